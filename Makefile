@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := $(sort $(shell find analysis cli pipelines protocol schemas storage transforms \
+	-name '*.py' -o -name '*.avsc'))
+# The editable install links each file, so it is made again when the list of files changes.
+LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
+	--config-settings editable_mode=strict --editable
+
+.PHONY: install demo flights test lint
+
+install: $(LINKED)
+
+demo: $(LINKED)
+	$(BIN)/ldpstream demo
+
+flights: .venv/dev $(LINKED)
+	$(BIN)/python examples/flights/compare.py
+
+test: .venv/dev $(LINKED)
+	$(BIN)/pytest
+
+lint: .venv/dev $(LINKED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+$(LINKED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	@rm -f .venv/linked-* && touch $@
+
+.venv/dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	@rm -f .venv/linked-* && touch $@ $(LINKED)

@@ -1,0 +1,1 @@
+"""Made-up workloads. Nothing here is public API."""

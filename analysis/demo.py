@@ -1,0 +1,58 @@
+"""Crash telemetry for the demo: a bad release, and its fix."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+_USERS, _DAYS, _SESSIONS, _ACTIVE = 60_000, 60, 80, 0.85
+_START = datetime(2025, 1, 1, tzinfo=UTC)
+BAD_RELEASE, FIX = 21, 38
+
+_STUDY = f"""\
+name = "crash-rate"
+epsilon = 2.0
+users = {_USERS}
+
+[epochs]
+start = {_START:%Y-%m-%dT%H:%M:%SZ}
+length = "1d"
+count = {_DAYS}
+
+[input]
+user = "device"
+time = "day"
+value = "crashed"
+weight = "sessions"
+
+[statistic]
+kind = "rate"
+
+[expect]
+events_per_epoch = {_SESSIONS}
+active = {_ACTIVE}
+changes = 2
+smallest_change = 0.2
+"""
+
+
+def write_demo(folder: Path) -> list[float]:
+    """Write study.toml and events.parquet, and return each day's true crash rate."""
+    (folder / "study.toml").write_text(_STUDY, encoding="utf-8")
+    # This makes up the telemetry. Privacy noise never comes from numpy.random.
+    random = np.random.default_rng(1)
+    devices = pa.array([f"device-{number:05}" for number in range(_USERS)])
+    usage, fragility = random.gamma(4, _SESSIONS / 4, _USERS), random.uniform(0.6, 1.4, _USERS)
+    truth, days = [], []
+    for day in range(1, _DAYS + 1):
+        active = np.flatnonzero(random.random(_USERS) < _ACTIVE)
+        sessions = 1 + random.poisson(usage[active])
+        rate = 0.27 if BAD_RELEASE <= day < FIX else 0.05
+        crashed = random.binomial(sessions, rate * fragility[active]) / sessions
+        truth.append(float(crashed.mean()))
+        when = pa.repeat(_START + timedelta(days=day - 1), len(active))
+        days.append(pa.table({"device": devices.take(active), "day": when, "sessions": sessions, "crashed": crashed}))
+    pq.write_table(pa.concat_tables(days), folder / "events.parquet")
+    return truth

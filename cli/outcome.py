@@ -1,0 +1,85 @@
+"""What `run` prints when it is done."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from ldpstream.cli import terminal
+from ldpstream.pipelines.batch import Outcome, Request
+from ldpstream.schemas.records import Estimate, start_text
+
+_MOST_ROWS = 16
+
+
+def show_outcome(request: Request, outcome: Outcome) -> None:
+    """Print a short table of the epochs that closed, and what became of the input."""
+    closed = outcome.estimates[outcome.closed_before :]
+    lowest, highest = request.study.statistic.bounds
+    places = max(0, 3 - math.floor(math.log10(highest - lowest)))
+    if closed:
+        rows = [
+            [
+                str(row.epoch),
+                start_text(row.start).removesuffix("T00:00:00Z"),
+                *("" if x is None else f"{x:.{places}f}" for x in (row.estimate, row.low, row.high)),
+                "yes" * row.updated,
+                row.status,
+            ]
+            for row in _notable(closed)
+        ]
+        terminal.table(["epoch", "start", "estimate", "low", "high", "updated", "status"], rows, left=["status"])
+        shown = f" ({len(rows)} shown)" if len(rows) < len(closed) else ""
+        span = f"epochs {closed[0].epoch} to {closed[-1].epoch}" if closed[1:] else f"epoch {closed[0].epoch}"
+        terminal.say(f"Closed {span} of {request.study.epochs.count}{shown}.")
+    else:
+        terminal.say(f"No epoch was closed; {outcome.closed_before} of {request.study.epochs.count} already were.")
+    terminal.say(*_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/estimates.csv")
+    terminal.warn(*_warnings(request, outcome))
+
+
+def _notable(rows: Sequence[Estimate]) -> list[Estimate]:
+    """Return the latest updates and the latest epochs."""
+    updates = [row for row in rows if row.updated][-_MOST_ROWS // 2 :]
+    chosen = list({row.epoch: row for row in [*updates, *reversed(rows)]}.values())[:_MOST_ROWS]
+    return sorted(chosen, key=lambda row: row.epoch)
+
+
+def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
+    sources = outcome.sources
+    by_epoch = sum((Counter(source.rows) for source in sources), Counter[int]())
+    late = sum(rows for epoch, rows in by_epoch.items() if epoch <= outcome.closed_before)
+    rejected = sum((Counter(source.rejected) for source in sources), Counter[str]())
+    outside = sum(source.outside for source in sources)
+    yield f"Rows taken: {by_epoch.total() - late:,}."
+    if rejected:
+        reasons = ", ".join(f"{count:,} with {reason}" for reason, count in rejected.most_common())
+        yield f"Rows rejected: {rejected.total():,} ({reasons}). See {request.out.rstrip('/')}/private/rejected/."
+    if outside:
+        yield f"Rows skipped because they are outside the study: {outside:,}."
+    if late:
+        yield f"Rows skipped because their epoch was already closed: {late:,}."
+    if outcome.repeated_files:
+        yield f"Files skipped because the same bytes were already read: {outcome.repeated_files:,}."
+    for path in outcome.replaced_files:
+        yield f"A longer version of {path} took the place of its rows in open epochs."
+    if outcome.open_rows:
+        first = min(outcome.open_rows)
+        why = "" if request.until is not None else " because it may be partial"
+        yield (
+            f"Epoch {first} stays open{why}. Rows kept for the next run: {sum(outcome.open_rows.values()):,}. "
+            f"To close it, run again with later input or with --until {first}."
+        )
+
+
+def _warnings(request: Request, outcome: Outcome) -> Iterator[str]:
+    if clamped := sum(source.clamped for source in outcome.sources):
+        lowest, highest = request.study.statistic.bounds
+        fix = "set statistic.above" if request.study.statistic.kind == "rate" else "check statistic.range"
+        yield f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If unexpected, {fix}."
+    if outcome.estimates and outcome.estimates[-1].status == "exhausted":
+        yield "The statistic changed more often than the plan provides for, so later changes may show late or never."
+    if outcome.is_new and request.key_file:
+        yield (
+            "A new output folder is a new release of the data. Use this key again only on the very same rows: "
+            "the same noise on different data reveals how values moved."
+        )

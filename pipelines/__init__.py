@@ -1,0 +1,1 @@
+"""Whole jobs. Nothing here is public API: use the `ldpstream` command."""

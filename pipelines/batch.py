@@ -1,0 +1,111 @@
+"""`ldpstream run`: takes in bounded input, and closes the epochs that it completes."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from ldpstream.pipelines.close import Closing
+from ldpstream.pipelines.ingest import find_inputs, ingest
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.records import Estimate, start_text
+from ldpstream.schemas.study import Study
+from ldpstream.storage.folder import Folder
+from ldpstream.storage.keys import read_key
+from ldpstream.storage.reach import complete_through, reached
+from ldpstream.storage.sources import Source
+from ldpstream.storage.state import State
+from ldpstream.transforms.beam_files import BeamFiles, durable_files, locate
+from ldpstream.transforms.shards import check_shards, shards_for
+from ldpstream.transforms.stages import Job
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of a run."""
+
+    study: Study
+    inputs: Sequence[str]
+    out: str
+    options: PipelineOptions
+    key_file: str | None = None
+    until: int | None = None
+    keep_reports: bool = False
+    shards: int | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run did. Apart from `estimates`, it is for the operator's eyes only."""
+
+    estimates: list[Estimate]
+    """Every closed epoch, from the first."""
+    closed_before: int
+    sources: list[Source]
+    """The files that were new."""
+    repeated_files: int
+    replaced_files: list[str]
+    open_rows: dict[int, int]
+    """Rows kept for a later run, by epoch."""
+    is_new: bool
+
+
+def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
+    """Check everything that can be checked, run the jobs, and commit. A failed run changes nothing."""
+    study, plan = request.study, request.study.plan()
+    if request.until is not None:
+        study.epochs.checked(request.until, "--until")
+    if request.shards is not None:
+        check_shards(request.shards)
+    key = read_key(BeamFiles(), locate(request.key_file)) if request.key_file else None
+    paths = find_inputs(study, request.inputs)
+    out = locate(request.out)
+    folder = Folder(durable_files(out), out, study)
+    with folder.opened(plan, key) as before:
+        progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
+        sources = ingest(study, paths, before, folder.store, request.options)
+        state, fresh, replaced = before.with_sources(sources)
+        _require_rows(study, state, fresh)
+        until = _complete_through(study, state) if request.until is None else request.until
+        if until > state.closed:
+            progress(f"Closing epochs {state.closed + 1} to {until}")
+            shards = request.shards or shards_for(sum(sum(source.users.values()) for source in state.pending))
+            job = Job(state.plan, study.epochs, folder.key_file, shards)
+            closing = Closing(study, job, folder.store, state, until, request.keep_reports)
+            state = closing.run(request.options, progress)
+        folder.commit(replace(state, runs=state.runs + 1))
+    rows = sum((Counter(source.rows) for source in state.pending), Counter[int]())
+    return Outcome(
+        estimates=state.estimates,
+        closed_before=before.closed,
+        sources=fresh,
+        repeated_files=len(sources) - len(fresh),
+        replaced_files=[source.path for source in replaced],
+        open_rows={epoch: rows[epoch] for epoch in sorted(rows) if epoch > state.closed},
+        is_new=before.runs == 0,
+    )
+
+
+def _require_rows(study: Study, state: State, fresh: Sequence[Source]) -> None:
+    """Input with rows, none of them usable, is a mistake that must not close an epoch."""
+    rejected = sum((Counter(source.rejected) for source in fresh), Counter[str]())
+    outside = sum(source.outside for source in fresh)
+    if any(source.rows for source in fresh) or (state.runs and not rejected and not outside):
+        return
+    first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
+    causes = [f"{count:,} with {reason}" for reason, count in rejected.items()]
+    causes += [f"{outside:,} outside the study, which runs from {first} up to {end}"] * bool(outside)
+    raise InputError(
+        f"The input has no usable row{': ' * bool(causes)}{'; '.join(causes)}. "
+        "Check [input] and [epochs] in the study. No epoch was closed."
+    )
+
+
+def _complete_through(study: Study, state: State) -> int:
+    turnout = Counter(dict(enumerate(state.turnout, start=1)))
+    for source in state.pending:
+        turnout.update(source.users)
+    last_moment = max((source.span[1] for source in state.pending if source.span), default=0)
+    return complete_through(study.epochs, reached(turnout), last_moment, datetime.now(UTC))

@@ -1,0 +1,86 @@
+"""Checks Beam's options, runs a job, and brings its small results back to the launcher."""
+
+import argparse
+import re
+import secrets
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions, _BeamArgumentParser
+from pydantic import TypeAdapter
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.study_file import did_you_mean
+from ldpstream.storage.tables import Store
+from ldpstream.transforms.hints import Collection
+
+T = TypeVar("T")
+
+# DirectRunner tries to download Prism, so it is given the in-process engine by name.
+_IN_PROCESS = "FnApiRunner"
+_DIRECT = {"", "direct", "directrunner", "switchingdirectrunner", "fnapirunner"}
+
+
+def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> PipelineOptions:
+    """Return Beam's options. Beam ignores a flag that it does not know, and here a typo costs ε."""
+    parser = _BeamArgumentParser(allow_abbrev=False, add_help=False, exit_on_error=False)
+    for group in {group.__name__: group for group in PipelineOptions.__subclasses__()}.values():
+        group._add_argparse_args(parser)
+    try:
+        known, unknown = parser.parse_known_args(flags)
+    except argparse.ArgumentError as error:
+        raise InputError(f"Beam option {error}.") from None
+    is_local = (known.runner or "").lower() in _DIRECT
+    for flag in unknown:
+        name = flag.partition("=")[0]
+        # A remote runner has options of its own, which only its job server knows.
+        if is_local or not flag.startswith("--") or did_you_mean(name, own_flags, cutoff=0.8):
+            hint = did_you_mean(name, [*own_flags, *(f"--{option}" for option in vars(known))])
+            raise InputError(
+                f"{name} is not an option of ldpstream or of Beam.{hint} "
+                "Input files go before Beam's options, and a runner's own options take the form --name=value."
+            )
+    if known.streaming:
+        raise InputError("--streaming does not go with `run`, which reads bounded input.")
+    options = PipelineOptions(list(flags))
+    if is_local:
+        options.view_as(StandardOptions).runner = _IN_PROCESS
+    try:
+        beam.runners.create_runner(options.view_as(StandardOptions).runner)
+    except (ValueError, ImportError) as error:
+        raise InputError(f"--runner: {error}") from None
+    FileSystems.set_options(options)
+    return options
+
+
+def run_job(
+    options: PipelineOptions,
+    store: Store,
+    result: type[T],
+    build: Callable[[beam.Pipeline], Collection],
+) -> list[T]:
+    """Run the pipeline that `build` makes, and return the elements of the small collection it returns."""
+    path = store.path(f"result-{secrets.token_hex(8)}.json")
+
+    def write(elements: list[Any]) -> None:
+        with store.files.create(path) as file:
+            file.write(_list_of(result).dump_json(elements))
+
+    pipeline = beam.Pipeline(options=options)
+    _ = build(pipeline) | "Gather" >> beam.combiners.ToList() | "Return" >> beam.Map(write)
+    try:
+        pipeline.run().wait_until_finish()
+    except Exception as error:
+        # A worker's exception may come back as text, wrapped in the runner's own.
+        text = f"{type(error).__name__}: {error}"
+        if found := re.findall(r"InputError: (.+?)(?: \[while running|$)", text, re.MULTILINE):
+            raise InputError(found[-1]) from None
+        raise
+    with store.files.open(path) as file:
+        return _list_of(result).validate_json(file.read())
+
+
+def _list_of(kind: Any) -> TypeAdapter[list[Any]]:
+    return TypeAdapter(list[kind])

@@ -1,0 +1,77 @@
+"""Users with their recorded activity, and the loops that take them through it."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ldpstream.protocol.activity import Activity, History
+from ldpstream.protocol.center import Center
+from ldpstream.protocol.messages import Bulletin, Counts, Reports, Tally
+from ldpstream.protocol.noise import Digests, Noise
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.readings import Reading
+from ldpstream.protocol.users import Ledger, Users
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """Everything that some users sent in one epoch."""
+
+    active: int
+    votes: Reports
+    estimates: Reports
+
+    def tally(self) -> Tally:
+        """Count the messages."""
+        return Tally(self.votes.epoch, self.active, Counts.of(self.votes), Counts.of(self.estimates))
+
+
+@dataclass(frozen=True)
+class Population:
+    """Some users, their ledger as it stands, and their activity in epochs that are not yet closed."""
+
+    digests: Digests
+    ledger: Ledger
+    history: History
+
+    def voters(self, plan: Plan, updates: int) -> "Population":
+        """Return a copy of those who vote once there have been this many updates."""
+        chosen = plan.roles.voting(plan.roles.seat(self.digests, plan.fingerprint), updates)
+        return Population(self.digests[chosen], self.ledger.copy_of(chosen), self.history.of_users(chosen))
+
+    def follow(self, plan: Plan, noise: Noise) -> Iterator[tuple[Exchange, Reading]]:
+        """Run a whole study, users and center, epoch by epoch. The ledger is spent."""
+        users, center = Users(plan, noise, self.digests, self.ledger), Center(plan)
+        for epoch in range(1, plan.epochs + 1):
+            activity = self.history.at(epoch)
+            votes = users.vote(center.bulletin, activity)
+            decision = center.decide(len(activity), Counts.of(votes))
+            users.anchor(decision, activity)
+            exchange = Exchange(len(activity), votes, users.estimate(decision, activity))
+            yield exchange, center.close(exchange.tally())
+
+    def answer(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Exchange]:
+        """Yield all messages, given the epochs that are updates. The ledger is spent."""
+        users = Users(plan, noise, self.digests, self.ledger)
+        for votes, decision, activity in self._ballots(users, updates):
+            yield Exchange(len(activity), votes, users.estimate(decision, activity))
+
+    def foresee(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Tally]:
+        """Yield the votes that follow the last of `updates`, supposing that no other comes.
+
+        The earlier epochs are replayed first, so counters are as they stood at that update. Votes after
+        the next update are never really sent: these tallies serve to find it, and must not be published.
+        """
+        for votes, _, _ in self._ballots(Users(plan, noise, self.digests, self.ledger), updates):
+            if votes.epoch > updates[-1]:
+                yield Tally(votes.epoch, votes=Counts.of(votes))
+
+    def _ballots(self, users: Users, updates: Sequence[int]) -> Iterator[tuple[Reports, Bulletin, Activity]]:
+        for epoch in self.history.active_epochs():
+            earlier = bisect_left(updates, epoch)
+            bulletin = Bulletin(epoch, earlier, updates[earlier - 1] if earlier else 0)
+            decision = bulletin.with_update() if epoch in updates else bulletin
+            activity = self.history.at(epoch)
+            votes = users.vote(bulletin, activity)
+            users.anchor(decision, activity)
+            yield votes, decision, activity

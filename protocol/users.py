@@ -1,0 +1,98 @@
+"""The users' side: Vote and Est, with the counters that cap them, for many users at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldpstream.protocol.activity import Activity
+from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.messages import Bulletin, Reports
+from ldpstream.protocol.noise import Digests, Noise
+from ldpstream.protocol.plan import Plan
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """All that users remember, a row each. It depends on their values, so it is never public."""
+
+    yes_votes: Ints
+    """Yes votes spent (the paper's c^V / a)."""
+    estimates: Ints
+    """Estimates spent (c^E / b)."""
+    anchored_at: Ints
+    """The update that `memory` dates from, as an epoch, or 0."""
+    memory: Floats
+
+    @classmethod
+    def blank(cls, plan: Plan, users: int) -> "Ledger":
+        """Return the ledger of users who have done nothing yet."""
+        yes_votes, estimates, anchored_at = np.zeros((3, users), np.int64)
+        return cls(yes_votes, estimates, anchored_at, np.zeros((users, plan.ladder.width)))
+
+    def copy_of(self, users: Ints | Flags) -> "Ledger":
+        """Return a copy of some users' rows."""
+        return Ledger(self.yes_votes[users], self.estimates[users], self.anchored_at[users], self.memory[users])
+
+
+class Users:
+    """Runs the randomizers of some users, and keeps their ledger up to date in place.
+
+    Who sends a message depends only on who is active and on the bulletin. Caps are checked before
+    spending, whatever the bulletin says; a user who has reached one sends cover.
+    """
+
+    def __init__(self, plan: Plan, noise: Noise, digests: Digests, ledger: Ledger) -> None:
+        self._plan = plan
+        self._noise = noise
+        self._digests = digests
+        self._ledger = ledger
+        self._seats = plan.roles.seat(digests, plan.fingerprint)
+        self._vote_cap = np.array([budget.yes_votes for budget in plan.roles.budgets])[self._seats.role]
+        self._estimate_cap = np.array([budget.estimates for budget in plan.roles.budgets])[self._seats.role]
+        self._answered = {"vote": 0, "estimate": 0}
+
+    def vote(self, bulletin: Bulletin, activity: Activity) -> Reports:
+        """Return the noisy votes of the active users who are called."""
+        self._refuse_replay("vote", bulletin.epoch)
+        voters = self._voters(bulletin, activity)
+        users = voters.users
+        if not len(users):
+            return Reports(bulletin.epoch, "vote", users, users)
+        yes = self._observe(bulletin, voters) & (self._ledger.yes_votes[users] < self._vote_cap[users])
+        self._ledger.yes_votes[users] += yes
+        draws = self._noise.draw(self._digests[users], bulletin.epoch, "vote")
+        return Reports(bulletin.epoch, "vote", users, self._plan.vote.randomize(yes, draws))
+
+    def anchor(self, decision: Bulletin, activity: Activity) -> None:
+        """At an update, let the next voters start from this epoch. Idle ones start when next active."""
+        if decision.is_update:
+            self._observe(decision, self._voters(decision, activity))
+
+    def estimate(self, decision: Bulletin, activity: Activity) -> Reports:
+        """Return the noisy estimates of the active users who are called."""
+        self._refuse_replay("estimate", decision.epoch)
+        roles = self._plan.roles
+        called = activity.where(roles.estimating(self._seats.of(activity.users), decision))
+        users = called.users
+        truthful = (self._ledger.estimates[users] < self._estimate_cap[users]) & roles.wants_truth(decision)
+        self._ledger.estimates[users] += truthful
+        draws = self._noise.draw(self._digests[users], decision.epoch, "estimate")
+        values = self._plan.estimate.randomize(called.means, truthful, draws)
+        return Reports(decision.epoch, "estimate", users, values)
+
+    def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
+        return activity.where(self._plan.roles.voting(self._seats.of(activity.users), bulletin.updates))
+
+    def _observe(self, bulletin: Bulletin, voters: Activity) -> Flags:
+        memory = self._ledger.memory[voters.users]
+        memory[self._ledger.anchored_at[voters.users] != bulletin.last_update] = 0
+        wants_yes = self._plan.ladder.observe(memory, voters, bulletin)
+        self._ledger.memory[voters.users] = memory
+        self._ledger.anchored_at[voters.users] = bulletin.last_update
+        return wants_yes
+
+    def _refuse_replay(self, kind: str, epoch: int) -> None:
+        """Two messages from one draw could prove which way a value moved."""
+        if epoch <= self._answered[kind]:
+            raise ValueError(f"These users have already sent their {kind} for epoch {epoch} or a later one.")
+        self._answered[kind] = epoch

@@ -1,0 +1,7 @@
+"""The study file, and the records that ldpstream stores."""
+
+from ldpstream.schemas.records import Estimate
+from ldpstream.schemas.study import Study
+from ldpstream.schemas.study_file import load_study, parse_study
+
+__all__ = ["Estimate", "Study", "load_study", "parse_study"]

@@ -1,0 +1,73 @@
+"""Reads study files, and explains what is wrong with one."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.study import Study
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study from a TOML file. Raises `InputError` if it is wrong."""
+    try:
+        keys = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the study file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The study file {path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"The study file {path} is not valid TOML: {error}.") from None
+    try:
+        return parse_study(keys)
+    except InputError as error:
+        raise InputError(f"In {path}:\n{error}") from None
+
+
+def parse_study(keys: Mapping[str, Any]) -> Study:
+    """Make a study from nested dictionaries laid out like the file. Raises `InputError` if it is wrong."""
+    try:
+        return Study.model_validate(keys)
+    except ValidationError as error:
+        raise InputError("\n".join(_explain(problem) for problem in error.errors())) from None
+
+
+def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """Return a sentence that offers the known name nearest to `name`, or nothing if none is near."""
+    by_lower = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=cutoff)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def _sections() -> dict[str, list[str]]:
+    sections = {"": list(Study.model_fields)}
+    for name, field in Study.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            sections[name] = list(field.annotation.model_fields)
+    return sections
+
+
+def _place(section: str) -> str:
+    return f"under [{section}]" if section else "at the top, above the first [section]"
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    path = [str(part) for part in problem["loc"]]
+    where = ".".join(path)
+    if problem["type"] == "extra_forbidden":
+        section, key, sections = ".".join(path[:-1]), path[-1], _sections()
+        homes = [f" It belongs {_place(name)}." for name, keys in sections.items() if key in keys]
+        hint = homes[0] if homes else did_you_mean(key, sections[section])
+        return f"Unknown key {where}.{hint} The keys {_place(section)} are: {', '.join(sections[section])}."
+    if problem["type"] == "missing":
+        return f"{where} is missing."
+    if problem["type"] == "model_type":
+        return f"{where} should be a section: [{where}]."
+    reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    given = "" if isinstance(problem["input"], Mapping) else f", not {problem['input']!r}"
+    return f"{where} {reason}{given}.".lstrip()

@@ -1,0 +1,91 @@
+"""The file system as this package sees it, and the local one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import IO, Protocol
+
+from filelock import FileLock, Timeout
+
+from ldpstream.protocol.errors import InputError
+
+
+class Files(Protocol):
+    """A file system. Paths are joined with "/"."""
+
+    def open(self, path: str) -> IO[bytes]:
+        """Open a file's bytes as they are stored."""
+
+    def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
+        """Write a file, which is durable once the context ends."""
+
+    def move(self, source: str, target: str) -> None:
+        """Put a file in the place of another, so that a reader sees one or the other whole."""
+
+    def delete(self, path: str) -> None:
+        """Remove a file."""
+
+    def exists(self, path: str) -> bool:
+        """Return whether there is such a file."""
+
+    def below(self, folder: str) -> list[str]:
+        """Return the files at any depth below a folder, in order."""
+
+    def own(self, folder: str) -> AbstractContextManager[None]:
+        """Make a folder that only its owner can enter, and keep other processes out, where possible."""
+
+
+class LocalFiles:
+    """This machine's files, synced to disk."""
+
+    def open(self, path: str) -> IO[bytes]:
+        return open(path, "rb")
+
+    @contextmanager
+    def create(self, path: str) -> Iterator[IO[bytes]]:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with open(path, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        _sync_parent(path)
+
+    def move(self, source: str, target: str) -> None:
+        Path(target).parent.mkdir(parents=True, exist_ok=True)
+        os.replace(source, target)
+        _sync_parent(target)
+
+    def delete(self, path: str) -> None:
+        Path(path).unlink(missing_ok=True)
+
+    def exists(self, path: str) -> bool:
+        return Path(path).is_file()
+
+    def below(self, folder: str) -> list[str]:
+        return sorted(path.as_posix() for path in Path(folder).rglob("*") if path.is_file())
+
+    @contextmanager
+    def own(self, folder: str) -> Iterator[None]:
+        lock = FileLock(Path(folder, "lock"), blocking=False)
+        try:
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+            Path(folder).chmod(0o700)
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"Another ldpstream process is using {folder}. Wait for it to end.") from None
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def _sync_parent(path: str) -> None:
+    if os.name == "posix":
+        folder = os.open(Path(path).parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,28 @@
+"""The secret key, which lives in files and nowhere else."""
+
+import hmac
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.noise import KEY_BYTES
+from ldpstream.storage.files import Files
+
+_MAKE_ONE = f"Make one with: head -c {KEY_BYTES} /dev/urandom > study.key"
+
+
+def read_key(files: Files, path: str) -> bytes:
+    """Return the key in a file."""
+    try:
+        with files.open(path) as file:
+            key = file.read(KEY_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the key file {path}: {error.strerror or error}. Every worker must be able to read it."
+        ) from None
+    if len(key) != KEY_BYTES:
+        raise InputError(f"The key file {path} must hold exactly {KEY_BYTES} random bytes. {_MAKE_ONE}")
+    return key
+
+
+def key_check(key: bytes) -> str:
+    """Return text by which a key can be recognized, but not recovered."""
+    return hmac.digest(key, b"ldpstream/1/key-check", "sha256").hex()

@@ -1,0 +1,133 @@
+"""Takes an event file into the private folder, and remembers it so that no row counts twice."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from ldpstream.protocol.arrays import Ints
+from ldpstream.schemas.records import stamp
+from ldpstream.schemas.study import Study
+from ldpstream.storage.files import Files
+from ldpstream.storage.readers import Chunk, open_events
+from ldpstream.storage.summaries import SUMMARY, Events, read_events, rejected_rows
+from ldpstream.storage.tables import Store, Stored
+
+
+@dataclass
+class Source:
+    """What one input file held. For the operator's eyes only."""
+
+    path: str
+    sha256: str = ""
+    size: int = 0
+    grown_from: list[str] = field(default_factory=list)
+    """The checksums of its beginnings, cut at the sizes of earlier files."""
+    rows: dict[int, int] = field(default_factory=dict)
+    """Usable rows, by epoch."""
+    users: dict[int, int] = field(default_factory=dict)
+    """About how many users, by epoch, in epochs that were open."""
+    span: tuple[int, int] | None = None
+    """The first and last moment of its usable rows."""
+    rejected: dict[str, int] = field(default_factory=dict)
+    outside: int = 0
+    clamped: int = 0
+    summaries: Stored | None = None
+    """Its sums for the epochs that are still open."""
+    rejects: str | None = None
+    """The private file that holds its rejected rows."""
+
+    def replaces(self, earlier: "Source", closed: int) -> bool:
+        """Return whether this is a longer version of a file that an earlier run took."""
+        if earlier.sha256 in self.grown_from:
+            return True
+        if not (self.span and earlier.span):
+            return False
+        past = [epoch for epoch in earlier.rows if epoch <= closed]
+        covers = self.span[0] <= earlier.span[0] < earlier.span[1] <= self.span[1] and all(
+            self.rows.get(epoch, 0) >= rows for epoch, rows in earlier.rows.items() if epoch > closed
+        )
+        same_past = bool(past) and all(self.rows.get(epoch) == earlier.rows[epoch] for epoch in past)
+        return covers and (self.path == earlier.path or same_past)
+
+
+@dataclass(frozen=True)
+class Intake:
+    """Takes files in for one run."""
+
+    study: Study
+    inputs: Files
+    store: Store
+    closed: int
+    known: Collection[str]
+    """The checksums of files that earlier runs took."""
+    open_sizes: Sequence[int]
+    """The sizes of those that have rows in open epochs."""
+
+    def take(self, path: str, name: str) -> Source:
+        """Store a file's summaries and rejected rows under `name`, unless it was taken before."""
+        source = self._identify(path)
+        if source.sha256 not in self.known:
+            source.summaries = self.store.write(f"{name}.arrows", SUMMARY, self._summaries(source, name))
+        return source
+
+    def _identify(self, path: str) -> Source:
+        source, checksum = Source(path), hashlib.sha256()
+        with self.inputs.open(path) as file:
+            for cut in [*sorted(set(self.open_sizes)), 2**63]:
+                while block := file.read(min(1 << 20, cut - source.size)):
+                    checksum.update(block)
+                    source.size += len(block)
+                if source.size == cut:
+                    source.grown_from.append(checksum.hexdigest())
+        source.sha256 = checksum.hexdigest()
+        return source
+
+    def _summaries(self, source: Source, name: str) -> Iterator[pa.Table]:
+        with ExitStack() as stack:
+            rejects: IO[bytes] | None = None
+            for chunk in self._chunks(source.path):
+                events = read_events(self.study, chunk.table)
+                for record in _rejects(chunk, events):
+                    if rejects is None:
+                        source.rejects = f"{name}.jsonl"
+                        rejects = stack.enter_context(self.store.files.create(self.store.path(source.rejects)))
+                    source.rejected[record["reason"]] = source.rejected.get(record["reason"], 0) + 1
+                    line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
+                    rejects.write(f"{line}\n".encode())
+                summaries = events.summarize(after=self.closed)
+                self._count(source, events, summaries)
+                yield summaries
+
+    def _chunks(self, path: str) -> Iterator[Chunk]:
+        with open_events(self.inputs, path) as reader:
+            yield from reader.chunks(list(dict.fromkeys(self.study.columns.values())))
+
+    def _count(self, source: Source, events: Events, summaries: pa.Table) -> None:
+        source.rows = _added(source.rows, events.epochs)
+        source.users = _added(source.users, summaries["epoch"].to_numpy())
+        source.outside += events.outside
+        source.clamped += events.clamped
+        if len(events.moments):
+            # A row that stands for several rounds reaches the last of them.
+            ends = events.moments + np.ceil(events.weights) - 1 if self.study.epochs.rounds else events.moments
+            moments = [int(events.moments.min()), int(ends.max()), *(source.span or ())]
+            source.span = (min(moments), max(moments))
+
+
+def _rejects(chunk: Chunk, events: Events) -> Iterator[dict[str, Any]]:
+    yield from rejected_rows(chunk.table, events)
+    for text in chunk.malformed:
+        yield {"reason": "malformed line", "row": text}
+
+
+def _added(counts: dict[int, int], epochs: Ints) -> dict[int, int]:
+    more = np.bincount(epochs)
+    present = np.flatnonzero(more)
+    return dict(Counter(counts) + Counter(dict(zip(present.tolist(), more[present].tolist(), strict=True))))

@@ -1,0 +1,23 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from support import worlds
+
+FLIGHTS = Path(__file__).parents[2] / "examples/flights"
+example = runpy.run_path(str(FLIGHTS / "compare.py"))
+
+
+def test_late_arrivals_are_within_three_points(ldpstream, tmp_path):
+    flights = example["extract_flights"](tmp_path)
+    truth = example["true_shares"](example["read_flights"](flights))
+    errors = []
+    for seed in range(3):
+        Path("key").write_bytes(worlds.key(seed))
+        ldpstream("run", FLIGHTS / "study.toml", flights, "--out", seed, "--key", "key")
+        estimates = pd.read_csv(f"{seed}/public/estimates.csv", index_col="epoch").estimate
+        errors += list((estimates - truth).abs())
+    assert len(errors) == 39
+    assert np.mean(errors) <= 0.03

@@ -1,0 +1,205 @@
+"""Enumerates every transcript, for every pair of inputs and every course that a center can take.
+
+What a user sends depends on its input and on the bulletins, never on its own earlier noise. So a
+center that adapts to the messages can do no worse than the worst fixed sequence of bulletins.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ldpstream.protocol import InputError
+from ldpstream.protocol.accountant import audit
+from ldpstream.protocol.activity import Activity
+from ldpstream.protocol.ladders import PaperLadder
+from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.noise import TICKS, Noise, digest
+from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.roles import Cohorts, Everyone
+from ldpstream.protocol.users import Ledger, Users
+from support import reference, worlds
+
+GRID = (0.0, 0.5, 1.0)
+
+
+class FixedDraws:
+    def __init__(self, draws):
+        self.draws = draws
+
+    def draw(self, users, epoch, purpose):
+        return self.draws[: len(users)]
+
+
+class Recorder:
+    """Stands for a randomizer, and finds by bisection the exact chances with which it samples."""
+
+    def __init__(self, randomizer, outcomes, log):
+        self.randomizer, self.outcomes, self.log = randomizer, outcomes, log
+        self.worst_ratio = randomizer.worst_ratio
+        self.known = {}
+
+    def chances(self, inputs):
+        if inputs not in self.known:
+            levels = np.arange(1, self.outcomes)
+            low, high = np.zeros(len(levels), np.int64), np.full(len(levels), TICKS)
+            while (low < high).any():
+                middle = (low + high) // 2
+                reaches = self.randomizer.randomize(*(np.full(len(levels), x) for x in inputs), middle) >= levels
+                low, high = np.where(reaches, middle + 1, low), np.where(reaches, high, middle)
+            self.known[inputs] = -np.diff(low, prepend=TICKS, append=0) / TICKS
+        return self.known[inputs]
+
+    def randomize(self, *columns):
+        if len(columns[0]):
+            self.log.append(np.array([self.chances(inputs) for inputs in zip(*columns[:-1], strict=True)]))
+        return np.zeros(len(columns[0]), np.int64)
+
+
+def loss_of(messages):
+    """Return the largest log ratio over all transcripts, given each message's chances for each input."""
+    if not messages:
+        return 0.0
+    distinct = np.unique(np.hstack(messages), axis=0, return_index=True)[1]
+    transcripts = np.zeros((len(distinct), 1))
+    for chances in messages:
+        transcripts = (transcripts[:, :, None] + np.log(chances[distinct])[:, None, :]).reshape(len(distinct), -1)
+    assert np.exp(transcripts).sum(axis=1) == pytest.approx(1)
+    return (transcripts.max(axis=0) - transcripts.min(axis=0)).max()
+
+
+def worst_loss(plan, user, courses, grid=GRID):
+    """Run the real `Users`, with one copy of the same user for each possible input."""
+    log, worst = [], 0.0
+    recording = replace(
+        plan, vote=Recorder(plan.vote, 2, log), estimate=Recorder(plan.estimate, plan.estimate.levels, log)
+    )
+    inputs = np.array(list(itertools.product(grid, repeat=len(courses[0]))))
+    rows = np.arange(len(inputs))
+    for course in courses:
+        log.clear()
+        users = Users(recording, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, len(rows)))
+        for (bulletin, decision), means in zip(course, inputs.T, strict=True):
+            activity = Activity(rows, np.full(len(rows), 1000.0), means)
+            users.vote(bulletin, activity)
+            users.anchor(decision, activity)
+            users.estimate(decision, activity)
+        worst = max(worst, loss_of(log))
+    return worst
+
+
+def orderly_courses(epochs):
+    """Every choice of which epochs are updates, heedless of the votes and of the cap."""
+    courses = []
+    for updates in itertools.product((False, True), repeat=epochs):
+        course, decision = [], Bulletin(0)
+        for epoch, update in enumerate(updates, start=1):
+            bulletin = replace(decision, epoch=epoch)
+            decision = bulletin.with_update() if update else bulletin
+            course.append((bulletin, decision))
+        courses.append(course)
+    return courses
+
+
+def lying_courses(epochs, count, cohort):
+    """Bulletins that contradict each other: any number of updates, and any epoch as the last."""
+    random = np.random.default_rng(0)
+
+    def any_bulletin(epoch):
+        return Bulletin(epoch, int(random.choice([cohort, cohort, 0, 9])), int(random.choice([0, 1, epoch, 99])))
+
+    return [[(any_bulletin(t), any_bulletin(t)) for t in range(1, epochs + 1)] for _ in range(count)]
+
+
+def small_paper_plan(yes_votes, estimates):
+    plan = worlds.study(calibration="paper", epsilon=8.0, users=10**5, expect={"events_per_epoch": 1000}).plan()
+    return replace(
+        plan,
+        updates=estimates,
+        roles=Everyone(yes_votes, estimates),
+        ladder=PaperLadder(radius=0.1, top=2),
+        vote=VoteRandomizer.symmetric(0.4),
+        estimate=MeanRandomizer.at(0.3),
+    )
+
+
+@pytest.mark.parametrize(("yes_votes", "estimates", "epochs"), [(1, 1, 3), (1, 2, 4), (1, 3, 4), (2, 1, 5)])
+def test_paper_loss_is_exactly_the_accountants(yes_votes, estimates, epochs):
+    plan = small_paper_plan(yes_votes, estimates)
+    loss = worst_loss(plan, "anyone", orderly_courses(epochs) + lying_courses(epochs, 30, cohort=1))
+    assert loss == pytest.approx(audit(plan).epsilon_spent, abs=1e-12)
+    assert loss == pytest.approx(2 * 0.4 * yes_votes + 0.3 * estimates, abs=1e-12)
+
+
+def test_too_few_epochs_cannot_reach_the_accountants_loss():
+    plan = small_paper_plan(2, 1)
+    assert worst_loss(plan, "anyone", orderly_courses(3)) < audit(plan).epsilon_spent - 0.3
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 4.0])
+@pytest.mark.parametrize("role", range(3), ids=["voter", "estimator", "panel"])
+def test_tuned_loss_is_exactly_the_accountants(epsilon, role):
+    plan = replace(worlds.study(4, epsilon=epsilon).plan(), updates=2, roles=Cohorts(2, 4, 300, 300))
+    ids = [str(number) for number in range(100)]
+    seats = plan.roles.seat(digest(ids), plan.fingerprint)
+    user = ids[np.flatnonzero((seats.role == role) & (seats.turn == 1))[0]]
+    loss = worst_loss(plan, user, orderly_courses(4) + lying_courses(4, 60, cohort=1))
+    assert loss == pytest.approx(audit(plan).roles[role].total, abs=1e-12)
+    assert loss == pytest.approx(epsilon, abs=1e-12)
+    assert audit(plan).epsilon_spent <= epsilon
+
+
+def test_the_papers_literal_cap_is_caught():
+    thresh = reference.Thresh(n=10**5, T=64, L=10**4, m=10, ell=10**6, eps=1, delta=0.05, literal_caps=True)
+    worst = 0
+    for course in orderly_courses(4):
+        users = [reference.new_user(means) for means in itertools.product(GRID, repeat=4)]
+        ones = []
+        for bulletin, decision in course:
+            ones.append([thresh.vote(user, bulletin.epoch, bulletin.last_update or None) for user in users])
+            ones.append([thresh.est(user, decision.epoch, decision.is_update) for user in users])
+        worst = max(worst, loss_of([np.column_stack([1 - np.array(one), one]) for one in ones]))
+    assert worst == pytest.approx(2.39, abs=0.005)
+
+    expect = {"events_per_epoch": 10**6, "groups": 10, "smallest_group": 0.1}
+    with pytest.raises(InputError, match="afford a vote"):
+        worlds.study(64, calibration="paper", epsilon=1.0, users=10**5, expect=expect).plan()
+
+
+def test_a_plan_over_epsilon_cannot_be_constructed():
+    plan = small_paper_plan(1, 1)
+    with pytest.raises(InputError, match="more than epsilon"):
+        replace(plan, roles=Everyone(10, 1))
+    with pytest.raises(InputError, match="more than epsilon"):
+        replace(plan, epsilon=math.nextafter(audit(plan).epsilon_spent, 0))
+    with pytest.raises(InputError, match="bias"):
+        replace(plan, updates=2)
+
+
+@pytest.mark.parametrize("epsilon", [1e-6, 0.1, 1 / 3, 1.0, math.pi, 20.0, 50.0, 1e4])
+def test_rounding_never_takes_a_plan_over_epsilon(epsilon):
+    assert 0 < audit(worlds.study(epsilon=epsilon).plan()).epsilon_spent <= epsilon
+
+
+@pytest.mark.parametrize("calibration", ["paper", "tuned"])
+def test_who_sends_what_does_not_depend_on_values(calibration):
+    keys, world = worlds.at_the_caps(calibration)
+    plan = worlds.parse_study(keys).plan()
+    flat = worlds.World(world.events, np.zeros_like(world.means))
+    noise = Noise(worlds.key(), plan.fingerprint)
+    restless, calm = (w.population(plan).answer(plan, noise, [1, 5, 9]) for w in (world, flat))
+    for one, other in zip(restless, calm, strict=True):
+        assert np.array_equal(one.votes.users, other.votes.users)
+        assert np.array_equal(one.estimates.users, other.estimates.users)
+
+
+def test_an_epoch_cannot_be_answered_twice():
+    plan = small_paper_plan(1, 1)
+    users = Users(plan, Noise(worlds.key(), "f"), digest(["a"]), Ledger.blank(plan, 1))
+    activity = Activity(np.array([0]), np.array([1.0]), np.array([1.0]))
+    users.vote(Bulletin(2), activity)
+    for epoch in (1, 2):
+        with pytest.raises(ValueError, match="already sent"):
+            users.vote(Bulletin(epoch), activity)

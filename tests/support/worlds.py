@@ -1,0 +1,115 @@
+"""Studies and made-up users for the tests."""
+
+import hashlib
+import json
+from collections import namedtuple
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ldpstream.protocol.activity import History, to_fixed
+from ldpstream.protocol.noise import Noise, digest
+from ldpstream.protocol.population import Population
+from ldpstream.protocol.users import Ledger
+from ldpstream.schemas import parse_study
+
+START = np.datetime64("2024-01-01T00:00:00", "us")
+DAY = np.timedelta64(1, "D")
+
+Event = namedtuple("Event", "user time value weight")
+
+
+@dataclass
+class EventClass:
+    user: str
+    time: object
+    value: float
+    weight: int
+
+
+def key(seed=0):
+    return hashlib.sha256(f"test key {seed}".encode()).digest()
+
+
+def study_keys(count=12, **keys):
+    return {
+        "name": "test",
+        "epsilon": 2.0,
+        "users": 6000,
+        "epochs": {"start": "2024-01-01T00:00:00Z", "length": "1d", "count": count},
+        "input": {"weight": "weight"},
+        "statistic": {"kind": "rate"},
+    } | keys
+
+
+def study(count=12, **keys):
+    return parse_study(study_keys(count, **keys))
+
+
+def toml(keys):
+    lines = [f"{name} = {json.dumps(value)}" for name, value in keys.items() if not isinstance(value, dict)]
+    for section, values in keys.items():
+        if isinstance(values, dict):
+            lines += [f"[{section}]", toml(values)]
+    return "\n".join(lines) + "\n"
+
+
+@dataclass
+class World:
+    """`events[t, i]` events with mean `means[t, i]` for user i in epoch t + 1; 0 events means idle."""
+
+    events: np.ndarray
+    means: np.ndarray
+
+    @classmethod
+    def draw(cls, rates, users, events=400, active=1.0, seed=0):
+        random = np.random.default_rng(seed)
+        shape = (len(rates), users)
+        counts = np.broadcast_to(events, shape) * (random.random(shape) < active)
+        hits = random.binomial(counts, np.reshape(rates, (len(rates), -1)))
+        return cls(counts, hits / np.maximum(counts, 1))
+
+    @property
+    def ids(self):
+        return [f"user-{number}" for number in range(self.events.shape[1])]
+
+    @property
+    def truth(self):
+        active = self.events > 0
+        return (self.means * active).sum(axis=1) / np.maximum(active.sum(axis=1), 1)
+
+    def population(self, plan):
+        epochs, users = np.nonzero(self.events)
+        weights = self.events[epochs, users].astype(float)
+        history = History.of(epochs + 1, users, to_fixed(weights), to_fixed(weights * self.means[epochs, users]))
+        return Population(digest(self.ids), Ledger.blank(plan, len(self.ids)), history)
+
+    def follow(self, plan, seed=0):
+        """Run the protocol alone, and return its exchanges, its readings and the final ledger."""
+        population = self.population(plan)
+        exchanges, readings = zip(*population.follow(plan, Noise(key(seed), plan.fingerprint)), strict=True)
+        return exchanges, readings, population.ledger
+
+    def table(self, seed=0):
+        """Return a row for each active user and epoch, at a random time of day, in random order."""
+        random = np.random.default_rng(seed)
+        epochs, users = np.nonzero(self.events)
+        rows = {
+            "user": pa.array(self.ids).take(users),
+            "time": START + epochs * DAY + random.integers(0, 86400, len(users)).astype("timedelta64[s]"),
+            "value": self.means[epochs, users],
+            "weight": self.events[epochs, users],
+        }
+        return pa.table(rows).take(random.permutation(len(users)))
+
+
+def at_the_caps(calibration):
+    """Return a study's keys, and users who change so often that they spend all they have."""
+    if calibration == "paper":
+        keys = study_keys(16, calibration="paper", epsilon=12.0, users=3000, expect={"events_per_epoch": 2000})
+        # Two halves change in turn, so a counter that was reset at an update would show.
+        steps = np.arange(16)[:, None] + np.arange(3000) % 2
+        return keys, World.draw(np.where(steps // 2 % 2, 0.98, 0.02), 3000, events=2000, active=0.95)
+    keys = study_keys(40, epsilon=3.0, users=6000, expect={"changes": 2, "smallest_change": 0.4})
+    return keys, World.draw(np.where(np.arange(40) // 6 % 2, 0.8, 0.2), 6000, events=100, active=0.9)

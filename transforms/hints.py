@@ -1,0 +1,9 @@
+"""Short names for Beam's generic types."""
+
+from typing import Any, TypeAlias
+
+import apache_beam as beam
+
+Collection: TypeAlias = beam.PCollection[Any]
+Transform: TypeAlias = beam.PTransform[Any, Any]
+Keyed = beam.typehints.KV[int, Any]

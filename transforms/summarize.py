@@ -1,0 +1,66 @@
+"""From plain rows or Arrow batches to summaries."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.transforms.window import GlobalWindows
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.study import Study
+from ldpstream.storage.readers import table_of
+from ldpstream.storage.summaries import read_events, rejected_rows, require_columns
+
+REJECTED = "rejected"
+_BATCH_ROWS = 1 << 16
+
+
+class SummarizeEvents(beam.DoFn):
+    """Sums events by user and epoch, a batch at a time. Unusable rows go to the REJECTED output."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._names = list(dict.fromkeys(study.columns.values()))
+
+    def start_bundle(self) -> None:
+        self._rows: list[Mapping[str, Any]] = []
+
+    def process(self, element: Any) -> Iterator[Any]:
+        if isinstance(element, pa.Table | pa.RecordBatch):
+            require_columns(self._study, element.schema.names, "An Arrow batch")
+            yield from self._summarize(pa.table(element).select(self._names))
+            return
+        row = _fields(element)
+        if not all(name in row for name in self._names):
+            require_columns(self._study, row, "A row")
+        self._rows.append(row)
+        if len(self._rows) >= _BATCH_ROWS:
+            yield from self._flush()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        yield from self._flush()
+
+    def _flush(self) -> Iterator[Any]:
+        rows, self._rows = self._rows, []
+        if rows:
+            yield from self._summarize(table_of(rows, self._names))
+
+    def _summarize(self, table: pa.Table) -> Iterator[Any]:
+        events = read_events(self._study, table)
+        yield GlobalWindows.windowed_value(events.summarize())
+        for record in rejected_rows(table, events):
+            yield beam.pvalue.TaggedOutput(REJECTED, GlobalWindows.windowed_value(record))
+
+
+def _fields(row: Any) -> Mapping[str, Any]:
+    if isinstance(row, Mapping):
+        return row
+    if hasattr(row, "_asdict"):
+        return dict(row._asdict())
+    if hasattr(row, "__dataclass_fields__"):
+        return {name: getattr(row, name) for name in row.__dataclass_fields__}
+    raise InputError(
+        "Events should be dicts, named tuples, dataclasses, beam.Rows, or Arrow batches or tables, "
+        f"not {type(row).__name__}."
+    )

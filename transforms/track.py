@@ -1,0 +1,108 @@
+"""The whole protocol as one transform."""
+
+import atexit
+import os
+import secrets
+import tempfile
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+import pyarrow.compute as pc
+from apache_beam.transforms.window import GlobalWindows
+
+from ldpstream.protocol.center import conclude
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.noise import KEY_BYTES
+from ldpstream.protocol.plan import Plan
+from ldpstream.schemas.records import Estimate, to_estimate
+from ldpstream.schemas.study import Study
+from ldpstream.transforms.beam_files import locate
+from ldpstream.transforms.hints import Collection, Transform
+from ldpstream.transforms.shards import ShardUsers, check_shards, shards_for
+from ldpstream.transforms.stages import MOST_STAGES, AnswerEpochs, FindUpdates, Job, Schedule
+from ldpstream.transforms.summarize import REJECTED, SummarizeEvents
+from ldpstream.transforms.tallies import WindowByEpoch
+
+
+class TrackMean(Transform):
+    """Bounded events → an `Estimate` for each epoch, in that epoch's window.
+
+    Events are dicts, named tuples, dataclasses, `beam.Row`s, or Arrow batches or tables, with the
+    study's columns. The transform keeps no state between pipelines: each run over new or changed rows,
+    or with a new key, is a new release that spends ε again. `ldpstream run` is the one that resumes.
+
+    Args:
+        study: A rate or a mean.
+        key_file: A file of 32 random bytes that every worker can read. Use a key again only on the very
+            same rows. Without it, a temporary key is made, which only workers on this machine can read.
+        until: The last epoch to estimate. The default is the study's last.
+        shards: How many groups users are processed in. It changes no result.
+        rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        *,
+        key_file: str | os.PathLike[str] | None = None,
+        until: int | None = None,
+        shards: int | None = None,
+        rejected: Transform | None = None,
+    ) -> None:
+        super().__init__()
+        self._study = study
+        self._until = study.epochs.count if until is None else study.epochs.checked(until, "until")
+        self._rejected = rejected
+        plan = study.plan()
+        self._stages = min(plan.updates, self._until)
+        if self._stages > MOST_STAGES:
+            raise InputError(
+                f"This study may need {self._stages} updates, and one Beam graph holds {MOST_STAGES}. "
+                "Use `ldpstream run`, which loops over several jobs."
+            )
+        for warning in plan.warnings:
+            warnings.warn(warning, stacklevel=2)
+        shards = shards_for(study.users * self._until) if shards is None else check_shards(shards)
+        self._job = Job(plan, study.epochs, _temporary_key() if key_file is None else locate(key_file), shards)
+
+    def expand(self, events: Collection) -> Any:
+        if not events.is_bounded:
+            raise InputError("TrackMean needs a bounded PCollection.")
+        study, job, until = self._study, self._job, self._until
+        summaries = (
+            events
+            | "Unwindow" >> beam.WindowInto(GlobalWindows())
+            | "Summarize" >> beam.ParDo(SummarizeEvents(study)).with_outputs(REJECTED, main="usable")
+        )
+        if self._rejected is not None:
+            _ = summaries[REJECTED] | "Rejected" >> self._rejected
+        shards = summaries.usable | "Until" >> beam.Map(through, until) | ShardUsers(job.plan, job.shards)
+        schedule = shards | FindUpdates(job, Schedule(), self._stages)
+        tallies = ((shards, schedule) | AnswerEpochs(job))["tallies"]
+        return (
+            schedule
+            | "Center" >> beam.FlatMap(_estimates, beam.pvalue.AsList(tallies), study, job.plan, until)
+            | WindowByEpoch(study.epochs)
+        )
+
+
+def through(summaries: pa.Table, until: int) -> pa.Table:
+    """Return the summaries of epochs up to `until`."""
+    return summaries.filter(pc.field("epoch") <= until)
+
+
+def _estimates(schedule: Schedule, tallies: list[Tally], study: Study, plan: Plan, until: int) -> Iterator[Estimate]:
+    for reading in conclude(plan, tallies, schedule.updates, until):
+        yield to_estimate(study, reading)
+
+
+def _temporary_key() -> str:
+    handle, path = tempfile.mkstemp(prefix="ldpstream-", suffix=".key")
+    with os.fdopen(handle, "wb") as file:
+        file.write(secrets.token_bytes(KEY_BYTES))
+    atexit.register(os.unlink, path)
+    return path
