@@ -77,7 +77,7 @@ class _FindUpdate(Transform):
         self._job = job
         self._done = done
 
-    def expand(self, inputs: tuple[Collection, Collection]) -> Any:
+    def expand(self, inputs: Any) -> Any:
         (shards, schedule), job, done = inputs, self._job, self._done
         if done == 0:
             due = shards | "Active" >> beam.FlatMapTuple(lambda _, s: s.population.history.active_epochs()[:1])
@@ -124,7 +124,7 @@ class AnswerEpochs(Transform):
         self._job = job
         self._keep_reports = keep_reports
 
-    def expand(self, inputs: tuple[Collection, Collection]) -> Any:
+    def expand(self, inputs: Any) -> Any:
         answer = beam.ParDo(_Answer(self._job, self._keep_reports)).with_outputs(LEDGERS, REPORTS, main="parts")
         answers = _addressed(*inputs, self._job.shards) | "Answer" >> answer
         tallies = answers.parts | TallyEpochs(self._job.epochs)
