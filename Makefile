@@ -7,15 +7,25 @@ LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
 	--config-settings editable_mode=strict --editable
 
-.PHONY: install demo flights test lint
+.PHONY: install demo examples test lint bench-frequency
 
 install: $(LINKED)
 
 demo: $(LINKED)
 	$(BIN)/ldpstream demo
 
-flights: .venv/dev $(LINKED)
+examples: .venv/dev $(LINKED)
 	$(BIN)/python examples/flights/compare.py
+	$(BIN)/python examples/destinations/compare.py
+
+bench-frequency: $(LINKED) build/pure-ldp/installed
+	$(BIN)/python benchmarks/frequency_speed.py build/pure-ldp/bin/python
+	$(BIN)/python benchmarks/frequency_accuracy.py
+
+build/pure-ldp/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet pure-ldp==1.2.0 scikit-learn statsmodels 'xxhash<4' 'numpy<2.3'
+	@touch $@
 
 test: .venv/dev $(LINKED)
 	$(BIN)/pytest

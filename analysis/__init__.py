@@ -1,1 +1,5 @@
-"""Made-up workloads. Nothing here is public API."""
+"""Works with what a study published, and with made-up workloads."""
+
+from ldpstream.analysis.oracle import Frequencies, Oracle
+
+__all__ = ["Frequencies", "Oracle"]

@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 _RUN_FLAGS = ("--out", "--key", "--until", "--keep-reports", "--shards")
 
 
@@ -68,10 +69,20 @@ def run(
 
 
 @app.command()
-def audit(
-    study_file: StudyFile,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+def query(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An output folder, or just its public/.")],
+    items: Annotated[list[str], typer.Argument(metavar="ITEM...", help="Any strings. Put -- before one like -1.")],
+    epoch: Annotated[int | None, typer.Option(metavar="N", help="The default is the last closed epoch.")] = None,
+    as_json: AsJson = False,
 ) -> None:
+    """Ask a study of frequencies what share of events some items had."""
+    from ldpstream.cli.query import show_query
+
+    show_query(folder, items, epoch, as_json)
+
+
+@app.command()
+def audit(study_file: StudyFile, as_json: AsJson = False) -> None:
     """Show the most privacy that any user can lose over the whole study."""
     from ldpstream.cli.audit import show_audit
     from ldpstream.schemas import load_study

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.schemas.records import Estimate, start_text
+from ldpstream.schemas.study import Study
 
 _MOST_ROWS = 16
 
@@ -14,27 +15,44 @@ _MOST_ROWS = 16
 def show_outcome(request: Request, outcome: Outcome) -> None:
     """Print a short table of the epochs that closed, and what became of the input."""
     closed = outcome.estimates[outcome.closed_before :]
-    lowest, highest = request.study.statistic.bounds
-    places = max(0, 3 - math.floor(math.log10(highest - lowest)))
     if closed:
-        rows = [
-            [
-                str(row.epoch),
-                start_text(row.start).removesuffix("T00:00:00Z"),
-                *("" if x is None else f"{x:.{places}f}" for x in (row.estimate, row.low, row.high)),
-                "yes" * row.updated,
-                row.status,
-            ]
-            for row in _notable(closed)
-        ]
-        terminal.table(["epoch", "start", "estimate", "low", "high", "updated", "status"], rows, left=["status"])
+        rows = _notable(closed)
+        show_estimates(request.study, rows)
         shown = f" ({len(rows)} shown)" if len(rows) < len(closed) else ""
         span = f"epochs {closed[0].epoch} to {closed[-1].epoch}" if closed[1:] else f"epoch {closed[0].epoch}"
         terminal.say(f"Closed {span} of {request.study.epochs.count}{shown}.")
     else:
         terminal.say(f"No epoch was closed; {outcome.closed_before} of {request.study.epochs.count} already were.")
-    terminal.say(*_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/estimates.csv")
+    name = "top.csv" if request.study.statistic.kind == "frequency" else "estimates.csv"
+    terminal.say(*_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{name}")
     terminal.warn(*_warnings(request, outcome))
+
+
+def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
+    """Print some epochs."""
+    lowest, highest = study.statistic.bounds
+    places = max(0, 3 - math.floor(math.log10(highest - lowest)))
+    headings = ["leaders"] if study.statistic.kind == "frequency" else ["estimate", "low", "high"]
+
+    def cells(row: Estimate) -> list[str]:
+        if study.statistic.kind == "frequency":
+            return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in row.top[:3])]
+        return ["" if number is None else f"{number:.{places}f}" for number in (row.estimate, row.low, row.high)]
+
+    terminal.table(
+        ["epoch", "start", *headings, "updated", "status"],
+        [
+            [
+                str(row.epoch),
+                start_text(row.start).removesuffix("T00:00:00Z"),
+                *cells(row),
+                "yes" * row.updated,
+                row.status,
+            ]
+            for row in rows
+        ],
+        left=["leaders", "status"],
+    )
 
 
 def _notable(rows: Sequence[Estimate]) -> list[Estimate]:

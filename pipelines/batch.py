@@ -104,7 +104,7 @@ def _require_rows(study: Study, state: State, fresh: Sequence[Source]) -> None:
 
 
 def _complete_through(study: Study, state: State) -> int:
-    turnout = Counter(dict(enumerate(state.turnout, start=1)))
+    turnout = Counter({row.epoch: row.active for row in state.estimates})
     for source in state.pending:
         turnout.update(source.users)
     last_moment = max((source.span[1] for source in state.pending if source.span), default=0)

@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.launch import run_job
-from ldpstream.protocol.center import conclude
+from ldpstream.protocol.center import Center, conclude
 from ldpstream.protocol.messages import Reports, Tally
-from ldpstream.schemas.records import to_estimate, write_avro
+from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
 from ldpstream.schemas.study import Study
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
-from ldpstream.storage.summaries import SUMMARY
+from ldpstream.storage.summaries import summary_schema
 from ldpstream.storage.tables import Store, Stored, table_tallies, tally_table
 from ldpstream.transforms.hints import Collection
 from ldpstream.transforms.shards import ShardUsers
@@ -59,7 +59,7 @@ class Closing:
 
     def build(self, pipeline: beam.Pipeline, known: Schedule) -> Any:
         """Add the job that finds the remaining updates and has the users answer."""
-        store = self.store
+        store, schema = self.store, summary_schema(self.job.plan)
         shards = self._shards(pipeline)
         schedule = shards | FindUpdates(self.job, known, self._stages(known))
         answers = (shards, schedule) | AnswerEpochs(self.job, self.keep_reports)
@@ -73,7 +73,7 @@ class Closing:
             answers["tallies"] | beam.combiners.ToList() | "Write tallies" >> beam.Map(_write_tallies, store),
             answers[LEDGERS] | "Write ledgers" >> beam.Map(_write_ledger, store),
             answers[REPORTS] | "Write reports" >> beam.Map(_write_reports, store),
-            pipeline | "Open" >> beam.Create(straddling) | "Keep" >> beam.Map(_write_rest, store, self.until),
+            pipeline | "Open" >> beam.Create(straddling) | "Keep" >> beam.Map(_write_rest, store, schema, self.until),
         ) | beam.Flatten()
 
     def _stages(self, known: Schedule) -> int:
@@ -101,13 +101,20 @@ class Closing:
         (updates,) = (file.updates for file in written if file.kind == "updates")
         tally_files = [*state.tallies, *files("tallies").values()]
         tallies = [t for stored in tally_files for table in self.store.read(stored) for t in table_tallies(table)]
-        readings = list(conclude(state.plan, tallies, updates, until))[state.closed :]
-        active = {tally.epoch: tally.active for tally in tallies}
+        readings = list(conclude(Center(state.plan, self.study.statistic.dictionary), tallies, updates, until))[
+            state.closed :
+        ]
+        span = f"epochs-{state.closed + 1:06}-{until:06}"
+        deliveries = {stored.name: f"public/reports/{span}-part-{n:04}.avro" for n, stored in files("reports").items()}
+        if state.plan.listing and (records := list(oracle_records(reading.tally for reading in readings))):
+            name = _new_name("oracles", "avro")
+            with self.store.files.create(self.store.path(name)) as file:
+                write_avro(file, "oracle", records, self.store.fingerprint)
+            deliveries[name] = f"public/oracles/{span}.avro"
         rest = files("rest")
         return replace(
             state,
             estimates=state.estimates + [to_estimate(self.study, reading) for reading in readings],
-            turnout=[active.get(epoch, 0) for epoch in range(1, until + 1)],
             tallies=tally_files,
             ledgers=list(files("ledger").values()),
             pending=[
@@ -115,11 +122,7 @@ class Closing:
                 for number, source in enumerate(state.pending)
                 if max(source.users) > until
             ],
-            deliveries=state.deliveries
-            | {
-                stored.name: f"public/reports/epochs-{state.closed + 1:06}-{until:06}-part-{number:04}.avro"
-                for number, stored in files("reports").items()
-            },
+            deliveries=state.deliveries | deliveries,
         )
 
 
@@ -148,9 +151,9 @@ def _write_ledger(shard: tuple[int, pa.Table], store: Store) -> _Written:
     return _Written("ledger", number, store.write(_new_name("ledger"), table.schema, [table]))
 
 
-def _write_rest(source: tuple[int, Stored], store: Store, until: int) -> _Written:
+def _write_rest(source: tuple[int, Stored], store: Store, schema: pa.Schema, until: int) -> _Written:
     tables = (table.filter(pc.field("epoch") > until) for table in store.read(source[1]))
-    return _Written("rest", source[0], store.write(_new_name("source"), SUMMARY, tables))
+    return _Written("rest", source[0], store.write(_new_name("source"), schema, tables))
 
 
 def _write_reports(shard: tuple[int, pa.Array, list[Reports]], store: Store) -> _Written:

@@ -15,14 +15,14 @@ from ldpstream.schemas.study import Study
 from ldpstream.storage.readers import open_events
 from ldpstream.storage.sources import Intake, Source
 from ldpstream.storage.state import State
-from ldpstream.storage.summaries import require_columns
+from ldpstream.storage.summaries import Summarizer, summary_schema
 from ldpstream.storage.tables import Store
 from ldpstream.transforms.beam_files import BeamFiles, locate
 
 
 def find_inputs(study: Study, patterns: Sequence[str]) -> list[str]:
     """Return the files that paths, folders and globs name, once each has shown the study's columns."""
-    files = BeamFiles()
+    files, summarizer = BeamFiles(), Summarizer(study)
     paths: dict[str, None] = {}
     for given in patterns:
         pattern = locate(given)
@@ -35,7 +35,7 @@ def find_inputs(study: Study, patterns: Sequence[str]) -> list[str]:
         with open_events(files, path) as reader:
             columns = reader.columns()
         if columns is not None:
-            require_columns(study, columns, path)
+            summarizer.require_columns(columns, path)
         return columns is not None
 
     with ThreadPoolExecutor(8) as pool:
@@ -51,7 +51,9 @@ def _expand(files: BeamFiles, pattern: str) -> list[str]:
 def ingest(study: Study, paths: Sequence[str], state: State, store: Store, options: PipelineOptions) -> list[Source]:
     """Read each file on a worker, and return what each held."""
     sizes = [source.size for source in state.pending]
-    intake = Intake(study, BeamFiles(), store, state.closed, frozenset(state.known), sizes)
+    intake = Intake(
+        Summarizer(study), summary_schema(state.plan), BeamFiles(), store, state.closed, frozenset(state.known), sizes
+    )
 
     def build(pipeline: beam.Pipeline) -> Any:
         return (

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.histograms import Histograms
+from ldpstream.protocol.items import Words
 
 ONE = 2**24
 """Sums are integers in units of 1/ONE, so they do not depend on the order of the rows."""
@@ -17,18 +19,30 @@ def to_fixed(numbers: Floats) -> Ints:
 
 @dataclass(frozen=True)
 class Activity:
-    """One epoch: for each active user (a row number), how many events it had and their mean."""
+    """One epoch: for each active user (a row number), how many events it had, and their mean or histogram."""
 
     users: Ints
     events: Floats
-    means: Floats
+    values: Floats | Histograms
 
     def __len__(self) -> int:
         return len(self.users)
 
+    @property
+    def means(self) -> Floats:
+        """The values, in a study of a rate or a mean."""
+        assert not isinstance(self.values, Histograms)
+        return self.values
+
+    @property
+    def histograms(self) -> Histograms:
+        """The values, in a study of frequencies."""
+        assert isinstance(self.values, Histograms)
+        return self.values
+
     def where(self, keep: Flags | slice) -> "Activity":
         """Return the activity of some of the users."""
-        return Activity(self.users[keep], self.events[keep], self.means[keep])
+        return Activity(self.users[keep], self.events[keep], self.values[keep])
 
 
 @dataclass(frozen=True)
@@ -39,16 +53,24 @@ class History:
     activity: Activity
 
     @classmethod
-    def of(cls, epochs: Ints, users: Ints, weights: Ints, totals: Ints) -> "History":
-        """Add up fixed-point sums, given in any order, by epoch and user."""
-        keys = epochs.astype(np.int64) << 32 | users
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        weight, total = (np.add.reduceat(column[order], starts) for column in (weights, totals))
-        weight = np.maximum(weight, 1)
-        keys = keys[starts]
-        return cls(keys >> 32, Activity(keys & 0xFFFFFFFF, weight / ONE, np.clip(total / weight, 0, 1)))
+    def of(cls, epochs: Ints, users: Ints, weights: Ints, values: Ints | Words) -> "History":
+        """Add up fixed-point weights, in any order, with their fixed-point totals or their items."""
+        pairs = epochs.astype(np.int64) << 32 | users
+        order = _order(pairs, values.keys) if isinstance(values, Words) else np.argsort(pairs, kind="stable")
+        pairs, weights = pairs[order], weights[order]
+        is_first = np.diff(pairs, prepend=-1) != 0
+        starts = np.flatnonzero(is_first)
+        weight = np.maximum(np.add.reduceat(weights, starts), 1)
+        summed: Floats | Histograms
+        if isinstance(values, Words):
+            keys = values.keys[order]
+            entries = np.flatnonzero(is_first | (np.diff(keys, prepend=-1) != 0))
+            offsets = np.append(np.flatnonzero(is_first[entries]), len(entries))
+            shares = np.clip(np.add.reduceat(weights, entries) / np.repeat(weight, np.diff(offsets)), 0, 1)
+            summed = Histograms(offsets, keys[entries], shares, values.spellings)
+        else:
+            summed = np.clip(np.add.reduceat(values[order], starts) / weight, 0, 1)
+        return cls(pairs[starts] >> 32, Activity(pairs[starts] & 0xFFFFFFFF, weight / ONE, summed))
 
     def at(self, epoch: int) -> Activity:
         """Return one epoch's activity."""
@@ -63,4 +85,13 @@ class History:
         keep = chosen[self.activity.users]
         kept = self.activity.where(keep)
         renumbered = (np.cumsum(chosen) - 1)[kept.users]
-        return History(self.epochs[keep], Activity(renumbered, kept.events, kept.means))
+        return History(self.epochs[keep], Activity(renumbered, kept.events, kept.values))
+
+
+def _order(pairs: Ints, keys: Ints) -> Ints:
+    """Sort by pair and then by key. Two sorts of single columns are much faster than one of both."""
+    by_pair = np.argsort(pairs, kind="stable")
+    ranks = np.cumsum(np.diff(pairs[by_pair], prepend=-1) != 0)
+    if keys.max(initial=0) >= 2**31:
+        keys = np.unique(keys, return_inverse=True)[1]
+    return by_pair[np.argsort(ranks << 31 | keys[by_pair])]

@@ -2,17 +2,24 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from ldpstream.protocol.belief import FilterModel
+from ldpstream.protocol.filtering import Filter
+from ldpstream.protocol.holding import Hold, HoldModel
+from ldpstream.protocol.item_randomizers import HadamardRandomizer, ProjectionRandomizer
+from ldpstream.protocol.items import Lexicon
+from ldpstream.protocol.leaders import Leaders
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
+from ldpstream.protocol.oracles import FilteredOracle, HeldOracle
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.readings import Reading, Status
+from ldpstream.protocol.randomizers import MeanRandomizer
+from ldpstream.protocol.readings import Evidence, Level, Reading, Status
 
 
-class Center:
-    """Closes epochs one after another. `bulletin` is what users hear before the next vote."""
+class Chair:
+    """Decides each epoch by its votes. `bulletin` is what users hear before the next vote."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._tracker = plan.model.tracker(plan.estimate)
         self._refused = False
         self.bulletin = Bulletin(epoch=1)
 
@@ -22,35 +29,69 @@ class Center:
         granted = self.bulletin.updates < self._plan.updates and self._plan.trigger.fires(votes)
         return self.bulletin.with_update() if first or granted else self.bulletin
 
-    def close(self, tally: Tally) -> Reading:
-        """Close the current epoch, given all its messages."""
+    def adjourn(self, tally: Tally) -> tuple[Evidence, bool]:
+        """End the current epoch. Return its evidence, and whether it was an update."""
         if tally.epoch != self.bulletin.epoch:
             raise ValueError(f"Epoch {self.bulletin.epoch} is the next to close, not {tally.epoch}.")
-        decision = self.decide(tally.active, tally.votes)
-        newly_refused = not (decision.is_update or self._refused) and self._plan.trigger.fires(tally.votes)
+        plan, decision = self._plan, self.decide(tally.active, tally.votes)
+        newly_refused = not (decision.is_update or self._refused) and plan.trigger.fires(tally.votes)
         self._refused |= newly_refused
-        exhausted = self._refused or self._plan.model.is_outrun(decision)
-        level = self._tracker.step(
-            tally,
+        exhausted = self._refused or plan.model.is_outrun(decision)
+        self.bulletin = Bulletin(decision.epoch + 1, decision.updates, decision.last_update)
+        evidence = Evidence(
+            tally.active,
+            tally.estimates if plan.roles.wants_truth(decision) else Counts(),
             changed=decision.is_update or newly_refused,
-            updated=decision.is_update,
+            watched=tally.votes.total >= plan.model.quorum and not exhausted,
             exhausted=exhausted,
         )
-        self.bulletin = Bulletin(decision.epoch + 1, decision.updates, decision.last_update)
-        if level is None or tally.active == 0:
-            return Reading(tally.epoch, decision.is_update, "no-data", None)
-        status: Status = "exhausted" if exhausted else "ok"
-        return Reading(tally.epoch, decision.is_update, status, level)
+        return evidence, decision.is_update
 
 
-def conclude(plan: Plan, tallies: Iterable[Tally], updates: Sequence[int], until: int) -> Iterator[Reading]:
-    """Yield a reading for every epoch through `until`; one with no tally had no users.
+class Center(Chair):
+    """Closes epochs one after another, and estimates each."""
+
+    def __init__(self, plan: Plan, dictionary: Sequence[str] | None = None) -> None:
+        super().__init__(plan)
+        self._tracker = _tracker(plan, dictionary)
+
+    def close(self, tally: Tally) -> Reading:
+        """Close the current epoch, given all its messages."""
+        evidence, updated = self.adjourn(tally)
+        found = self._tracker.step(evidence)
+        if found is None or tally.active == 0:
+            return Reading(tally, updated, "no-data")
+        status: Status = "exhausted" if evidence.exhausted else "ok"
+        if isinstance(found, Level):
+            return Reading(tally, updated, status, level=found)
+        return Reading(tally, updated, status, leaders=found)
+
+
+def oracle_for(plan: Plan) -> HeldOracle | FilteredOracle:
+    """Return the frequency oracle of a plan, before it has seen anything."""
+    match plan.model, plan.estimate:
+        case HoldModel() as held, ProjectionRandomizer() as projection:
+            return HeldOracle(held, projection)
+        case FilterModel() as filtered, HadamardRandomizer() as hadamard:
+            return FilteredOracle(filtered, hadamard)
+    raise TypeError("This plan is not for frequencies.")
+
+
+def _tracker(plan: Plan, dictionary: Sequence[str] | None) -> Hold | Filter | Leaders:
+    model, randomizer = plan.model, plan.estimate
+    if isinstance(randomizer, MeanRandomizer):
+        return Hold(model, randomizer) if isinstance(model, HoldModel) else Filter(model, randomizer)
+    assert plan.listing is not None
+    return Leaders(oracle_for(plan), randomizer, Lexicon(dictionary), plan.listing, plan.epochs)
+
+
+def conclude(center: Center, tallies: Iterable[Tally], updates: Sequence[int], until: int) -> Iterator[Reading]:
+    """Close every epoch through `until`; one with no tally had no users.
 
     `updates` are the epochs that users were told were updates. The votes must bear them out.
     """
     by_epoch = {tally.epoch: tally for tally in tallies}
-    center = Center(plan)
-    for epoch in range(1, until + 1):
+    for epoch in range(center.bulletin.epoch, until + 1):
         reading = center.close(by_epoch.get(epoch, Tally(epoch)))
         if reading.updated != (epoch in updates):
             raise RuntimeError(f"The votes of epoch {epoch} contradict what users were told about it.")

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from ldpstream.protocol.messages import Bulletin, Tally
+from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.randomizers import MeanRandomizer
-from ldpstream.protocol.readings import Level
+from ldpstream.protocol.readings import Evidence, Level
 
 
 @dataclass(frozen=True)
@@ -13,7 +13,7 @@ class HoldModel:
     """What the paper's analysis promises between updates."""
 
     log_term: float
-    """ln(12T/δ)."""
+    """ln(12T/δ), or ln(16T/δ) for frequencies."""
     unnoticed: float
     """The largest change that need not cause an update."""
     quorum: int
@@ -21,13 +21,19 @@ class HoldModel:
     sure_changes: int
     """After this many changes, a group may have no yes left."""
 
-    def tracker(self, randomizer: MeanRandomizer) -> "Hold":
-        """Return a tracker that has seen nothing."""
-        return Hold(self, randomizer)
-
     def is_outrun(self, bulletin: Bulletin) -> bool:
         """Return whether silence from the voters has stopped meaning that nothing changed."""
         return not bulletin.is_update and bulletin.updates - 1 >= self.sure_changes
+
+    def error(self, spread: float, terms: int) -> float:
+        """Return Hoeffding's bound on the mean of this many terms, each within a range of `spread`."""
+        return spread * math.sqrt(self.log_term / (2 * terms))
+
+    def unnoticed_in(self, evidence: Evidence) -> float:
+        """Return how far the truth may have moved since the last update."""
+        if evidence.reports.total:
+            return 0.0
+        return self.unnoticed if evidence.watched else math.inf
 
 
 class Hold:
@@ -39,16 +45,12 @@ class Hold:
         self._mean: float | None = None
         self._error = math.inf
 
-    def step(self, tally: Tally, *, changed: bool, updated: bool, exhausted: bool) -> Level | None:
-        """Take in one epoch. Outside updates the estimate messages are cover, and are ignored."""
-        error = self._error + self._model.unnoticed
-        if updated:
-            reports = tally.estimates.total
-            self._mean = float(tally.estimates.dense(len(self._debiased)) @ self._debiased) / reports
-            spread = float(self._debiased[-1] - self._debiased[0])
-            error = self._error = spread * math.sqrt(self._model.log_term / (2 * reports))
-        elif exhausted or tally.votes.total < self._model.quorum:
-            error = math.inf
+    def step(self, evidence: Evidence) -> Level | None:
+        """Take in one epoch."""
+        if reports := evidence.reports.total:
+            self._mean = float(evidence.reports.dense(len(self._debiased)) @ self._debiased) / reports
+            self._error = self._model.error(float(self._debiased[-1] - self._debiased[0]), reports)
         if self._mean is None:
             return None
+        error = self._error + self._model.unnoticed_in(evidence)
         return Level(self._mean, self._mean - error, self._mean + error, self._mean)

@@ -1,7 +1,7 @@
 """Local tests: how a voter decides, from its own values, that something has changed.
 
-The answer goes only to the vote randomizer, so how it is reached costs no privacy. A ladder keeps
-`width` numbers for each voter, all zero after an update until the voter is next active.
+The answer goes only to the vote randomizer, so how it is reached costs no privacy. A ladder keeps a
+row of memory for each voter, all zero after an update until the voter is next active.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,10 @@ import numpy as np
 from scipy.special import rel_entr
 
 from ldpstream.protocol.activity import Activity
-from ldpstream.protocol.arrays import Flags, Floats
+from ldpstream.protocol.arrays import Flags, Floats, Ints, Memory
+from ldpstream.protocol.item_randomizers import Projection
 from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.mixing import mix
 
 
 @dataclass(frozen=True)
@@ -24,18 +26,57 @@ class PaperLadder:
     radius: float
     top: int
 
-    @property
-    def width(self) -> int:
+    def blank(self, voters: int) -> Memory:
         """Columns of memory: whether there is an anchor, and the anchor."""
-        return 2
+        return np.zeros((voters, 2))
 
-    def observe(self, memory: Floats, activity: Activity, bulletin: Bulletin) -> Flags:
+    def threshold(self, epoch: int) -> float:
+        """Return τ of the lowest rung that may vote in this epoch."""
+        return 2 * (1 + min(b for b in range(self.top + 1) if epoch % 2 ** (self.top - b) == 0)) * self.radius
+
+    def observe(self, memory: Memory, activity: Activity, bulletin: Bulletin, salts: Ints) -> Flags:
         """Take an epoch's activity into `memory`, and return who wants to say yes."""
         anchored, anchor = memory.T
         anchor[:] = np.where(anchored, anchor, activity.means)
         anchored[:] = 1
-        lowest_due = min(b for b in range(self.top + 1) if bulletin.epoch % 2 ** (self.top - b) == 0)
-        return np.asarray(np.abs(activity.means - anchor) > 2 * (lowest_due + 1) * self.radius)
+        return np.asarray(np.abs(activity.means - anchor) > self.threshold(bulletin.epoch))
+
+
+@dataclass(frozen=True)
+class HeavyLadder:
+    """The paper's HeavyVote: the same rungs, for √w·‖ΦΔ‖∞, where Δ is the change in the histogram."""
+
+    rungs: PaperLadder
+    projection: Projection
+
+    def blank(self, voters: int) -> Memory:
+        """Each voter's memory is one array: its anchor's keys, and then their shares."""
+        return np.zeros((voters, 1), object)
+
+    def observe(self, memory: Memory, activity: Activity, bulletin: Bulletin, salts: Ints) -> Flags:
+        """Take an epoch's activity into `memory`, and return who wants to say yes."""
+        histograms, threshold = activity.histograms, self.rungs.threshold(bulletin.epoch)
+        yes = np.zeros(len(activity), bool)
+        for voter, (start, end) in enumerate(zip(histograms.offsets, histograms.offsets[1:], strict=False)):
+            keys, shares = histograms.keys[start:end], histograms.shares[start:end]
+            if not isinstance(memory[voter, 0], np.ndarray):
+                memory[voter, 0] = np.concatenate([keys, shares])
+            elif threshold < 2:
+                old_keys, old_shares = memory[voter, 0].reshape(2, -1)
+                moved, places = np.unique(np.concatenate([keys, old_keys.astype(np.int64)]), return_inverse=True)
+                change = np.asarray(np.bincount(places, np.concatenate([shares, -old_shares])), np.float64)
+                yes[voter] = self._exceeds(moved, change, threshold)
+        return yes
+
+    def _exceeds(self, keys: Ints, change: Floats, threshold: float) -> bool:
+        """√w·‖ΦΔ‖∞ ≤ ‖Δ‖₁ clears most voters, and a real change shows within the first few rows."""
+        if np.abs(change).sum() <= threshold:
+            return False
+        width = self.projection.width
+        return any(
+            np.abs(change @ self.projection.signs(keys[:, None], np.arange(rows.start, rows.stop))).max() > threshold
+            for rows in [slice(0, min(64, width)), *self.projection.blocks(width, len(keys))]
+        )
 
 
 @dataclass(frozen=True)
@@ -49,27 +90,36 @@ class WindowLadder:
     spans: tuple[int, ...]
     thresholds: tuple[float, ...]
     """For each span, the likelihood-ratio statistic (a squared z-score) that makes a yes."""
+    buckets: int = 1
+    """Items are hashed into this many shares, each voter in its own way, and each share is tested."""
 
-    @property
-    def width(self) -> int:
-        """Columns of memory: the age when last active, then (events, sum) overall and for each span."""
-        return 3 + 2 * len(self.spans)
+    def blank(self, voters: int) -> Memory:
+        """Columns of memory: the age when last active, then events and sums, overall and for each span."""
+        return np.zeros((voters, 1 + (1 + self.buckets) * (1 + len(self.spans))))
 
-    def observe(self, memory: Floats, activity: Activity, bulletin: Bulletin) -> Flags:
+    def observe(self, memory: Memory, activity: Activity, bulletin: Bulletin, salts: Ints) -> Flags:
         """Take an epoch's activity into `memory`, and return who wants to say yes."""
         age = bulletin.epoch - bulletin.last_update
-        fresh = np.stack([activity.events, activity.events * activity.means], axis=1)
-        last_age, overall = memory[:, 0], memory[:, 1:3]
+        fresh = activity.events[:, None] * np.column_stack([np.ones(len(activity)), self._shares(activity, salts)])
+        last_age, (overall, *recents) = memory[:, 0], np.hsplit(memory[:, 1:], 1 + len(self.spans))
         overall += fresh
         yes = np.zeros(len(activity), bool)
-        for rung, (span, threshold) in enumerate(zip(self.spans, self.thresholds, strict=True)):
-            recent = memory[:, 3 + 2 * rung : 5 + 2 * rung]
+        for span, threshold, recent in zip(self.spans, self.thresholds, recents, strict=True):
             recent[last_age <= (age - 1) // span * span] = 0
             recent += fresh
-            if age % span == 0:
-                yes |= _likelihood_ratio(recent, overall) > threshold
+            if age and age % span == 0:
+                yes |= _likelihood_ratio(recent, overall).max(axis=1) > threshold
         last_age[:] = age
         return yes
+
+    def _shares(self, activity: Activity, salts: Ints) -> Floats:
+        if self.buckets == 1:
+            return activity.means
+        histograms = activity.histograms
+        owners = histograms.owners
+        places = owners * self.buckets + mix(histograms.keys ^ salts[owners]) % self.buckets
+        shares = np.bincount(places, histograms.shares, len(activity) * self.buckets)
+        return np.asarray(shares, np.float64).reshape(-1, self.buckets)
 
 
 def _likelihood_ratio(recent: Floats, overall: Floats) -> Floats:
@@ -77,9 +127,9 @@ def _likelihood_ratio(recent: Floats, overall: Floats) -> Floats:
 
     Bits vary the most of all values in [0, 1], so for other values the test errs toward no.
     """
-    pooled = np.clip(overall[:, 1] / overall[:, 0], 1e-12, 1 - 1e-12)
-    statistic = np.zeros(len(pooled))
-    for events, total in (recent.T, (overall - recent).T):
-        mean = np.clip(total / np.maximum(events, 1e-12), 0, 1)
-        statistic += 2 * events * (rel_entr(mean, pooled) + rel_entr(1 - mean, 1 - pooled))
+    pooled = np.clip(overall[:, 1:] / overall[:, :1], 1e-12, 1 - 1e-12)
+    statistic = np.zeros_like(pooled)
+    for sums in (recent, overall - recent):
+        mean = np.clip(sums[:, 1:] / np.maximum(sums[:, :1], 1e-12), 0, 1)
+        statistic += 2 * sums[:, :1] * (rel_entr(mean, pooled) + rel_entr(1 - mean, 1 - pooled))
     return statistic

@@ -53,9 +53,16 @@ class Counts:
     @classmethod
     def of(cls, reports: Reports) -> "Counts":
         """Count reports."""
+        if reports.values.max(initial=0) > 8 * len(reports.values):
+            return cls(*np.unique(reports.values, return_counts=True))
         times = np.bincount(reports.values)
-        values = np.flatnonzero(times)
+        values = np.flatnonzero(times > 0)
         return cls(values, times[values])
+
+    @classmethod
+    def of_bits(cls, total: int, ones: int) -> "Counts":
+        """Return the counts of this many votes."""
+        return cls(np.array([0, 1]), np.array([total - ones, ones]))
 
     @classmethod
     def sum(cls, parts: Sequence["Counts"]) -> "Counts":

@@ -6,7 +6,7 @@ same number. Changing anything in this file in the middle of a study would spend
 
 import hashlib
 import hmac
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -21,7 +21,9 @@ TICKS = 2**53
 """A draw is an integer below this, so every probability is an exact number of ticks."""
 
 Digests: TypeAlias = NDArray[np.void]
-Purpose: TypeAlias = Literal["vote", "estimate", "role", "cohort"]
+Purpose: TypeAlias = Literal["vote", "estimate", "item", "slice", "row", "role", "cohort"]
+Draw: TypeAlias = Callable[[Purpose], Ints]
+"""Gives the draws of some users in one epoch."""
 
 
 def digest(ids: Iterable[str]) -> Digests:

@@ -1,23 +1,29 @@
-"""The `paper` calibration: Thresh with the published a, b and τ. docs/paper.md lists the corrections."""
+"""The `paper` calibration: Thresh and HeavyThresh with the published a, b and τ.
+
+docs/paper.md lists the corrections.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.holding import HoldModel
-from ldpstream.protocol.ladders import PaperLadder
+from ldpstream.protocol.item_randomizers import Projection, ProjectionRandomizer
+from ldpstream.protocol.ladders import HeavyLadder, PaperLadder
 from ldpstream.protocol.plan import Plan, Setting
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.roles import Everyone
 from ldpstream.protocol.triggers import HoeffdingTrigger
 
 _NOISE_FACTOR = 3 / math.sqrt(2)
+_MOST_HEAVY_USERS = 100_000
 _OR_TUNED = 'Or use calibration = "tuned".'
 
 
 @dataclass(frozen=True)
 class Theorem:
-    """Theorem 4.3: with probability 1 − δ, the error is within `bound` while changes ≤ `changes`."""
+    """Theorem 4.3, or its twin for frequencies: the error is within `bound` for up to `changes` changes."""
 
     bound: float
     changes: int
@@ -29,41 +35,61 @@ def calibrate(setting: Setting) -> Plan:
     yes_votes = math.floor(setting.epsilon / (4 * vote_level))
     updates = _updates(setting)
     vote = VoteRandomizer.symmetric(vote_level)
-    log_term, top = _log_term(setting), _top_rung(setting)
+    rungs, response = PaperLadder(_radius(setting), _top_rung(setting)), MeanRandomizer.at(estimate_level)
+    projection = Projection(int(setting.fingerprint[:15], 16), _width(setting))
+    log_term = _heavy_log(setting) if setting.items else _log_term(setting)
     signal = setting.smallest_group * (vote.chance(1) - vote.chance(0))
-    bound = theorem(setting).bound
-    warning = (
-        f"The paper's error bound for this study is {bound:.3g} times the whole range, so it promises "
-        f"nothing. It falls with the square root of the events per epoch. {_OR_TUNED}"
-    )
     return Plan(
         fingerprint=setting.fingerprint,
         epsilon=setting.epsilon,
         epochs=setting.epochs,
         updates=updates,
         roles=Everyone(yes_votes, updates),
-        ladder=PaperLadder(_radius(setting), top),
+        ladder=HeavyLadder(rungs, projection) if setting.items else rungs,
         vote=vote,
         trigger=HoeffdingTrigger(vote.chance(0), log_term),
-        estimate=MeanRandomizer.at(estimate_level),
+        estimate=ProjectionRandomizer(response, projection) if setting.items else response,
         model=HoldModel(
             log_term,
-            unnoticed=2 * (top + 2) * _radius(setting),
+            unnoticed=2 * (rungs.top + 2) * rungs.radius,
             quorum=math.ceil(2 * log_term / signal**2),
             sure_changes=yes_votes,
         ),
-        warnings=(warning,) if bound > 1 else (),
+        listing=setting.listing,
+        warnings=tuple(_warnings(setting)),
     )
 
 
 def theorem(setting: Setting) -> Theorem:
     """Return what the paper promises in this setting, less the update that epoch 1 spends."""
-    users = _users(setting)
+    users, log_epochs = _users(setting), math.log2(setting.epochs)
     by_votes = setting.smallest_group * users / (8 * math.sqrt(2) * _vote_noise(setting)) - 1
-    by_estimates = (math.log2(setting.epochs) * math.sqrt(users / _events(setting)) - 1) / math.sqrt(2)
+    if setting.items:
+        size, log_rows = _dictionary_size(setting), _heavy_log(setting, _width(setting))
+        bound = 4 * (log_epochs + 2) * _radius(setting) + math.sqrt(_heavy_log(setting, users * size) / users)
+        by_estimates = (
+            log_epochs * _radius(setting) * math.sqrt(users / 20)
+            - math.sqrt(_heavy_log(setting, size) / 10)
+            - 2 * log_rows * math.sqrt(5 / users)
+        ) / (math.sqrt(log_rows) * (1 + 20 / math.sqrt(users)))
+    else:
+        bound = 4 * (_top_rung(setting) + 2) * _radius(setting)
+        by_estimates = (log_epochs * math.sqrt(users / _events(setting)) - 1) / math.sqrt(2)
     fewer_than = setting.epsilon / 4 * min(by_votes, by_estimates)
-    changes = max(0, min(math.ceil(fewer_than), _updates(setting)) - 1)
-    return Theorem(4 * (_top_rung(setting) + 2) * _radius(setting), changes)
+    return Theorem(bound, max(0, min(math.ceil(fewer_than), _updates(setting)) - 1))
+
+
+def _warnings(setting: Setting) -> Iterator[str]:
+    if (bound := theorem(setting).bound) > 1:
+        yield (
+            f"The paper's error bound for this study is {bound:.3g} times the whole range, so it promises "
+            f"nothing. It falls with the square root of the events per epoch. {_OR_TUNED}"
+        )
+    if setting.items and _users(setting) > _MOST_HEAVY_USERS:
+        yield (
+            f"HeavyThresh's work grows with the square of the users, and beyond {_MOST_HEAVY_USERS:,} "
+            f"it may never finish. Lower users. {_OR_TUNED}"
+        )
 
 
 def _users(setting: Setting) -> float:
@@ -89,8 +115,26 @@ def _log_term(setting: Setting, times: float = 1) -> float:
     return math.log(12 * times * setting.epochs / setting.delta)
 
 
+def _heavy_log(setting: Setting, times: float = 1) -> float:
+    return math.log(16 * times * setting.epochs / setting.delta)
+
+
+def _width(setting: Setting) -> int:
+    """The paper's w."""
+    return round(20 * _users(setting))
+
+
+def _dictionary_size(setting: Setting) -> int:
+    """The paper's d."""
+    if setting.items is None or setting.items.dictionary_size is None:
+        raise InputError(f'calibration = "paper" cannot discover items. Set statistic.dictionary. {_OR_TUNED}')
+    return setting.items.dictionary_size
+
+
 def _radius(setting: Setting) -> float:
-    """How far a user's mean may stray from its expectation."""
+    """How far a user's mean, or √w times a row of its hashed histogram, may stray from its expectation."""
+    if setting.items:
+        return math.sqrt(2 * _heavy_log(setting, _width(setting) * _users(setting)) / _events(setting))
     return math.sqrt(_log_term(setting, _users(setting)) / (2 * _events(setting)))
 
 
@@ -119,16 +163,31 @@ def _vote_level(setting: Setting) -> float:
     raise InputError(f"{cause} {fix}. {_OR_TUNED}")
 
 
+def _estimate_terms(setting: Setting) -> tuple[float, float, float]:
+    """The paper's b is noise / (allowed − sampling). Only `allowed` depends on ℓ, as 1/√ℓ."""
+    users, log_epochs = _users(setting), math.log2(setting.epochs)
+    if not setting.items:
+        sampling = math.sqrt(_log_term(setting) / (2 * users))
+        return math.sqrt(2) * sampling, log_epochs * _radius(setting), sampling
+    width = _width(setting)
+    log_rows = _heavy_log(setting, width)
+    crowding = log_rows * math.sqrt(width) / users**2
+    return (
+        2 * (math.sqrt(log_rows / (users * width)) + crowding),
+        2 * (log_epochs + 2) * _radius(setting) / math.sqrt(width),
+        2 * math.sqrt(_heavy_log(setting, _dictionary_size(setting)) / (2 * width * users)) + crowding,
+    )
+
+
 def _estimate_level(setting: Setting) -> float:
     """The paper's b."""
-    if setting.epochs == 1:
+    noise, allowed, sampling = _estimate_terms(setting)
+    if allowed == 0:
         raise InputError(f'calibration = "paper" needs epochs.count of at least 2. {_OR_TUNED}')
-    sampling = math.sqrt(_log_term(setting) / (2 * _users(setting)))
-    allowed = math.log2(setting.epochs) * _radius(setting)
-    level = math.sqrt(2) * sampling / (allowed - sampling) if allowed > sampling else None
+    level = noise / (allowed - sampling) if allowed > sampling else None
     if level is not None and 4 * level <= setting.epsilon:
         return level
-    most_events = _events(setting) * (allowed / (sampling * (1 + 4 * math.sqrt(2) / setting.epsilon))) ** 2
+    most_events = _events(setting) * (allowed / (sampling + 4 * noise / setting.epsilon)) ** 2
     fix = f"Lower the events per epoch to at most {math.floor(most_events):,}, or raise users"
     if level is None:
         raise InputError(f"The paper's estimate noise level b is not positive here. {fix}. {_OR_TUNED}")

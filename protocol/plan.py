@@ -3,13 +3,25 @@
 from dataclasses import dataclass
 
 from ldpstream.protocol.accountant import audit
+from ldpstream.protocol.belief import FilterModel
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.filtering import FilterModel
 from ldpstream.protocol.holding import HoldModel
-from ldpstream.protocol.ladders import PaperLadder, WindowLadder
+from ldpstream.protocol.item_randomizers import HadamardRandomizer, ProjectionRandomizer
+from ldpstream.protocol.ladders import HeavyLadder, PaperLadder, WindowLadder
+from ldpstream.protocol.leaders import Listing
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.roles import Cohorts, Everyone
 from ldpstream.protocol.triggers import BinomialTrigger, HoeffdingTrigger
+
+
+@dataclass(frozen=True)
+class ItemSetting:
+    """What a study of frequencies adds."""
+
+    dictionary_size: int | None
+    """The paper's d."""
+    longest: int = 32
+    top: int = 10
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,12 @@ class Setting:
     groups: int = 1
     smallest_group: float = 1.0
     drift: bool = False
+    items: ItemSetting | None = None
+
+    @property
+    def listing(self) -> Listing | None:
+        """How leaders are listed, in a study of frequencies."""
+        return Listing(self.items.top, self.delta) if self.items else None
 
 
 @dataclass(frozen=True)
@@ -40,11 +58,13 @@ class Plan:
     updates: int
     """The most updates that the center will call, the first included."""
     roles: Everyone | Cohorts
-    ladder: PaperLadder | WindowLadder
+    ladder: PaperLadder | HeavyLadder | WindowLadder
     vote: VoteRandomizer
     trigger: HoeffdingTrigger | BinomialTrigger
-    estimate: MeanRandomizer
+    estimate: MeanRandomizer | HadamardRandomizer | ProjectionRandomizer
     model: HoldModel | FilterModel
+    listing: Listing | None = None
+    """Set in a study of frequencies."""
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

@@ -20,10 +20,19 @@ class Exchange:
     active: int
     votes: Reports
     estimates: Reports
+    is_cover: bool
+    """Whether everyone knows that the estimate messages carry nothing."""
+
+    @classmethod
+    def after(cls, users: Users, votes: Reports, decision: Bulletin, activity: Activity, active: int) -> "Exchange":
+        """Tell users the decision that followed their votes, and collect their estimate messages."""
+        users.anchor(decision, activity)
+        return cls(active, votes, users.estimate(decision, activity), not users.plan.roles.wants_truth(decision))
 
     def tally(self) -> Tally:
         """Count the messages."""
-        return Tally(self.votes.epoch, self.active, Counts.of(self.votes), Counts.of(self.estimates))
+        estimates = Counts() if self.is_cover else Counts.of(self.estimates)
+        return Tally(self.votes.epoch, self.active, Counts.of(self.votes), estimates)
 
 
 @dataclass(frozen=True)
@@ -39,22 +48,23 @@ class Population:
         chosen = plan.roles.voting(plan.roles.seat(self.digests, plan.fingerprint), updates)
         return Population(self.digests[chosen], self.ledger.copy_of(chosen), self.history.of_users(chosen))
 
-    def follow(self, plan: Plan, noise: Noise) -> Iterator[tuple[Exchange, Reading]]:
+    def follow(
+        self, plan: Plan, noise: Noise, dictionary: Sequence[str] | None = None
+    ) -> Iterator[tuple[Exchange, Reading]]:
         """Run a whole study, users and center, epoch by epoch. The ledger is spent."""
-        users, center = Users(plan, noise, self.digests, self.ledger), Center(plan)
+        users, center = Users(plan, noise, self.digests, self.ledger), Center(plan, dictionary)
         for epoch in range(1, plan.epochs + 1):
             activity = self.history.at(epoch)
             votes = users.vote(center.bulletin, activity)
             decision = center.decide(len(activity), Counts.of(votes))
-            users.anchor(decision, activity)
-            exchange = Exchange(len(activity), votes, users.estimate(decision, activity))
+            exchange = Exchange.after(users, votes, decision, activity, len(activity))
             yield exchange, center.close(exchange.tally())
 
     def answer(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Exchange]:
         """Yield all messages, given the epochs that are updates. The ledger is spent."""
         users = Users(plan, noise, self.digests, self.ledger)
-        for votes, decision, activity in self._ballots(users, updates):
-            yield Exchange(len(activity), votes, users.estimate(decision, activity))
+        for bulletin, decision, activity in self._epochs(updates):
+            yield Exchange.after(users, users.vote(bulletin, activity), decision, activity, len(activity))
 
     def foresee(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Tally]:
         """Yield the votes that follow the last of `updates`, supposing that no other comes.
@@ -62,16 +72,16 @@ class Population:
         The earlier epochs are replayed first, so counters are as they stood at that update. Votes after
         the next update are never really sent: these tallies serve to find it, and must not be published.
         """
-        for votes, _, _ in self._ballots(Users(plan, noise, self.digests, self.ledger), updates):
+        users = Users(plan, noise, self.digests, self.ledger)
+        for bulletin, decision, activity in self._epochs(updates):
+            votes = users.vote(bulletin, activity)
+            users.anchor(decision, activity)
             if votes.epoch > updates[-1]:
                 yield Tally(votes.epoch, votes=Counts.of(votes))
 
-    def _ballots(self, users: Users, updates: Sequence[int]) -> Iterator[tuple[Reports, Bulletin, Activity]]:
+    def _epochs(self, updates: Sequence[int]) -> Iterator[tuple[Bulletin, Bulletin, Activity]]:
+        """Yield what users hear before and after each vote, and what they did."""
         for epoch in self.history.active_epochs():
             earlier = bisect_left(updates, epoch)
             bulletin = Bulletin(epoch, earlier, updates[earlier - 1] if earlier else 0)
-            decision = bulletin.with_update() if epoch in updates else bulletin
-            activity = self.history.at(epoch)
-            votes = users.vote(bulletin, activity)
-            users.anchor(decision, activity)
-            yield votes, decision, activity
+            yield bulletin, bulletin.with_update() if epoch in updates else bulletin, self.history.at(epoch)

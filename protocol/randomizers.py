@@ -10,9 +10,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from ldpstream.protocol.activity import Activity
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.noise import TICKS
+from ldpstream.protocol.noise import TICKS, Draw
 
 _TOO_SMALL = "epsilon is too small for a report to carry any information. Raise it."
 
@@ -93,6 +94,16 @@ class MeanRandomizer:
         return Fraction(self.floor_ticks + self._signal_ticks, self.floor_ticks)
 
     @property
+    def true_chance(self) -> float:
+        """The chance of a level when the mean lies exactly on it."""
+        return (self.floor_ticks + self._signal_ticks) / TICKS
+
+    @property
+    def size(self) -> int:
+        """Reports are integers below this."""
+        return self.levels
+
+    @property
     def debiased(self) -> Floats:
         """For each level, a number whose expectation is the user's mean."""
         return 0.5 + (np.linspace(0, 1, self.levels) - 0.5) * TICKS / self._signal_ticks
@@ -105,6 +116,10 @@ class MeanRandomizer:
         """Return the chance of each level (rows) for each mean (columns)."""
         tails = [self._ticks_at_least(level, means) for level in range(1, self.levels)]
         return np.asarray(-np.diff(tails, axis=0, prepend=TICKS, append=0) / TICKS)
+
+    def report(self, activity: Activity, truthful: Flags, draw: Draw) -> Ints:
+        """Return each user's report."""
+        return self.randomize(activity.means, truthful, draw("estimate"))
 
     def randomize(self, means: Floats, truthful: Flags, draws: Ints) -> Ints:
         """Return each user's level. Where `truthful` is false it is cover, drawn as for a mean of 0."""

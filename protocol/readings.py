@@ -1,9 +1,26 @@
-"""What the center concludes about an epoch."""
+"""What the center learns and concludes in an epoch."""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from ldpstream.protocol.messages import Counts, Tally
+
 Status: TypeAlias = Literal["ok", "exhausted", "no-data"]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One epoch, as an estimator needs it."""
+
+    active: int
+    reports: Counts
+    """The estimate messages, unless they were cover."""
+    changed: bool
+    """Whether earlier reports are out of date."""
+    watched: bool
+    """Whether enough voters were able to announce a change."""
+    exhausted: bool
+    """Whether there have been more changes than the plan provides for."""
 
 
 @dataclass(frozen=True)
@@ -18,10 +35,26 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The outcome of one epoch."""
+class Leader:
+    """A frequent item, and its share of events with a 95% interval."""
 
-    epoch: int
+    item: str
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The outcome of one epoch: a level for a rate or a mean, and leaders for frequencies."""
+
+    tally: Tally
     updated: bool
     status: Status
-    level: Level | None
+    level: Level | None = None
+    leaders: tuple[Leader, ...] = ()
+
+    @property
+    def epoch(self) -> int:
+        """The epoch."""
+        return self.tally.epoch

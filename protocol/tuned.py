@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from ldpstream.protocol.filtering import FilterModel
+from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.belief import FilterModel
+from ldpstream.protocol.hadamard import MOST_BITS
+from ldpstream.protocol.hearing import Hearing
+from ldpstream.protocol.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.ladders import WindowLadder
 from ldpstream.protocol.plan import Plan, Setting
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
@@ -16,11 +20,15 @@ from ldpstream.protocol.roles import SLOTS, Cohorts
 from ldpstream.protocol.triggers import BinomialTrigger
 
 _SPANS = (1, 4, 16, 64)
-_SIZES = (0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3)
 _MOST_UPDATES = 64
 _MOST_LEVELS = 16
-_LEAST_PANEL_SLOTS = 150
+_BUCKETS = 32
+_OPEN_CELLS = 2**18
+"""With no dictionary, items are hashed into at least this many cells."""
+_CHEAP_CELLS = 2**20
+_LEAST_PANEL_SLOTS = 100
 """The panel is all that is left when the guesses are wrong, so it never gets less."""
+_VOTER_SLOTS = (5, 10, 20, 35, 50, 75, 100, 125, 150, 200, 300, 400)
 _STRAY_YESES = 0.08
 """The share of voters that one rung may lose to chance over the whole study."""
 _RESTLESS_USERS = 0.01
@@ -28,149 +36,184 @@ _RESTLESS_USERS = 0.01
 _GUESSED_EVENTS = 100
 _GUESSED_DRIFT = 0.1
 """How far a drifting statistic is taken to wander over the whole study."""
+_SIZES = np.geomspace(0.002, 0.5, 49).round(4).tolist()
 
 
 def calibrate(setting: Setting) -> Plan:
     """Return the plan with the least expected squared error."""
-    design = _Design(setting)
-    roles = min(design.candidates(), key=design.squared_error)
+    design = Design(setting)
+    roles = design.best
     error = math.sqrt(design.squared_error(roles))
     warning = (
         f"Expect errors of about {min(error, 1):.0%} of the range: that is few users for this epsilon. "
         "Use fewer, longer epochs, or more users."
     )
+    unheard = design.unheard(roles)
     return Plan(
         fingerprint=setting.fingerprint,
         epsilon=setting.epsilon,
         epochs=setting.epochs,
         updates=roles.cohorts,
         roles=roles,
-        ladder=design.ladder,
-        vote=design.vote,
-        trigger=design.trigger,
+        ladder=design.hearing.ladder,
+        vote=design.hearing.vote,
+        trigger=design.hearing.trigger,
         estimate=design.estimate,
         model=FilterModel(
             epochs=setting.epochs,
             jump_chance=min(0.5, (design.changes + 1) / setting.epochs),
-            small_jump=min(0.1, setting.smallest_change, 0.5 / math.sqrt(design.events)),
-            noticed=next((size for size in _SIZES if design.voter_delay(roles, size) == 0), None),
-            quorum=max(1, design.active(roles.voter_slots, roles.cohorts) / 2),
+            expected_jump=round(min(0.5, float(design.sizes.mean())), 9),
             drift_chance=0.9 if setting.drift else 0.1,
+            noticed=design.smallest_noticed(roles, within=16),
+            missed=round(float(unheard[:, -1].mean()), 6),
+            lag=round(float(np.mean(design.sizes**2 * design.delays(roles))), 9),
+            quorum=max(1, design.active(roles.voter_slots, roles.cohorts) / 2),
         ),
+        listing=setting.listing,
         warnings=(warning,) if error > 0.15 else (),
     )
 
 
-def _worst_variance(randomizer: MeanRandomizer) -> float:
+def _report_variance(randomizer: MeanRandomizer | HadamardRandomizer) -> float:
+    """Return the variance of one debiased report: for an item with a share of 2%, or at the worst mean."""
+    if isinstance(randomizer, HadamardRandomizer):
+        signal = randomizer.hit_chance - randomizer.stray_chance
+        chance = randomizer.stray_chance + 0.02 * signal
+        return chance * (1 - chance) / signal**2
     means = np.linspace(0, 1, 61)
     return float((randomizer.debiased**2 @ randomizer.probabilities(means) - means**2).max())
 
 
 @dataclass(frozen=True)
-class _Design:
-    """The parts that do not depend on how users are divided, and the error of each division."""
+class Design:
+    """The parts of a plan that do not depend on how users are divided, and the error of each division."""
 
     setting: Setting
 
     @cached_property
     def changes(self) -> int:
-        guess = self.setting.changes
-        return min(self.setting.epochs - 1, math.ceil(self.setting.epochs**0.5 / 2) if guess is None else guess)
+        """How many changes are expected."""
+        guess, epochs = self.setting.changes, self.setting.epochs
+        return min(epochs - 1, math.ceil(epochs**0.5 / 2) if guess is None else guess)
 
     @cached_property
-    def events(self) -> float:
-        return self.setting.events_per_epoch or _GUESSED_EVENTS
-
-    @cached_property
-    def estimate(self) -> MeanRandomizer:
-        """More levels round less and are flipped more; a larger ε affords more."""
-        options = (MeanRandomizer.at(self.setting.epsilon, k) for k in range(2, _MOST_LEVELS + 1))
-        return min(options, key=_worst_variance)
+    def estimate(self) -> MeanRandomizer | HadamardRandomizer:
+        """A wider report says more and is flipped more; a larger ε affords a wider one."""
+        epsilon, items = self.setting.epsilon, self.setting.items
+        if items is None:
+            return min((MeanRandomizer.at(epsilon, k) for k in range(2, _MOST_LEVELS + 1)), key=_report_variance)
+        cells, longest = (items.dictionary_size + 1, 0) if items.dictionary_size else (_OPEN_CELLS, items.longest)
+        options = [
+            HadamardRandomizer(MeanRandomizer.at(epsilon, 2**bits), math.ceil((cells - 1).bit_length() / bits), longest)
+            for bits in range(1, MOST_BITS + 1)
+        ]
+        return min((o for o in options if o.family.cells <= max(_CHEAP_CELLS, 4 * cells)), key=_report_variance)
 
     @cached_property
     def report_variance(self) -> float:
-        """The randomizer's variance, and that of values spread evenly over the range."""
-        return _worst_variance(self.estimate) + 1 / 12
+        """For a mean, add the variance of values spread evenly over the range."""
+        return _report_variance(self.estimate) + (0 if self.setting.items else 1 / 12)
 
     @cached_property
-    def vote(self) -> VoteRandomizer:
-        return VoteRandomizer.for_rare_yes(self.setting.epsilon)
+    def hearing(self) -> Hearing:
+        """The local test, the vote and GlobalUpdate."""
+        setting, buckets = self.setting, _BUCKETS if self.setting.items else 1
+        spans = tuple(span for span in _SPANS if span <= max(1, setting.epochs / 2))
+        strays = [min(0.01, _STRAY_YESES * span / setting.epochs) for span in spans]
+        thresholds = tuple(round(float(ndtri(chance / 2 / buckets)) ** 2, 3) for chance in strays)
+        vote = VoteRandomizer.for_rare_yes(setting.epsilon)
+        # With few events, stray yeses exceed their nominal chance.
+        quiet_chance = vote.chance(_RESTLESS_USERS + 2 * sum(strays))
+        return Hearing(
+            WindowLadder(spans, thresholds, buckets),
+            vote,
+            BinomialTrigger(quiet_chance, setting.delta / setting.epochs),
+            setting.events_per_epoch or _GUESSED_EVENTS,
+            setting.active,
+            stretch=setting.epochs / (self.changes + 1),
+        )
 
     @cached_property
-    def stray_chances(self) -> dict[int, float]:
-        """For each span, the chance that one try says yes when nothing has changed."""
-        epochs = self.setting.epochs
-        return {span: min(0.01, _STRAY_YESES * span / epochs) for span in _SPANS if span <= max(1, epochs / 2)}
+    def _scenes(self) -> list[tuple[float, float]]:
+        """Changes to plan for, as (size, share of users moved): the smallest, in one group, and larger ones."""
+        smallest = self.setting.smallest_change
+        return [(smallest, self.setting.smallest_group), (min(1, 1.5 * smallest), 1.0), (min(1, 2 * smallest), 1.0)]
 
     @cached_property
-    def ladder(self) -> WindowLadder:
-        thresholds = (round(float(ndtri(chance / 2)) ** 2, 3) for chance in self.stray_chances.values())
-        return WindowLadder(tuple(self.stray_chances), tuple(thresholds))
+    def sizes(self) -> Floats:
+        """The sizes of the changes that are planned for."""
+        return np.array([size for size, _ in self._scenes])
 
     @cached_property
-    def quiet_share(self) -> float:
-        """The share of yeses that is no news. With few events, strays exceed their nominal chance."""
-        return _RESTLESS_USERS + 2 * sum(self.stray_chances.values())
+    def _yes_shares(self) -> list[Floats]:
+        return [self.hearing.yes_shares(*scene) for scene in self._scenes]
 
     @cached_property
-    def trigger(self) -> BinomialTrigger:
-        return BinomialTrigger(self.vote.chance(self.quiet_share), self.setting.delta / self.setting.epochs)
+    def _unheard(self) -> dict[tuple[int, int], Floats]:
+        return {}
 
-    def candidates(self) -> list[Cohorts]:
-        """Return the divisions worth trying, starting with the panel alone."""
-        epochs = self.setting.epochs
-        cohorts = min(epochs, _MOST_UPDATES, self.changes + 2 + self.changes // 8)
-        shares = itertools.product((5, 10, 20, 35, 50, 75, 100, 150, 200, 300, 400), range(50, SLOTS, 50))
-        return [Cohorts(1, epochs, 0, 0)] + [
-            Cohorts(cohorts, epochs, voters, estimators)
-            for voters, estimators in shares
-            if voters + estimators <= SLOTS - _LEAST_PANEL_SLOTS
-        ]
+    def unheard(self, roles: Cohorts) -> Floats:
+        """Return, for each change planned for (rows), the chance that it is unheard after each epoch."""
+        key = roles.voter_slots, roles.cohorts
+        if key not in self._unheard:
+            self._unheard[key] = np.array([self.hearing.unheard(s, self.active(*key)) for s in self._yes_shares])
+        return self._unheard[key]
+
+    def smallest_noticed(self, roles: Cohorts, within: int) -> float | None:
+        """Return the smallest change that is heard within this many epochs nine times in ten."""
+        voters = self.active(roles.voter_slots, roles.cohorts)
+        chances = (self.hearing.unheard(self.hearing.yes_shares(size), voters)[:within][-1] for size in _SIZES)
+        return next((size for size, unheard in zip(_SIZES, chances, strict=True) if unheard < 0.1), None)
 
     def active(self, slots: int, turns: int) -> float:
+        """Return how many users are active in one turn of a role."""
         return self.setting.users * self.setting.active * slots / SLOTS / turns
 
-    def voter_delay(self, roles: Cohorts, change: float) -> float:
-        """Return about how many epochs pass before the voters announce a change of this size."""
-        voters = self.active(roles.voter_slots, roles.cohorts)
-        quiet = self.trigger.quiet_chance
-        bar = quiet * voters - ndtri(self.trigger.false_alarm) * math.sqrt(voters * quiet * (1 - quiet)) + 1
-        stretch = self.setting.epochs / (self.changes + 1)
-        delay, missed = 0.0, 1.0
-        for span, threshold in zip(self.ladder.spans, self.ladder.thresholds, strict=True):
-            recent = 1 + (span - 1) * self.setting.active
-            score = 2 * change * math.sqrt(self.events / (1 / recent + 1 / max(1, stretch / 2)))
-            # By the time of a change, some voters have spent their yes or have no anchor.
-            chance = self.vote.chance(0.75 * float(ndtr(score - math.sqrt(threshold))))
-            heard = float(ndtr((chance * voters - bar) / math.sqrt(voters * chance * (1 - chance) + 1e-9)))
-            if span == 1 and heard > 0.999:
-                return 0
-            delay += missed * heard * min(stretch, 0 if span == 1 else span)
-            missed *= 1 - heard
-        return delay + missed * stretch
+    @cached_property
+    def best(self) -> Cohorts:
+        """The division with the least error. Voting rests on more guesses than the panel, so it must win clearly."""
+        epochs = self.setting.epochs
+        cohorts = min(epochs, _MOST_UPDATES, self.changes + 2 + self.changes // 8)
+        candidates = [
+            Cohorts(cohorts, epochs, voters, SLOTS - voters - panel)
+            for voters, panel in itertools.product(_VOTER_SLOTS, range(_LEAST_PANEL_SLOTS, SLOTS, 50))
+            if voters + panel < SLOTS
+        ]
+        voting, panel_alone = min(candidates, key=self.squared_error), Cohorts(1, epochs, 0, 0)
+        return voting if self.squared_error(voting) < 0.8 * self.squared_error(panel_alone) else panel_alone
+
+    def panel_variance(self, roles: Cohorts) -> float:
+        """Return the variance of one epoch's panel."""
+        slots = SLOTS - roles.voter_slots - roles.estimator_slots
+        return self.report_variance / self.active(slots, self.setting.epochs)
+
+    def panel_delays(self, roles: Cohorts) -> Floats:
+        """Return about how many epochs the panel alone takes to see each change planned for."""
+        stretch = self.hearing.stretch
+        return np.minimum(stretch, math.log(1 + stretch) * self.panel_variance(roles) / self.sizes**2)
+
+    def delays(self, roles: Cohorts) -> Floats:
+        """Return the mean wait for each change that the voters announce, unless the panel sees it first."""
+        unheard = self.unheard(roles)
+        waiting = np.arange(unheard.shape[1]) < self.panel_delays(roles)[:, None]
+        return np.asarray(((unheard - unheard[:, -1:]) * waiting).sum(axis=1))
 
     def squared_error(self, roles: Cohorts) -> float:
         """Return the mean squared error over a stretch between two changes: noise, plus lag."""
-        epochs = self.setting.epochs
-        stretch = math.ceil(epochs / (self.changes + 1))
-        panel_slots = SLOTS - roles.voter_slots - roles.estimator_slots
-        panel = self.report_variance / self.active(panel_slots, epochs)
+        epochs, stretch = self.setting.epochs, self.hearing.stretch
+        panel = self.panel_variance(roles)
         drift = _GUESSED_DRIFT**2 / epochs if self.setting.drift else 0.0
-        served = min(1, roles.cohorts / (self.changes + 1))
         update = self.active(roles.estimator_slots, roles.cohorts) / self.report_variance
-        errors = []
-        for change in (self.setting.smallest_change, min(1, 2 * self.setting.smallest_change)):
-            panel_delay = min(stretch, 2 * math.log(1 + stretch) * panel / change**2)
-            alone = _noise(0, panel, drift, stretch, change) + change**2 * panel_delay / 2 / stretch
-            alone = min(alone, panel)
-            late = min(1, self.voter_delay(roles, change) / max(1, panel_delay / 2)) if roles.voter_slots else 1
-            helped = served * (1 - late)
-            errors.append(helped * _noise(update, panel, drift, stretch, 1) + (1 - helped) * alone)
-        return sum(errors) / len(errors)
+        served, later = min(1, roles.cohorts / (self.changes + 1)), self.changes / (self.changes + 1)
+        fresh, squares = _noise(update + 1, panel, drift, stretch), self.sizes**2
+        settling = np.array([_noise(1 / square, panel, drift, stretch) for square in squares])
+        alone = np.minimum(panel, settling + squares * self.panel_delays(roles) / stretch)
+        heard = served * (1 - self.unheard(roles)[:, -1])
+        after_change = heard * fresh + served * squares * self.delays(roles) / stretch + (1 - heard) * alone
+        return float(later * after_change.mean() + (1 - later) * fresh)
 
 
-def _noise(update: float, panel: float, drift: float, stretch: int, prior: float) -> float:
-    """Return a Kalman filter's mean variance over a stretch that starts with precision `update`."""
-    start = update + 1 / prior**2
-    pooled = panel / stretch * math.log1p(stretch / (start * panel + 0.5))
+def _noise(precision: float, panel: float, drift: float, stretch: float) -> float:
+    """Return a Kalman filter's mean variance over a stretch that it starts with this precision."""
+    pooled = panel / stretch * math.log1p(stretch / (precision * panel + 0.5))
     return pooled + min(math.sqrt(drift * panel), drift * stretch / 2)

@@ -1,11 +1,12 @@
 """The users' side: Vote and Est, with the counters that cap them, for many users at once."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ldpstream.protocol.activity import Activity
-from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.arrays import Flags, Ints, Memory
 from ldpstream.protocol.messages import Bulletin, Reports
 from ldpstream.protocol.noise import Digests, Noise
 from ldpstream.protocol.plan import Plan
@@ -21,17 +22,27 @@ class Ledger:
     """Estimates spent (c^E / b)."""
     anchored_at: Ints
     """The update that `memory` dates from, as an epoch, or 0."""
-    memory: Floats
+    slots: Ints
+    """Each user's row of `memory`, or −1 for those who never vote."""
+    memory: Memory
 
     @classmethod
-    def blank(cls, plan: Plan, users: int) -> "Ledger":
+    def blank(cls, plan: Plan, digests: Digests) -> "Ledger":
         """Return the ledger of users who have done nothing yet."""
-        yes_votes, estimates, anchored_at = np.zeros((3, users), np.int64)
-        return cls(yes_votes, estimates, anchored_at, np.zeros((users, plan.ladder.width)))
+        caps = np.array([budget.yes_votes for budget in plan.roles.budgets])
+        votes = caps[plan.roles.seat(digests, plan.fingerprint).role] > 0
+        yes_votes, estimates, anchored_at = np.zeros((3, len(digests)), np.int64)
+        return cls(yes_votes, estimates, anchored_at, _slots(votes), plan.ladder.blank(int(votes.sum())))
 
     def copy_of(self, users: Ints | Flags) -> "Ledger":
         """Return a copy of some users' rows."""
-        return Ledger(self.yes_votes[users], self.estimates[users], self.anchored_at[users], self.memory[users])
+        slots = self.slots[users]
+        counters = self.yes_votes[users], self.estimates[users], self.anchored_at[users]
+        return Ledger(*counters, _slots(slots >= 0), self.memory[slots[slots >= 0]])
+
+
+def _slots(votes: Flags) -> Ints:
+    return np.where(votes, np.cumsum(votes) - 1, -1)
 
 
 class Users:
@@ -42,7 +53,7 @@ class Users:
     """
 
     def __init__(self, plan: Plan, noise: Noise, digests: Digests, ledger: Ledger) -> None:
-        self._plan = plan
+        self.plan = plan
         self._noise = noise
         self._digests = digests
         self._ledger = ledger
@@ -61,7 +72,7 @@ class Users:
         yes = self._observe(bulletin, voters) & (self._ledger.yes_votes[users] < self._vote_cap[users])
         self._ledger.yes_votes[users] += yes
         draws = self._noise.draw(self._digests[users], bulletin.epoch, "vote")
-        return Reports(bulletin.epoch, "vote", users, self._plan.vote.randomize(yes, draws))
+        return Reports(bulletin.epoch, "vote", users, self.plan.vote.randomize(yes, draws))
 
     def anchor(self, decision: Bulletin, activity: Activity) -> None:
         """At an update, let the next voters start from this epoch. Idle ones start when next active."""
@@ -71,24 +82,25 @@ class Users:
     def estimate(self, decision: Bulletin, activity: Activity) -> Reports:
         """Return the noisy estimates of the active users who are called."""
         self._refuse_replay("estimate", decision.epoch)
-        roles = self._plan.roles
+        roles = self.plan.roles
         called = activity.where(roles.estimating(self._seats.of(activity.users), decision))
         users = called.users
         truthful = (self._ledger.estimates[users] < self._estimate_cap[users]) & roles.wants_truth(decision)
         self._ledger.estimates[users] += truthful
-        draws = self._noise.draw(self._digests[users], decision.epoch, "estimate")
-        values = self._plan.estimate.randomize(called.means, truthful, draws)
-        return Reports(decision.epoch, "estimate", users, values)
+        draw = partial(self._noise.draw, self._digests[users], decision.epoch)
+        return Reports(decision.epoch, "estimate", users, self.plan.estimate.report(called, truthful, draw))
 
     def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
-        return activity.where(self._plan.roles.voting(self._seats.of(activity.users), bulletin.updates))
+        return activity.where(self.plan.roles.voting(self._seats.of(activity.users), bulletin.updates))
 
     def _observe(self, bulletin: Bulletin, voters: Activity) -> Flags:
-        memory = self._ledger.memory[voters.users]
-        memory[self._ledger.anchored_at[voters.users] != bulletin.last_update] = 0
-        wants_yes = self._plan.ladder.observe(memory, voters, bulletin)
-        self._ledger.memory[voters.users] = memory
-        self._ledger.anchored_at[voters.users] = bulletin.last_update
+        ledger, users = self._ledger, voters.users
+        memory = ledger.memory[ledger.slots[users]]
+        memory[ledger.anchored_at[users] != bulletin.last_update] = 0
+        salts = self._digests[users].view("<i8")[::2]
+        wants_yes = self.plan.ladder.observe(memory, voters, bulletin, salts)
+        ledger.memory[ledger.slots[users]] = memory
+        ledger.anchored_at[users] = bulletin.last_update
         return wants_yes
 
     def _refuse_replay(self, kind: str, epoch: int) -> None:

@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import cache
@@ -12,7 +12,8 @@ from typing import IO, Any, Literal
 
 import fastavro
 
-from ldpstream.protocol.readings import Reading, Status
+from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.readings import Leader, Reading, Status
 from ldpstream.schemas.study import Study
 
 FORMAT_VERSION = 1
@@ -32,6 +33,16 @@ class Estimate:
     status: Status
     unbiased: float | None
     """The debiased mean of the newest reports, neither smoothed nor clipped."""
+    top: tuple[Leader, ...]
+    """In a study of frequencies, the leaders, the most frequent first."""
+    active: int
+    """How many users took part."""
+    votes: int
+    """How many noisy votes arrived."""
+    ones: int
+    """How many of them were 1."""
+    reports: int
+    """How many estimate messages arrived, apart from cover."""
 
 
 def to_estimate(study: Study, reading: Reading) -> Estimate:
@@ -40,12 +51,29 @@ def to_estimate(study: Study, reading: Reading) -> Estimate:
     estimate = low = high = unbiased = None
     if level := reading.level:
         estimate, low, high = (
-            lowest + min(1.0, max(0.0, share)) * (highest - lowest) for share in (level.estimate, level.low, level.high)
+            lowest + _clipped(x) * (highest - lowest) for x in (level.estimate, level.low, level.high)
         )
         if level.unbiased is not None:
             unbiased = lowest + level.unbiased * (highest - lowest)
-    start = study.epochs.start_of(reading.epoch)
-    return Estimate(reading.epoch, start, estimate, low, high, reading.updated, reading.status, unbiased)
+    return Estimate(
+        epoch=reading.epoch,
+        start=study.epochs.start_of(reading.epoch),
+        estimate=estimate,
+        low=low,
+        high=high,
+        updated=reading.updated,
+        status=reading.status,
+        unbiased=unbiased,
+        top=tuple(Leader(x.item, *map(_clipped, (x.estimate, x.low, x.high))) for x in reading.leaders),
+        active=reading.tally.active,
+        votes=reading.tally.votes.total,
+        ones=reading.tally.votes[1],
+        reports=reading.tally.estimates.total,
+    )
+
+
+def _clipped(share: float) -> float:
+    return min(1.0, max(0.0, share))
 
 
 def start_text(start: datetime | int) -> str:
@@ -55,13 +83,49 @@ def start_text(start: datetime | int) -> str:
 
 def estimates_csv(estimates: Iterable[Estimate]) -> bytes:
     """Return the contents of estimates.csv."""
+    rows = (
+        [row.epoch, start_text(row.start), *_numbers(row), str(row.updated).lower(), row.status] for row in estimates
+    )
+    return _csv(["epoch", "start", "estimate", "low", "high", "updated", "status"], rows)
+
+
+def top_csv(estimates: Iterable[Estimate]) -> bytes:
+    """Return the contents of top.csv."""
+    rows = (
+        [row.epoch, rank, _inert(leader.item), *_numbers(leader)]
+        for row in estimates
+        for rank, leader in enumerate(row.top, start=1)
+    )
+    return _csv(["epoch", "rank", "item", "estimate", "low", "high"], rows)
+
+
+def _numbers(row: Estimate | Leader) -> list[str]:
+    return ["" if number is None else f"{number:.12g}" for number in (row.estimate, row.low, row.high)]
+
+
+def _inert(item: str) -> str:
+    """Put an apostrophe before what a spreadsheet would run, and before an apostrophe, so it can be undone."""
+    return f"'{item}" if item.startswith(tuple("=+-@'＝＋－＠")) else item
+
+
+def _csv(header: list[str], rows: Iterable[list[Any]]) -> bytes:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["epoch", "start", "estimate", "low", "high", "updated", "status"])
-    for row in estimates:
-        numbers = ("" if number is None else f"{number:.12g}" for number in (row.estimate, row.low, row.high))
-        writer.writerow([row.epoch, start_text(row.start), *numbers, str(row.updated).lower(), row.status])
+    for row in [header, *rows]:
+        # A spreadsheet may split on a semicolon or a tab, and begin a new cell in the middle of an item.
+        splits = any(isinstance(cell, str) and set(cell) & set(";\t\r") for cell in row)
+        csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL).writerow(row)
     return text.getvalue().encode()
+
+
+def oracle_records(tallies: Iterable[Tally]) -> Iterator[dict[str, Any]]:
+    """Yield a record for each epoch in which reports added to the frequency oracle."""
+    for tally in tallies:
+        if tally.estimates.total:
+            yield {
+                "epoch": tally.epoch,
+                "values": tally.estimates.values.tolist(),
+                "times": tally.estimates.times.tolist(),
+            }
 
 
 def estimates_avro(estimates: Iterable[Estimate], fingerprint: str) -> bytes:
@@ -78,7 +142,7 @@ def stamp(fingerprint: str) -> dict[str, Any]:
 
 
 def write_avro(
-    file: IO[bytes], name: Literal["estimate", "report"], records: Iterable[dict[str, Any]], fingerprint: str
+    file: IO[bytes], name: Literal["estimate", "oracle", "report"], records: Iterable[dict[str, Any]], fingerprint: str
 ) -> None:
     """Write records under a published schema. The same records always give the same bytes."""
     fields = stamp(fingerprint)

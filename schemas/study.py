@@ -10,8 +10,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 from ldpstream.protocol import paper, tuned
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.items import normalized
+from ldpstream.protocol.plan import ItemSetting, Plan, Setting
 
+_MOST_ITEMS = 4_000_000
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
@@ -99,15 +101,32 @@ class Input(_Section):
 class Statistic(_Section):
     """What is tracked."""
 
-    kind: Literal["rate", "mean"]
+    kind: Literal["rate", "mean", "frequency"]
     above: Number | None = None
     range: tuple[Number, Number] | None = None
+    dictionary: tuple[str, ...] | None = Field(None, repr=False)
+    """The items themselves, in order."""
+    top: Annotated[Whole, Field(ge=1, le=400)] = 10
+    longest: Annotated[Whole, Field(ge=1, le=256)] = 32
+
+    @field_validator("dictionary")
+    @classmethod
+    def _distinct(cls, items: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if items is None:
+            return None
+        distinct = tuple(sorted(set(map(normalized, items)) - {""}))
+        if not 0 < len(distinct) <= _MOST_ITEMS:
+            raise ValueError(f"should hold from 1 to {_MOST_ITEMS:,} items, and holds {len(distinct):,}")
+        return distinct
 
     @model_validator(mode="after")
     def _keys_fit_kind(self) -> Self:
-        for key, kind in {"above": "rate", "range": "mean"}.items():
-            if getattr(self, key) is not None and self.kind != kind:
+        kinds = {"above": "rate", "range": "mean"} | dict.fromkeys(("dictionary", "top", "longest"), "frequency")
+        for key, kind in kinds.items():
+            if key in self.model_fields_set and self.kind != kind:
                 raise ValueError(f'has {key}, which belongs to kind = "{kind}"')
+        if self.dictionary and "longest" in self.model_fields_set:
+            raise ValueError("has longest, which limits discovery and does not go with a dictionary")
         if self.kind == "mean" and not (self.range and 0 < self.range[1] - self.range[0] < 1e300):
             raise ValueError('needs range = [lowest, highest] for kind = "mean", such as range = [0, 100]')
         return self
@@ -172,6 +191,9 @@ class Study(_Section):
         for key, value in self.model_dump(exclude={"input"}, exclude_defaults=True).items():
             nested = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
             terms |= {name: _plain(term) for name, term in nested.items()}
+        if items := self.statistic.dictionary:
+            checksum = hashlib.sha256(json.dumps(items).encode()).hexdigest()
+            terms["statistic.dictionary"] = f"{len(items)} items with SHA-256 {checksum}"
         return terms
 
     @property
@@ -186,6 +208,9 @@ class Study(_Section):
         if self.epochs.rounds:
             guesses.setdefault("events_per_epoch", self.epochs.rounds)
         guesses.setdefault("smallest_group", 1 / guesses.get("groups", 1))
+        if (statistic := self.statistic).kind == "frequency":
+            size = len(statistic.dictionary) if statistic.dictionary else None
+            guesses["items"] = ItemSetting(size, statistic.longest, statistic.top)
         return Setting(self.fingerprint, self.epsilon, self.users, self.epochs.count, self.delta, **guesses)
 
     def plan(self) -> Plan:

@@ -16,25 +16,37 @@ from ldpstream.schemas.study import Study
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study from a TOML file. Raises `InputError` if it is wrong."""
     try:
-        keys = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read the study file {path}: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"The study file {path} is not UTF-8 text. Save it as UTF-8.") from None
+        keys = tomllib.loads(_text(Path(path), "study file"))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"The study file {path} is not valid TOML: {error}.") from None
     try:
-        return parse_study(keys)
+        return _validated(keys, Path(path).parent)
     except InputError as error:
         raise InputError(f"In {path}:\n{error}") from None
 
 
 def parse_study(keys: Mapping[str, Any]) -> Study:
     """Make a study from nested dictionaries laid out like the file. Raises `InputError` if it is wrong."""
+    return _validated(keys, Path())
+
+
+def _validated(keys: Mapping[str, Any], folder: Path) -> Study:
+    statistic = keys.get("statistic")
+    if isinstance(statistic, Mapping) and isinstance(name := statistic.get("dictionary"), str | os.PathLike):
+        keys = {**keys, "statistic": {**statistic, "dictionary": _text(folder / name, "dictionary").split("\n")}}
     try:
         return Study.model_validate(keys)
     except ValidationError as error:
         raise InputError("\n".join(_explain(problem) for problem in error.errors())) from None
+
+
+def _text(path: Path, what: str) -> str:
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The {what} {path} is not UTF-8 text. Save it as UTF-8.") from None
 
 
 def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
@@ -69,5 +81,5 @@ def _explain(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "model_type":
         return f"{where} should be a section: [{where}]."
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    given = "" if isinstance(problem["input"], Mapping) else f", not {problem['input']!r}"
+    given = "" if isinstance(problem["input"], Mapping | list) else f", not {problem['input']!r}"
     return f"{where} {reason}{given}.".lstrip()

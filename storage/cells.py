@@ -43,8 +43,10 @@ def _text_of(cell: object) -> str | None:
         return cell.isoformat()
     if isinstance(cell, bytes):
         return cell.decode(errors="backslashreplace")
-    if isinstance(cell, float) and math.isfinite(cell) and cell.is_integer():
-        return str(int(cell))
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if isinstance(cell, float) and (math.isnan(cell) or cell.is_integer()):
+        return None if math.isnan(cell) else str(int(cell))
     return str(cell).encode(errors="backslashreplace").decode()
 
 
@@ -59,13 +61,26 @@ def as_text(column: pa.Array) -> pa.Array:
 
 def to_users(column: pa.Array) -> tuple[pa.Array, Ints]:
     """Return the distinct ids, and each row's index into them, or −1."""
-    if not pa.types.is_dictionary(column.type):
-        column = (as_text(column) if pa.types.is_nested(column.type) else column).dictionary_encode()
-    ids = pc.utf8_trim_whitespace(as_text(column.dictionary))
+    encoded = _encoded(column)
+    ids = pc.utf8_trim_whitespace(as_text(encoded.dictionary))
     if pc.any(pc.ends_with(ids, "0")).as_py() and pc.any(pc.match_substring(ids, ".")).as_py():
         ids = pc.replace_substring_regex(ids, _WHOLE_WITH_POINT, r"\1")
     distinct = pc.if_else(pc.is_in(pc.ascii_lower(ids), _MISSING), None, ids).dictionary_encode()
-    return distinct.dictionary, np.append(_indices(distinct), -1)[_indices(column)]
+    return distinct.dictionary, np.append(_indices(distinct), -1)[_indices(encoded)]
+
+
+def to_items(column: pa.Array) -> tuple[list[str], Ints]:
+    """Return some texts, and each row's index into them, or −1. Only an empty cell is missing: NA is an item."""
+    encoded = _encoded(column)
+    texts = [text or "" for text in as_text(encoded.dictionary).to_pylist()]
+    places = np.array([place if text.strip() else -1 for place, text in enumerate([*texts, ""])])
+    return texts, places[_indices(encoded)]
+
+
+def _encoded(column: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        return column
+    return (as_text(column) if pa.types.is_nested(column.type) else column).dictionary_encode()
 
 
 def to_numbers(column: pa.Array) -> Floats:

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.records import estimates_avro, estimates_csv
+from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
+from ldpstream.schemas.records import estimates_avro, estimates_csv, top_csv
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
 from ldpstream.storage.keys import key_check, read_key
@@ -98,6 +99,10 @@ class Folder:
         for name, target in state.deliveries.items():
             if self._files.exists(self.store.path(name)):
                 self._files.move(self.store.path(name), self.path(target))
+        statistic = self._study.statistic
+        self._put(f"public/{PROSPECTUS}", Prospectus(state.terms, state.plan, statistic.dictionary).encode())
+        if statistic.kind == "frequency":
+            self._put("public/top.csv", top_csv(state.estimates))
         self._put("public/estimates.avro", estimates_avro(state.estimates, state.plan.fingerprint))
         self._put(_ESTIMATES, estimates_csv(state.estimates))
 

@@ -26,7 +26,7 @@ from ldpstream.storage.files import Files
 _ARROW_ROWS = 1 << 20
 _PYTHON_ROWS = 1 << 16
 _CSV_BLOCK = 16 << 20
-_DAMAGE = (
+DAMAGE = (
     ValueError,
     OSError,
     EOFError,
@@ -78,7 +78,7 @@ def open_events(files: Files, path: str) -> Iterator[Reader]:
                 yield _Csv(file)
     except InputError:
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         cause = "it is not UTF-8 text" if isinstance(error, UnicodeError) else str(error).rstrip(".")
         raise InputError(f"Cannot read {path}: {cause}. Repair or replace the file, or leave it out.") from None
 

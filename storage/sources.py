@@ -13,10 +13,9 @@ import pyarrow as pa
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.schemas.records import stamp
-from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
 from ldpstream.storage.readers import Chunk, open_events
-from ldpstream.storage.summaries import SUMMARY, Events, read_events, rejected_rows
+from ldpstream.storage.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.storage.tables import Store, Stored
 
 
@@ -43,6 +42,15 @@ class Source:
     rejects: str | None = None
     """The private file that holds its rejected rows."""
 
+    def count(self, summary: Summary) -> None:
+        """Note some more of its rows."""
+        self.rows = _added(self.rows, summary.epochs)
+        self.users = _added(self.users, summary.active)
+        self.outside += summary.outside
+        self.clamped += summary.clamped
+        if moments := [*(summary.span or ()), *(self.span or ())]:
+            self.span = (min(moments), max(moments))
+
     def replaces(self, earlier: "Source", closed: int) -> bool:
         """Return whether this is a longer version of a file that an earlier run took."""
         if earlier.sha256 in self.grown_from:
@@ -61,7 +69,8 @@ class Source:
 class Intake:
     """Takes files in for one run."""
 
-    study: Study
+    summarizer: Summarizer
+    schema: pa.Schema
     inputs: Files
     store: Store
     closed: int
@@ -74,7 +83,7 @@ class Intake:
         """Store a file's summaries and rejected rows under `name`, unless it was taken before."""
         source = self._identify(path)
         if source.sha256 not in self.known:
-            source.summaries = self.store.write(f"{name}.arrows", SUMMARY, self._summaries(source, name))
+            source.summaries = self.store.write(f"{name}.arrows", self.schema, self._summaries(source, name))
         return source
 
     def _identify(self, path: str) -> Source:
@@ -93,36 +102,24 @@ class Intake:
         with ExitStack() as stack:
             rejects: IO[bytes] | None = None
             for chunk in self._chunks(source.path):
-                events = read_events(self.study, chunk.table)
-                for record in _rejects(chunk, events):
+                summary = self.summarizer.summarize(chunk.table, self.closed)
+                for record in _rejects(chunk, summary):
                     if rejects is None:
                         source.rejects = f"{name}.jsonl"
                         rejects = stack.enter_context(self.store.files.create(self.store.path(source.rejects)))
                     source.rejected[record["reason"]] = source.rejected.get(record["reason"], 0) + 1
                     line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
                     rejects.write(f"{line}\n".encode())
-                summaries = events.summarize(after=self.closed)
-                self._count(source, events, summaries)
-                yield summaries
+                source.count(summary)
+                yield summary.table
 
     def _chunks(self, path: str) -> Iterator[Chunk]:
         with open_events(self.inputs, path) as reader:
-            yield from reader.chunks(list(dict.fromkeys(self.study.columns.values())))
-
-    def _count(self, source: Source, events: Events, summaries: pa.Table) -> None:
-        source.rows = _added(source.rows, events.epochs)
-        source.users = _added(source.users, summaries["epoch"].to_numpy())
-        source.outside += events.outside
-        source.clamped += events.clamped
-        if len(events.moments):
-            # A row that stands for several rounds reaches the last of them.
-            ends = events.moments + np.ceil(events.weights) - 1 if self.study.epochs.rounds else events.moments
-            moments = [int(events.moments.min()), int(ends.max()), *(source.span or ())]
-            source.span = (min(moments), max(moments))
+            yield from reader.chunks(self.summarizer.columns)
 
 
-def _rejects(chunk: Chunk, events: Events) -> Iterator[dict[str, Any]]:
-    yield from rejected_rows(chunk.table, events)
+def _rejects(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
+    yield from rejected_rows(chunk.table, summary)
     for text in chunk.malformed:
         yield {"reason": "malformed line", "row": text}
 

@@ -26,7 +26,6 @@ class State:
     runs: int = 0
     estimates: list[Estimate] = field(default_factory=list)
     """A row for each closed epoch."""
-    turnout: list[int] = field(default_factory=list)
     tallies: list[Stored] = field(default_factory=list)
     ledgers: list[Stored] = field(default_factory=list)
     known: list[str] = field(default_factory=list)

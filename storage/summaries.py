@@ -8,100 +8,145 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.activity import ONE, to_fixed
+from ldpstream.protocol.activity import ONE, History, to_fixed
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.items import Lexicon, Words
+from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage import cells
 
-SUMMARY = pa.schema([("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64()), ("total", pa.int64())])
+_KEYS = [("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())]
+_MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
+_ITEMS = pa.schema([*_KEYS, ("item", pa.int64()), ("spelling", pa.binary())])
 MOST_WEIGHT = 1e9
 
 
-@dataclass(frozen=True)
-class Events:
-    """The usable rows of a table that fall within the study, and what became of the others."""
+def summary_schema(plan: Plan) -> pa.Schema:
+    """Return the columns of a study's summaries."""
+    return _ITEMS if plan.listing else _MEANS
 
-    ids: pa.Array
-    users: Ints
-    """Indices into `ids`."""
-    moments: Ints
-    """Unix microseconds, or rounds."""
+
+def history_of(summaries: pa.Table, users: Ints) -> History:
+    """Return what summaries add up to, given the row number of each one's user."""
+    values: Ints | Words
+    if "item" in summaries.column_names:
+        keys = summaries["item"].to_numpy()
+        spellings = {}
+        if summaries["spelling"].null_count < len(summaries):
+            distinct, first = np.unique(keys, return_index=True)
+            spellings = dict(zip(distinct.tolist(), summaries["spelling"].take(first).to_pylist(), strict=True))
+        values = Words(keys, spellings)
+    else:
+        values = summaries["total"].to_numpy()
+    return History.of(summaries["epoch"].to_numpy(), users, summaries["weight"].to_numpy(), values)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a table of events came to."""
+
+    table: pa.Table
+    """Fixed-point sums by user and epoch (and item), for the epochs that are open."""
     epochs: Ints
-    weights: Floats
-    values: Floats
-    """Scaled and clamped to [0, 1]."""
+    """The epoch of each usable row within the study."""
+    active: Ints
+    """An epoch for each user who is active in it, for the epochs that are open."""
+    span: tuple[int, int] | None
+    """The first and last moment that those rows cover, in Unix microseconds or in rounds."""
     rejected: dict[str, Ints]
     """For each reason, the rows that it applies to."""
     outside: int
     clamped: int
 
-    def summarize(self, after: int = 0) -> pa.Table:
-        """Return the sums for each user and each epoch after the given one."""
-        weights = to_fixed(self.weights)
-        rows = pa.table(
+
+class Summarizer:
+    """Interprets tables of events as a study says."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._lexicon = Lexicon(study.statistic.dictionary)
+        self.columns = list(dict.fromkeys(study.columns.values()))
+
+    def require_columns(self, present: Iterable[str], where: str) -> None:
+        """Refuse input that lacks a column of the study's, and list the columns that it has."""
+        names = list(present)
+        for key, name in self._study.columns.items():
+            if name not in names:
+                raise InputError(
+                    f"{where} has no column {name!r} (input.{key} in the study).{did_you_mean(name, names)} "
+                    f"Its columns are: {', '.join(map(repr, names))}."
+                )
+            if names.count(name) > 1:
+                raise InputError(f"{where} has more than one column {name!r}. Rename the ones not meant.")
+
+    def summarize(self, table: pa.Table, closed: int = 0) -> Summary:
+        """Sum up a table that has the study's columns."""
+        study = self._study
+        column = {key: table[name].combine_chunks() for key, name in study.columns.items()}
+        ids, users = cells.to_users(column["user"])
+        moments, origin, length = _clock(study, column)
+        is_items = study.statistic.kind == "frequency"
+        texts, values = cells.to_items(column["value"]) if is_items else ([], cells.to_numbers(column["value"]))
+        weights = cells.to_numbers(column["weight"]) if "weight" in column else np.ones(len(table))
+        usable, rejected = _triage(
             {
-                "key": self.epochs << 32 | self.users,
-                "weight": weights,
-                "total": to_fixed(self.weights * self.values),
+                "user": users < 0,
+                "round" if study.epochs.rounds else "time": moments == cells.NO_TIME,
+                "value": values < 0 if is_items else np.isnan(values),
+                "weight": ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
             }
         )
-        if after:
-            rows = rows.filter(self.epochs > after)
-        sums = rows.group_by("key", use_threads=False).aggregate([("weight", "sum"), ("total", "sum")])
-        keys = sums["key"].to_numpy()
-        columns = [self.ids.take(keys & 0xFFFFFFFF), keys >> 32, sums["weight_sum"], sums["total_sum"]]
-        return pa.table(columns, schema=SUMMARY)
+        inside = usable & (moments >= origin) & (moments < origin + length * study.epochs.count)
+        keep = slice(None) if inside.all() else inside
+        users, moments, values, weights = users[keep], moments[keep], values[keep], weights[keep]
+        epochs = (moments - origin) // length + 1
+        rows = {"pair": epochs << 32 | users, "weight": to_fixed(weights)}
+        clamped = 0
+        if is_items:
+            rows["item"] = np.asarray(values, np.int64)
+        else:
+            shares, clamped = _shares(study, np.asarray(values, np.float64))
+            rows["total"] = to_fixed(weights * shares)
+        sums, pairs = self._sum(pa.table(rows).filter(epochs > closed) if closed else pa.table(rows), ids, texts)
+        # A row that stands for several rounds reaches the last of them.
+        ends = moments + np.ceil(weights) - 1 if study.epochs.rounds else moments
+        span = (int(moments.min()), int(ends.max())) if len(moments) else None
+        return Summary(sums, epochs, pairs >> 32, span, rejected, int(usable.sum() - inside.sum()), clamped)
+
+    def _sum(self, rows: pa.Table, ids: pa.Array, texts: list[str]) -> tuple[pa.Table, Ints]:
+        """Return the summaries, and the distinct pairs of an epoch and a user."""
+        is_items = "item" in rows.column_names
+        groups = rows.group_by(["pair", "item"] if is_items else ["pair"], use_threads=False)
+        sums = groups.aggregate([("weight", "sum")] + [("total", "sum")] * (not is_items))
+        pairs = sums["pair"].to_numpy()
+        columns = [ids.take(pairs & 0xFFFFFFFF), pairs >> 32, sums["weight_sum"]]
+        if not is_items:
+            return pa.table([*columns, sums["total_sum"]], schema=_MEANS), pairs
+        words, longest = self._lexicon.words(texts), self._study.statistic.longest
+        spellings = [words.spellings[key][:longest] if words.spellings else None for key in words.keys.tolist()]
+        columns += [pa.array(column).take(sums["item"]) for column in (words.keys, pa.array(spellings, pa.binary()))]
+        return pa.table(columns, schema=_ITEMS), sums["pair"].unique().to_numpy()
 
 
-def require_columns(study: Study, present: Iterable[str], where: str) -> None:
-    """Refuse input that lacks a column of the study's, and list the columns that it has."""
-    names = list(present)
-    for key, name in study.columns.items():
-        if name not in names:
-            raise InputError(
-                f"{where} has no column {name!r} (input.{key} in the study).{did_you_mean(name, names)} "
-                f"Its columns are: {', '.join(map(repr, names))}."
-            )
-        if names.count(name) > 1:
-            raise InputError(f"{where} has more than one column {name!r}. Rename the ones not meant.")
-
-
-def read_events(study: Study, table: pa.Table) -> Events:
-    """Interpret a table that has the study's columns."""
-    column = {key: table[name].combine_chunks() for key, name in study.columns.items()}
-    ids, users = cells.to_users(column["user"])
-    moments, origin, length = _clock(study, column)
-    values = cells.to_numbers(column["value"])
-    weights = cells.to_numbers(column["weight"]) if "weight" in column else np.ones(len(table))
-    faults: dict[str, Flags] = {
-        "no usable user": users < 0,
-        f"no usable {'round' if study.epochs.rounds else 'time'}": moments == cells.NO_TIME,
-        "no usable value": np.isnan(values),
-        "no usable weight": ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
-    }
-    usable = np.ones(len(table), bool)
-    rejected = {}
-    for reason, faulty in faults.items():
-        if len(rows := np.flatnonzero(faulty & usable)):
-            rejected[reason] = rows
-            usable[rows] = False
-    inside = usable & (moments >= origin) & (moments < origin + length * study.epochs.count)
-    keep = slice(None) if inside.all() else inside
-    shares, clamped = _shares(study, values[keep])
-    epochs = (moments[keep] - origin) // length + 1
-    outside = int(usable.sum() - inside.sum())
-    return Events(ids, users[keep], moments[keep], epochs, weights[keep], shares, rejected, outside, clamped)
-
-
-def rejected_rows(table: pa.Table, events: Events) -> Iterator[dict[str, Any]]:
+def rejected_rows(table: pa.Table, summary: Summary) -> Iterator[dict[str, Any]]:
     """Yield the reason and the cells (as text) of each rejected row."""
-    for reason, rows in events.rejected.items():
+    for reason, rows in summary.rejected.items():
         chosen = table.take(rows)
         texts = pa.table({name: cells.as_text(chosen[name].combine_chunks()) for name in chosen.column_names})
         for record in texts.to_pylist():
             yield {"reason": reason, "row": record}
+
+
+def _triage(faults: dict[str, Flags]) -> tuple[Flags, dict[str, Ints]]:
+    """Return which rows have no fault, and the others by their first."""
+    usable, rejected = np.ones(len(faults["user"]), bool), {}
+    for part, faulty in faults.items():
+        if len(rows := np.flatnonzero(faulty & usable)):
+            rejected[f"no usable {part}"] = rows
+            usable[rows] = False
+    return usable, rejected
 
 
 def _clock(study: Study, column: dict[str, pa.Array]) -> tuple[Ints, int, int]:

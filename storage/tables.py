@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally
 from ldpstream.protocol.users import Ledger
@@ -14,6 +15,7 @@ from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
 
 _COUNTERS = ("yes_votes", "estimates", "anchored_at")
+_MEMORY = pa.large_list(pa.float64())
 _LIST = pa.large_list(pa.int64())
 _TALLY = pa.schema(
     [("epoch", pa.int32()), ("active", pa.int64())]
@@ -73,15 +75,25 @@ class Store:
 def ledger_table(ids: pa.Array, ledger: Ledger) -> pa.Table:
     """Return the rows of the users who have something to remember."""
     counters = {name: getattr(ledger, name) for name in _COUNTERS}
-    memory = pa.FixedSizeListArray.from_arrays(ledger.memory.ravel(), ledger.memory.shape[1])
+    if ledger.memory.dtype == object:
+        memory = pa.array([cell if isinstance(cell, np.ndarray) else [] for cell in ledger.memory[:, 0]], _MEMORY)
+    else:
+        memory = pa.FixedSizeListArray.from_arrays(ledger.memory.ravel(), ledger.memory.shape[1]).cast(_MEMORY)
+    memory = memory.take(pa.array(ledger.slots, mask=ledger.slots < 0))
     return pa.table({"user": ids, **counters, "memory": memory}).filter(np.any(list(counters.values()), axis=0))
 
 
-def restore_ledger(ledger: Ledger, rows: np.typing.NDArray[np.int64], table: pa.Table) -> None:
+def restore_ledger(ledger: Ledger, rows: Ints, table: pa.Table) -> None:
     """Put stored rows back into a ledger."""
     for name in _COUNTERS:
         getattr(ledger, name)[rows] = table[name].to_numpy()
-    ledger.memory[rows] = table["memory"].combine_chunks().flatten().to_numpy().reshape(ledger.memory[rows].shape)
+    slots = ledger.slots[rows]
+    memory, slots = table["memory"].combine_chunks().filter(slots >= 0), slots[slots >= 0]
+    if ledger.memory.dtype == object:
+        for slot, cell in zip(slots, memory, strict=True):
+            ledger.memory[slot, 0] = cell.values.to_numpy() if len(cell) else 0
+    else:
+        ledger.memory[slots] = memory.flatten().to_numpy().reshape(len(slots), ledger.memory.shape[1])
 
 
 def tally_table(tallies: Sequence[Tally]) -> pa.Table:

@@ -1,5 +1,5 @@
 """PTransforms for your own Beam pipeline."""
 
-from ldpstream.transforms.track import TrackMean
+from ldpstream.transforms.track import TrackFrequencies, TrackMean
 
-__all__ = ["TrackMean"]
+__all__ = ["TrackFrequencies", "TrackMean"]

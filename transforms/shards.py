@@ -10,14 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldpstream.protocol.activity import History
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.population import Population
 from ldpstream.protocol.users import Ledger
-from ldpstream.storage.summaries import SUMMARY
+from ldpstream.storage.summaries import history_of, summary_schema
 from ldpstream.storage.tables import restore_ledger
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 
@@ -86,7 +85,7 @@ def _spread(ids: pa.Array) -> Ints:
 
 def _collate(group: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shard]:
     number, tables = group
-    summaries = [SUMMARY.empty_table()]
+    summaries = [summary_schema(plan).empty_table()]
     ledgers: list[pa.Table] = []
     for table in tables:
         (summaries if "epoch" in table.column_names else ledgers).append(table)
@@ -96,10 +95,10 @@ def _collate(group: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Sh
     def rows_of(table: pa.Table) -> Ints:
         return np.asarray(pc.index_in(table["user"], ids), np.int64)
 
-    ledger = Ledger.blank(plan, len(ids))
+    digests = digest(ids.to_pylist())
+    ledger = Ledger.blank(plan, digests)
     if ledgers:
         stored = pa.concat_tables(ledgers)
         restore_ledger(ledger, rows_of(stored), stored)
     sums = pa.concat_tables(summaries)
-    history = History.of(sums["epoch"].to_numpy(), rows_of(sums), sums["weight"].to_numpy(), sums["total"].to_numpy())
-    return number, Shard(ids, Population(digest(ids.to_pylist()), ledger, history))
+    return number, Shard(ids, Population(digests, ledger, history_of(sums, rows_of(sums))))

@@ -126,7 +126,8 @@ class AnswerEpochs(Transform):
 
     def expand(self, inputs: Any) -> Any:
         answer = beam.ParDo(_Answer(self._job, self._keep_reports)).with_outputs(LEDGERS, REPORTS, main="parts")
-        answers = _addressed(*inputs, self._job.shards) | "Answer" >> answer
+        shards, schedule = inputs
+        answers = _addressed(shards, schedule, self._job.shards) | "Answer" >> answer
         tallies = answers.parts | TallyEpochs(self._job.epochs)
         return {"tallies": tallies, LEDGERS: answers[LEDGERS], REPORTS: answers[REPORTS]}
 

@@ -10,7 +10,7 @@ from apache_beam.transforms.window import GlobalWindows
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
 from ldpstream.storage.readers import table_of
-from ldpstream.storage.summaries import read_events, rejected_rows, require_columns
+from ldpstream.storage.summaries import Summarizer, rejected_rows
 
 REJECTED = "rejected"
 _BATCH_ROWS = 1 << 16
@@ -20,20 +20,20 @@ class SummarizeEvents(beam.DoFn):
     """Sums events by user and epoch, a batch at a time. Unusable rows go to the REJECTED output."""
 
     def __init__(self, study: Study) -> None:
-        self._study = study
-        self._names = list(dict.fromkeys(study.columns.values()))
+        self._summarizer = Summarizer(study)
+        self._names = self._summarizer.columns
 
     def start_bundle(self) -> None:
         self._rows: list[Mapping[str, Any]] = []
 
     def process(self, element: Any) -> Iterator[Any]:
         if isinstance(element, pa.Table | pa.RecordBatch):
-            require_columns(self._study, element.schema.names, "An Arrow batch")
+            self._summarizer.require_columns(element.schema.names, "An Arrow batch")
             yield from self._summarize(pa.table(element).select(self._names))
             return
         row = _fields(element)
         if not all(name in row for name in self._names):
-            require_columns(self._study, row, "A row")
+            self._summarizer.require_columns(row, "A row")
         self._rows.append(row)
         if len(self._rows) >= _BATCH_ROWS:
             yield from self._flush()
@@ -47,9 +47,9 @@ class SummarizeEvents(beam.DoFn):
             yield from self._summarize(table_of(rows, self._names))
 
     def _summarize(self, table: pa.Table) -> Iterator[Any]:
-        events = read_events(self._study, table)
-        yield GlobalWindows.windowed_value(events.summarize())
-        for record in rejected_rows(table, events):
+        summary = self._summarizer.summarize(table)
+        yield GlobalWindows.windowed_value(summary.table)
+        for record in rejected_rows(table, summary):
             yield beam.pvalue.TaggedOutput(REJECTED, GlobalWindows.windowed_value(record))
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.protocol.center import conclude
+from ldpstream.protocol.center import Center, conclude
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
@@ -28,7 +28,7 @@ from ldpstream.transforms.summarize import REJECTED, SummarizeEvents
 from ldpstream.transforms.tallies import WindowByEpoch
 
 
-class TrackMean(Transform):
+class _Track(Transform):
     """Bounded events → an `Estimate` for each epoch, in that epoch's window.
 
     Events are dicts, named tuples, dataclasses, `beam.Row`s, or Arrow batches or tables, with the
@@ -36,13 +36,15 @@ class TrackMean(Transform):
     or with a new key, is a new release that spends ε again. `ldpstream run` is the one that resumes.
 
     Args:
-        study: A rate or a mean.
+        study: The study.
         key_file: A file of 32 random bytes that every worker can read. Use a key again only on the very
             same rows. Without it, a temporary key is made, which only workers on this machine can read.
         until: The last epoch to estimate. The default is the study's last.
         shards: How many groups users are processed in. It changes no result.
         rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
     """
+
+    _KINDS: tuple[str, ...]
 
     def __init__(
         self,
@@ -54,6 +56,9 @@ class TrackMean(Transform):
         rejected: Transform | None = None,
     ) -> None:
         super().__init__()
+        if study.statistic.kind not in self._KINDS:
+            other = TrackMean if study.statistic.kind in TrackMean._KINDS else TrackFrequencies
+            raise InputError(f'A study with kind = "{study.statistic.kind}" needs {other.__name__}.')
         self._study = study
         self._until = study.epochs.count if until is None else study.epochs.checked(until, "until")
         self._rejected = rejected
@@ -71,7 +76,7 @@ class TrackMean(Transform):
 
     def expand(self, events: Collection) -> Any:
         if not events.is_bounded:
-            raise InputError("TrackMean needs a bounded PCollection.")
+            raise InputError(f"{type(self).__name__} needs a bounded PCollection.")
         study, job, until = self._study, self._job, self._until
         summaries = (
             events
@@ -90,13 +95,23 @@ class TrackMean(Transform):
         )
 
 
+class TrackMean(_Track):
+    __doc__ = f"Tracks a rate or a mean. {_Track.__doc__}"
+    _KINDS = ("rate", "mean")
+
+
+class TrackFrequencies(_Track):
+    __doc__ = f"Tracks the most frequent items, which are in each estimate's `top`. {_Track.__doc__}"
+    _KINDS = ("frequency",)
+
+
 def through(summaries: pa.Table, until: int) -> pa.Table:
     """Return the summaries of epochs up to `until`."""
     return summaries.filter(pc.field("epoch") <= until)
 
 
 def _estimates(schedule: Schedule, tallies: list[Tally], study: Study, plan: Plan, until: int) -> Iterator[Estimate]:
-    for reading in conclude(plan, tallies, schedule.updates, until):
+    for reading in conclude(Center(plan, study.statistic.dictionary), tallies, schedule.updates, until):
         yield to_estimate(study, reading)
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from ldpstream.pipelines import close
 from ldpstream.schemas import parse_study
-from ldpstream.schemas.records import avro_schema, estimates_csv, to_estimate
+from ldpstream.schemas.records import avro_schema, estimates_avro, to_estimate
 from support import worlds
 from support.command import avro_rows, csv_rows, snapshot, write_parquet, write_study
 from support.graphs import unpacked
@@ -22,11 +22,12 @@ SMALL = World.draw([0.2, 0.2, 0.7, 0.7], 400, events=50, active=0.9)
 
 def protocol_alone(keys, world):
     study = parse_study(keys)
-    return estimates_csv(to_estimate(study, reading) for reading in world.follow(study.plan())[1])
+    rows = [to_estimate(study, reading) for reading in world.follow(study.plan())[1]]
+    return estimates_avro(rows, study.fingerprint)
 
 
 def published(out="out"):
-    return Path(out, "public/estimates.csv").read_bytes()
+    return Path(out, "public/estimates.avro").read_bytes()
 
 
 def between(table, first_day, last_day):
@@ -52,7 +53,7 @@ def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstrea
     assert sorted((row["user"], row["epoch"], row["kind"], row["value"]) for row in kept) == sorted(sent)
 
 
-@pytest.mark.parametrize("calibration", ["paper", "tuned"])
+@pytest.mark.parametrize("calibration", ["paper", "tuned", "paper items", "discovered items"])
 def test_parts_equal_the_whole(calibration, ldpstream, key_file):
     keys, world = worlds.at_the_caps(calibration)
     table = world.table()
@@ -102,7 +103,7 @@ def test_unusable_rows_are_counted_and_stay_private(ldpstream, key_file):
     (rejects,) = Path("out/private/rejected").iterdir()
     reasons = [json.loads(line)["reason"] for line in rejects.read_text().splitlines()]
     assert reasons == ["no usable user", "no usable time", "no usable value", "no usable weight", "malformed line"]
-    assert set(snapshot("out/public")) == {"estimates.csv", "estimates.avro"}
+    assert set(snapshot("out/public")) == {"estimates.csv", "estimates.avro", "study.json"}
     assert stat.S_IMODE(Path("out/private").stat().st_mode) == 0o700
     assert not list(Path("out/private/work").glob("source-*"))
 

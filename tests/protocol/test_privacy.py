@@ -52,6 +52,8 @@ class Recorder:
             self.known[inputs] = -np.diff(low, prepend=TICKS, append=0) / TICKS
         return self.known[inputs]
 
+    report = MeanRandomizer.report
+
     def randomize(self, *columns):
         if len(columns[0]):
             self.log.append(np.array([self.chances(inputs) for inputs in zip(*columns[:-1], strict=True)]))
@@ -80,7 +82,9 @@ def worst_loss(plan, user, courses, grid=GRID):
     rows = np.arange(len(inputs))
     for course in courses:
         log.clear()
-        users = Users(recording, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, len(rows)))
+        users = Users(
+            recording, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, digest([user] * len(rows)))
+        )
         for (bulletin, decision), means in zip(course, inputs.T, strict=True):
             activity = Activity(rows, np.full(len(rows), 1000.0), means)
             users.vote(bulletin, activity)
@@ -197,7 +201,7 @@ def test_who_sends_what_does_not_depend_on_values(calibration):
 
 def test_an_epoch_cannot_be_answered_twice():
     plan = small_paper_plan(1, 1)
-    users = Users(plan, Noise(worlds.key(), "f"), digest(["a"]), Ledger.blank(plan, 1))
+    users = Users(plan, Noise(worlds.key(), "f"), digest(["a"]), Ledger.blank(plan, digest(["a"])))
     activity = Activity(np.array([0]), np.array([1.0]), np.array([1.0]))
     users.vote(Bulletin(2), activity)
     for epoch in (1, 2):

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.activity import History, to_fixed
+from ldpstream.protocol.items import Lexicon
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.population import Population
 from ldpstream.protocol.users import Ledger
@@ -61,6 +62,7 @@ class World:
 
     events: np.ndarray
     means: np.ndarray
+    dictionary = None
 
     @classmethod
     def draw(cls, rates, users, events=400, active=1.0, seed=0):
@@ -80,32 +82,86 @@ class World:
         return (self.means * active).sum(axis=1) / np.maximum(active.sum(axis=1), 1)
 
     def population(self, plan):
+        epochs, users, weights, values = self.rows()
+        values = self.lexicon.words(values) if plan.listing else to_fixed(weights * values)
+        history = History.of(epochs + 1, users, to_fixed(weights), values)
+        return Population(digest(self.ids), Ledger.blank(plan, digest(self.ids)), history)
+
+    def rows(self):
         epochs, users = np.nonzero(self.events)
-        weights = self.events[epochs, users].astype(float)
-        history = History.of(epochs + 1, users, to_fixed(weights), to_fixed(weights * self.means[epochs, users]))
-        return Population(digest(self.ids), Ledger.blank(plan, len(self.ids)), history)
+        return epochs, users, self.events[epochs, users], self.means[epochs, users]
 
     def follow(self, plan, seed=0):
         """Run the protocol alone, and return its exchanges, its readings and the final ledger."""
         population = self.population(plan)
-        exchanges, readings = zip(*population.follow(plan, Noise(key(seed), plan.fingerprint)), strict=True)
+        noise = Noise(key(seed), plan.fingerprint)
+        exchanges, readings = zip(*population.follow(plan, noise, self.dictionary), strict=True)
         return exchanges, readings, population.ledger
 
     def table(self, seed=0):
         """Return a row for each active user and epoch, at a random time of day, in random order."""
         random = np.random.default_rng(seed)
-        epochs, users = np.nonzero(self.events)
+        epochs, users, weights, values = self.rows()
         rows = {
             "user": pa.array(self.ids).take(users),
             "time": START + epochs * DAY + random.integers(0, 86400, len(users)).astype("timedelta64[s]"),
-            "value": self.means[epochs, users],
-            "weight": self.events[epochs, users],
+            "value": values,
+            "weight": weights,
         }
         return pa.table(rows).take(random.permutation(len(users)))
 
 
+@dataclass
+class ItemWorld(World):
+    """As `World`, with `means[t, i, v]` the share of `items[v]`."""
+
+    items: list
+    dictionary: tuple | None
+
+    @classmethod
+    def draw(cls, shares, items, users, events=100, active=1.0, dictionary=True, seed=0):
+        random = np.random.default_rng(seed)
+        counts = events * (random.random((len(shares), users)) < active)
+        drawn = random.multinomial(counts, np.reshape(shares, (len(shares), -1, len(items))))
+        return cls(counts, drawn / events, items, tuple(sorted(items)) if dictionary else None)
+
+    @property
+    def lexicon(self):
+        return Lexicon(self.dictionary)
+
+    @property
+    def truth(self):
+        return self.means.sum(axis=1) / (self.events > 0).sum(axis=1)[:, None]
+
+    def rows(self):
+        epochs, users, items = np.nonzero(self.means)
+        weights = np.rint(self.events[epochs, users] * self.means[epochs, users, items])
+        return epochs, users, weights, [self.items[item] for item in items]
+
+
+ITEMS = ["/home", "007", "=1+1", "café"]
+CASES = ["paper", "tuned", "paper items", "tuned items", "discovered items"]
+
+
+def frequency(items=ITEMS, **keys):
+    return {"kind": "frequency"} | ({"dictionary": list(items)} if items else {}) | keys
+
+
 def at_the_caps(calibration):
     """Return a study's keys, and users who change so often that they spend all they have."""
+    if calibration == "paper items":
+        expect = {"events_per_epoch": 1000}
+        keys = study_keys(12, calibration="paper", epsilon=20.0, users=600, expect=expect, statistic=frequency())
+        steps = np.arange(12)[:, None] + np.arange(600) % 2
+        return keys, ItemWorld.draw(np.eye(4)[steps // 2 % 4], ITEMS, 600, events=1000, active=0.95)
+    if calibration.endswith("items"):
+        listed = calibration == "tuned items"
+        statistic = frequency() if listed else frequency(None, longest=6)
+        keys = study_keys(
+            30, epsilon=4.0, users=5000, expect={"changes": 2, "smallest_change": 0.5}, statistic=statistic
+        )
+        shares = 0.9 * np.eye(4)[np.arange(30) // 5 % 4] + [0.1, 0, 0, 0]
+        return keys, ItemWorld.draw(shares, ITEMS, 5000, active=0.9, dictionary=listed)
     if calibration == "paper":
         keys = study_keys(16, calibration="paper", epsilon=12.0, users=3000, expect={"events_per_epoch": 2000})
         # Two halves change in turn, so a counter that was reset at an update would show.

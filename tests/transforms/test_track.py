@@ -6,7 +6,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from ldpstream.protocol import InputError
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import to_estimate
-from ldpstream.transforms import TrackMean
+from ldpstream.transforms import TrackFrequencies, TrackMean
 from support import worlds
 from support.worlds import Event, EventClass, World
 
@@ -16,8 +16,9 @@ def expected(study, world):
 
 
 @pytest.mark.filterwarnings("ignore:The paper's error bound")
-@pytest.mark.parametrize(("shards", "order"), [(1, 0), (7, 1)])
-@pytest.mark.parametrize("calibration", ["paper", "tuned"])
+@pytest.mark.parametrize(
+    ("calibration", "shards", "order"), [("paper", 1, 0), ("tuned", 1, 0), *((case, 7, 1) for case in worlds.CASES)]
+)
 def test_beam_equals_the_protocol_alone(calibration, shards, order, key_file, tmp_path):
     keys, world = worlds.at_the_caps(calibration)
     study = parse_study(keys)
@@ -28,7 +29,8 @@ def test_beam_equals_the_protocol_alone(calibration, shards, order, key_file, tm
     pq.write_table(world.table(order), tmp_path / "events", row_group_size=20_000)
     with beam.Pipeline("FnApiRunner") as pipeline:
         batches = pipeline | beam.io.ReadFromParquetBatched(str(tmp_path / "events"))
-        assert_that(batches | TrackMean(study, key_file=key_file, shards=shards), equal_to(expected(study, world)))
+        track = TrackFrequencies if study.plan().listing else TrackMean
+        assert_that(batches | track(study, key_file=key_file, shards=shards), equal_to(expected(study, world)))
 
 
 @pytest.mark.parametrize(
@@ -81,6 +83,8 @@ def test_a_wrong_column_lists_those_that_exist():
 def test_mistakes_are_refused_when_the_transform_is_built():
     with pytest.raises(InputError, match="from 1 to 12"):
         TrackMean(worlds.study(), until=13)
+    with pytest.raises(InputError, match="needs TrackMean"):
+        TrackFrequencies(worlds.study())
     with pytest.raises(InputError, match="shards"):
         TrackMean(worlds.study(), shards=0)
     with pytest.raises(InputError, match="ldpstream run"):

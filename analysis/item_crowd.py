@@ -1,0 +1,45 @@
+"""Made-up users who all draw items from one distribution, which may change from epoch to epoch."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ldpstream.protocol.activity import ONE, Activity, History
+from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.items import Lexicon, Words
+
+
+def zipf(size: int, exponent: float = 1.2) -> Floats:
+    """Return the shares of `size` items, the most frequent first."""
+    weights = np.arange(1, size + 1, dtype=np.float64) ** -exponent
+    return np.asarray(weights / weights.sum())
+
+
+class ItemCrowd:
+    """Every user has `events` events in every epoch; `shares(epoch)` is the distribution over `items`."""
+
+    def __init__(
+        self,
+        users: int,
+        events: int,
+        items: Sequence[str],
+        shares: Callable[[int], Floats],
+        lexicon: Lexicon,
+        seed: int,
+    ) -> None:
+        self.users = users
+        self._events, self._shares = events, shares
+        self._words = lexicon.words(items)
+        self._random = np.random.default_rng(seed)
+
+    def active(self, epoch: int) -> int:
+        """Return how many are active in an epoch: all."""
+        return self.users
+
+    def draw(self, epoch: int, users: Ints) -> Activity:
+        """Return the activity of some users."""
+        owners = np.repeat(users, self._events)
+        chosen = np.repeat(np.arange(len(self._words.keys)), self._random.multinomial(len(owners), self._shares(epoch)))
+        self._random.shuffle(chosen)
+        words = Words(self._words.keys[chosen], self._words.spellings)
+        return History.of(np.ones_like(owners), owners, np.full(len(owners), ONE), words).activity

@@ -1,0 +1,69 @@
+"""Reads what a study published. It needs nothing from `private/`."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fastavro
+import numpy as np
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.messages import Counts, Tally
+from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
+from ldpstream.schemas.records import FORMAT_VERSION
+from ldpstream.storage.readers import DAMAGE
+
+
+class Published:
+    """An output folder's `public/`, given as itself or as its parent."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        places = [place for place in (Path(folder, "public"), Path(folder)) if (place / PROSPECTUS).is_file()]
+        if not places:
+            raise InputError(f"{folder} has no public/{PROSPECTUS}. Name the folder that was given as --out.")
+        self._folder = places[0]
+        with _reading(self._folder / PROSPECTUS) as path:
+            stored = path.read_bytes()
+            _check_version(json.loads(stored))
+            self.prospectus = Prospectus.decode(stored)
+        self.estimates = list(self._records(self._folder / "estimates.avro"))
+
+    def tallies(self) -> list[Tally]:
+        """Return the tally of every closed epoch. Only a study of frequencies publishes its estimate messages."""
+        reports = {
+            record["epoch"]: Counts(np.array(record["values"], np.int64), np.array(record["times"], np.int64))
+            for path in sorted(self._folder.glob("oracles/*.avro"))
+            for record in self._records(path)
+        }
+        tallies = []
+        for row in self.estimates:
+            counts = reports.get(row["epoch"], Counts())
+            if self.prospectus.plan.listing and counts.total != row["reports"]:
+                raise InputError(f"{self._folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
+            tallies.append(Tally(row["epoch"], row["active"], Counts.of_bits(row["votes"], row["ones"]), counts))
+        return tallies
+
+    def _records(self, path: Path) -> Iterator[dict[str, Any]]:
+        with _reading(path), path.open("rb") as file:
+            for record in fastavro.reader(file):
+                assert isinstance(record, dict)
+                _check_version(record)
+                if record["fingerprint"] != self.prospectus.plan.fingerprint:
+                    raise ValueError("it belongs to another study")
+                yield record
+
+
+def _check_version(record: dict[str, Any]) -> None:
+    if record["format_version"] > FORMAT_VERSION:
+        raise ValueError(f"it was written by a later ldpstream (format {record['format_version']}), so upgrade")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except (*DAMAGE, TypeError, AssertionError) as error:
+        raise InputError(f"Cannot read {path}: {error}. Copy public/ again, whole.") from None
