@@ -7,7 +7,7 @@ LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
 	--config-settings editable_mode=strict --editable
 
-.PHONY: install demo examples test lint bench-frequency
+.PHONY: install demo examples test test-kills test-flink lint bench-frequency
 
 install: $(LINKED)
 
@@ -28,7 +28,19 @@ build/pure-ldp/installed:
 	@touch $@
 
 test: .venv/dev $(LINKED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
+
+test-kills: .venv/dev $(LINKED)
+	$(BIN)/pytest -s tests/engines/test_kills.py
+
+test-flink: .venv/dev $(LINKED) build/engines/flink build/engines/kafka
+	$(BIN)/pytest -s tests/engines/test_flink.py
+
+build/engines/%: tests/engines/%.xml constraints.txt
+	rm -rf $@ $@.new
+	mvn --quiet --batch-mode --file $< dependency:copy-dependencies -DincludeScope=runtime \
+		-DoutputDirectory="$(CURDIR)/$@.new" -Dbeam.version=$(shell sed -n 's/^apache-beam==//p' constraints.txt)
+	mv $@.new $@
 
 lint: .venv/dev $(LINKED)
 	$(BIN)/ruff check .

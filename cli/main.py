@@ -21,11 +21,20 @@ app = typer.Typer(
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
-_RUN_FLAGS = ("--out", "--key", "--until", "--keep-reports", "--shards")
+Out = Annotated[str, typer.Option(metavar="DIR", help="The output folder. A later command goes on from it.")]
+Key = Annotated[str | None, typer.Option(metavar="FILE", help="32 random bytes. Without it, a key is made in DIR.")]
+KeepReports = Annotated[bool, typer.Option("--keep-reports", help="Also publish every randomized message.")]
+Shards = Annotated[int | None, typer.Option(metavar="N", help="Process users in N groups. It changes no result.")]
+_WITH_BEAM_OPTIONS = {"ignore_unknown_options": True}
 
 
-@app.command(context_settings={"ignore_unknown_options": True})
+def _own_flags(context: typer.Context) -> list[str]:
+    return [flag for parameter in context.command.params for flag in parameter.opts if flag.startswith("--")]
+
+
+@app.command(context_settings=_WITH_BEAM_OPTIONS)
 def run(
+    context: typer.Context,
     study_file: StudyFile,
     rest: Annotated[
         list[str],
@@ -34,19 +43,13 @@ def run(
             help="Avro, Parquet, CSV or JSON Lines files, folders or globs; then Beam's own options.",
         ),
     ],
-    out: Annotated[str, typer.Option(metavar="DIR", help="The output folder. A later run goes on from it.")],
-    key: Annotated[
-        str | None, typer.Option(metavar="FILE", help="32 random bytes. Without it, a key is made in DIR.")
-    ] = None,
+    out: Out,
+    key: Key = None,
     until: Annotated[
         int | None, typer.Option(metavar="EPOCH", help="Close epochs through this one. It cannot be undone.")
     ] = None,
-    keep_reports: Annotated[
-        bool, typer.Option("--keep-reports", help="Also publish every randomized message.")
-    ] = False,
-    shards: Annotated[
-        int | None, typer.Option(metavar="N", help="Process users in N groups. It changes no result.")
-    ] = None,
+    keep_reports: KeepReports = False,
+    shards: Shards = None,
 ) -> None:
     """Read event files, and publish an estimate for each complete epoch."""
     from ldpstream.schemas import load_study
@@ -59,13 +62,62 @@ def run(
     from ldpstream.pipelines.batch import Request, run_batch
     from ldpstream.pipelines.launch import beam_options
 
-    options = beam_options(rest[first_flag:], _RUN_FLAGS)
+    options = beam_options(rest[first_flag:], _own_flags(context))
     if first_flag == 0:
         raise InputError("No input was given. Name the event files after the study file.")
     request = Request(study, rest[:first_flag], out, options, key, until, keep_reports, shards)
     with terminal.progress() as progress:
         outcome = run_batch(request, progress)
     show_outcome(request, outcome)
+
+
+@app.command(context_settings=_WITH_BEAM_OPTIONS)
+def stream(
+    context: typer.Context,
+    study_file: StudyFile,
+    source: Annotated[
+        str,
+        typer.Option(metavar="URI", help="A folder, kafka://HOST:PORT/TOPIC or pubsub://projects/P/subscriptions/S."),
+    ],
+    out: Out,
+    rest: Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]")] = None,
+    key: Key = None,
+    lateness: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="How late a row may come. Default: a tenth of an epoch, up to 1h."),
+    ] = None,
+    idle: Annotated[str, typer.Option(metavar="TIME", help="Stop waiting for a partition this long silent.")] = "10s",
+    until: Annotated[int | None, typer.Option(metavar="EPOCH", help="Stop once this epoch is closed.")] = None,
+    results: Annotated[str | None, typer.Option(metavar="URI", help="Also send each estimate to this topic.")] = None,
+    kafka_config: Annotated[str | None, typer.Option(metavar="FILE", help="librdkafka settings, such as SASL.")] = None,
+    avro_schema: Annotated[str | None, typer.Option(metavar="FILE", help="The schema of Avro messages.")] = None,
+    schema_registry: Annotated[str | None, typer.Option(metavar="URL", help="A Confluent schema registry.")] = None,
+    detach: Annotated[bool, typer.Option("--detach", help="Return once a cluster has the job.")] = False,
+    keep_reports: KeepReports = False,
+    shards: Shards = None,
+) -> None:
+    """Follow live events, and publish an estimate as each epoch completes."""
+    from ldpstream.schemas import load_study
+
+    study = load_study(study_file)
+    terminal.warn(*study.plan().warnings)
+
+    from ldpstream.cli.stream import follow
+    from ldpstream.pipelines.endpoints import Endpoints
+    from ldpstream.pipelines.launch import beam_options
+    from ldpstream.pipelines.rounds import Rounds
+    from ldpstream.storage.watermarks import Patience
+    from ldpstream.transforms.beam_files import locate
+
+    options = beam_options(rest or [], _own_flags(context))
+    endpoints, patience = (
+        Endpoints(kafka_config, avro_schema, schema_registry),
+        Patience.of(study.epochs, lateness, idle),
+    )
+    feed, outlet = endpoints.feed(source, locate(out)), endpoints.outlet(results) if results else None
+    follow(
+        Rounds(study, locate(out), feed, patience, outlet, until, keep_reports, shards), source, key, options, detach
+    )
 
 
 @app.command()

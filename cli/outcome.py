@@ -9,6 +9,10 @@ from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
 
+KEY_REUSE = (
+    "A new output folder is a new release of the data. Use this key again only on the very same rows: "
+    "the same noise on different data reveals how values moved."
+)
 _MOST_ROWS = 16
 
 
@@ -30,22 +34,14 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
 
 def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
     """Print some epochs."""
-    lowest, highest = study.statistic.bounds
-    places = max(0, 3 - math.floor(math.log10(highest - lowest)))
     headings = ["leaders"] if study.statistic.kind == "frequency" else ["estimate", "low", "high"]
-
-    def cells(row: Estimate) -> list[str]:
-        if study.statistic.kind == "frequency":
-            return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in row.top[:3])]
-        return ["" if number is None else f"{number:.{places}f}" for number in (row.estimate, row.low, row.high)]
-
     terminal.table(
         ["epoch", "start", *headings, "updated", "status"],
         [
             [
                 str(row.epoch),
                 start_text(row.start).removesuffix("T00:00:00Z"),
-                *cells(row),
+                *estimate_cells(study, row),
                 "yes" * row.updated,
                 row.status,
             ]
@@ -53,6 +49,15 @@ def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
         ],
         left=["leaders", "status"],
     )
+
+
+def estimate_cells(study: Study, row: Estimate) -> list[str]:
+    """Return an epoch's estimate and bounds, or its first leaders."""
+    if study.statistic.kind == "frequency":
+        return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in row.top[:3])]
+    lowest, highest = study.statistic.bounds
+    places = max(0, 3 - math.floor(math.log10(highest - lowest)))
+    return ["" if number is None else f"{number:.{places}f}" for number in (row.estimate, row.low, row.high)]
 
 
 def _notable(rows: Sequence[Estimate]) -> list[Estimate]:
@@ -97,7 +102,4 @@ def _warnings(request: Request, outcome: Outcome) -> Iterator[str]:
     if outcome.estimates and outcome.estimates[-1].status == "exhausted":
         yield "The statistic changed more often than the plan provides for, so later changes may show late or never."
     if outcome.is_new and request.key_file:
-        yield (
-            "A new output folder is a new release of the data. Use this key again only on the very same rows: "
-            "the same noise on different data reveals how values moved."
-        )
+        yield KEY_REUSE

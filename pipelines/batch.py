@@ -2,22 +2,21 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ldpstream.pipelines.close import Closing
+from ldpstream.pipelines.close_job import CloseJob
+from ldpstream.pipelines.closing import Registrar
 from ldpstream.pipelines.ingest import find_inputs, ingest
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.folder import Folder
-from ldpstream.storage.keys import read_key
-from ldpstream.storage.reach import complete_through, reached
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
-from ldpstream.transforms.beam_files import BeamFiles, durable_files, locate
+from ldpstream.transforms.beam_files import durable_files, fetch_key, locate, locate_key
 from ldpstream.transforms.shards import check_shards, shards_for
 from ldpstream.transforms.stages import Job
 
@@ -59,23 +58,28 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
         study.epochs.checked(request.until, "--until")
     if request.shards is not None:
         check_shards(request.shards)
-    key = read_key(BeamFiles(), locate(request.key_file)) if request.key_file else None
+    key_file = request.key_file and locate_key(request.key_file)
+    if key_file:
+        fetch_key(key_file)
     paths = find_inputs(study, request.inputs)
     out = locate(request.out)
     folder = Folder(durable_files(out), out, study)
-    with folder.opened(plan, key) as before:
-        progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
-        sources = ingest(study, paths, before, folder.store, request.options)
-        state, fresh, replaced = before.with_sources(sources)
-        _require_rows(study, state, fresh)
-        until = _complete_through(study, state) if request.until is None else request.until
-        if until > state.closed:
-            progress(f"Closing epochs {state.closed + 1} to {until}")
-            shards = request.shards or shards_for(sum(sum(source.users.values()) for source in state.pending))
-            job = Job(state.plan, study.epochs, folder.key_file, shards)
-            closing = Closing(study, job, folder.store, state, until, request.keep_reports)
-            state = closing.run(request.options, progress)
-        folder.commit(replace(state, runs=state.runs + 1))
+    with folder.opened(plan, key_file, fetch_key) as before:
+        try:
+            progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
+            sources = ingest(study, paths, before, folder.store, request.options)
+            state, fresh, replaced = before.with_sources(sources)
+            _require_rows(study, state, fresh)
+            until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
+            if until > state.closed:
+                progress(f"Closing epochs {state.closed + 1} to {until}")
+                shards = request.shards or shards_for(state.open_user_epochs)
+                job = Job(state.plan, study.epochs, folder.key_file(state), shards)
+                closing = CloseJob(job, folder.store, state, until, request.keep_reports)
+                state = closing.run(request.options, Registrar(study, folder.store), progress)
+            folder.commit(state)
+        finally:
+            folder.sweep()
     rows = sum((Counter(source.rows) for source in state.pending), Counter[int]())
     return Outcome(
         estimates=state.estimates,
@@ -101,11 +105,3 @@ def _require_rows(study: Study, state: State, fresh: Sequence[Source]) -> None:
         f"The input has no usable row{': ' * bool(causes)}{'; '.join(causes)}. "
         "Check [input] and [epochs] in the study. No epoch was closed."
     )
-
-
-def _complete_through(study: Study, state: State) -> int:
-    turnout = Counter({row.epoch: row.active for row in state.estimates})
-    for source in state.pending:
-        turnout.update(source.users)
-    last_moment = max((source.span[1] for source in state.pending if source.span), default=0)
-    return complete_through(study.epochs, reached(turnout), last_moment, datetime.now(UTC))

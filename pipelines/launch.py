@@ -4,7 +4,7 @@ import argparse
 import re
 import secrets
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
@@ -15,8 +15,6 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.tables import Store
 from ldpstream.transforms.hints import Collection
-
-T = TypeVar("T")
 
 # DirectRunner tries to download Prism, so it is given the in-process engine by name.
 _IN_PROCESS = "FnApiRunner"
@@ -42,9 +40,8 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> Pipelin
                 f"{name} is not an option of ldpstream or of Beam.{hint} "
                 "Input files go before Beam's options, and a runner's own options take the form --name=value."
             )
-    if known.streaming:
-        raise InputError("--streaming does not go with `run`, which reads bounded input.")
     options = PipelineOptions(list(flags))
+    options.view_as(StandardOptions).streaming = False  # the command decides
     if is_local:
         options.view_as(StandardOptions).runner = _IN_PROCESS
     try:
@@ -55,12 +52,17 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> Pipelin
     return options
 
 
+def is_in_process(options: PipelineOptions) -> bool:
+    """Return whether jobs run here, with no cluster."""
+    return bool(options.view_as(StandardOptions).runner == _IN_PROCESS)
+
+
 def run_job(
     options: PipelineOptions,
     store: Store,
-    result: type[T],
+    result: Any,
     build: Callable[[beam.Pipeline], Collection],
-) -> list[T]:
+) -> list[Any]:
     """Run the pipeline that `build` makes, and return the elements of the small collection it returns."""
     path = store.path(f"result-{secrets.token_hex(8)}.json")
 
@@ -77,6 +79,8 @@ def run_job(
         text = f"{type(error).__name__}: {error}"
         if found := re.findall(r"InputError: (.+?)(?: \[while running|$)", text, re.MULTILINE):
             raise InputError(found[-1]) from None
+        if failed := re.search(r"Error: \[Errno (\d+)\] (.+?)(?: \[while running|$)", text, re.MULTILINE):
+            raise OSError(int(failed[1]), failed[2]) from None
         raise
     with store.files.open(path) as file:
         return _list_of(result).validate_json(file.read())

@@ -4,6 +4,8 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ldpstream.protocol.activity import Activity, History
 from ldpstream.protocol.center import Center
 from ldpstream.protocol.messages import Bulletin, Counts, Reports, Tally
@@ -43,6 +45,10 @@ class Population:
     ledger: Ledger
     history: History
 
+    def copy(self) -> "Population":
+        """Return the same users with a ledger of their own to spend."""
+        return Population(self.digests, self.ledger.copy_of(np.arange(len(self.digests))), self.history)
+
     def voters(self, plan: Plan, updates: int) -> "Population":
         """Return a copy of those who vote once there have been this many updates."""
         chosen = plan.roles.voting(plan.roles.seat(self.digests, plan.fingerprint), updates)
@@ -60,10 +66,12 @@ class Population:
             exchange = Exchange.after(users, votes, decision, activity, len(activity))
             yield exchange, center.close(exchange.tally())
 
-    def answer(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Exchange]:
+    def answer(self, plan: Plan, noise: Noise, updates: Sequence[int], until: int | None = None) -> Iterator[Exchange]:
         """Yield all messages, given the epochs that are updates. The ledger is spent."""
         users = Users(plan, noise, self.digests, self.ledger)
         for bulletin, decision, activity in self._epochs(updates):
+            if until and bulletin.epoch > until:
+                return
             yield Exchange.after(users, users.vote(bulletin, activity), decision, activity, len(activity))
 
     def foresee(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Tally]:

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
 from importlib.resources import files
@@ -131,9 +131,17 @@ def oracle_records(tallies: Iterable[Tally]) -> Iterator[dict[str, Any]]:
 def estimates_avro(estimates: Iterable[Estimate], fingerprint: str) -> bytes:
     """Return the contents of estimates.avro."""
     buffer = io.BytesIO()
-    records = (asdict(row) | {"start": start_text(row.start)} for row in estimates)
-    write_avro(buffer, "estimate", records, fingerprint)
+    write_avro(buffer, "estimate", map(_record, estimates), fingerprint)
     return buffer.getvalue()
+
+
+def estimate_json(row: Estimate, fingerprint: str) -> bytes:
+    """Return a record of estimates.avro as JSON."""
+    return json.dumps(stamp(fingerprint) | _record(row)).encode()
+
+
+def _record(row: Estimate) -> dict[str, Any]:
+    return vars(row) | {"start": start_text(row.start), "top": [vars(leader) for leader in row.top]}
 
 
 def stamp(fingerprint: str) -> dict[str, Any]:

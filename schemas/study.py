@@ -22,6 +22,12 @@ def _whole(number: object) -> object:
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
+def parse_duration(text: str) -> timedelta | None:
+    """Return a length of time such as "28d", or None if that is not what the text is."""
+    found = re.fullmatch(r"(\d{1,8}) ?([smhdw])", text.strip())
+    return timedelta(seconds=int(found[1]) * _SECONDS[found[2]]) if found else None
+
+
 Whole = Annotated[int, BeforeValidator(_whole), Field(strict=True, le=10**12)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Share = Annotated[Number, Field(gt=0, le=1)]
@@ -56,10 +62,10 @@ class Epochs(_Section):
     def _duration(cls, length: object) -> timedelta | None:
         if length is None or isinstance(length, timedelta):
             return length
-        found = re.fullmatch(r"(\d{1,8}) ?([smhdw])", str(length).strip())
-        if not found or int(found[1]) == 0:
+        duration = parse_duration(str(length))
+        if not duration:
             raise ValueError('should be a positive whole number and one of s, m, h, d or w, such as "28d"')
-        return timedelta(seconds=int(found[1]) * _SECONDS[found[2]])
+        return duration
 
     @model_validator(mode="after")
     def _one_clock(self) -> Self:

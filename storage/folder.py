@@ -1,12 +1,15 @@
 """The output folder: `public/` may be published as it is, and `private/` may not.
 
-A run writes only to `private/work/`, and then replaces `private/state.json`. Only after that does
-anything reach `public/`, so whatever is public is never computed again.
+Work in progress goes only to `private/work/`, and replacing `private/state.json` commits it. Only after
+that does anything reach `public/`. So whatever is public is never computed again, and whatever was
+computed twice was never public.
 """
 
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
@@ -15,62 +18,120 @@ from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
 from ldpstream.schemas.records import estimates_avro, estimates_csv, top_csv
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
-from ldpstream.storage.keys import key_check, read_key
+from ldpstream.storage.keys import Keyring, key_check
 from ldpstream.storage.state import State, decode_state, encode_state
 from ldpstream.storage.tables import Store
 
 _STATE = "private/state.json"
 _KEY = "private/key"
-_ESTIMATES = "public/estimates.csv"
+PULSE = "private/pulse"
+"""A job on a cluster holds no lock, so it writes the time here every few seconds."""
+_PULSE_SECONDS = 30
 
 
 class Folder:
     """One study's output folder."""
 
     def __init__(self, files: Files, root: str, study: Study) -> None:
-        self._files = files
+        self.files = files
         self._root = root.rstrip("/")
         self._study = study
+        self._published: int | None = None
         self.store = Store(files, self.path("private/work"), study.fingerprint)
-        self.key_file = self.path(_KEY)
 
     def path(self, name: str) -> str:
         """Return where a file of the folder lies."""
         return f"{self._root}/{name}"
 
+    def key_file(self, state: State) -> str:
+        """Return where workers find the key."""
+        return state.key_file or self.path(_KEY)
+
     @contextmanager
-    def opened(self, plan: Plan, key: bytes | None) -> Iterator[State]:
-        """Hold the folder, and yield the state to go on from. A new folder gets `plan` and `key`."""
-        with self._files.own(self.path("private")):
-            state = self._stored_state()
+    def opened(self, plan: Plan, key_file: str | None, keyring: Keyring) -> Iterator[State]:
+        """Hold the folder, and yield the state to go on from. A new folder gets `plan`."""
+        with self.files.own(self.path("private")):
+            if time.time() - self.note(PULSE) < _PULSE_SECONDS:
+                raise InputError(
+                    f"A streaming job is using {self._root}. Cancel it, and allow {_PULSE_SECONDS} seconds."
+                )
+            state = self.state()
             if state is None:
-                key = key or secrets.token_bytes(KEY_BYTES)
-                self._put(_KEY, key)
-                state = State(self._study.terms, plan, key_check(key))
+                if key_file is None:
+                    self.put(_KEY, secrets.token_bytes(KEY_BYTES))
+                state = State(self._study.terms, plan, key_check(keyring(key_file or self.path(_KEY))), key_file)
             else:
                 self._check_study(state)
-                self._check_key(state, key)
-                self._publish(state)
-            try:
-                yield state
-            finally:
-                self._sweep()
+                state = replace(state, key_file=key_file or state.key_file)
+                if key_check(keyring(self.key_file(state))) != state.key_check:
+                    raise InputError(
+                        f"{self.key_file(state)} is not the key that {self._root} was started with. "
+                        "Give that one with --key."
+                    )
+                self.publish(state)
+            yield state
 
-    def commit(self, state: State) -> None:
-        """Make a state durable, and then publish what it holds."""
-        self._put(_STATE, encode_state(state))
-        self._publish(state)
-
-    def _stored_state(self) -> State | None:
+    def state(self) -> State | None:
+        """Return the committed state, or None in a new folder."""
         path = self.path(_STATE)
-        if not self._files.exists(path):
-            if self._files.below(self.path("public")):
-                raise InputError(
-                    f"{self._root} has public/ but no {_STATE}. Restore private/, or choose another --out: "
-                    "publishing these epochs again would spend users' budgets twice."
-                )
-            return None
-        return decode_state(self._read(_STATE), path)
+        if self.files.exists(path):
+            return decode_state(self._read(_STATE), path)
+        if self.files.below(self.path("public")):
+            raise InputError(
+                f"{self._root} has public/ but no {_STATE}. Restore private/, or choose another --out: "
+                "publishing these epochs again would spend users' budgets twice."
+            )
+        return None
+
+    def commit(self, state: State) -> State:
+        """Make durable a state that grew from the committed one, and then publish what it holds."""
+        stored = self.state()
+        if (stored.runs if stored else 0) != state.runs:
+            raise InputError(f"Another process has written to {self._root}. Run one at a time.")
+        state = replace(state, runs=state.runs + 1)
+        self.put(_STATE, encode_state(state))
+        self.publish(state)
+        return state
+
+    def publish(self, state: State) -> None:
+        """Safe to repeat, which is how the work of a process that died after its commit is finished."""
+        if self._published is None:
+            self._check_not_behind(state)
+        for name, target in state.deliveries.items():
+            if self.files.exists(self.store.path(name)):
+                self.files.move(self.store.path(name), self.path(target))
+        if self._published != state.closed:
+            statistic = self._study.statistic
+            self.put(f"public/{PROSPECTUS}", Prospectus(state.terms, state.plan, statistic.dictionary).encode())
+            if statistic.kind == "frequency":
+                self.put("public/top.csv", top_csv(state.estimates))
+            self.put("public/estimates.avro", estimates_avro(state.estimates, state.plan.fingerprint))
+            self.put("public/estimates.csv", estimates_csv(state.estimates))
+            self._published = state.closed
+
+    def sweep(self) -> None:
+        """Delete the working files that the committed state does not need: they hold raw values."""
+        state = self.state()
+        needed = {*(stored.name for stored in state.tables), *state.deliveries} if state else set()
+        for path in self.files.below(self.store.folder):
+            if path.rpartition("/")[2] not in needed:
+                self.files.delete(path)
+
+    def note(self, name: str) -> float:
+        """Return the number in a small file, or 0. Losing one costs a wait or a repeat, and nothing more."""
+        try:
+            return float(self._read(name)) if self.files.exists(self.path(name)) else 0.0
+        except (OSError, ValueError):
+            return 0.0
+
+    def put(self, name: str, content: bytes) -> None:
+        """Replace a file atomically, unless it already has this content."""
+        if self.files.exists(self.path(name)) and self._read(name) == content:
+            return
+        draft = self.path(f"private/{name.rpartition('/')[2]}.draft")
+        with self.files.create(draft) as file:
+            file.write(content)
+        self.files.move(draft, self.path(name))
 
     def _check_study(self, state: State) -> None:
         before, now = state.terms, self._study.terms
@@ -85,43 +146,18 @@ class Folder:
                 "as it was. A changed study needs a new folder, and spends epsilon again."
             )
 
-    def _check_key(self, state: State, given: bytes | None) -> None:
-        if given is None and not self._files.exists(self.key_file):
-            raise InputError(f"{self.key_file} is missing. Restore it, or give the study's key with --key.")
-        key = given or read_key(self._files, self.key_file)
-        if key_check(key) != state.key_check:
-            wrong = "The key given with --key" if given else self.key_file
-            raise InputError(f"{wrong} is not the key that {self._root} was started with. Use that one.")
-        self._put(_KEY, key)
+    def published_epochs(self) -> int:
+        """Return how many epochs are public. estimates.csv is the last file to be written."""
+        name = "public/estimates.csv"
+        return self._read(name).strip().count(b"\n") if self.files.exists(self.path(name)) else 0
 
-    def _publish(self, state: State) -> None:
-        """Safe to repeat, which is how a run that died after its commit is finished."""
-        for name, target in state.deliveries.items():
-            if self._files.exists(self.store.path(name)):
-                self._files.move(self.store.path(name), self.path(target))
-        statistic = self._study.statistic
-        self._put(f"public/{PROSPECTUS}", Prospectus(state.terms, state.plan, statistic.dictionary).encode())
-        if statistic.kind == "frequency":
-            self._put("public/top.csv", top_csv(state.estimates))
-        self._put("public/estimates.avro", estimates_avro(state.estimates, state.plan.fingerprint))
-        self._put(_ESTIMATES, estimates_csv(state.estimates))
-
-    def _sweep(self) -> None:
-        """Delete the working files that the committed state does not need: they hold raw values."""
-        state = self._stored_state()
-        needed = {*(stored.name for stored in state.tables), *state.deliveries} if state else set()
-        for path in self._files.below(self.store.folder):
-            if path.rpartition("/")[2] not in needed:
-                self._files.delete(path)
+    def _check_not_behind(self, state: State) -> None:
+        if (published := self.published_epochs()) > state.closed:
+            raise InputError(
+                f"{self._root}/public has {published} epochs, and private/ only {state.closed}: it is an old copy. "
+                "Restore the latest, since going on from this one would spend users' budgets twice."
+            )
 
     def _read(self, name: str) -> bytes:
-        with self._files.open(self.path(name)) as file:
+        with self.files.open(self.path(name)) as file:
             return file.read()
-
-    def _put(self, name: str, content: bytes) -> None:
-        if self._files.exists(self.path(name)) and self._read(name) == content:
-            return
-        draft = self.store.path("draft")
-        with self._files.create(draft) as file:
-            file.write(content)
-        self._files.move(draft, self.path(name))

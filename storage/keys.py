@@ -1,10 +1,15 @@
-"""The secret key, which lives in files and nowhere else."""
+"""The secret key, which is never copied from where it lies."""
 
 import hmac
+from collections.abc import Callable
+from typing import TypeAlias
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.storage.files import Files
+
+Keyring: TypeAlias = Callable[[str], bytes]
+"""Gives the key that lies at a place."""
 
 _MAKE_ONE = f"Make one with: head -c {KEY_BYTES} /dev/urandom > study.key"
 
@@ -18,6 +23,11 @@ def read_key(files: Files, path: str) -> bytes:
         raise InputError(
             f"Cannot read the key file {path}: {error.strerror or error}. Every worker must be able to read it."
         ) from None
+    return checked_key(key, path)
+
+
+def checked_key(key: bytes, path: str) -> bytes:
+    """Return a key if it has the right length."""
     if len(key) != KEY_BYTES:
         raise InputError(f"The key file {path} must hold exactly {KEY_BYTES} random bytes. {_MAKE_ONE}")
     return key

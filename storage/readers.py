@@ -47,6 +47,8 @@ class Chunk:
 
     table: pa.Table
     malformed: list[str] = field(default_factory=list)
+    fields: list[str] | None = None
+    """For messages, which have no header, all the fields that they had."""
 
 
 class Reader(Protocol):

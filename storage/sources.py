@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import secrets
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -12,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
 from ldpstream.storage.readers import Chunk, open_events
@@ -19,12 +21,17 @@ from ldpstream.storage.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.storage.tables import Store, Stored
 
 
+class Unproven(InputError):
+    """The first messages lack the study's columns. They are left unread, in case the study is what is wrong."""
+
+
 @dataclass
 class Source:
-    """What one input file held. For the operator's eyes only."""
+    """What one input file, or one batch of messages, held. For the operator's eyes only."""
 
     path: str
     sha256: str = ""
+    """Empty for messages."""
     size: int = 0
     grown_from: list[str] = field(default_factory=list)
     """The checksums of its beginnings, cut at the sizes of earlier files."""
@@ -32,6 +39,8 @@ class Source:
     """Usable rows, by epoch."""
     users: dict[int, int] = field(default_factory=dict)
     """About how many users, by epoch, in epochs that were open."""
+    passed: dict[int, int] = field(default_factory=dict)
+    """In a stream, the same with the allowed lateness taken off."""
     span: tuple[int, int] | None = None
     """The first and last moment of its usable rows."""
     rejected: dict[str, int] = field(default_factory=dict)
@@ -46,6 +55,7 @@ class Source:
         """Note some more of its rows."""
         self.rows = _added(self.rows, summary.epochs)
         self.users = _added(self.users, summary.active)
+        self.passed = _added(self.passed, summary.passed)
         self.outside += summary.outside
         self.clamped += summary.clamped
         if moments := [*(summary.span or ()), *(self.span or ())]:
@@ -55,7 +65,7 @@ class Source:
         """Return whether this is a longer version of a file that an earlier run took."""
         if earlier.sha256 in self.grown_from:
             return True
-        if not (self.span and earlier.span):
+        if not (self.sha256 and earlier.sha256 and self.span and earlier.span):
             return False
         past = [epoch for epoch in earlier.rows if epoch <= closed]
         covers = self.span[0] <= earlier.span[0] < earlier.span[1] <= self.span[1] and all(
@@ -70,7 +80,6 @@ class Intake:
     """Takes files in for one run."""
 
     summarizer: Summarizer
-    schema: pa.Schema
     inputs: Files
     store: Store
     closed: int
@@ -78,12 +87,25 @@ class Intake:
     """The checksums of files that earlier runs took."""
     open_sizes: Sequence[int]
     """The sizes of those that have rows in open epochs."""
+    proven: bool = True
+    """Whether the study has ever had a usable row."""
 
-    def take(self, path: str, name: str) -> Source:
-        """Store a file's summaries and rejected rows under `name`, unless it was taken before."""
+    def take(self, path: str) -> Source:
+        """Store a file's summaries and rejected rows, unless it was taken before."""
         source = self._identify(path)
-        if source.sha256 not in self.known:
-            source.summaries = self.store.write(f"{name}.arrows", self.schema, self._summaries(source, name))
+        return source if source.sha256 in self.known else self._stored(source, self._chunks(path))
+
+    def take_chunk(self, origin: str, chunk: Chunk) -> Source:
+        """Store the summaries and rejected rows of some messages."""
+        if chunk.fields is not None and not self.proven:
+            try:
+                self.summarizer.require_columns(chunk.fields, f"What came from {origin}")
+            except InputError as error:
+                raise Unproven(str(error)) from None
+        return self._stored(Source(origin), [chunk])
+
+    def _stored(self, source: Source, chunks: Iterable[Chunk]) -> Source:
+        source.summaries = self.store.write("source", self._summaries(source, chunks))
         return source
 
     def _identify(self, path: str) -> Source:
@@ -98,14 +120,14 @@ class Intake:
         source.sha256 = checksum.hexdigest()
         return source
 
-    def _summaries(self, source: Source, name: str) -> Iterator[pa.Table]:
+    def _summaries(self, source: Source, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
         with ExitStack() as stack:
             rejects: IO[bytes] | None = None
-            for chunk in self._chunks(source.path):
+            for chunk in chunks:
                 summary = self.summarizer.summarize(chunk.table, self.closed)
                 for record in _rejects(chunk, summary):
                     if rejects is None:
-                        source.rejects = f"{name}.jsonl"
+                        source.rejects = f"rejects-{secrets.token_hex(8)}.jsonl"
                         rejects = stack.enter_context(self.store.files.create(self.store.path(source.rejects)))
                     source.rejected[record["reason"]] = source.rejected.get(record["reason"], 0) + 1
                     line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
@@ -116,6 +138,19 @@ class Intake:
     def _chunks(self, path: str) -> Iterator[Chunk]:
         with open_events(self.inputs, path) as reader:
             yield from reader.chunks(self.summarizer.columns)
+
+
+def merged(sources: Sequence[Source], store: Store) -> Source:
+    """Return one source with the open rows of several batches of messages."""
+    tables = (table for source in sources if source.summaries for table in store.read(source.summaries))
+    moments = [moment for source in sources for moment in source.span or ()]
+    return Source(
+        "messages",
+        rows=dict(sum((Counter(source.rows) for source in sources), Counter[int]())),
+        users=dict(sum((Counter(source.users) for source in sources), Counter[int]())),
+        span=(min(moments), max(moments)),
+        summaries=store.write("source", tables),
+    )
 
 
 def _rejects(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:

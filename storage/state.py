@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -11,8 +13,11 @@ from pydantic import TypeAdapter
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.records import FORMAT_VERSION, Estimate, stamp
+from ldpstream.schemas.study import Epochs
+from ldpstream.storage.reach import complete_through, reached
 from ldpstream.storage.sources import Source
 from ldpstream.storage.tables import Stored
+from ldpstream.storage.watermarks import Cursor
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,10 @@ class State:
     plan: Plan
     """Kept, not derived again: a better calibration in a later release must not move the cohorts."""
     key_check: str
+    key_file: str | None = None
+    """Where the key was last given, unless it is the folder's own."""
     runs: int = 0
+    """How many commits there have been."""
     estimates: list[Estimate] = field(default_factory=list)
     """A row for each closed epoch."""
     tallies: list[Stored] = field(default_factory=list)
@@ -32,6 +40,8 @@ class State:
     """The checksums of all input files taken so far."""
     pending: list[Source] = field(default_factory=list)
     """The input files that have rows in open epochs."""
+    cursors: dict[str, Cursor] = field(default_factory=dict)
+    """How far each partition of a stream has been read."""
     deliveries: dict[str, str] = field(default_factory=dict)
     """Files of the last run, and where in the output folder each goes once that run is committed."""
 
@@ -48,12 +58,39 @@ class State:
     @property
     def tables(self) -> list[Stored]:
         """The files that this state needs."""
-        return [*self.tallies, *self.ledgers, *(s.summaries for s in self.pending if s.summaries)]
+        open_files = [*(source.summaries for source in self.pending), *(c.memo for c in self.cursors.values())]
+        return [*self.tallies, *self.ledgers, *filter(None, open_files)]
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether any usable row has ever come."""
+        return bool(self.pending) or any(row.active for row in self.estimates)
+
+    @property
+    def open_sizes(self) -> list[int]:
+        """The sizes of the input files that have rows in open epochs."""
+        return [source.size for source in self.pending if source.sha256]
+
+    @property
+    def open_user_epochs(self) -> int:
+        """About how many pairs of a user and an open epoch are stored."""
+        return sum(sum(source.users.values()) for source in self.pending)
+
+    @property
+    def past_turnout(self) -> dict[int, int]:
+        """How many users each closed epoch had."""
+        return {row.epoch: row.active for row in self.estimates}
+
+    def complete_through(self, epochs: Epochs, now: datetime) -> int:
+        """Return the last epoch that the stored rows show to be complete."""
+        turnout = sum((Counter(source.users) for source in self.pending), Counter(self.past_turnout))
+        last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
+        return complete_through(epochs, reached(turnout), last_moment, now)
 
     def with_sources(self, sources: Sequence[Source]) -> tuple["State", list[Source], list[Source]]:
         """Return the state with a run's input, the files that are new, and the earlier ones they replace."""
         known = set(self.known)
-        fresh = list({source.sha256: source for source in sources if source.sha256 not in known}.values())
+        fresh = list({source.sha256 or id(source): source for source in sources if source.sha256 not in known}.values())
         given_again = {source.sha256 for source in sources}
         replaced = [
             earlier
@@ -62,7 +99,7 @@ class State:
         ]
         state = replace(
             self,
-            known=self.known + [source.sha256 for source in fresh],
+            known=self.known + [source.sha256 for source in fresh if source.sha256],
             pending=[source for source in self.pending + fresh if source.users and source not in replaced],
             deliveries={
                 source.rejects: f"private/rejected/run-{self.runs + 1:06}-file-{number:04}.jsonl"

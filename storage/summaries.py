@@ -28,6 +28,11 @@ def summary_schema(plan: Plan) -> pa.Schema:
     return _ITEMS if plan.listing else _MEANS
 
 
+def through(summaries: pa.Table, until: int) -> pa.Table:
+    """Return the summaries of epochs up to `until`."""
+    return summaries.filter(summaries["epoch"].to_numpy() <= until)
+
+
 def history_of(summaries: pa.Table, users: Ints) -> History:
     """Return what summaries add up to, given the row number of each one's user."""
     values: Ints | Words
@@ -53,6 +58,8 @@ class Summary:
     """The epoch of each usable row within the study."""
     active: Ints
     """An epoch for each user who is active in it, for the epochs that are open."""
+    passed: Ints
+    """In a stream, the same with the allowed lateness taken off each row's time."""
     span: tuple[int, int] | None
     """The first and last moment that those rows cover, in Unix microseconds or in rounds."""
     rejected: dict[str, Ints]
@@ -62,9 +69,10 @@ class Summary:
 
 
 class Summarizer:
-    """Interprets tables of events as a study says."""
+    """Interprets tables of events as a study says. A stream gives its allowed lateness, and keeps late rows."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
+        self._lateness = lateness
         self._study = study
         self._lexicon = Lexicon(study.statistic.dictionary)
         self.columns = list(dict.fromkeys(study.columns.values()))
@@ -99,6 +107,13 @@ class Summarizer:
             }
         )
         inside = usable & (moments >= origin) & (moments < origin + length * study.epochs.count)
+        passed = np.zeros(0, np.int64)
+        if self._lateness is not None:
+            shifted = (moments[usable] - origin - self._lateness // timedelta(microseconds=1)) // length + 1
+            pairs = (shifted << 32 | users[usable])[(shifted > closed) & (shifted <= study.epochs.count + 1)]
+            passed = np.unique(pairs) >> 32
+            if len(late := np.flatnonzero(inside & (moments < origin + length * closed))):
+                rejected["late"] = late
         keep = slice(None) if inside.all() else inside
         users, moments, values, weights = users[keep], moments[keep], values[keep], weights[keep]
         epochs = (moments - origin) // length + 1
@@ -113,7 +128,7 @@ class Summarizer:
         # A row that stands for several rounds reaches the last of them.
         ends = moments + np.ceil(weights) - 1 if study.epochs.rounds else moments
         span = (int(moments.min()), int(ends.max())) if len(moments) else None
-        return Summary(sums, epochs, pairs >> 32, span, rejected, int(usable.sum() - inside.sum()), clamped)
+        return Summary(sums, epochs, pairs >> 32, passed, span, rejected, int(usable.sum() - inside.sum()), clamped)
 
     def _sum(self, rows: pa.Table, ids: pa.Array, texts: list[str]) -> tuple[pa.Table, Ints]:
         """Return the summaries, and the distinct pairs of an epoch and a user."""

@@ -1,8 +1,10 @@
 """Private state as Arrow IPC files, each known by its checksum."""
 
 import hashlib
+import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -43,11 +45,13 @@ class Store:
         """Return where a file of this name lies."""
         return f"{self.folder}/{name}"
 
-    def write(self, name: str, schema: pa.Schema, tables: Iterable[pa.Table]) -> Stored:
-        """Write tables, one after another, to a new file."""
-        schema = schema.with_metadata({key: str(value) for key, value in stamp(self.fingerprint).items()})
+    def write(self, kind: str, tables: Iterable[pa.Table]) -> Stored:
+        """Write tables to a file with a new name: a retry must not write over what was already reported."""
+        name, remaining = f"{kind}-{secrets.token_hex(8)}.arrows", iter(tables)
+        first = next(remaining, pa.table({}))
+        schema = first.schema.with_metadata({key: str(value) for key, value in stamp(self.fingerprint).items()})
         with self.files.create(self.path(name)) as file, pa.ipc.new_stream(file, schema) as writer:
-            for table in tables:
+            for table in chain([first], remaining):
                 writer.write_table(table)
         return self.seal(name)
 

@@ -1,15 +1,20 @@
 """Beam's file systems, behind the interface that `storage` asks for."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import IO, cast
 
 from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, needing_extra
 from ldpstream.storage.files import Files, LocalFiles
+from ldpstream.storage.keys import checked_key, read_key
+
+_SECRET = "gcp-secret://"
 
 
 class BeamFiles:
@@ -62,3 +67,36 @@ def locate(path: str | os.PathLike[str]) -> str:
 def durable_files(path: str) -> Files:
     """Return the file system to write state with. Beam's local one neither syncs nor locks."""
     return BeamFiles() if FileSystems.get_scheme(path) else LocalFiles()
+
+
+def read_text(path: str, what: str) -> str:
+    """Return a small text file that a user named."""
+    try:
+        with BeamFiles().open(path) as file:
+            return file.read().decode("utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"Cannot read the {what} {path}: {error}.") from None
+
+
+def locate_key(key_file: str | os.PathLike[str]) -> str:
+    """Return a key's place in a form that means the same to every worker."""
+    return str(key_file) if str(key_file).startswith(_SECRET) else locate(key_file)
+
+
+def fetch_key(place: str) -> bytes:
+    """Return the key in a file, or in Google Cloud's Secret Manager."""
+    return checked_key(_secret(place), place) if place.startswith(_SECRET) else read_key(BeamFiles(), place)
+
+
+@cache
+def _secret(place: str) -> bytes:
+    if not re.fullmatch(_SECRET + r"projects/[^/]+/secrets/[^/]+/versions/\d+", place):
+        raise InputError(f"{place} should look like {_SECRET}projects/PROJECT/secrets/NAME/versions/NUMBER.")
+    with needing_extra("gcp", "Secret Manager"):
+        from google.api_core.exceptions import GoogleAPIError
+        from google.auth.exceptions import GoogleAuthError
+        from google.cloud.secretmanager import SecretManagerServiceClient
+    try:
+        return bytes(SecretManagerServiceClient().access_secret_version(name=place.removeprefix(_SECRET)).payload.data)
+    except (GoogleAPIError, GoogleAuthError) as error:
+        raise InputError(f"Cannot read the key {place}: {error}") from None

@@ -56,13 +56,14 @@ class ShardUsers(Transform):
     def expand(self, tables: Collection) -> Any:
         return (
             tables
-            | "Split" >> beam.FlatMap(_split, self._shards).with_output_types(Keyed)
+            | "Split" >> beam.FlatMap(split, self._shards).with_output_types(Keyed)
             | "Group" >> beam.GroupByKey()
-            | "Collate" >> beam.Map(_collate, self._plan).with_output_types(Keyed)
+            | "Collate" >> beam.Map(collate, self._plan).with_output_types(Keyed)
         )
 
 
-def _split(table: pa.Table, shards: int) -> Iterator[tuple[int, pa.Table]]:
+def split(table: pa.Table, shards: int) -> Iterator[tuple[int, pa.Table]]:
+    """Yield each shard's rows of a table, for the shards that have any."""
     if not len(table):
         return
     numbers = (_spread(table["user"].combine_chunks()) % shards).astype(np.uint16)
@@ -83,7 +84,8 @@ def _spread(ids: pa.Array) -> Ints:
     return (np.add.reduceat(mixed, starts, dtype=np.uint32) >> 12).astype(np.int64)
 
 
-def _collate(group: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shard]:
+def collate(group: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shard]:
+    """Return a shard's users, given its rows of summaries and of ledgers."""
     number, tables = group
     summaries = [summary_schema(plan).empty_table()]
     ledgers: list[pa.Table] = []

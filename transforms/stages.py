@@ -8,20 +8,18 @@ which repeat the stages' draws on the same data.
 
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.population import Population
 from ldpstream.schemas.study import Epochs
-from ldpstream.storage.keys import read_key
 from ldpstream.storage.tables import ledger_table
-from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.shards import Shard
 from ldpstream.transforms.tallies import TallyEpochs
@@ -151,7 +149,7 @@ class _ShardOfUsers(beam.DoFn):
         self._job = job
 
     def setup(self) -> None:
-        self._noise = Noise(read_key(BeamFiles(), self._job.key_file), self._job.plan.fingerprint)
+        self._noise = Noise(fetch_key(self._job.key_file), self._job.plan.fingerprint)
 
     def process(
         self,
@@ -173,15 +171,10 @@ class _ShardOfUsers(beam.DoFn):
         raise NotImplementedError
 
 
-def _own_copy(population: Population) -> Population:
-    """Beam forbids changing an element, and running users changes their ledger."""
-    return replace(population, ledger=population.ledger.copy_of(np.arange(len(population.digests))))
-
-
 class _Vote(_ShardOfUsers):
     def _run(self, number: int, users: Population, schedule: Schedule) -> Iterator[Any]:
         if not schedule.complete:
-            yield from _own_copy(users).foresee(self._job.plan, self._noise, schedule.updates)
+            yield from users.copy().foresee(self._job.plan, self._noise, schedule.updates)
 
 
 class _Answer(_ShardOfUsers):
@@ -190,7 +183,7 @@ class _Answer(_ShardOfUsers):
         self._keep_reports = keep_reports
 
     def _run(self, number: int, users: Shard, schedule: Schedule) -> Iterator[Any]:
-        population, sent = _own_copy(users.population), []
+        population, sent = users.population.copy(), []
         for exchange in population.answer(self._job.plan, self._noise, schedule.updates):
             yield exchange.tally()
             if self._keep_reports:

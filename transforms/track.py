@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-import pyarrow as pa
-import pyarrow.compute as pc
 from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.protocol.center import Center, conclude
@@ -20,7 +18,8 @@ from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.records import Estimate, to_estimate
 from ldpstream.schemas.study import Study
-from ldpstream.transforms.beam_files import locate
+from ldpstream.storage.summaries import through
+from ldpstream.transforms.beam_files import locate_key
 from ldpstream.transforms.hints import Collection, Transform
 from ldpstream.transforms.shards import ShardUsers, check_shards, shards_for
 from ldpstream.transforms.stages import MOST_STAGES, AnswerEpochs, FindUpdates, Job, Schedule
@@ -72,7 +71,7 @@ class _Track(Transform):
         for warning in plan.warnings:
             warnings.warn(warning, stacklevel=2)
         shards = shards_for(study.users * self._until) if shards is None else check_shards(shards)
-        self._job = Job(plan, study.epochs, _temporary_key() if key_file is None else locate(key_file), shards)
+        self._job = Job(plan, study.epochs, _temporary_key() if key_file is None else locate_key(key_file), shards)
 
     def expand(self, events: Collection) -> Any:
         if not events.is_bounded:
@@ -103,11 +102,6 @@ class TrackMean(_Track):
 class TrackFrequencies(_Track):
     __doc__ = f"Tracks the most frequent items, which are in each estimate's `top`. {_Track.__doc__}"
     _KINDS = ("frequency",)
-
-
-def through(summaries: pa.Table, until: int) -> pa.Table:
-    """Return the summaries of epochs up to `until`."""
-    return summaries.filter(pc.field("epoch") <= until)
 
 
 def _estimates(schedule: Schedule, tallies: list[Tally], study: Study, plan: Plan, until: int) -> Iterator[Estimate]:

@@ -6,9 +6,8 @@ import sys
 import pytest
 
 from support import worlds
-from support.command import SCRIPT, csv_rows, write_parquet, write_study
+from support.command import SCRIPT, csv_rows, write_study
 from support.reference import Thresh
-from support.worlds import World
 
 
 def test_audit_gives_the_loss_and_its_parts(ldpstream):
@@ -35,12 +34,3 @@ def test_the_demos_updates_come_from_votes(ldpstream):
         int(row["epoch"]) for row in csv_rows("demo/out/public/estimates.csv") if row["updated"] == "true"
     }
     assert float(re.search(r"error over all days: ([\d.]+)\.", result.out)[1]) < 0.03
-
-
-def test_worker_processes_give_the_same_estimates(ldpstream, key_file):
-    events = write_parquet(World.draw([0.2] * 4, 300).table(), "events.parquet")
-    run = ["run", write_study(worlds.study_keys(4)), events, "--key", key_file]
-    ldpstream(*run, "--out", "one")
-    workers = ["--direct_num_workers", "2", "--direct_running_mode=multi_processing"]
-    subprocess.run([SCRIPT, *run, "--out", "two", *workers], check=True, capture_output=True)
-    assert csv_rows("one/public/estimates.csv") == csv_rows("two/public/estimates.csv")

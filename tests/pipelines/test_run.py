@@ -9,35 +9,28 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pytest
 
-from ldpstream.pipelines import close
+from ldpstream.pipelines import close_job
 from ldpstream.schemas import parse_study
-from ldpstream.schemas.records import avro_schema, estimates_avro, to_estimate
+from ldpstream.schemas.records import avro_schema
 from support import worlds
-from support.command import avro_rows, csv_rows, snapshot, write_parquet, write_study
+from support.command import (
+    avro_rows,
+    between,
+    csv_rows,
+    protocol_alone,
+    published,
+    snapshot,
+    write_parquet,
+    write_study,
+)
 from support.graphs import unpacked
-from support.worlds import DAY, START, World
 
-SMALL = World.draw([0.2, 0.2, 0.7, 0.7], 400, events=50, active=0.9)
-
-
-def protocol_alone(keys, world):
-    study = parse_study(keys)
-    rows = [to_estimate(study, reading) for reading in world.follow(study.plan())[1]]
-    return estimates_avro(rows, study.fingerprint)
-
-
-def published(out="out"):
-    return Path(out, "public/estimates.avro").read_bytes()
-
-
-def between(table, first_day, last_day):
-    days = (table["time"].to_numpy() - START) / DAY
-    return table.filter((first_day <= days) & (days < last_day))
+SMALL = worlds.small()
 
 
 @pytest.mark.parametrize("calibration", ["paper", "tuned"])
 def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstream, key_file, monkeypatch):
-    monkeypatch.setattr(close, "_STAGES_PER_JOB", 2)
+    monkeypatch.setattr(close_job, "_STAGES_PER_JOB", 2)
     keys, world = worlds.at_the_caps(calibration)
     events = write_parquet(world.table(), "events.parquet")
     ldpstream("run", write_study(keys), events, "--out", "out", "--key", key_file, "--keep-reports", "--shards", 3)
@@ -162,6 +155,6 @@ def test_the_key_is_in_no_job_graph(ldpstream, key_file, monkeypatch):
     keys, world = worlds.at_the_caps("tuned")
     ldpstream("run", write_study(keys), write_parquet(world.table(), "e.parquet"), "--out", "out", "--key", key_file)
     contents = b"".join(map(unpacked, graphs))
-    assert b"private/key" in contents
+    assert b"study.key" in contents
     assert worlds.key() not in contents
     assert worlds.key().hex().encode() not in contents

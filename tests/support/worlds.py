@@ -147,6 +147,10 @@ def frequency(items=ITEMS, **keys):
     return {"kind": "frequency"} | ({"dictionary": list(items)} if items else {}) | keys
 
 
+def small():
+    return World.draw([0.2, 0.2, 0.7, 0.7], 400, events=50, active=0.9)
+
+
 def at_the_caps(calibration):
     """Return a study's keys, and users who change so often that they spend all they have."""
     if calibration == "paper items":

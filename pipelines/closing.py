@@ -1,0 +1,126 @@
+"""The steps of closing epochs that read and write the private folder. They publish nothing."""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.center import Center, conclude
+from ldpstream.protocol.messages import Reports, Tally
+from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
+from ldpstream.schemas.study import Study
+from ldpstream.storage.state import State
+from ldpstream.storage.summaries import through
+from ldpstream.storage.tables import Store, Stored, table_tallies, tally_table
+
+
+@dataclass(frozen=True)
+class Written:
+    """A file that was written while closing."""
+
+    kind: Literal["ledger", "reports", "tallies", "rest"]
+    number: int
+    stored: Stored
+
+
+def due_files(state: State, until: int) -> list[Stored]:
+    """Return the ledgers, and the summaries that have rows in epochs through `until`."""
+    return [*state.ledgers, *(s.summaries for s in state.pending if s.summaries and min(s.users) <= until)]
+
+
+def straddling_files(state: State, until: int) -> list[tuple[int, Stored]]:
+    """Return the summaries, numbered, that have rows both through `until` and after it."""
+    sources = enumerate(state.pending)
+    return [(n, s.summaries) for n, s in sources if s.summaries and min(s.users) <= until < max(s.users)]
+
+
+def load(stored: Stored, store: Store, until: int) -> Iterator[pa.Table]:
+    """Yield a ledger, or summaries through `until`."""
+    for table in store.read(stored):
+        yield through(table, until) if "epoch" in table.column_names else table
+
+
+def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
+    """Store the epochs' tallies."""
+    return Written("tallies", 0, store.write("tallies", [tally_table(sorted(tallies, key=lambda t: t.epoch))]))
+
+
+def write_ledger(shard: tuple[int, pa.Table], store: Store) -> Written:
+    """Store a shard's ledger."""
+    return Written("ledger", shard[0], store.write("ledger", [shard[1]]))
+
+
+def write_rest(source: tuple[int, Stored], store: Store, until: int) -> Written:
+    """Store what a file of summaries has after `until`."""
+    tables = (table.filter(pc.field("epoch") > until) for table in store.read(source[1]))
+    return Written("rest", source[0], store.write("source", tables))
+
+
+def write_reports(shard: tuple[int, pa.Array, list[Reports]], store: Store) -> Written:
+    """Store a shard's randomized messages."""
+    number, ids, sent = shard
+    records = (
+        {"user": user, "epoch": reports.epoch, "kind": reports.kind, "value": value}
+        for reports in sent
+        for user, value in zip(ids.take(reports.users).to_pylist(), reports.values.tolist(), strict=True)
+    )
+    return Written("reports", number, _write_avro(store, "report", records))
+
+
+def _write_avro(store: Store, schema: Literal["oracle", "report"], records: Iterator[dict[str, Any]]) -> Stored:
+    name = f"{schema}-{secrets.token_hex(8)}.avro"
+    with store.files.create(store.path(name)) as file:
+        write_avro(file, schema, records, store.fingerprint)
+    return store.seal(name)
+
+
+class Registrar:
+    """Turns written files into the next state. It keeps the center, so each epoch is estimated once."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self._study = study
+        self._store = store
+        self._center: Center | None = None
+        self._has_seen: list[Stored] = []
+
+    def closed(self, state: State, written: Sequence[Written], updates: Sequence[int], until: int) -> State:
+        """Return the state in which the epochs through `until` are closed."""
+
+        def files(kind: str) -> dict[int, Stored]:
+            return dict(sorted((file.number, file.stored) for file in written if file.kind == kind))
+
+        center, self._center = self._center, None
+        if center is None or self._has_seen != state.tallies:
+            center, self._has_seen = Center(state.plan, self._study.statistic.dictionary), []
+        tally_files = [*state.tallies, files("tallies")[0]]
+        tables = (table for stored in tally_files[len(self._has_seen) :] for table in self._store.read(stored))
+        tallies = (tally for table in tables for tally in table_tallies(table))
+        readings = [reading for reading in conclude(center, tallies, updates, until) if reading.epoch > state.closed]
+        self._center, self._has_seen = center, tally_files
+
+        span = f"epochs-{state.closed + 1:06}-{until:06}"
+        deliveries = {stored.name: f"public/reports/{span}-part-{n:04}.avro" for n, stored in files("reports").items()}
+        if state.plan.listing and any(reading.tally.estimates.total for reading in readings):
+            oracles = _write_avro(self._store, "oracle", oracle_records(reading.tally for reading in readings))
+            deliveries[oracles.name] = f"public/oracles/{span}.avro"
+        rest = files("rest")
+        return replace(
+            state,
+            estimates=state.estimates + [to_estimate(self._study, reading) for reading in readings],
+            tallies=tally_files,
+            ledgers=list(files("ledger").values()),
+            pending=[
+                replace(source, users=_after(source.users, until), summaries=rest.get(number, source.summaries))
+                for number, source in enumerate(state.pending)
+                if max(source.users) > until
+            ],
+            cursors={name: replace(c, passed=_after(c.passed, until)) for name, c in state.cursors.items()},
+            deliveries=state.deliveries | deliveries,
+        )
+
+
+def _after(by_epoch: dict[int, int], until: int) -> dict[int, int]:
+    return {epoch: count for epoch, count in by_epoch.items() if epoch > until}

@@ -1,0 +1,94 @@
+"""From the URIs that users type to feeds and outlets."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+import fastavro
+import requests
+
+from ldpstream.pipelines.feed import Feed, Outlet, Unreachable
+from ldpstream.pipelines.feed_folder import watch
+from ldpstream.protocol.errors import InputError, needing_extra
+from ldpstream.schemas.records import avro_schema
+from ldpstream.storage.messages import Decoder
+from ldpstream.storage.readers import DAMAGE
+from ldpstream.transforms.beam_files import locate, read_text
+
+if TYPE_CHECKING:
+    from ldpstream.pipelines.feed_kafka import KafkaTopic
+    from ldpstream.pipelines.feed_pubsub import PubSub
+
+_TOPIC_SCHEMES = ("kafka://", "pubsub://")
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """The settings that a source and a topic for results share."""
+
+    kafka_config: str | None = None
+    avro_schema: str | None = None
+    schema_registry: str | None = None
+
+    def feed(self, uri: str, out: str) -> Feed:
+        """Return the source that `--source` names."""
+        if uri.startswith(_TOPIC_SCHEMES):
+            return self._topic(uri, "subscriptions")
+        return watch(locate(unquote(urlsplit(uri).path) if uri.startswith("file://") else uri), out)
+
+    def outlet(self, uri: str) -> Outlet:
+        """Return the topic that `--results` names."""
+        if not uri.startswith(_TOPIC_SCHEMES):
+            raise InputError(f"--results should be a kafka:// or pubsub:// URI, not {uri}.")
+        return self._topic(uri, "topics")
+
+    def _topic(self, uri: str, collection: str) -> "KafkaTopic | PubSub":
+        scheme, _, rest = uri.partition("://")
+        place, _, query = rest.partition("?")
+        settings = dict(parse_qsl(query))
+        if scheme == "pubsub":
+            if not re.fullmatch(f"projects/[^/]+/{collection}/[^/]+", place) or settings.keys() - {"id"}:
+                raise InputError(f"{uri} should look like pubsub://projects/PROJECT/{collection}/NAME[?id=ATTRIBUTE].")
+            with needing_extra("gcp", "Pub/Sub"):
+                from ldpstream.pipelines.feed_pubsub import PubSub
+            return PubSub(place, settings.get("id"), self._decoder())
+        servers, _, topic = place.partition("/")
+        if not servers or not re.fullmatch(r"[\w.-]+", topic):
+            raise InputError("A Kafka URI should look like kafka://HOST:PORT/TOPIC[?SETTING=VALUE&...].")
+        with needing_extra("kafka", "Kafka"):
+            from ldpstream.pipelines.feed_kafka import KafkaTopic
+        return KafkaTopic(servers, topic, settings, self.kafka_config and locate(self.kafka_config), self._decoder())
+
+    def _decoder(self) -> Decoder:
+        schema = avro_schema("event")
+        if self.avro_schema:
+            text = read_text(locate(self.avro_schema), "Avro schema")
+            try:
+                schema = fastavro.parse_schema(json.loads(text))
+            except (*DAMAGE, TypeError) as error:
+                raise InputError(f"{self.avro_schema} is not an Avro schema: {error}.") from None
+        return Decoder(schema, _Registry(self.schema_registry) if self.schema_registry else None)
+
+
+@dataclass
+class _Registry:
+    """A Confluent schema registry."""
+
+    url: str
+    _schemas: dict[int, Any] = field(default_factory=dict)
+
+    def __call__(self, number: int) -> Any:
+        if number not in self._schemas:
+            try:
+                answer = requests.get(f"{self.url.rstrip('/')}/schemas/ids/{number}", timeout=10)
+                if answer.status_code == 404 and answer.json().get("error_code") == 40403:  # no such schema
+                    return None
+                answer.raise_for_status()
+                found = answer.json()
+                is_avro = found.get("schemaType", "AVRO") == "AVRO"
+                self._schemas[number] = fastavro.parse_schema(json.loads(found["schema"])) if is_avro else None
+            except (requests.RequestException, *DAMAGE) as error:
+                raise Unreachable(f"Cannot get schema {number} from the registry: {type(error).__name__}.") from None
+        return self._schemas[number]

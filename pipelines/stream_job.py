@@ -1,0 +1,293 @@
+"""The unbounded job: each round of `rounds.py`, spread over workers.
+
+    heartbeat → start → read (by partition) → plan → load (by file) → vote (by shard) → decide
+              → answer (by shard) → commit
+
+A Beam graph has no cycles, so the loop closes through the output folder: a round starts from the
+committed state, once the last has ended. A round closes epochs only through the first update among them.
+So the graph is the same for any plan, and a backlog takes a round for each update, not for each epoch.
+"""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.flink.flink_streaming_impulse_source import FlinkStreamingImpulseSource
+from apache_beam.metrics import Metrics
+from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.transforms.periodicsequence import PeriodicImpulse
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
+from apache_beam.transforms.window import GlobalWindows
+
+from ldpstream.pipelines import closing
+from ldpstream.pipelines.closing import Written
+from ldpstream.pipelines.feed import Haul, Unreachable
+from ldpstream.pipelines.rounds import Rounds
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.noise import Noise
+from ldpstream.protocol.plan import Plan
+from ldpstream.storage.folder import PULSE
+from ldpstream.storage.state import State
+from ldpstream.storage.tables import Stored, ledger_table
+from ldpstream.transforms.beam_files import fetch_key
+from ldpstream.transforms.gather import Gather, Part
+from ldpstream.transforms.hints import Collection, Keyed, Transform
+from ldpstream.transforms.shards import Shard, collate, shards_for, split
+
+_ENDED = "private/round"
+_PULSE_EVERY = 5
+_LOG = logging.getLogger(__name__)
+
+
+def heartbeats(pipeline: beam.Pipeline, seconds: float) -> Any:
+    """Return the time, again and again."""
+    if any(name in pipeline.options.view_as(StandardOptions).runner.lower() for name in ("flink", "portable")):
+        # On Flink, PeriodicImpulse makes every checkpoint larger than the last (apache/beam#27648).
+        beats = pipeline | FlinkStreamingImpulseSource().set_interval_ms(int(seconds * 1000))
+    else:
+        beats = pipeline | PeriodicImpulse(fire_interval=seconds)
+    return beats | "Now" >> beam.Map(lambda _: time.time())
+
+
+@dataclass(frozen=True)
+class _Order:
+    """What the shards are told. `runs` names the committed state that the round grew from."""
+
+    runs: int
+    plan: Plan
+    key_file: str
+    shards: int
+    updates: tuple[int, ...]
+    until: int
+
+
+@dataclass(frozen=True)
+class _Draft:
+    """The state with a round's hauls in it."""
+
+    state: State
+    hauls: list[Haul]
+
+
+class FollowStream(Transform):
+    """Heartbeats (Unix seconds) → each `Estimate`, once it is committed and published."""
+
+    def __init__(self, rounds: Rounds) -> None:
+        super().__init__()
+        self._rounds = rounds
+
+    def expand(self, beats: Collection) -> Any:
+        rounds = self._rounds
+        planned = (
+            beats
+            | "One key" >> beam.Map(lambda now: (0, now)).with_output_types(Keyed)
+            | "Unwindow" >> beam.WindowInto(GlobalWindows())
+            | "Start" >> beam.ParDo(_Start(rounds))
+            | "By partition" >> Gather()
+            | "Read" >> beam.FlatMap(_read, rounds)
+            | "All read" >> Gather()
+            | "Plan" >> beam.FlatMap(_plan, rounds).with_outputs("files", "drafts", "quiet")
+        )
+        voted = (
+            planned.files
+            | "By file" >> Gather()
+            | "Load" >> beam.FlatMap(_load, rounds)
+            | "By shard" >> Gather()
+            | "Vote" >> beam.FlatMap(_vote).with_outputs("votes", "users")
+        )
+        decided = (
+            (voted.votes, planned.drafts)
+            | "Votes" >> beam.Flatten()
+            | "All voted" >> Gather()
+            | "Decide" >> beam.FlatMap(_decide, rounds).with_outputs("orders", "rests", "drafts")
+        )
+        answered = (
+            (voted.users, decided.orders)
+            | "Orders" >> beam.Flatten()
+            | "Users wait" >> Gather()
+            | "Answer" >> beam.FlatMap(_answer, rounds)
+        )
+        kept = decided.rests | "By rest" >> Gather() | "Keep" >> beam.FlatMap(_keep, rounds)
+        return (
+            (answered, kept, decided.drafts, planned.quiet)
+            | "Results" >> beam.Flatten()
+            | "All answered" >> Gather()
+            | "Commit" >> beam.FlatMap(_commit, rounds)
+        )
+
+
+class _Start(beam.DoFn):
+    """Starts a round when none is under way. A round is known by the time at which it started."""
+
+    ROUND = ReadModifyWriteStateSpec("round", beam.coders.FloatCoder())
+
+    def __init__(self, rounds: Rounds) -> None:
+        self._rounds = rounds
+        self._pulsed = 0.0
+
+    def process(self, beat: tuple[int, float], latest: Any = beam.DoFn.StateParam(ROUND)) -> Iterator[Part]:  # noqa: B008
+        now, folder = beat[1], self._rounds.folder
+        if time.time() - self._pulsed > _PULSE_EVERY:
+            self._pulsed = time.time()
+            folder.put(PULSE, repr(self._pulsed).encode())
+        started, ended = latest.read() or 0.0, folder.note(_ENDED)
+        if ended < started or now <= ended:
+            return
+        state = _committed(self._rounds)
+        try:
+            errands = self._rounds.errands(state)
+        except Unreachable as error:
+            _LOG.warning("%s", error)
+            return
+        latest.write(now)
+        for number, errand in enumerate(errands):
+            yield Part(number, now, 1, (errand, len(errands), state.runs))
+
+
+Gathered = tuple[int, float, list[Any]]
+
+
+def _tagged(tag: str, *part: Any) -> Any:
+    return beam.pvalue.TaggedOutput(tag, Part(*part))
+
+
+def _committed(rounds: Rounds) -> State:
+    state = rounds.folder.state()
+    if state is None:
+        raise InputError(f"This worker finds no state in {rounds.out}. Every worker must share that folder.")
+    return state
+
+
+def _is_stale(rounds: Rounds, runs: int) -> bool:
+    """After a restore from a checkpoint, a round may run again although the folder has moved on.
+
+    Its files may be gone. It goes on without them, and its commit is refused.
+    """
+    return _committed(rounds).runs != runs
+
+
+def _read(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+    _, now, [(errand, partitions, runs)] = gathered
+    haul = None if _is_stale(rounds, runs) else rounds.haul(errand)
+    if haul and haul.problem:
+        _LOG.warning("No epoch closes until this is put right: %s", haul.problem)
+    yield Part(0, now, partitions, (runs, haul))
+
+
+def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+    _, now, parts = gathered
+    state, hauls = _committed(rounds), [haul for _, haul in parts]
+    if state.runs != parts[0][0]:
+        yield _tagged("quiet", 0, now, 1, None)
+        return
+    after, until = rounds.absorb(state, hauls, now)
+    if until <= state.closed:
+        yield _tagged("quiet", 0, now, 1, _Draft(after, hauls))
+        return
+    shards = rounds.shards or shards_for(after.open_user_epochs)
+    order = _Order(state.runs, state.plan, rounds.folder.key_file(state), shards, state.updates, until)
+    files: list[Stored | None] = [*closing.due_files(after, until)] or [None]
+    for number, stored in enumerate(files):
+        yield _tagged("files", number, now, 1, (order, stored, len(files)))
+    yield _tagged("drafts", 0, now, shards + 1, (order, _Draft(after, hauls)))
+
+
+def _load(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+    _, now, [(order, stored, files)] = gathered
+    pieces = defaultdict(list)
+    if stored and not _is_stale(rounds, order.runs):
+        for table in closing.load(stored, rounds.folder.store, order.until):
+            for number, piece in split(table, order.shards):
+                pieces[number].append(piece)
+    for number in range(order.shards):
+        yield Part(number, now, files, (order, pieces[number]))
+
+
+def _noise(order: _Order) -> Noise:
+    return Noise(fetch_key(order.key_file), order.plan.fingerprint)
+
+
+def _vote(gathered: Gathered) -> Iterator[Any]:
+    number, now, parts = gathered
+    order, tables = parts[0][0], [table for _, pieces in parts for table in pieces]
+    _, shard = collate((number, tables), order.plan)
+    tallies: list[Tally] = []
+    if not order.updates:
+        tallies = [Tally(epoch, active=1) for epoch in shard.population.history.active_epochs()[:1]]
+    elif len(order.updates) < order.plan.updates:
+        voters = shard.population.voters(order.plan, len(order.updates))
+        tallies = list(voters.foresee(order.plan, _noise(order), order.updates))
+    yield _tagged("votes", 0, now, order.shards + 1, tallies)
+    yield _tagged("users", number, now, 2, shard)
+
+
+def _summed(parts: list[Any]) -> list[Tally]:
+    by_epoch = defaultdict(list)
+    for tally in (tally for part in parts if isinstance(part, list) for tally in part if isinstance(tally, Tally)):
+        by_epoch[tally.epoch].append(tally)
+    return [Tally.sum(by_epoch[epoch]) for epoch in sorted(by_epoch)]
+
+
+def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+    _, now, parts = gathered
+    ((order, draft),) = (part for part in parts if isinstance(part, tuple))
+    due = (t.epoch for t in _summed(parts) if not order.updates or order.plan.trigger.fires(t.votes))
+    if update := next(due, None):
+        order = replace(order, updates=(*order.updates, update), until=update)
+    rests = closing.straddling_files(draft.state, order.until)
+    expected = order.shards + len(rests) + 1
+    for number in range(order.shards):
+        yield _tagged("orders", number, now, 2, (order, expected))
+    for number, rest in enumerate(rests):
+        yield _tagged("rests", number, now, 1, (order, expected, rest))
+    yield _tagged("drafts", 0, now, expected, (order, draft))
+
+
+def _answer(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+    number, now, parts = gathered
+    shard, (order, expected) = sorted(parts, key=lambda part: not isinstance(part, Shard))
+    population, store = shard.population.copy(), rounds.folder.store
+    results: list[Tally | Written] = []
+    sent = []
+    for exchange in population.answer(order.plan, _noise(order), order.updates, order.until):
+        results.append(exchange.tally())
+        sent += [exchange.votes, exchange.estimates] * rounds.keep_reports
+    results.append(closing.write_ledger((number, ledger_table(shard.ids, population.ledger)), store))
+    if sent:
+        results.append(closing.write_reports((number, shard.ids, sent), store))
+    yield Part(0, now, expected, results)
+
+
+def _keep(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+    _, now, [(order, expected, rest)] = gathered
+    stale = _is_stale(rounds, order.runs)
+    yield Part(0, now, expected, [] if stale else [closing.write_rest(rest, rounds.folder.store, order.until)])
+
+
+def _commit(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+    _, now, parts = gathered
+    (head,) = (part for part in parts if not isinstance(part, list))
+    order, draft = head if isinstance(head, tuple) else (None, head)
+    before = state = _committed(rounds)
+    rounds.folder.publish(state)
+    try:
+        if draft and draft.state.runs == state.runs:
+            after = draft.state
+            if order:
+                written = [x for part in parts if isinstance(part, list) for x in part if isinstance(x, Written)]
+                written.append(closing.write_tallies(_summed(parts), rounds.folder.store))
+                after = rounds.registrar.closed(after, written, order.updates, order.until)
+            state = rounds.commit(state, after, draft.hauls)
+            rounds.acknowledge(draft.hauls)
+        rounds.announce(state)
+    except Unreachable as error:
+        _LOG.warning("%s", error)
+    for name, value in rounds.gauges(state, now).items():
+        Metrics.gauge("ldpstream", name).set(value)
+    rounds.folder.put(_ENDED, repr(max(now, rounds.folder.note(_ENDED))).encode())
+    yield from state.estimates[before.closed :]

@@ -1,0 +1,83 @@
+"""Decides which epochs of a stream are complete. It looks at times and turnout, never at values.
+
+A runner's watermark is not used: one wrong clock can drag it years ahead, and a drain sends it to
+infinity, and either would close epochs that are still filling up.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.study import Epochs, parse_duration
+from ldpstream.storage.reach import reached
+from ldpstream.storage.tables import Stored
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """How far one partition of a source has been read. Times are Unix seconds."""
+
+    position: Any = None
+    """Whatever the source needs to go on, as JSON."""
+    memo: Stored | None = None
+    """The same, where it is large."""
+    passed: dict[int, int] = field(default_factory=dict)
+    """About how many users, by the epoch that their events fall in once the lateness is taken off."""
+    heard_at: float = 0.0
+    caught_up_at: float = 0.0
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long a stream waits."""
+
+    lateness: timedelta
+    idle: timedelta
+    """A partition that has been silent for this long stops holding epochs open."""
+    launched_at: float
+
+    @classmethod
+    def of(cls, epochs: Epochs, lateness: str | None, idle: str) -> "Patience":
+        """Return the patience that a user asked for, starting now."""
+        if lateness is not None and epochs.length is None:
+            raise InputError("--lateness is a time, and this study's epochs are in rounds. Leave it out.")
+        usual = min(timedelta(hours=1), (epochs.length or timedelta()) / 10)
+        return cls(
+            usual if lateness is None else _duration(lateness, "--lateness"), _duration(idle, "--idle"), time.time()
+        )
+
+    def is_idle(self, cursor: Cursor, now: float) -> bool:
+        """Return whether a partition has been read to its end, and has been silent for long enough."""
+        silence = now - max(cursor.heard_at, self.launched_at)
+        return cursor.caught_up_at >= now and silence >= self.idle.total_seconds()
+
+    def due(self, epochs: Epochs, now: float) -> int:
+        """Return the last epoch whose lateness has run out by the clock. Rounds have no clock."""
+        if epochs.start is None or epochs.length is None:
+            return epochs.count
+        elapsed = datetime.fromtimestamp(now, UTC) - self.lateness - epochs.start
+        return max(0, min(epochs.count, elapsed // epochs.length))
+
+    def complete_through(self, epochs: Epochs, cursors: Sequence[Cursor], past: Mapping[int, int], now: float) -> int:
+        """Return the last complete epoch, given the turnout of closed epochs."""
+        # A backlog may be in any order, so nothing closes until all of it has been read.
+        if not cursors or any(cursor.caught_up_at < self.launched_at for cursor in cursors):
+            return 0
+        due, busy = self.due(epochs, now), [cursor for cursor in cursors if not self.is_idle(cursor, now)]
+        # Silence closes an epoch only if it was heard: old files may yet be dropped into a folder.
+        if not busy and due > self.due(epochs, self.launched_at):
+            return due
+        share = {epoch: users // len(cursors) for epoch, users in past.items()}
+        together = sum((Counter(cursor.passed) for cursor in cursors), Counter(past))
+        return min(due, min([reached(together), *(reached(share | cursor.passed) for cursor in busy)]) - 1)
+
+
+def _duration(text: str, flag: str) -> timedelta:
+    duration = parse_duration(text)
+    if duration is None or duration > timedelta(days=3650):
+        raise InputError(f"{flag} should be a whole number and one of s, m, h, d or w, such as 10m, not {text}.")
+    return duration

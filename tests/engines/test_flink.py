@@ -1,0 +1,134 @@
+"""Real Flink and real Kafka. Run with `make test-flink`."""
+
+import json
+import statistics
+import subprocess
+import time
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+from confluent_kafka import Consumer, Producer, TopicPartition
+
+from support import engines, worlds
+from support.command import (
+    SCRIPT,
+    MessageLog,
+    between,
+    closed_epochs,
+    drop,
+    messages,
+    protocol_alone,
+    published,
+    wait_for,
+    write_parquet,
+    write_study,
+)
+
+STREAM = ("stream", "study.toml", "--out", "out", "--keep-reports")
+
+
+@pytest.fixture(scope="module")
+def kafka(tmp_path_factory):
+    with engines.kafka(tmp_path_factory.mktemp("kafka")) as addresses:
+        yield addresses
+
+
+@pytest.fixture(scope="module")
+def flink(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("flink")
+    with engines.flink(folder) as (options, workers):
+        yield [*options, "--checkpointing_interval=2000"], workers, folder / "flink.log"
+
+
+def produce(address, topic, values):
+    producer = Producer({"bootstrap.servers": address, "queue.buffering.max.messages": 10**6})
+    for number, value in enumerate(values):
+        producer.produce(topic, value, partition=number % 3)
+    assert producer.flush(60) == 0
+
+
+@contextmanager
+def running(*words):
+    process = subprocess.Popen([SCRIPT, *map(str, words)], stdout=subprocess.DEVNULL)
+    try:
+        yield process
+        assert process.wait(180) == 0
+    finally:
+        process.kill()
+
+
+@pytest.mark.parametrize("case", ["tuned", "paper", "tuned items"])
+def test_every_way_of_running_publishes_the_same(case, ldpstream, key_file, flink):
+    keys, world = worlds.at_the_caps(case)
+    table, study = world.table(), write_study(keys)
+    for number, days in enumerate([(0, 5.5), (5.5, 99)]):
+        drop(between(table, *days), f"in/{number}")
+        ldpstream("run", study, f"in/{number}", "--out", "parts", "--key", key_file)
+    ldpstream("run", study, "in", "--out", "once", "--key", key_file)
+    ldpstream("stream", study, "--source", "in", "--out", "local", "--key", key_file, "--idle", "0s")
+    with running(*STREAM, "--source", "in", "--key", key_file, "--idle", "0s", *flink[0]):
+        pass
+    assert {published(out) for out in ("parts", "once", "local", "out")} == {protocol_alone(keys, world)}
+
+
+def test_run_on_flink(ldpstream, key_file, flink):
+    keys, world = worlds.at_the_caps("tuned")
+    events = write_parquet(world.table(), "events")
+    with running("run", write_study(keys), events, "--out", "out", "--key", key_file, *flink[0][:-1]):
+        pass
+    assert published() == protocol_alone(keys, world)
+
+
+def test_killed_workers_are_restored_from_a_checkpoint(ldpstream, key_file, flink, kafka):
+    options, workers, log = flink
+    keys, world = worlds.at_the_caps("paper")
+    table, seen = world.table(), MessageLog()
+    write_study(keys)
+    produce(kafka[0], "killed", messages(between(table, 0, 3.5)))
+    source = ("--source", f"kafka://{kafka[1]}/killed", "--kafka-config", kafka[2])
+    with running(*STREAM, *source, "--key", key_file, *options):
+        for closed, days, delay in ((3, (3.5, 8.5), 0.6), (8, (8.5, 16), 1.2)):
+            wait_for(lambda closed=closed: closed_epochs() >= closed, 120)
+            checkpoints = log.read_text().count("Completed checkpoint")
+            wait_for(lambda before=checkpoints: log.read_text().count("Completed checkpoint") > before)
+            produce(kafka[0], "killed", messages(between(table, *days).sort_by("time")))
+            time.sleep(delay)
+            next(worker for worker in reversed(workers.values()) if worker.poll() is None).kill()
+            seen.look()
+    assert log.read_text().count("Restoring job") >= 2
+    assert published() == protocol_alone(keys, world)
+    assert seen.look() == 2 * (world.events > 0).sum()
+
+
+def test_live_from_kafka_to_kafka(ldpstream, flink, kafka):
+    length, lateness, epochs, start = 5, 1, 8, int(time.time()) + 30
+    clock = {"start": datetime.fromtimestamp(start, UTC).isoformat(), "length": f"{length}s", "count": epochs}
+    write_study(worlds.study_keys(epochs=clock, epsilon=4.0, users=5000, expect={"changes": 1, "smallest_change": 0.4}))
+    produce(kafka[0], "live", [b"not an event"])
+    produce(kafka[0], "results", [b'{"epoch": 0}'])
+    consumer = Consumer({"bootstrap.servers": kafka[0], "group.id": "test"})
+    consumer.assign([TopicPartition("results", number, 0) for number in range(3)])
+    topics = ("--source", f"kafka://{kafka[0]}/live", "--results", f"kafka://{kafka[0]}/results")
+    results, delays = {}, {}
+    with running(*STREAM, *topics, "--lateness", f"{lateness}s", *flink[0]):
+        for second in range(start, start + length * (epochs + 1)):
+            time.sleep(max(0, second + 0.5 - time.time()))
+            row = {"time": second, "value": 0.2 if second < start + 4 * length else 0.7, "weight": 100}
+            produce(
+                kafka[0], "live", [json.dumps(row | {"user": user}).encode() for user in range(second % 5, 5000, 5)]
+            )
+    while len(results) <= epochs:
+        message = consumer.poll(30)
+        result = json.loads(message.value())
+        results[result["epoch"]] = result
+        delays[result["epoch"]] = message.timestamp()[1] / 1000 - (start + result["epoch"] * length + lateness)
+    consumer.close()
+    del results[0], delays[0]
+    median, longest = statistics.median(delays.values()), max(delays.values())
+    print(f"\nFrom an epoch's close to its estimate in Kafka: median {median:.1f} s, longest {longest:.1f} s")
+    assert [results[epoch]["active"] for epoch in sorted(results)] == [5000] * epochs
+    assert results[5]["updated"]
+    assert results[5]["estimate"] == pytest.approx(0.7, abs=0.1)
+    assert Path("out/private/rejected").is_dir()

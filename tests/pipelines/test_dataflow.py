@@ -1,0 +1,63 @@
+"""The jobs build for Dataflow with no service contacted. They were not run there."""
+
+import socket
+from pathlib import Path
+
+import apache_beam as beam
+import pytest
+
+from ldpstream.pipelines.close_job import CloseJob
+from ldpstream.pipelines.endpoints import Endpoints
+from ldpstream.pipelines.ingest import ingest_job
+from ldpstream.pipelines.launch import beam_options
+from ldpstream.pipelines.rounds import Rounds
+from ldpstream.pipelines.stream import stream_pipeline
+from ldpstream.schemas import parse_study
+from ldpstream.storage.watermarks import Patience
+from ldpstream.transforms.beam_files import fetch_key
+from ldpstream.transforms.stages import Job, Schedule
+from support import worlds
+from support.graphs import unpacked
+
+FLAGS = [
+    "--runner=DataflowRunner",
+    "--project=example",
+    "--region=europe-west1",
+    "--temp_location=gs://example/temp",
+    "--sdk_container_image=example/ldpstream-worker",
+    "--sdk_location=container",
+    "--no_auth",
+    "--dry_run=True",
+]
+
+
+@pytest.mark.parametrize("job", ["ingest", "close", "stream"])
+@pytest.mark.parametrize("case", ["tuned", "tuned items"])
+def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_file, monkeypatch):
+    attempts = []
+    for name in ("getaddrinfo", "create_connection"):
+        monkeypatch.setattr(socket, name, lambda *args, **_: attempts.append(args) or 1 / 0)
+    monkeypatch.setattr(socket.socket, "connect", lambda *args: attempts.append(args) or 1 / 0)
+    monkeypatch.setattr("apache_beam.io.gcp.gcsio.GcsIO.is_soft_delete_enabled", lambda *_: False)
+    Path(settings := tmp_path / "kafka.properties").write_text("sasl.password=hunter2")
+    study, out, options = parse_study(worlds.at_the_caps(case)[0]), str(tmp_path / "out"), beam_options(FLAGS)
+    feed = Endpoints(kafka_config=str(settings)).feed("kafka://127.0.0.1:1/events", out)
+    assert feed._settings["sasl.password"] == "hunter2"
+    rounds = Rounds(study, out, feed, Patience.of(study.epochs, None, "10s"))
+    with rounds.folder.opened(study.plan(), str(key_file), fetch_key) as state:
+        pipeline, store = beam.Pipeline(options=options), rounds.folder.store
+        if job == "ingest":
+            ingest_job(pipeline, study, ["gs://example/events"], state, store)
+        elif job == "close":
+            work = Job(state.plan, study.epochs, str(key_file), 4)
+            CloseJob(work, store, state, study.epochs.count, True).build(pipeline, Schedule())
+        else:
+            pipeline = stream_pipeline(rounds, options)
+        pipeline.run()
+    built = pipeline.runner.job
+    contents = unpacked(built.proto_pipeline) + str(built.options.get_all_options()).encode()
+    assert out.encode() in contents
+    assert not any(secret in contents for secret in (worlds.key(), worlds.key().hex().encode(), b"hunter2"))
+    assert ("STREAMING" in built.proto.type_.name) == (job == "stream")
+    assert built.proto_pipeline.ByteSize() < 10**7
+    assert not attempts

@@ -1,0 +1,132 @@
+"""The unbounded job on Beam's streaming direct runner, with heartbeats from a TestStream."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+
+import apache_beam as beam
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream as Stream
+
+from ldpstream.pipelines.feed import Haul
+from ldpstream.pipelines.rounds import Rounds
+from ldpstream.pipelines.stream_job import FollowStream
+from ldpstream.schemas import parse_study
+from ldpstream.storage.messages import Decoder
+from ldpstream.storage.watermarks import Patience
+from ldpstream.transforms.beam_files import fetch_key
+from support import worlds
+from support.command import avro_rows, between, closed_epochs, messages, protocol_alone, published
+from support.worlds import World
+
+ORIGIN, DAY, HOUR = 1_704_067_200, 86_400, 3600
+GAUGES = ("closed_epochs", "updates_left", "lag_seconds")
+
+
+@dataclass
+class Log:
+    """A topic with two partitions, each a file of lines."""
+
+    folder: Path
+
+    def partitions(self):
+        return ["a", "b"]
+
+    def append(self, partition, lines):
+        with open(self.folder / partition, "ab") as file:
+            file.writelines(line + b"\n" for line in lines)
+
+    def read(self, partition, cursor, intake):
+        path = self.folder / partition
+        lines = path.read_bytes().splitlines() if path.exists() else []
+        chunk = Decoder("null").chunk(lines[cursor.position :], intake.summarizer.columns)
+        return Haul(partition, len(lines), True, [intake.take_chunk(partition, chunk)] * bool(lines[cursor.position :]))
+
+
+@pytest.fixture
+def play(tmp_path, key_file, monkeypatch):
+    """Run a script of (seconds into the study, rows by partition). Return the closed epochs seen at each step."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(keys, script, launched=0):
+        study, log, out = parse_study(keys), Log(tmp_path), str(tmp_path / "out")
+        rounds = Rounds(study, out, log, Patience(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched), shards=2)
+        with rounds.folder.opened(study.plan(), str(key_file), fetch_key) as state:
+            rounds.folder.commit(state)
+        stream = Stream()
+        for step, (seconds, rows) in enumerate(script):
+            for partition, table in rows.items():
+                (tmp_path / f"{step}-{partition}").write_bytes(b"\n".join(messages(table)))
+            stream.advance_watermark_to(ORIGIN + seconds).add_elements([(step, ORIGIN + seconds)])
+        stream.advance_watermark_to_infinity()  # as a drain does
+
+        def deliver(step, now):
+            (tmp_path / f"seen-{step}").write_text(str(closed_epochs(out)))
+            for path in tmp_path.glob(f"{step}-*"):
+                log.append(path.name[-1], path.read_bytes().splitlines())
+            return float(now)
+
+        pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"]))
+        _ = pipeline | stream | beam.MapTuple(deliver) | FollowStream(rounds)
+        result = pipeline.run()
+        result.wait_until_finish()
+        assert {gauge.key.metric.name for gauge in result.metrics().query()["gauges"]} == {*GAUGES}
+        run.gauges = lambda seconds: [rounds.gauges(rounds.folder.state(), ORIGIN + seconds)[name] for name in GAUGES]
+        return [int((tmp_path / f"seen-{step}").read_text()) for step in range(1, len(script))] + [closed_epochs(out)]
+
+    return run
+
+
+def test_rows_within_the_lateness_count_and_later_ones_are_kept_aside(play):
+    keys, world = worlds.study_keys(4), worlds.small()
+    table = world.table()
+    first, straggler = between(table, 0, 1), between(table, 0, 1)[:1].set_column(0, "user", [["straggler"]])
+    script = [
+        (DAY - 1, {"a": first[100:]}),
+        (DAY + HOUR, {"a": between(table, 1, 1 + 1 / 24), "b": first[:100]}),
+        (1.5 * DAY, {"a": between(table, 1 + 1 / 24, 1.5)}),
+        (1.6 * DAY, {"b": straggler}),
+        (3.5 * DAY, {"a": between(table, 1.5, 3.5)}),
+    ]
+    assert play(keys, script) == [0, 0, 1, 1, 3]
+    assert avro_rows("out/public/estimates.avro") == protocol_rows(keys, world)[:3]
+    (late,) = Path("out/private/rejected").iterdir()
+    assert '"reason": "late"' in late.read_text()
+    assert "straggler" in late.read_text()
+
+
+def test_silence_closes_empty_epochs_and_a_drain_closes_no_partial_one(play):
+    table = worlds.small().table()
+    script = [(DAY - 1, {"a": between(table, 0, 1)}), (DAY + HOUR, {}), (1.5 * DAY, {}), (3.5 * DAY, {})]
+    assert play(worlds.study_keys(4), [*script, (3.6 * DAY, {"b": between(table, 3, 3.6)})]) == [0, 0, 1, 3, 3]
+    assert [row["status"] for row in avro_rows("out/public/estimates.avro")] == ["ok", "no-data", "no-data"]
+    assert play.gauges(4 * DAY + 3 * HOUR) == [3, worlds.study(4).plan().updates - 1, HOUR]
+
+
+def test_a_watermark_that_jumps_100_epochs(play):
+    keys = worlds.study_keys(102, epsilon=8.0, users=300, expect={"changes": 2, "smallest_change": 0.5})
+    world = World.draw([0.1] * 40 + [0.9] * 40 + [0.1] * 22, 300)
+    table = world.table()
+    backlog = between(table, 1, 102)
+    script = [(DAY, {"a": between(table, 0, 1)}), (103 * DAY, {"a": backlog[:9000], "b": backlog[9000:]})]
+    assert play(keys, script + [(103 * DAY + 2 * HOUR + step, {}) for step in range(3)]) == [0, 1, 41, 81, 102]
+    assert published() == protocol_alone(keys, world)
+
+
+def test_a_clock_years_ahead_and_a_slow_partition_close_nothing(play):
+    table = World.draw([0.3] * 800, 100, active=[[1]] * 4 + [[0]] * 795 + [[0.02]], seed=1).table()
+    assert len(between(table, 799, 800)) > 0
+    script = [
+        (900 * DAY, {"a": between(table, 0, 0.5), "b": between(table, 799, 800)}),
+        (900 * DAY + 1, {"b": between(table, 2, 4)}),
+        (900 * DAY + 2, {"a": between(table, 0.5, 2)}),
+        (901 * DAY, {}),
+        (902 * DAY, {}),
+    ]
+    assert play(worlds.study_keys(800), script, launched=900 * DAY) == [0, 0, 1, 3, 3]
+
+
+def protocol_rows(keys, world):
+    Path("expected.avro").write_bytes(protocol_alone(keys, world))
+    return avro_rows("expected.avro")

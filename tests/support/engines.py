@@ -1,0 +1,116 @@
+"""Apache Kafka and Beam's Flink job server, on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import grpc
+from apache_beam.portability.api import beam_fn_api_pb2_grpc
+from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
+
+from support.command import wait_for
+
+JARS = Path(__file__).parents[2] / "build/engines"
+PASSWORD = "not-a-secret"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def listening(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+        return True
+    return False
+
+
+def java(engine, *words):
+    opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in ("java.util", "java.lang", "java.nio")]
+    return ["java", "-Xmx2g", "-Djava.net.preferIPv4Stack=true", *opens, "-cp", f"{JARS / engine}/*", *map(str, words)]
+
+
+@contextmanager
+def serving(command, log, port):
+    with open(log, "w") as file:
+        process = subprocess.Popen(command, stdout=file, stderr=file)
+    try:
+        wait_for(lambda: listening(port) or process.poll() is not None, 120)
+        assert process.poll() is None, Path(log).read_text()
+        yield
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextmanager
+def kafka(folder):
+    """Yield the address of a plain listener and of one with SASL over TLS, and the latter's client settings."""
+    plain, secure, controller = free_port(), free_port(), free_port()
+    store = ["-keystore", folder / "broker.p12", "-storepass", PASSWORD, "-alias", "broker"]
+    identity = ["-keyalg", "RSA", "-dname", "CN=127.0.0.1", "-ext", "san=ip:127.0.0.1"]
+    subprocess.run(["keytool", "-genkeypair", *store, *identity], check=True, capture_output=True)
+    subprocess.run(
+        ["keytool", "-exportcert", "-rfc", *store, "-file", folder / "ca.pem"], check=True, capture_output=True
+    )
+    listeners = f"PLAINTEXT://127.0.0.1:{plain},SASL_SSL://127.0.0.1:{secure}"
+    (settings := folder / "server.properties").write_text(f"""
+        process.roles=broker,controller
+        node.id=1
+        controller.quorum.voters=1@127.0.0.1:{controller}
+        controller.listener.names=CONTROLLER
+        listeners={listeners},CONTROLLER://127.0.0.1:{controller}
+        advertised.listeners={listeners}
+        log.dirs={folder}/data
+        num.partitions=3
+        offsets.topic.replication.factor=1
+        ssl.keystore.location={folder}/broker.p12
+        ssl.keystore.password={PASSWORD}
+        sasl.enabled.mechanisms=PLAIN
+        listener.name.sasl_ssl.plain.sasl.jaas.config=\\
+            org.apache.kafka.common.security.plain.PlainLoginModule required user_test="{PASSWORD}";
+    """)
+    (client := folder / "client.properties").write_text(f"""
+        security.protocol=SASL_SSL
+        ssl.ca.location={folder}/ca.pem
+        sasl.mechanism=PLAIN
+        sasl.username=test
+        sasl.password={PASSWORD}
+    """)
+    storage = java("kafka", "kafka.tools.StorageTool", "format", "-t", "bGRwc3RyZWFtLXRlc3RzIQ", "-c", settings)
+    subprocess.run(storage, check=True, capture_output=True)
+    with serving(java("kafka", "kafka.Kafka", settings), folder / "kafka.log", plain):
+        yield f"127.0.0.1:{plain}", f"127.0.0.1:{secure}", client
+
+
+@contextmanager
+def flink(folder):
+    """Yield Beam's options for a Flink mini-cluster at parallelism 2, and its Python worker processes."""
+    port = free_port()
+    binds = ("jobmanager.bind-host", "taskmanager.bind-host", "taskmanager.host", "rest.bind-address", "rest.address")
+    (folder / "flink-conf.yaml").write_text(
+        "".join(f"{key}: 127.0.0.1\n" for key in binds)
+        + f"state.checkpoints.dir: file://{folder}/checkpoints\nrestart-strategy.type: fixed-delay\n"
+        + "restart-strategy.fixed-delay.attempts: 3\n"
+    )
+    # Beam's own pool listens on every interface.
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    pool, server = BeamFnExternalWorkerPoolServicer(use_process=True), grpc.server(ThreadPoolExecutor(4))
+    beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
+    pool_port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    driver = ["org.apache.beam.runners.flink.FlinkJobServerDriver", "--job-host=127.0.0.1", f"--job-port={port}"]
+    driver += ["--artifact-port=0", "--expansion-port=0", f"--flink-conf-dir={folder}", f"--artifacts-dir={folder}/art"]
+    options = ["--runner=PortableRunner", f"--job_endpoint=127.0.0.1:{port}", "--parallelism=2"]
+    options += ["--environment_type=EXTERNAL", f"--environment_config=127.0.0.1:{pool_port}"]
+    try:
+        with serving(java("flink", *driver), folder / "flink.log", port):
+            yield options, pool._worker_processes
+    finally:
+        server.stop(0)
+        for worker in pool._worker_processes.values():
+            worker.kill()
