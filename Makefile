@@ -6,6 +6,8 @@ SOURCES := $(sort $(shell find analysis cli pipelines protocol schemas storage t
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
 	--config-settings editable_mode=strict --editable
+# Beam's Java servers listen on every interface, so they get a network that has only loopback.
+LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
 .PHONY: install demo examples test test-kills test-flink lint bench-frequency
 
@@ -34,7 +36,7 @@ test-kills: .venv/dev $(LINKED)
 	$(BIN)/pytest -s tests/engines/test_kills.py
 
 test-flink: .venv/dev $(LINKED) build/engines/flink build/engines/kafka
-	$(BIN)/pytest -s tests/engines/test_flink.py
+	$(LOOPBACK_ONLY) $(BIN)/pytest -s tests/engines/test_flink.py
 
 build/engines/%: tests/engines/%.xml constraints.txt
 	rm -rf $@ $@.new

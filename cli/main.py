@@ -109,7 +109,7 @@ def stream(
     from ldpstream.storage.watermarks import Patience
     from ldpstream.transforms.beam_files import locate
 
-    options = beam_options(rest or [], _own_flags(context))
+    options = beam_options(rest or [], _own_flags(context), streaming=True)
     endpoints, patience = (
         Endpoints(kafka_config, avro_schema, schema_registry),
         Patience.of(study.epochs, lateness, idle),

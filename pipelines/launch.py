@@ -19,9 +19,17 @@ from ldpstream.transforms.hints import Collection
 # DirectRunner tries to download Prism, so it is given the in-process engine by name.
 _IN_PROCESS = "FnApiRunner"
 _DIRECT = {"", "direct", "directrunner", "switchingdirectrunner", "fnapirunner"}
+_FLINK_STREAMING = (
+    # Flink holds back what a step emits during a checkpoint until that step's next input, and in a job that
+    # goes in rounds there is none. It also passes output on only as bundles end.
+    "--finish_bundle_before_checkpointing",
+    "--max_bundle_time_millis=100",
+    # Checkpoints are what lets Flink restart a job after a worker dies.
+    "--checkpointing_interval=30000",
+)
 
 
-def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> PipelineOptions:
+def beam_options(flags: Sequence[str], own_flags: Sequence[str] = (), *, streaming: bool = False) -> PipelineOptions:
     """Return Beam's options. Beam ignores a flag that it does not know, and here a typo costs ε."""
     parser = _BeamArgumentParser(allow_abbrev=False, add_help=False, exit_on_error=False)
     for group in {group.__name__: group for group in PipelineOptions.__subclasses__()}.values():
@@ -40,8 +48,9 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> Pipelin
                 f"{name} is not an option of ldpstream or of Beam.{hint} "
                 "Input files go before Beam's options, and a runner's own options take the form --name=value."
             )
-    options = PipelineOptions(list(flags))
-    options.view_as(StandardOptions).streaming = False  # the command decides
+    on_flink = streaming and is_flink(known.runner or "")
+    options = PipelineOptions([*_FLINK_STREAMING * on_flink, *flags])
+    options.view_as(StandardOptions).streaming = streaming and not is_local
     if is_local:
         options.view_as(StandardOptions).runner = _IN_PROCESS
     try:
@@ -50,6 +59,11 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = ()) -> Pipelin
         raise InputError(f"--runner: {error}") from None
     FileSystems.set_options(options)
     return options
+
+
+def is_flink(runner: str) -> bool:
+    """Return whether a runner's name means Flink. A job server of unknown kind is taken to be Flink's."""
+    return "flink" in runner.lower() or "portable" in runner.lower()
 
 
 def is_in_process(options: PipelineOptions) -> bool:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Protocol
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, StandardOptions
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
 from apache_beam.runners.runner import PipelineState
 
 from ldpstream.pipelines.close_job import CloseJob
@@ -92,7 +92,6 @@ def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: List
 
 def stream_pipeline(rounds: Rounds, options: PipelineOptions) -> beam.Pipeline:
     """Return the unbounded job."""
-    options.view_as(StandardOptions).streaming = True
     pipeline = beam.Pipeline(options=options)
     _ = heartbeats(pipeline, _PAUSE) | FollowStream(rounds)
     return pipeline

@@ -26,6 +26,7 @@ from apache_beam.transforms.window import GlobalWindows
 from ldpstream.pipelines import closing
 from ldpstream.pipelines.closing import Written
 from ldpstream.pipelines.feed import Haul, Unreachable
+from ldpstream.pipelines.launch import is_flink
 from ldpstream.pipelines.rounds import Rounds
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
@@ -46,7 +47,7 @@ _LOG = logging.getLogger(__name__)
 
 def heartbeats(pipeline: beam.Pipeline, seconds: float) -> Any:
     """Return the time, again and again."""
-    if any(name in pipeline.options.view_as(StandardOptions).runner.lower() for name in ("flink", "portable")):
+    if is_flink(pipeline.options.view_as(StandardOptions).runner):
         # On Flink, PeriodicImpulse makes every checkpoint larger than the last (apache/beam#27648).
         beats = pipeline | FlinkStreamingImpulseSource().set_interval_ms(int(seconds * 1000))
     else:

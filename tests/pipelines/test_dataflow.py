@@ -40,7 +40,11 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     monkeypatch.setattr(socket.socket, "connect", lambda *args: attempts.append(args) or 1 / 0)
     monkeypatch.setattr("apache_beam.io.gcp.gcsio.GcsIO.is_soft_delete_enabled", lambda *_: False)
     Path(settings := tmp_path / "kafka.properties").write_text("sasl.password=hunter2")
-    study, out, options = parse_study(worlds.at_the_caps(case)[0]), str(tmp_path / "out"), beam_options(FLAGS)
+    study, out, options = (
+        parse_study(worlds.at_the_caps(case)[0]),
+        str(tmp_path / "out"),
+        beam_options(FLAGS, streaming=job == "stream"),
+    )
     feed = Endpoints(kafka_config=str(settings)).feed("kafka://127.0.0.1:1/events", out)
     assert feed._settings["sasl.password"] == "hunter2"
     rounds = Rounds(study, out, feed, Patience.of(study.epochs, None, "10s"))
