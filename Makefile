@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := $(sort $(shell find analysis cli pipelines protocol schemas storage transforms \
+SOURCES := $(sort $(shell find analysis cli devices pipelines protocol schemas storage transforms \
 	-name '*.py' -o -name '*.avsc'))
 # The editable install links each file, so it is made again when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
@@ -9,7 +9,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # Beam's Java servers listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
-.PHONY: install demo examples test test-kills test-flink lint bench-frequency
+.PHONY: install demo examples example-devices bench-collector test test-kills test-flink lint bench-frequency
 
 install: $(LINKED)
 
@@ -19,6 +19,12 @@ demo: $(LINKED)
 examples: .venv/dev $(LINKED)
 	$(BIN)/python examples/flights/compare.py
 	$(BIN)/python examples/destinations/compare.py
+
+example-devices: .venv/dev $(LINKED)
+	$(BIN)/python examples/devices/run.py
+
+bench-collector: .venv/dev $(LINKED)
+	$(BIN)/python benchmarks/collector_speed.py
 
 bench-frequency: $(LINKED) build/pure-ldp/installed
 	$(BIN)/python benchmarks/frequency_speed.py build/pure-ldp/bin/python

@@ -3,13 +3,17 @@
 import errno
 import sys
 import tempfile
+from datetime import timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ldpstream.cli import terminal
 from ldpstream.protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from ldpstream.schemas import Study
 
 app = typer.Typer(
     help="Track telemetry for years while each user keeps one local differential privacy budget.",
@@ -25,7 +29,27 @@ Out = Annotated[str, typer.Option(metavar="DIR", help="The output folder. A late
 Key = Annotated[str | None, typer.Option(metavar="FILE", help="32 random bytes. Without it, a key is made in DIR.")]
 KeepReports = Annotated[bool, typer.Option("--keep-reports", help="Also publish every randomized message.")]
 Shards = Annotated[int | None, typer.Option(metavar="N", help="Process users in N groups. It changes no result.")]
+KafkaConfig = Annotated[str | None, typer.Option(metavar="FILE", help="librdkafka settings, such as SASL.")]
+Phase = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="How long votes, and then estimates, are taken. Default: half an epoch."),
+]
+BeamOptions = Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]")]
 _WITH_BEAM_OPTIONS = {"ignore_unknown_options": True}
+
+
+def _study(path: Path) -> "Study":
+    from ldpstream.schemas import load_study
+
+    study = load_study(path)
+    terminal.warn(*study.plan().warnings)
+    return study
+
+
+def _phase(text: str | None) -> timedelta | None:
+    from ldpstream.schemas.study import duration_flag
+
+    return None if text is None else duration_flag(text, "--phase")
 
 
 def _own_flags(context: typer.Context) -> list[str]:
@@ -52,10 +76,7 @@ def run(
     shards: Shards = None,
 ) -> None:
     """Read event files, and publish an estimate for each complete epoch."""
-    from ldpstream.schemas import load_study
-
-    study = load_study(study_file)
-    terminal.warn(*study.plan().warnings)
+    study = _study(study_file)
     first_flag = next((place for place, word in enumerate(rest) if word.startswith("-")), len(rest))
 
     from ldpstream.cli.outcome import show_outcome
@@ -80,7 +101,7 @@ def stream(
         typer.Option(metavar="URI", help="A folder, kafka://HOST:PORT/TOPIC or pubsub://projects/P/subscriptions/S."),
     ],
     out: Out,
-    rest: Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]")] = None,
+    rest: BeamOptions = None,
     key: Key = None,
     lateness: Annotated[
         str | None,
@@ -89,7 +110,7 @@ def stream(
     idle: Annotated[str, typer.Option(metavar="TIME", help="Stop waiting for a partition this long silent.")] = "10s",
     until: Annotated[int | None, typer.Option(metavar="EPOCH", help="Stop once this epoch is closed.")] = None,
     results: Annotated[str | None, typer.Option(metavar="URI", help="Also send each estimate to this topic.")] = None,
-    kafka_config: Annotated[str | None, typer.Option(metavar="FILE", help="librdkafka settings, such as SASL.")] = None,
+    kafka_config: KafkaConfig = None,
     avro_schema: Annotated[str | None, typer.Option(metavar="FILE", help="The schema of Avro messages.")] = None,
     schema_registry: Annotated[str | None, typer.Option(metavar="URL", help="A Confluent schema registry.")] = None,
     detach: Annotated[bool, typer.Option("--detach", help="Return once a cluster has the job.")] = False,
@@ -97,15 +118,13 @@ def stream(
     shards: Shards = None,
 ) -> None:
     """Follow live events, and publish an estimate as each epoch completes."""
-    from ldpstream.schemas import load_study
+    study = _study(study_file)
 
-    study = load_study(study_file)
-    terminal.warn(*study.plan().warnings)
-
-    from ldpstream.cli.stream import follow
+    from ldpstream.cli.stream import Printer, until_stopped
     from ldpstream.pipelines.endpoints import Endpoints
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.pipelines.rounds import Rounds
+    from ldpstream.pipelines.stream import run_stream
     from ldpstream.storage.watermarks import Patience
     from ldpstream.transforms.beam_files import locate
 
@@ -115,9 +134,65 @@ def stream(
         Patience.of(study.epochs, lateness, idle),
     )
     feed, outlet = endpoints.feed(source, locate(out)), endpoints.outlet(results) if results else None
-    follow(
-        Rounds(study, locate(out), feed, patience, outlet, until, keep_reports, shards), source, key, options, detach
-    )
+    rounds = Rounds(study, locate(out), feed, patience, outlet, until, keep_reports, shards)
+    printer = Printer(study, source, out, patience.lateness)
+    with until_stopped():
+        run_stream(rounds, key, options, printer, detach)
+    printer.flush()
+
+
+@app.command()
+def serve(
+    study_file: StudyFile,
+    out: Out,
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(metavar="N", help="0 picks a free one.")] = 8000,
+    phase: Phase = None,
+    token_file: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Reports need this bearer token. Or set LDPSTREAM_TOKEN.")
+    ] = None,
+    forward: Annotated[
+        str | None, typer.Option(metavar="URI", help="Send reports to this Kafka topic, for `ldpstream tally`.")
+    ] = None,
+    kafka_config: KafkaConfig = None,
+    keep_reports: KeepReports = False,
+) -> None:
+    """Collect randomized reports from devices, and publish the bulletin and the estimates."""
+    from ldpstream.cli.devices import serve
+    from ldpstream.devices.serving import forwarding_desk, local_desk
+
+    study = _study(study_file)
+    if forward is None:
+        desk = local_desk(study, Path(out), _phase(phase), keep_reports)
+    elif phase or keep_reports:
+        raise InputError("With --forward, give --phase and --keep-reports to `ldpstream tally` instead.")
+    else:
+        desk = forwarding_desk(study, Path(out), forward, kafka_config)
+    serve(desk, Path(out), host, port, token_file)
+
+
+@app.command(context_settings=_WITH_BEAM_OPTIONS)
+def tally(
+    context: typer.Context,
+    study_file: StudyFile,
+    source: Annotated[str, typer.Option(metavar="URI", help="The Kafka topic that collectors forward to.")],
+    out: Out,
+    rest: BeamOptions = None,
+    phase: Phase = None,
+    kafka_config: KafkaConfig = None,
+    keep_reports: KeepReports = False,
+) -> None:
+    """Count the reports of several collectors, and write the bulletin that they serve."""
+    from ldpstream.cli.stream import Printer, until_stopped
+    from ldpstream.pipelines.endpoints import Endpoints
+    from ldpstream.pipelines.launch import beam_options
+    from ldpstream.pipelines.tally import run_tally
+    from ldpstream.transforms.beam_files import locate
+
+    study, options = _study(study_file), beam_options(rest or [], _own_flags(context))
+    topic, printer = Endpoints(kafka_config).topic(source), Printer(study, source, out)
+    with until_stopped():
+        run_tally(study, topic, locate(out), _phase(phase), keep_reports, options, printer.closed, printer.troubled)
 
 
 @app.command()

@@ -1,46 +1,42 @@
-"""What `stream` prints as it goes."""
+"""What `stream` and `tally` print as they go."""
 
 import signal
 from collections import Counter
-from collections.abc import Sequence
-
-from apache_beam.options.pipeline_options import PipelineOptions
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
 
 from ldpstream.cli import terminal
 from ldpstream.cli.outcome import KEY_REUSE, estimate_cells
-from ldpstream.pipelines.rounds import Rounds
-from ldpstream.pipelines.stream import run_stream
 from ldpstream.schemas.records import Estimate
+from ldpstream.schemas.study import Study
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
 
 
-def follow(rounds: Rounds, source: str, key: str | None, options: PipelineOptions, detach: bool) -> None:
-    """Run a stream until it is done or is told to stop."""
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Take Ctrl-C, and a service manager's SIGTERM, as a clean stop."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    printer = _Printer(rounds, source)
     try:
-        run_stream(rounds, key, options, printer, detach)
+        yield
     except KeyboardInterrupt:
         terminal.say("Stopped. The same command goes on from here.")
-    finally:
-        printer.flush()
 
 
-class _Printer:
+class Printer:
     """Prints a line for each closed epoch, with the rows that were set aside since the last."""
 
-    def __init__(self, rounds: Rounds, source: str) -> None:
-        self._rounds, self._source = rounds, source.partition("?")[0]
+    def __init__(self, study: Study, source: str, out: str, lateness: timedelta = timedelta()) -> None:
+        self._study, self._source, self._out, self._lateness = study, source.partition("?")[0], out, lateness
         self._set_aside: Counter[str] = Counter()
         self._problems: set[str] = set()
         self._has_rows = False
 
     def started(self, state: State) -> None:
-        lateness = self._rounds.patience.lateness
         terminal.say(
-            f"Following {self._source}: {state.closed} of {self._rounds.study.epochs.count} epochs are closed. "
-            f"Allowed lateness is {lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
+            f"Following {self._source}: {state.closed} of {self._study.epochs.count} epochs are closed. "
+            f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
         )
         self._has_rows = state.has_rows
         if state.key_file and not state.runs:
@@ -48,7 +44,7 @@ class _Printer:
 
     def closed(self, rows: Sequence[Estimate]) -> None:
         for row in rows:
-            first, *bounds = estimate_cells(self._rounds.study, row)
+            first, *bounds = estimate_cells(self._study, row)
             interval = f" ({bounds[0]} to {bounds[1]})" if any(bounds) else ""
             notes = [f"{first}{interval}", "updated" * row.updated, row.status * (row.status != "ok")]
             terminal.say(f"Epoch {row.epoch}: {', '.join(filter(None, notes)) or 'no leaders'}")
@@ -71,5 +67,5 @@ class _Printer:
     def flush(self) -> None:
         if self._set_aside:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in self._set_aside.most_common())
-            terminal.say(f"Rows set aside: {counts}. See {self._rounds.out}/private/rejected/.")
+            terminal.say(f"Rows set aside: {counts}. See {self._out}/private/rejected/.")
             self._set_aside.clear()

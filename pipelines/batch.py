@@ -8,11 +8,11 @@ from datetime import UTC, datetime
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.close_job import CloseJob
-from ldpstream.pipelines.closing import Registrar
 from ldpstream.pipelines.ingest import find_inputs, ingest
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import Registrar
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State

@@ -7,11 +7,11 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ldpstream.pipelines import closing
-from ldpstream.pipelines.closing import Registrar, Written
 from ldpstream.pipelines.launch import run_job
+from ldpstream.storage import closing
+from ldpstream.storage.closing import Registrar
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Store
+from ldpstream.storage.tables import Store, Written
 from ldpstream.transforms.hints import Collection
 from ldpstream.transforms.shards import ShardUsers
 from ldpstream.transforms.stages import LEDGERS, REPORTS, AnswerEpochs, FindUpdates, Job, Schedule

@@ -4,24 +4,23 @@ import json
 import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import unquote, urlsplit
 
 import fastavro
 import requests
 
-from ldpstream.pipelines.feed import Feed, Outlet, Unreachable
+from ldpstream.pipelines.feed import Feed, Outlet
 from ldpstream.pipelines.feed_folder import watch
-from ldpstream.protocol.errors import InputError, needing_extra
+from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
 from ldpstream.schemas.records import avro_schema
+from ldpstream.storage.files import read_text
 from ldpstream.storage.messages import Decoder
 from ldpstream.storage.readers import DAMAGE
-from ldpstream.transforms.beam_files import locate, read_text
+from ldpstream.transforms.beam_files import BeamFiles, locate
 
 if TYPE_CHECKING:
-    from ldpstream.pipelines.feed_kafka import KafkaTopic
     from ldpstream.pipelines.feed_pubsub import PubSub
-
-_TOPIC_SCHEMES = ("kafka://", "pubsub://")
+    from ldpstream.storage.kafka import Topic
 
 
 @dataclass(frozen=True)
@@ -34,37 +33,36 @@ class Endpoints:
 
     def feed(self, uri: str, out: str) -> Feed:
         """Return the source that `--source` names."""
-        if uri.startswith(_TOPIC_SCHEMES):
-            return self._topic(uri, "subscriptions")
+        if uri.startswith("pubsub://"):
+            return self._pubsub(uri, "subscriptions")
+        if uri.startswith("kafka://"):
+            from ldpstream.pipelines.feed_kafka import KafkaFeed
+
+            return KafkaFeed(self.topic(uri), self._decoder())
         return watch(locate(unquote(urlsplit(uri).path) if uri.startswith("file://") else uri), out)
 
     def outlet(self, uri: str) -> Outlet:
         """Return the topic that `--results` names."""
-        if not uri.startswith(_TOPIC_SCHEMES):
-            raise InputError(f"--results should be a kafka:// or pubsub:// URI, not {uri}.")
-        return self._topic(uri, "topics")
+        return self._pubsub(uri, "topics") if uri.startswith("pubsub://") else self.topic(uri)
 
-    def _topic(self, uri: str, collection: str) -> "KafkaTopic | PubSub":
-        scheme, _, rest = uri.partition("://")
-        place, _, query = rest.partition("?")
-        settings = dict(parse_qsl(query))
-        if scheme == "pubsub":
-            if not re.fullmatch(f"projects/[^/]+/{collection}/[^/]+", place) or settings.keys() - {"id"}:
-                raise InputError(f"{uri} should look like pubsub://projects/PROJECT/{collection}/NAME[?id=ATTRIBUTE].")
-            with needing_extra("gcp", "Pub/Sub"):
-                from ldpstream.pipelines.feed_pubsub import PubSub
-            return PubSub(place, settings.get("id"), self._decoder())
-        servers, _, topic = place.partition("/")
-        if not servers or not re.fullmatch(r"[\w.-]+", topic):
-            raise InputError("A Kafka URI should look like kafka://HOST:PORT/TOPIC[?SETTING=VALUE&...].")
-        with needing_extra("kafka", "Kafka"):
-            from ldpstream.pipelines.feed_kafka import KafkaTopic
-        return KafkaTopic(servers, topic, settings, self.kafka_config and locate(self.kafka_config), self._decoder())
+    def topic(self, uri: str) -> "Topic":
+        """Return a Kafka topic."""
+        from ldpstream.storage.kafka import Topic
+
+        return Topic.at(uri, BeamFiles(), self.kafka_config and locate(self.kafka_config))
+
+    def _pubsub(self, uri: str, collection: str) -> "PubSub":
+        found = re.fullmatch(rf"pubsub://(projects/[^/]+/{collection}/[^/?]+)(?:\?id=(.+))?", uri)
+        if not found:
+            raise InputError(f"{uri} should look like pubsub://projects/PROJECT/{collection}/NAME[?id=ATTRIBUTE].")
+        with needing_extra("gcp", "Pub/Sub"):
+            from ldpstream.pipelines.feed_pubsub import PubSub
+        return PubSub(found[1], found[2], self._decoder())
 
     def _decoder(self) -> Decoder:
         schema = avro_schema("event")
         if self.avro_schema:
-            text = read_text(locate(self.avro_schema), "Avro schema")
+            text = read_text(BeamFiles(), locate(self.avro_schema), "Avro schema")
             try:
                 schema = fastavro.parse_schema(json.loads(text))
             except (*DAMAGE, TypeError) as error:

@@ -12,10 +12,6 @@ MOST_MESSAGES = 200_000
 """From one partition in one round."""
 
 
-class Unreachable(Exception):
-    """A service does not answer. No epoch closes and nothing is skipped until it does."""
-
-
 @dataclass(frozen=True)
 class Haul:
     """What one round read from one partition."""

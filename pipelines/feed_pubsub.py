@@ -14,7 +14,8 @@ from google.api_core.exceptions import DeadlineExceeded, GoogleAPIError
 from google.auth.exceptions import GoogleAuthError
 from google.cloud import pubsub_v1
 
-from ldpstream.pipelines.feed import MOST_MESSAGES, Haul, Unreachable
+from ldpstream.pipelines.feed import MOST_MESSAGES, Haul
+from ldpstream.protocol.errors import Unreachable
 from ldpstream.storage.messages import Decoder
 from ldpstream.storage.sources import Intake
 from ldpstream.storage.watermarks import Cursor

@@ -11,7 +11,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions, _BeamArgumentParser
 from pydantic import TypeAdapter
 
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.tables import Store
 from ldpstream.transforms.hints import Collection
@@ -91,8 +91,9 @@ def run_job(
     except Exception as error:
         # A worker's exception may come back as text, wrapped in the runner's own.
         text = f"{type(error).__name__}: {error}"
-        if found := re.findall(r"InputError: (.+?)(?: \[while running|$)", text, re.MULTILINE):
-            raise InputError(found[-1]) from None
+        for kind in (InputError, Unreachable):
+            if found := re.findall(rf"{kind.__name__}: (.+?)(?: \[while running|$)", text, re.MULTILINE):
+                raise kind(found[-1]) from None
         if failed := re.search(r"Error: \[Errno (\d+)\] (.+?)(?: \[while running|$)", text, re.MULTILINE):
             raise OSError(int(failed[1]), failed[2]) from None
         raise

@@ -11,10 +11,11 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-from ldpstream.pipelines.closing import Registrar
-from ldpstream.pipelines.feed import Feed, Haul, Outlet, Unreachable
+from ldpstream.pipelines.feed import Feed, Haul, Outlet
+from ldpstream.protocol.errors import Unreachable
 from ldpstream.schemas.records import estimate_json
 from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import Registrar
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.sources import Intake, Unproven, merged
 from ldpstream.storage.state import State

@@ -10,11 +10,10 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from apache_beam.runners.runner import PipelineState
 
 from ldpstream.pipelines.close_job import CloseJob
-from ldpstream.pipelines.feed import Unreachable
 from ldpstream.pipelines.launch import is_in_process
 from ldpstream.pipelines.rounds import Rounds
 from ldpstream.pipelines.stream_job import FollowStream, heartbeats
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PULSE
 from ldpstream.storage.sources import Source

@@ -23,18 +23,17 @@ from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.pipelines import closing
-from ldpstream.pipelines.closing import Written
-from ldpstream.pipelines.feed import Haul, Unreachable
+from ldpstream.pipelines.feed import Haul
 from ldpstream.pipelines.launch import is_flink
 from ldpstream.pipelines.rounds import Rounds
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
+from ldpstream.storage import closing
 from ldpstream.storage.folder import PULSE
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Stored, ledger_table
+from ldpstream.storage.tables import Stored, Written, ledger_table
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.gather import Gather, Part
 from ldpstream.transforms.hints import Collection, Keyed, Transform

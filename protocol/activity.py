@@ -10,6 +10,8 @@ from ldpstream.protocol.items import Words
 
 ONE = 2**24
 """Sums are integers in units of 1/ONE, so they do not depend on the order of the rows."""
+MOST_WEIGHT = 1e9
+"""The most events that one row may stand for."""
 
 
 def to_fixed(numbers: Floats) -> Ints:

@@ -15,6 +15,13 @@ from ldpstream.protocol.randomizers import MeanRandomizer
 from ldpstream.protocol.readings import Evidence, Level, Reading, Status
 
 
+def decide(plan: Plan, bulletin: Bulletin, active: int, votes: Counts) -> Bulletin:
+    """GlobalUpdate. The first epoch with any user is always an update."""
+    first = bulletin.updates == 0 and active > 0
+    granted = bulletin.updates < plan.updates and plan.trigger.fires(votes)
+    return bulletin.with_update() if first or granted else bulletin
+
+
 class Chair:
     """Decides each epoch by its votes. `bulletin` is what users hear before the next vote."""
 
@@ -24,10 +31,8 @@ class Chair:
         self.bulletin = Bulletin(epoch=1)
 
     def decide(self, active: int, votes: Counts) -> Bulletin:
-        """Return what users hear after the vote. The first epoch with any user is always an update."""
-        first = self.bulletin.updates == 0 and active > 0
-        granted = self.bulletin.updates < self._plan.updates and self._plan.trigger.fires(votes)
-        return self.bulletin.with_update() if first or granted else self.bulletin
+        """Return what users hear after the vote."""
+        return decide(self._plan, self.bulletin, active, votes)
 
     def adjourn(self, tally: Tally) -> tuple[Evidence, bool]:
         """End the current epoch. Return its evidence, and whether it was an update."""
@@ -38,8 +43,10 @@ class Chair:
         self._refused |= newly_refused
         exhausted = self._refused or plan.model.is_outrun(decision)
         self.bulletin = Bulletin(decision.epoch + 1, decision.updates, decision.last_update)
+        # A collector hears only from the called, so the crowd is judged by them in every deployment.
+        crowd = plan.roles.crowd(decision, tally.votes.total, tally.estimates.total)
         evidence = Evidence(
-            tally.active,
+            crowd if tally.active else 0,
             tally.estimates if plan.roles.wants_truth(decision) else Counts(),
             changed=decision.is_update or newly_refused,
             watched=tally.votes.total >= plan.model.quorum and not exhausted,

@@ -1,4 +1,4 @@
-"""The one exception that means "you can fix this"."""
+"""The exceptions that the commands know how to explain."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +6,10 @@ from contextlib import contextmanager
 
 class InputError(ValueError):
     """The user's input or settings are wrong. The message names the cause and the fix."""
+
+
+class Unreachable(Exception):
+    """A service does not answer. Nothing is closed, skipped or acknowledged until it does."""
 
 
 @contextmanager

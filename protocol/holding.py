@@ -50,6 +50,8 @@ class Hold:
         if reports := evidence.reports.total:
             self._mean = float(evidence.reports.dense(len(self._debiased)) @ self._debiased) / reports
             self._error = self._model.error(float(self._debiased[-1] - self._debiased[0]), reports)
+        elif evidence.changed:
+            self._error = math.inf
         if self._mean is None:
             return None
         error = self._error + self._model.unnoticed_in(evidence)

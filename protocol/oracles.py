@@ -37,6 +37,7 @@ class HeldOracle:
         self._model = model
         self._randomizer = randomizer
         self._reports = Counts()
+        self._is_stale = False
         self._unnoticed = math.inf
 
     @property
@@ -48,7 +49,8 @@ class HeldOracle:
         """Take in one epoch."""
         if evidence.reports.total:
             self._reports = evidence.reports
-        self._unnoticed = self._model.unnoticed_in(evidence)
+        self._is_stale = not evidence.reports.total and (self._is_stale or evidence.changed)
+        self._unnoticed = math.inf if self._is_stale else self._model.unnoticed_in(evidence)
 
     def ask(self, words: Words) -> Answers:
         """Answer for the epoch last added."""
@@ -135,7 +137,7 @@ class _Followed:
         if self._belief and other._belief:
             self._belief.extend(other._belief)
 
-    def answers(self, active: int) -> Answers:
+    def answers(self, active: float) -> Answers:
         mean, variance = self._belief.summary() if self._belief else (self._unbiased, self._noise)
         share = np.clip(mean, 0, 1)
         # The share among the users who happen to be active scatters around the level.

@@ -36,7 +36,7 @@ def calibrate(setting: Setting) -> Plan:
     updates = _updates(setting)
     vote = VoteRandomizer.symmetric(vote_level)
     rungs, response = PaperLadder(_radius(setting), _top_rung(setting)), MeanRandomizer.at(estimate_level)
-    projection = Projection(int(setting.fingerprint[:15], 16), _width(setting))
+    projection = Projection(int(setting.fingerprint[:13], 16), _width(setting))
     log_term = _heavy_log(setting) if setting.items else _log_term(setting)
     signal = setting.smallest_group * (vote.chance(1) - vote.chance(0))
     return Plan(

@@ -12,7 +12,8 @@ Status: TypeAlias = Literal["ok", "exhausted", "no-data"]
 class Evidence:
     """One epoch, as an estimator needs it."""
 
-    active: int
+    active: float
+    """About how many users were active."""
     reports: Counts
     """The estimate messages, unless they were cover."""
     changed: bool

@@ -64,6 +64,10 @@ class Everyone:
         """Return whether this epoch's estimate messages carry values, or are cover."""
         return bulletin.is_update
 
+    def crowd(self, decision: Bulletin, votes: int, estimates: int) -> float:
+        """Return about how many users were active, given how many messages came."""
+        return max(1, votes, estimates)
+
 
 @dataclass(frozen=True)
 class Cohorts:
@@ -111,3 +115,9 @@ class Cohorts:
     def wants_truth(self, bulletin: Bulletin) -> bool:
         """Return True: whoever is called is wanted."""
         return True
+
+    def crowd(self, decision: Bulletin, votes: int, estimates: int) -> float:
+        """Return about how many users were active, given how many messages came."""
+        voters, estimators, panel = (budget.share for budget in self.budgets)
+        in_cohorts = voters * (decision.updates > decision.is_update) + estimators * decision.is_update
+        return max(1, votes + estimates) / (in_cohorts / self.cohorts + panel / self.panels)

@@ -49,7 +49,7 @@ class Users:
     """Runs the randomizers of some users, and keeps their ledger up to date in place.
 
     Who sends a message depends only on who is active and on the bulletin. Caps are checked before
-    spending, whatever the bulletin says; a user who has reached one sends cover.
+    spending, whatever the bulletin says; a voter who has no yes left goes on sending noisy noes.
     """
 
     def __init__(self, plan: Plan, noise: Noise, digests: Digests, ledger: Ledger) -> None:
@@ -83,9 +83,13 @@ class Users:
         """Return the noisy estimates of the active users who are called."""
         self._refuse_replay("estimate", decision.epoch)
         roles = self.plan.roles
-        called = activity.where(roles.estimating(self._seats.of(activity.users), decision))
+        chosen, wants_truth = roles.estimating(self._seats.of(activity.users), decision), roles.wants_truth(decision)
+        if wants_truth:
+            # Cover would bias the estimate, and silence reveals nothing: this counter never depends on values.
+            chosen &= self._ledger.estimates[activity.users] < self._estimate_cap[activity.users]
+        called = activity.where(chosen)
         users = called.users
-        truthful = (self._ledger.estimates[users] < self._estimate_cap[users]) & roles.wants_truth(decision)
+        truthful = np.full(len(users), wants_truth)
         self._ledger.estimates[users] += truthful
         draw = partial(self._noise.draw, self._digests[users], decision.epoch)
         return Reports(decision.epoch, "estimate", users, self.plan.estimate.report(called, truthful, draw))

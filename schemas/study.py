@@ -6,9 +6,11 @@ import re
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from ldpstream.protocol import paper, tuned
+from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
@@ -26,6 +28,14 @@ def parse_duration(text: str) -> timedelta | None:
     """Return a length of time such as "28d", or None if that is not what the text is."""
     found = re.fullmatch(r"(\d{1,8}) ?([smhdw])", text.strip())
     return timedelta(seconds=int(found[1]) * _SECONDS[found[2]]) if found else None
+
+
+def duration_flag(text: str, flag: str) -> timedelta:
+    """Return a length of time that was given on the command line."""
+    duration = parse_duration(text)
+    if duration is None or duration > timedelta(days=3650):
+        raise InputError(f"{flag} should be a whole number and one of s, m, h, d or w, such as 10m, not {text}.")
+    return duration
 
 
 Whole = Annotated[int, BeforeValidator(_whole), Field(strict=True, le=10**12)]
@@ -87,6 +97,12 @@ class Epochs(_Section):
             raise InputError(f"{name} should be an epoch from 1 to {self.count}, not {epoch}.")
         return epoch
 
+    def in_seconds(self) -> tuple[float, float]:
+        """Return the start in Unix seconds and an epoch's length, for devices, which go by the clock."""
+        if self.start is None or self.length is None:
+            raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
+        return self.start.timestamp(), self.length.total_seconds()
+
     def start_of(self, epoch: int) -> datetime | int:
         """Return the first moment, or the first round, of an epoch."""
         if self.start is not None and self.length is not None:
@@ -141,6 +157,18 @@ class Statistic(_Section):
     def bounds(self) -> tuple[float, float]:
         """The lowest and highest value, in the statistic's own units."""
         return self.range or (0.0, 1.0)
+
+    def shares(self, values: Floats) -> Floats:
+        """Return values scaled and clamped to [0, 1]."""
+        if self.above is not None:
+            return (values > self.above).astype(np.float64)
+        lowest, highest = self.bounds
+        return (np.clip(values, lowest, highest) - lowest) / (highest - lowest)
+
+    def clamped(self, values: Floats) -> int:
+        """Return how many values lie outside the range."""
+        lowest, highest = self.bounds
+        return 0 if self.above is not None else int(np.count_nonzero((values < lowest) | (values > highest)))
 
 
 class Expect(_Section):

@@ -82,6 +82,15 @@ class LocalFiles:
             lock.release()
 
 
+def read_text(files: Files, path: str, what: str) -> str:
+    """Return a small text file that a user named."""
+    try:
+        with files.open(path) as file:
+            return file.read().decode("utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"Cannot read the {what} {path}: {error}.") from None
+
+
 def _sync_parent(path: str) -> None:
     if os.name == "posix":
         folder = os.open(Path(path).parent, os.O_RDONLY)

@@ -48,8 +48,8 @@ class Folder:
         return state.key_file or self.path(_KEY)
 
     @contextmanager
-    def opened(self, plan: Plan, key_file: str | None, keyring: Keyring) -> Iterator[State]:
-        """Hold the folder, and yield the state to go on from. A new folder gets `plan`."""
+    def opened(self, plan: Plan, key_file: str | None, keyring: Keyring | None) -> Iterator[State]:
+        """Hold the folder, and yield the state to go on from. A new one gets `plan`. Devices need no keyring."""
         with self.files.own(self.path("private")):
             if time.time() - self.note(PULSE) < _PULSE_SECONDS:
                 raise InputError(
@@ -57,17 +57,14 @@ class Folder:
                 )
             state = self.state()
             if state is None:
-                if key_file is None:
+                if keyring and key_file is None:
                     self.put(_KEY, secrets.token_bytes(KEY_BYTES))
-                state = State(self._study.terms, plan, key_check(keyring(key_file or self.path(_KEY))), key_file)
+                check = key_check(keyring(key_file or self.path(_KEY))) if keyring else ""
+                state = State(self._study.terms, plan, check, key_file)
             else:
                 self._check_study(state)
                 state = replace(state, key_file=key_file or state.key_file)
-                if key_check(keyring(self.key_file(state))) != state.key_check:
-                    raise InputError(
-                        f"{self.key_file(state)} is not the key that {self._root} was started with. "
-                        "Give that one with --key."
-                    )
+                self._check_key(state, keyring)
                 self.publish(state)
             yield state
 
@@ -150,6 +147,15 @@ class Folder:
         """Return how many epochs are public. estimates.csv is the last file to be written."""
         name = "public/estimates.csv"
         return self._read(name).strip().count(b"\n") if self.files.exists(self.path(name)) else 0
+
+    def _check_key(self, state: State, keyring: Keyring | None) -> None:
+        if bool(keyring) != bool(state.key_check):
+            commands = "`run` or `stream`" if state.key_check else "`serve` or `tally`"
+            raise InputError(f"{self._root} was started by {commands}, and only they can go on with its budgets.")
+        if keyring and key_check(keyring(self.key_file(state))) != state.key_check:
+            raise InputError(
+                f"{self.key_file(state)} is not the key that {self._root} was started with. Give that one with --key."
+            )
 
     def _check_not_behind(self, state: State) -> None:
         if (published := self.published_epochs()) > state.closed:

@@ -16,7 +16,7 @@ from ldpstream.schemas.records import FORMAT_VERSION, Estimate, stamp
 from ldpstream.schemas.study import Epochs
 from ldpstream.storage.reach import complete_through, reached
 from ldpstream.storage.sources import Source
-from ldpstream.storage.tables import Stored
+from ldpstream.storage.tables import Stored, Written
 from ldpstream.storage.watermarks import Cursor
 
 
@@ -28,6 +28,7 @@ class State:
     plan: Plan
     """Kept, not derived again: a better calibration in a later release must not move the cohorts."""
     key_check: str
+    """Empty where devices hold their own keys."""
     key_file: str | None = None
     """Where the key was last given, unless it is the folder's own."""
     runs: int = 0
@@ -42,6 +43,10 @@ class State:
     """The input files that have rows in open epochs."""
     cursors: dict[str, Cursor] = field(default_factory=dict)
     """How far each partition of a stream has been read."""
+    votes: tuple[int, int] | None = None
+    """With devices, once the next epoch's vote is over: how many voted, and how many sent 1."""
+    held: list[Written] = field(default_factory=list)
+    """Those votes, to be published with their epoch."""
     deliveries: dict[str, str] = field(default_factory=dict)
     """Files of the last run, and where in the output folder each goes once that run is committed."""
 
@@ -59,7 +64,7 @@ class State:
     def tables(self) -> list[Stored]:
         """The files that this state needs."""
         open_files = [*(source.summaries for source in self.pending), *(c.memo for c in self.cursors.values())]
-        return [*self.tallies, *self.ledgers, *filter(None, open_files)]
+        return [*self.tallies, *self.ledgers, *filter(None, open_files), *(file.stored for file in self.held)]
 
     @property
     def has_rows(self) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.activity import ONE, History, to_fixed
-from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.activity import MOST_WEIGHT, ONE, History, to_fixed
+from ldpstream.protocol.arrays import Flags, Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import Lexicon, Words
 from ldpstream.protocol.plan import Plan
@@ -20,7 +20,6 @@ from ldpstream.storage import cells
 _KEYS = [("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())]
 _MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
 _ITEMS = pa.schema([*_KEYS, ("item", pa.int64()), ("spelling", pa.binary())])
-MOST_WEIGHT = 1e9
 
 
 def summary_schema(plan: Plan) -> pa.Schema:
@@ -122,8 +121,11 @@ class Summarizer:
         if is_items:
             rows["item"] = np.asarray(values, np.int64)
         else:
-            shares, clamped = _shares(study, np.asarray(values, np.float64))
-            rows["total"] = to_fixed(weights * shares)
+            numbers = np.asarray(values, np.float64)
+            rows["total"], clamped = (
+                to_fixed(weights * study.statistic.shares(numbers)),
+                study.statistic.clamped(numbers),
+            )
         sums, pairs = self._sum(pa.table(rows).filter(epochs > closed) if closed else pa.table(rows), ids, texts)
         # A row that stands for several rounds reaches the last of them.
         ends = moments + np.ceil(weights) - 1 if study.epochs.rounds else moments
@@ -173,12 +175,3 @@ def _clock(study: Study, column: dict[str, pa.Array]) -> tuple[Ints, int, int]:
     rounds = cells.to_numbers(column["round"])
     whole = (np.abs(rounds) < 2**53) & (rounds == np.floor(rounds))
     return np.where(whole, rounds, cells.NO_TIME).astype(np.int64), 1, epochs.rounds or 1
-
-
-def _shares(study: Study, values: Floats) -> tuple[Floats, int]:
-    """Return values scaled to [0, 1], and how many lay outside the range."""
-    if study.statistic.above is not None:
-        return (values > study.statistic.above).astype(np.float64), 0
-    lowest, highest = study.statistic.bounds
-    within = np.clip(values, lowest, highest)
-    return (within - lowest) / (highest - lowest), int((within != values).sum())

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +32,15 @@ class Stored:
 
     name: str
     sha256: str
+
+
+@dataclass(frozen=True)
+class Written:
+    """A file that was written while closing epochs."""
+
+    kind: Literal["ledger", "reports", "tallies", "rest"]
+    number: int
+    stored: Stored
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.study import Epochs, parse_duration
+from ldpstream.schemas.study import Epochs, duration_flag
 from ldpstream.storage.reach import reached
 from ldpstream.storage.tables import Stored
 
@@ -47,7 +47,9 @@ class Patience:
             raise InputError("--lateness is a time, and this study's epochs are in rounds. Leave it out.")
         usual = min(timedelta(hours=1), (epochs.length or timedelta()) / 10)
         return cls(
-            usual if lateness is None else _duration(lateness, "--lateness"), _duration(idle, "--idle"), time.time()
+            usual if lateness is None else duration_flag(lateness, "--lateness"),
+            duration_flag(idle, "--idle"),
+            time.time(),
         )
 
     def is_idle(self, cursor: Cursor, now: float) -> bool:
@@ -74,10 +76,3 @@ class Patience:
         share = {epoch: users // len(cursors) for epoch, users in past.items()}
         together = sum((Counter(cursor.passed) for cursor in cursors), Counter(past))
         return min(due, min([reached(together), *(reached(share | cursor.passed) for cursor in busy)]) - 1)
-
-
-def _duration(text: str, flag: str) -> timedelta:
-    duration = parse_duration(text)
-    if duration is None or duration > timedelta(days=3650):
-        raise InputError(f"{flag} should be a whole number and one of s, m, h, d or w, such as 10m, not {text}.")
-    return duration

@@ -1,4 +1,5 @@
 import pytest
+from confluent_kafka import Producer
 from hypothesis import settings
 
 from support import worlds
@@ -20,3 +21,18 @@ def ldpstream(tmp_path, monkeypatch, capsys):
     """The `ldpstream` command, run in this process from an empty folder."""
     monkeypatch.chdir(tmp_path)
     return Command(monkeypatch, capsys)
+
+
+@pytest.fixture
+def kafka():
+    """librdkafka's mock cluster, which speaks the real protocol on loopback."""
+    producer = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    broker = next(iter(producer.list_topics(timeout=10).brokers.values()))
+
+    def send(values):
+        for number, value in enumerate(values):
+            producer.produce("events", value, partition=number % 3)
+        producer.flush()
+
+    send.address = f"{broker.host}:{broker.port}"
+    return send

@@ -69,15 +69,6 @@ def durable_files(path: str) -> Files:
     return BeamFiles() if FileSystems.get_scheme(path) else LocalFiles()
 
 
-def read_text(path: str, what: str) -> str:
-    """Return a small text file that a user named."""
-    try:
-        with BeamFiles().open(path) as file:
-            return file.read().decode("utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read the {what} {path}: {error}.") from None
-
-
 def locate_key(key_file: str | os.PathLike[str]) -> str:
     """Return a key's place in a form that means the same to every worker."""
     return str(key_file) if str(key_file).startswith(_SECRET) else locate(key_file)

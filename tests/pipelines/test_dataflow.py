@@ -46,7 +46,7 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
         beam_options(FLAGS, streaming=job == "stream"),
     )
     feed = Endpoints(kafka_config=str(settings)).feed("kafka://127.0.0.1:1/events", out)
-    assert feed._settings["sasl.password"] == "hunter2"
+    assert feed.topic._settings["sasl.password"] == "hunter2"
     rounds = Rounds(study, out, feed, Patience.of(study.epochs, None, "10s"))
     with rounds.folder.opened(study.plan(), str(key_file), fetch_key) as state:
         pipeline, store = beam.Pipeline(options=options), rounds.folder.store

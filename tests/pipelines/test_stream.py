@@ -14,7 +14,7 @@ import fastavro
 import grpc
 import pyarrow as pa
 import pytest
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, TopicPartition
 from google.pubsub_v1 import types
 
 from ldpstream.pipelines import rounds
@@ -71,21 +71,6 @@ def test_a_broken_file_holds_epochs_open_and_ctrl_c_loses_nothing(ldpstream, key
     drop(between(table, 1.5, 2), "in/2")
     ldpstream(*STREAM, "--source", Path("in").absolute().as_uri())
     assert published() == protocol_alone(KEYS, SMALL)
-
-
-@pytest.fixture
-def kafka():
-    """librdkafka's mock cluster, which speaks the real protocol on loopback."""
-    producer = Producer({"test.mock.num.brokers": 1, "log_level": 0})
-    broker = next(iter(producer.list_topics(timeout=10).brokers.values()))
-
-    def send(values):
-        for number, value in enumerate(values):
-            producer.produce("events", value, partition=number % 3)
-        producer.flush()
-
-    send.address = f"{broker.host}:{broker.port}"
-    return send
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import pyarrow as pa
@@ -14,16 +14,7 @@ from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
 from ldpstream.schemas.study import Study
 from ldpstream.storage.state import State
 from ldpstream.storage.summaries import through
-from ldpstream.storage.tables import Store, Stored, table_tallies, tally_table
-
-
-@dataclass(frozen=True)
-class Written:
-    """A file that was written while closing."""
-
-    kind: Literal["ledger", "reports", "tallies", "rest"]
-    number: int
-    stored: Stored
+from ldpstream.storage.tables import Store, Stored, Written, table_tallies, tally_table
 
 
 def due_files(state: State, until: int) -> list[Stored]:
