@@ -39,10 +39,10 @@ test: .venv/dev $(LINKED)
 	$(BIN)/pytest --numprocesses 2
 
 test-kills: .venv/dev $(LINKED)
-	$(BIN)/pytest -s tests/engines/test_kills.py
+	$(BIN)/pytest tests/engines/test_kills.py
 
 test-flink: .venv/dev $(LINKED) build/engines/flink build/engines/kafka
-	$(LOOPBACK_ONLY) $(BIN)/pytest -s tests/engines/test_flink.py
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_flink.py
 
 build/engines/%: tests/engines/%.xml constraints.txt
 	rm -rf $@ $@.new

@@ -127,7 +127,8 @@ def test_live_from_kafka_to_kafka(ldpstream, flink, kafka):
     consumer.close()
     del results[0], delays[0]
     median, longest = statistics.median(delays.values()), max(delays.values())
-    print(f"\nFrom an epoch's close to its estimate in Kafka: median {median:.1f} s, longest {longest:.1f} s")
+    with ldpstream.capsys.disabled():
+        print(f"\nFrom an epoch's close to its estimate in Kafka: median {median:.1f} s, longest {longest:.1f} s")
     assert [results[epoch]["active"] for epoch in sorted(results)] == [5000] * epochs
     assert results[5]["updated"]
     assert results[5]["estimate"] == pytest.approx(0.7, abs=0.1)

@@ -44,7 +44,8 @@ def test_twenty_kills_change_nothing(command, ldpstream, key_file):
         process.wait()
         seen.look()
         progress.append(closed_epochs())
-    print(f"\nEpochs closed after each start of {command}: {progress}")
+    with ldpstream.capsys.disabled():
+        print(f"\nEpochs closed after each start of {command}: {progress}")
     assert progress == sorted(progress)
     drop(between(table, parts, 99), "in/rest")
     ldpstream(*words)

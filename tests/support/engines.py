@@ -65,6 +65,7 @@ def kafka(folder):
         controller.listener.names=CONTROLLER
         listeners={listeners},CONTROLLER://127.0.0.1:{controller}
         advertised.listeners={listeners}
+        listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
         log.dirs={folder}/data
         num.partitions=3
         offsets.topic.replication.factor=1
