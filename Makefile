@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := $(sort $(shell find analysis cli devices pipelines protocol schemas storage transforms \
-	-name '*.py' -o -name '*.avsc'))
+	-name '*.py' -o -name '*.avsc' -o -name '*.html'))
 # The editable install links each file, so it is made again when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
@@ -9,7 +9,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # Beam's Java servers listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
-.PHONY: install demo examples example-devices bench-collector test test-kills test-flink lint bench-frequency
+.PHONY: install demo examples example-devices bench-accuracy bench-collector test test-kills test-flink lint bench-frequency
 
 install: $(LINKED)
 
@@ -22,6 +22,10 @@ examples: .venv/dev $(LINKED)
 
 example-devices: .venv/dev $(LINKED)
 	$(BIN)/python examples/devices/run.py
+
+bench-accuracy: .venv/dev $(LINKED)
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/forecasts.py
 
 bench-collector: .venv/dev $(LINKED)
 	$(BIN)/python benchmarks/collector_speed.py

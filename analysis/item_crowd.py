@@ -16,7 +16,7 @@ def zipf(size: int, exponent: float = 1.2) -> Floats:
 
 
 class ItemCrowd:
-    """Every user has `events` events in every epoch; `shares(epoch)` is the distribution over `items`."""
+    """An active user has `events` events in an epoch; `shares(epoch)` is the distribution over `items`."""
 
     def __init__(
         self,
@@ -26,19 +26,20 @@ class ItemCrowd:
         shares: Callable[[int], Floats],
         lexicon: Lexicon,
         seed: int,
+        active: float = 1.0,
     ) -> None:
         self.users = users
-        self._events, self._shares = events, shares
+        self._events, self._shares, self._active = events, shares, active
         self._words = lexicon.words(items)
         self._random = np.random.default_rng(seed)
 
     def active(self, epoch: int) -> int:
-        """Return how many are active in an epoch: all."""
-        return self.users
+        """Return about how many are active in an epoch."""
+        return max(1, round(self.users * self._active))
 
     def draw(self, epoch: int, users: Ints) -> Activity:
-        """Return the activity of some users."""
-        owners = np.repeat(users, self._events)
+        """Return the activity of those among `users` who are active."""
+        owners = np.repeat(users[self._random.random(len(users)) < self._active], self._events)
         chosen = np.repeat(np.arange(len(self._words.keys)), self._random.multinomial(len(owners), self._shares(epoch)))
         self._random.shuffle(chosen)
         words = Words(self._words.keys[chosen], self._words.spellings)

@@ -10,6 +10,7 @@ from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.center import Chair, oracle_for
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import OTHER, Lexicon
+from ldpstream.protocol.readings import within_range
 from ldpstream.storage.published import Published
 
 
@@ -63,11 +64,7 @@ class Oracle:
         words = self._lexicon.words(items)
         answers = oracle.ask(words)
         known = words.keys != OTHER
-        return Frequencies(
-            epoch,
-            items,
-            estimate=np.clip(answers.estimate, 0, 1) * known,
-            low=np.clip(answers.estimate - answers.error, 0, 1) * known,
-            high=np.clip(answers.estimate + answers.error, 0, 1),
-            unbiased=np.where(known, answers.unbiased, np.nan),
+        estimate, low, high = within_range(
+            answers.estimate, answers.estimate - answers.error, answers.estimate + answers.error
         )
+        return Frequencies(epoch, items, estimate * known, low * known, high, np.where(known, answers.unbiased, np.nan))

@@ -34,8 +34,7 @@ class Crowd(Protocol):
 
 def rehearse(plan: Plan, crowd: Crowd, seed: int, dictionary: Sequence[str] | None = None) -> Iterator[Reading]:
     """Yield each epoch's reading. The key comes from `seed`, so this is never private."""
-    digests = _digests(crowd.users)
-    noise = Noise(hashlib.sha256(f"rehearsal {seed}".encode()).digest(), plan.fingerprint)
+    digests, noise = cast_of(crowd.users), noise_of(seed, plan.fingerprint)
     users, center = Users(plan, noise, digests, Ledger.blank(plan, digests)), Center(plan, dictionary)
     seats, voters = plan.roles.seat(digests, plan.fingerprint), None
     for epoch in range(1, plan.epochs + 1):
@@ -53,6 +52,12 @@ def rehearse(plan: Plan, crowd: Crowd, seed: int, dictionary: Sequence[str] | No
         yield center.close(Exchange.after(users, votes, decision, activity, crowd.active(epoch)).tally())
 
 
+def noise_of(seed: int, fingerprint: str) -> Noise:
+    """Return noise that anyone can repeat."""
+    return Noise(hashlib.sha256(f"rehearsal {seed}".encode()).digest(), fingerprint)
+
+
 @lru_cache(maxsize=1)
-def _digests(users: int) -> Digests:
+def cast_of(users: int) -> Digests:
+    """Return the digests of made-up users, whose ids are their numbers."""
     return digest(map(str, range(users)))

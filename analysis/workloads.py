@@ -9,12 +9,16 @@ import numpy as np
 
 from ldpstream.protocol.activity import Activity
 from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.plan import Setting
+from ldpstream.protocol.tuned import GUESSED_DRIFT, Design
 
 _START = np.array([0.3, 0.2, 0.4])
 
 
 class RateCrowd:
     """User i is in group i mod 3, and each of its events is 1 with the group's rate plus its own offset."""
+
+    watched = None
 
     def __init__(self, rates: Floats, users: int, events: float, active: float, spread: float, seed: int) -> None:
         self.users = users
@@ -33,6 +37,11 @@ class RateCrowd:
             low, high = offsets.searchsorted(-rates), offsets.searchsorted(1 - rates)
             truth += (high - low) * rates + sums[high] - sums[low] + len(offsets) - high
         return truth / self.users
+
+    @cached_property
+    def changes(self) -> Ints:
+        """The epochs that begin a stretch."""
+        return np.flatnonzero(np.diff(self._rates, axis=0, prepend=-1).any(axis=1)) + 1
 
     def active(self, epoch: int) -> int:
         """Return about how many are active in an epoch."""
@@ -104,6 +113,18 @@ class Workload:
         epochs = {"rounds": int(self.events), "count": self.epochs}
         keys = {"name": name, "epsilon": 1.0, "users": self.users, "epochs": epochs}
         return keys | {"statistic": {"kind": "rate"}, "expect": self.expect}
+
+
+def expected(setting: Setting) -> Workload:
+    """Return a workload that does what a study's `[expect]` says: steps, and drift as a random walk."""
+    design = Design(setting)
+
+    def rates(random: np.random.Generator, epochs: int) -> Floats:
+        steps = _steps(random, epochs, design.changes, (design.sizes.min(), design.sizes.max()), lone=0)
+        wander = random.normal(0, GUESSED_DRIFT / epochs**0.5 * setting.drift, (epochs, 1)).cumsum(axis=0)
+        return np.asarray(np.clip(steps + wander, 0, 1))
+
+    return Workload(rates, {})
 
 
 _SHARP = {"changes": 6, "smallest_change": 0.075, "groups": 3}

@@ -2,18 +2,20 @@
 
 import json
 from dataclasses import asdict
-from decimal import ROUND_CEILING, Context
+from pathlib import Path
 from typing import Any
 
 from ldpstream.cli import terminal
 from ldpstream.protocol import paper
-from ldpstream.protocol.accountant import audit
+from ldpstream.protocol.accountant import audit, rounded_up
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 
 
-def show_audit(study: Study, as_json: bool) -> None:
+def show_audit(study: Study, out: Path | None, as_json: bool) -> None:
     """Print the plan's worst-case loss and its parts."""
-    plan = study.plan()
+    plan, closed = _progress(study, out) if out else (study.plan(), [])
     losses = audit(plan)
     facts: dict[str, Any] = {
         "name": study.name,
@@ -24,7 +26,13 @@ def show_audit(study: Study, as_json: bool) -> None:
         "updates": plan.updates,
         "roles": [
             asdict(role.budget)
-            | {"from_votes": role.from_votes, "from_estimates": role.from_estimates, "total": role.total}
+            | {
+                "from_votes": role.from_votes,
+                "from_estimates": role.from_estimates,
+                "polls": role.polls,
+                "from_polls": role.from_polls,
+                "total": role.total,
+            }
             for role in losses.roles
         ],
         "vote": {"one_after_yes": plan.vote.chance(1), "one_after_no": plan.vote.chance(0)},
@@ -32,34 +40,36 @@ def show_audit(study: Study, as_json: bool) -> None:
     }
     if study.calibration == "paper":
         facts["theorem"] = asdict(paper.theorem(study.setting))
+    if out:
+        facts |= {"closed_epochs": len(closed), "epsilon_spent_so_far": closed[-1]["epsilon_spent"] if closed else 0.0}
     terminal.warn(*plan.warnings)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
     terminal.say(
         f"{study.name}: over all {plan.epochs:,} epochs, no user can lose more than "
-        f"ε = {_rounded_up(losses.epsilon_spent)} of the {plan.epsilon:g} allowed."
+        f"ε = {rounded_up(losses.epsilon_spent)} of the {plan.epsilon:g} allowed."
     )
-    terminal.table(
-        ["role", "users", "yes votes", "their loss", "estimates", "their loss", "total"],
+    rows = [
         [
-            [
-                role.budget.role,
-                f"{role.budget.share:.1%}",
-                str(role.budget.yes_votes),
-                _rounded_up(role.from_votes),
-                str(role.budget.estimates),
-                _rounded_up(role.from_estimates),
-                _rounded_up(role.total),
-            ]
-            for role in losses.roles
-        ],
-        left=["role"],
-    )
+            role.budget.role,
+            f"{role.budget.share:.1%}",
+            _spending(role.budget.yes_votes, role.from_votes),
+            _spending(role.budget.estimates, role.from_estimates),
+            _spending(role.polls, role.from_polls),
+            rounded_up(role.total),
+        ]
+        for role in losses.roles
+    ]
+    terminal.table(["role", "users", "yes votes", "estimates", "polls", "total ε"], rows, left=["role"])
     terminal.say(
         "A user has one role for life. This holds for any data, and whatever the center announces.",
         f"Calibration: {study.calibration}. Updates provided for, the first included: {plan.updates}.",
     )
+    if out:
+        terminal.say(
+            f"After {len(closed):,} epochs, no user has lost more than {rounded_up(facts['epsilon_spent_so_far'])}."
+        )
     if promise := facts.get("theorem"):
         terminal.say(
             f"With probability {1 - study.delta:g}, the error is at most {promise['bound']:.3g} of the range "
@@ -67,5 +77,14 @@ def show_audit(study: Study, as_json: bool) -> None:
         )
 
 
-def _rounded_up(loss: float) -> str:
-    return f"{float(Context(prec=5, rounding=ROUND_CEILING).create_decimal(repr(loss))):g}"
+def _spending(count: int, loss: float) -> str:
+    return f"{count} (ε {rounded_up(loss)})" if count else "-"
+
+
+def _progress(study: Study, out: Path) -> tuple[Plan, list[dict[str, Any]]]:
+    from ldpstream.storage.published import Published
+
+    published = Published(out)
+    if published.prospectus.plan.fingerprint != study.fingerprint:
+        raise InputError(f"{out} belongs to a different study. Give the study file that it was made with.")
+    return published.prospectus.plan, published.estimates

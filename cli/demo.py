@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ldpstream.analysis.demo import BAD_RELEASE, FIX, write_demo
+from ldpstream.analysis.report import write_report
 from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Request, run_batch
 from ldpstream.pipelines.launch import beam_options
@@ -11,7 +12,7 @@ from ldpstream.schemas import load_study
 _STORY = {1: "first estimate", BAD_RELEASE: "bad release", FIX: "fix"}
 
 
-def show_demo(folder: Path) -> None:
+def show_demo(folder: Path, page: Path | None) -> None:
     """Make the telemetry, run the Beam job on it, and print the estimate beside the truth."""
     with terminal.progress() as progress:
         progress("Making up crash telemetry")
@@ -35,3 +36,4 @@ def show_demo(folder: Path) -> None:
     )
     terminal.table(["day", "truth", "estimate", "95% interval", ""], rows, left=[""])
     terminal.say(f"Mean absolute error over all days: {sum(errors) / len(errors):.4f}.")
+    terminal.say(f"Report: {write_report(folder / 'out', page)}")

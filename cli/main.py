@@ -34,6 +34,7 @@ Phase = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="How long votes, and then estimates, are taken. Default: half an epoch."),
 ]
+PublicFolder = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder, or just its public/.")]
 BeamOptions = Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]")]
 _WITH_BEAM_OPTIONS = {"ignore_unknown_options": True}
 
@@ -197,7 +198,7 @@ def tally(
 
 @app.command()
 def query(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An output folder, or just its public/.")],
+    folder: PublicFolder,
     items: Annotated[list[str], typer.Argument(metavar="ITEM...", help="Any strings. Put -- before one like -1.")],
     epoch: Annotated[int | None, typer.Option(metavar="N", help="The default is the last closed epoch.")] = None,
     as_json: AsJson = False,
@@ -209,12 +210,61 @@ def query(
 
 
 @app.command()
-def audit(study_file: StudyFile, as_json: AsJson = False) -> None:
+def audit(
+    study_file: StudyFile,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also read this output folder's odometer.")] = None,
+    as_json: AsJson = False,
+) -> None:
     """Show the most privacy that any user can lose over the whole study."""
     from ldpstream.cli.audit import show_audit
     from ldpstream.schemas import load_study
 
-    show_audit(load_study(study_file), as_json)
+    show_audit(load_study(study_file), out, as_json)
+
+
+@app.command()
+def plan(
+    study_file: StudyFile,
+    target_error: Annotated[
+        float | None, typer.Option(metavar="ERROR", help="Say what this mean error, in the statistic's units, needs.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say what accuracy to expect of a study, before any data."""
+    from ldpstream.cli.plan import show_plan
+    from ldpstream.schemas import load_study
+
+    show_plan(load_study(study_file), target_error, as_json)
+
+
+@app.command()
+def simulate(
+    study_file: StudyFile,
+    workload: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="sharp, incidents, small, drift or sparse. Default: data that fits [expect]."
+        ),
+    ] = None,
+    sample: Annotated[list[str] | None, typer.Option(metavar="FILE", help="Your own events. May be repeated.")] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="How many trials.")] = 5,
+    as_json: AsJson = False,
+) -> None:
+    """Compare the protocol with other ways to spend the same ε. The output is not private."""
+    from ldpstream.cli.simulate import show_simulation
+
+    show_simulation(_study(study_file), workload, sample or [], seeds, as_json)
+
+
+@app.command()
+def report(
+    folder: PublicFolder,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in public/.")] = None,
+) -> None:
+    """Write one self-contained HTML page about a study."""
+    from ldpstream.analysis.report import write_report
+
+    terminal.say(f"Report: {write_report(folder, out)}")
 
 
 @app.command()
@@ -229,12 +279,12 @@ def demo(
 
     if out is None:
         with tempfile.TemporaryDirectory() as folder:
-            show_demo(Path(folder))
+            show_demo(Path(folder), Path("ldpstream-demo.html"))
     elif out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} is already there. Give the demo a new or empty folder.")
     else:
         out.mkdir(parents=True, exist_ok=True)
-        show_demo(out)
+        show_demo(out, None)
 
 
 def main() -> None:

@@ -100,6 +100,6 @@ def _warnings(request: Request, outcome: Outcome) -> Iterator[str]:
         fix = "set statistic.above" if request.study.statistic.kind == "rate" else "check statistic.range"
         yield f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If unexpected, {fix}."
     if outcome.estimates and outcome.estimates[-1].status == "exhausted":
-        yield "The statistic changed more often than the plan provides for, so later changes may show late or never."
+        yield "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
     if outcome.is_new and request.key_file:
         yield KEY_REUSE

@@ -44,7 +44,10 @@ def refusals(plan: Plan, notice: Notice, reports: Sequence[Report]) -> list[Refu
     seats = plan.roles.seat(digest(report["user"] for report in reports), plan.fingerprint)
     is_vote = notice.phase == "vote"
     called = plan.roles.voting(seats, notice.updates) if is_vote else plan.roles.estimating(seats, notice.bulletin)
-    size, wanted = 2 if is_vote else plan.estimate.size, (notice.epoch, notice.phase)
+    size, wanted = (
+        (4 if plan.poll_in(notice.epoch) else 2) if is_vote else plan.estimate.size,
+        (notice.epoch, notice.phase),
+    )
 
     def refusal(report: Report, is_called: np.bool_) -> Refusal | None:
         if report["fingerprint"] != plan.fingerprint:
@@ -76,7 +79,7 @@ class Clerk:
             count = self._ballots.count(notice, self.state)
             state = replace(self.state, cursors=self.state.cursors | count.cursors, deliveries={})
             if notice.phase == "vote":
-                state = replace(state, votes=(count.counts.total, count.counts[1]), held=count.written)
+                state = replace(state, votes=count.counts.dense(4).tolist(), held=count.written)
             else:
                 state = self._closed(state, notice, count)
             self.state = self._folder.commit(state)
@@ -85,7 +88,7 @@ class Clerk:
         return notice
 
     def _closed(self, state: State, notice: Notice, count: Count) -> State:
-        votes, estimates = Counts.of_bits(*state.votes or (0, 0)), count.counts
+        votes, estimates = Counts.of_dense(state.votes or []), count.counts
         # Only the called are heard from. They are all the same devices, or else all different.
         is_same = len(state.plan.roles.budgets) == 1
         active = max(votes.total, estimates.total) if is_same else votes.total + estimates.total
@@ -106,7 +109,7 @@ class Clerk:
         if state.closed == state.plan.epochs:
             bulletin, phase, deadline = replace(bulletin, epoch=state.closed), "done", None
         elif state.votes is not None:
-            bulletin = decide(state.plan, bulletin, 1, Counts.of_bits(*state.votes))
+            bulletin = decide(state.plan, bulletin, 1, Counts.of_dense(state.votes))
             phase, deadline = "estimate", end + 2 * self._phase
         else:
             phase, deadline = ("wait", end) if now < end else ("vote", end + self._phase)

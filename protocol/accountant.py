@@ -1,12 +1,17 @@
 """The worst-case privacy loss of a plan, over all inputs and all that a center might say."""
 
 import math
+import sys
+from bisect import bisect_right
 from dataclasses import dataclass
-from decimal import Decimal, localcontext
+from decimal import ROUND_CEILING, Context, Decimal, localcontext
 from fractions import Fraction
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from ldpstream.protocol.roles import Budget
+from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.noise import TICKS
+from ldpstream.protocol.roles import Budget, Everyone
 
 if TYPE_CHECKING:
     from ldpstream.protocol.plan import Plan
@@ -19,6 +24,8 @@ class RoleLoss:
     budget: Budget
     from_votes: float
     from_estimates: float
+    polls: int
+    from_polls: float
     total: float
 
 
@@ -35,16 +42,40 @@ class Audit:
 
 
 def audit(plan: "Plan") -> Audit:
-    """Return the exact worst case, from the integers that the randomizers use."""
-    per_yes, per_estimate = _log(plan.vote.worst_ratio), _log(plan.estimate.worst_ratio)
-    roles = []
+    """Return the exact worst case for the whole study, from the integers that the randomizers use."""
+    return _audit(plan, sys.maxsize, sys.maxsize, len(plan.poll.epochs) if plan.poll else 0)
+
+
+def odometer(plan: "Plan", decision: Bulletin) -> float:
+    """Return the most that any user can have lost by the end of an epoch, if the center was honest."""
+    polls = bisect_right(plan.poll.epochs, decision.epoch) if plan.poll else 0
+    # A yes needs an anchor from an earlier epoch, and only the panel answers outside an update.
+    asked = decision.updates if isinstance(plan.roles, Everyone) else 1
+    return _audit(plan, decision.epoch - 1, asked, polls).epsilon_spent if decision.updates else 0.0
+
+
+def _audit(plan: "Plan", voting_epochs: int, asked: int, polls: int) -> Audit:
+    vote, roles = plan.vote, []
+    one_way = max(Fraction(vote.yes_ticks, vote.no_ticks), Fraction(TICKS - vote.no_ticks, TICKS - vote.yes_ticks))
     for budget in plan.roles.budgets:
         if budget.share > 0:
-            votes, estimates = budget.yes_votes * per_yes, budget.estimates * per_estimate
-            roles.append(RoleLoss(budget, *map(_round_up, (votes, estimates, votes + estimates))))
+            # Each yes takes two epochs to lose in full: one for each of the two inputs.
+            pairs = min(budget.yes_votes, voting_epochs // 2)
+            votes = pairs * _log(vote.worst_ratio) + (pairs < budget.yes_votes) * (voting_epochs % 2) * _log(one_way)
+            estimates = min(budget.estimates, asked) * _log(plan.estimate.worst_ratio)
+            polled = polls if budget.yes_votes else 0
+            answers = polled * _log(plan.poll.response.worst_ratio) if plan.poll else Fraction(0)
+            total = _round_up(votes + estimates + answers)
+            roles.append(RoleLoss(budget, _round_up(votes), _round_up(estimates), polled, _round_up(answers), total))
     return Audit(tuple(roles))
 
 
+def rounded_up(loss: float) -> str:
+    """Return a loss for people to read, in five figures and never less than it is."""
+    return f"{float(Context(prec=5, rounding=ROUND_CEILING).create_decimal(repr(loss))):g}"
+
+
+@lru_cache
 def _log(ratio: Fraction) -> Fraction:
     """Return an upper bound on ln(ratio) that is good to 50 places."""
     with localcontext(prec=60):

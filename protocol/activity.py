@@ -42,7 +42,7 @@ class Activity:
         assert isinstance(self.values, Histograms)
         return self.values
 
-    def where(self, keep: Flags | slice) -> "Activity":
+    def where(self, keep: Flags | Ints | slice) -> "Activity":
         """Return the activity of some of the users."""
         return Activity(self.users[keep], self.events[keep], self.values[keep])
 

@@ -38,6 +38,8 @@ class FilterModel:
     """The share of expected changes that they never announce."""
     lag: float
     """A change's squared size times the epochs that pass before they announce it."""
+    tolerance: float
+    """Voters ignore changes up to this size."""
     quorum: float
     """With fewer votes than this, silence says nothing."""
 
@@ -76,7 +78,7 @@ class Belief:
         model = self._model
         mean, variance = (part[:, None, None] for part in self._moments())
         watched = evidence.watched and model.noticed is not None
-        self._lag = model.jump_chance * model.lag * (watched and not evidence.changed)
+        self._lag = (model.jump_chance * model.lag + (model.tolerance / Z_95) ** 2) * (watched and not evidence.changed)
         if evidence.changed:
             if evidence.exhausted:
                 self._prior = self._regimes(0.5)

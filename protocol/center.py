@@ -1,7 +1,9 @@
 """The center's side: GlobalUpdate and the published estimate. It sees only tallies."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
+from ldpstream.protocol.accountant import audit, odometer
 from ldpstream.protocol.belief import FilterModel
 from ldpstream.protocol.filtering import Filter
 from ldpstream.protocol.holding import Hold, HoldModel
@@ -12,7 +14,7 @@ from ldpstream.protocol.messages import Bulletin, Counts, Tally
 from ldpstream.protocol.oracles import FilteredOracle, HeldOracle
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.randomizers import MeanRandomizer
-from ldpstream.protocol.readings import Evidence, Level, Reading, Status
+from ldpstream.protocol.readings import Evidence, Level, Reading
 
 
 def decide(plan: Plan, bulletin: Bulletin, active: int, votes: Counts) -> Bulletin:
@@ -61,17 +63,25 @@ class Center(Chair):
     def __init__(self, plan: Plan, dictionary: Sequence[str] | None = None) -> None:
         super().__init__(plan)
         self._tracker = _tracker(plan, dictionary)
+        self._spent, self._limit = 0.0, audit(plan).epsilon_spent
 
     def close(self, tally: Tally) -> Reading:
         """Close the current epoch, given all its messages."""
         evidence, updated = self.adjourn(tally)
         found = self._tracker.step(evidence)
+        poll = self._plan.poll_in(tally.epoch)
+        self._spent = (
+            self._spent
+            if self._spent >= self._limit
+            else odometer(self._plan, replace(self.bulletin, epoch=tally.epoch))
+        )
+        reading = Reading(
+            tally, updated, "no-data", self._spent, poll.result(tally.votes) if poll and tally.votes.total else None
+        )
         if found is None or tally.active == 0:
-            return Reading(tally, updated, "no-data")
-        status: Status = "exhausted" if evidence.exhausted else "ok"
-        if isinstance(found, Level):
-            return Reading(tally, updated, status, level=found)
-        return Reading(tally, updated, status, leaders=found)
+            return reading
+        reading = replace(reading, status="exhausted" if evidence.exhausted else "ok")
+        return replace(reading, level=found) if isinstance(found, Level) else replace(reading, leaders=found)
 
 
 def oracle_for(plan: Plan) -> HeldOracle | FilteredOracle:

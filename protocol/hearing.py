@@ -45,7 +45,7 @@ class Hearing:
             earlier = np.maximum(now + 1 - span, 1)
             contrast = np.minimum(since, span) / span - np.maximum(since - span, 0) / earlier
             events = self.events / (1 / (1 + (span - 1) * self.active) + 1 / (1 + (earlier - 1) * self.active))
-            score = self._effect(min(1, change / group)) * contrast * np.sqrt(events)
+            score = self._effect(max(0, min(1, change / group) - self.ladder.tolerance)) * contrast * np.sqrt(events)
             silent *= np.where(now % span == 0, ndtr(math.sqrt(threshold) - score), 1)
         anchored = 1 - (1 - self.active) ** now
         return np.asarray(-np.diff(np.cumprod(silent, axis=1), prepend=1) * anchored * _UNSPENT * group)

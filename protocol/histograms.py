@@ -21,7 +21,7 @@ class Histograms:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, keep: Flags | slice) -> "Histograms":
+    def __getitem__(self, keep: Flags | Ints | slice) -> "Histograms":
         starts, ends = self.offsets[:-1][keep], self.offsets[1:][keep]
         offsets = np.concatenate([[0], np.cumsum(ends - starts)])
         entries: Ints | slice

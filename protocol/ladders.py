@@ -25,6 +25,8 @@ class PaperLadder:
 
     radius: float
     top: int
+    tolerance: float = 0.0
+    """Added to every threshold, so that smaller changes are ignored."""
 
     def blank(self, voters: int) -> Memory:
         """Columns of memory: whether there is an anchor, and the anchor."""
@@ -32,7 +34,10 @@ class PaperLadder:
 
     def threshold(self, epoch: int) -> float:
         """Return τ of the lowest rung that may vote in this epoch."""
-        return 2 * (1 + min(b for b in range(self.top + 1) if epoch % 2 ** (self.top - b) == 0)) * self.radius
+        return (
+            2 * (1 + min(b for b in range(self.top + 1) if epoch % 2 ** (self.top - b) == 0)) * self.radius
+            + self.tolerance
+        )
 
     def observe(self, memory: Memory, activity: Activity, bulletin: Bulletin, salts: Ints) -> Flags:
         """Take an epoch's activity into `memory`, and return who wants to say yes."""
@@ -92,6 +97,8 @@ class WindowLadder:
     """For each span, the likelihood-ratio statistic (a squared z-score) that makes a yes."""
     buckets: int = 1
     """Items are hashed into this many shares, each voter in its own way, and each share is tested."""
+    tolerance: float = 0.0
+    """Taken off every change before it is tested."""
 
     def blank(self, voters: int) -> Memory:
         """Columns of memory: the age when last active, then events and sums, overall and for each span."""
@@ -108,7 +115,7 @@ class WindowLadder:
             recent[last_age <= (age - 1) // span * span] = 0
             recent += fresh
             if age and age % span == 0:
-                yes |= _likelihood_ratio(recent, overall).max(axis=1) > threshold
+                yes |= _likelihood_ratio(recent, overall - recent, self.tolerance).max(axis=1) > threshold
         last_age[:] = age
         return yes
 
@@ -122,14 +129,16 @@ class WindowLadder:
         return np.asarray(shares, np.float64).reshape(-1, self.buckets)
 
 
-def _likelihood_ratio(recent: Floats, overall: Floats) -> Floats:
+def _likelihood_ratio(recent: Floats, earlier: Floats, tolerance: float) -> Floats:
     """Return the G statistic of recent against earlier events, taken as bits.
 
     Bits vary the most of all values in [0, 1], so for other values the test errs toward no.
     """
-    pooled = np.clip(overall[:, 1:] / overall[:, :1], 1e-12, 1 - 1e-12)
-    statistic = np.zeros_like(pooled)
-    for sums in (recent, overall - recent):
-        mean = np.clip(sums[:, 1:] / np.maximum(sums[:, :1], 1e-12), 0, 1)
-        statistic += 2 * sums[:, :1] * (rel_entr(mean, pooled) + rel_entr(1 - mean, 1 - pooled))
-    return statistic
+    events = recent[:, :1], np.maximum(earlier[:, :1], 0)
+    now, before = (np.clip(sums[:, 1:] / np.maximum(sums[:, :1], 1e-12), 0, 1) for sums in (recent, earlier))
+    now = now - np.clip(now - before, -tolerance, tolerance)
+    pooled = np.clip((events[0] * now + events[1] * before) / (events[0] + events[1]), 1e-12, 1 - 1e-12)
+    halves = (
+        n * (rel_entr(p, pooled) + rel_entr(1 - p, 1 - pooled)) for n, p in zip(events, (now, before), strict=True)
+    )
+    return np.asarray(2 * sum(halves))

@@ -60,9 +60,9 @@ class Counts:
         return cls(values, times[values])
 
     @classmethod
-    def of_bits(cls, total: int, ones: int) -> "Counts":
-        """Return the counts of this many votes."""
-        return cls(np.array([0, 1]), np.array([total - ones, ones]))
+    def of_dense(cls, times: Sequence[int]) -> "Counts":
+        """Return the counts of the values 0, 1 and so on."""
+        return cls(np.arange(len(times)), np.array(times, np.int64))
 
     @classmethod
     def sum(cls, parts: Sequence["Counts"]) -> "Counts":
@@ -78,6 +78,11 @@ class Counts:
     def total(self) -> int:
         """The number of reports."""
         return int(self.times.sum())
+
+    @property
+    def ones(self) -> int:
+        """Of votes, how many were 1. A poll's answer rides in the next bit."""
+        return int(self.times @ (self.values & 1))
 
     def dense(self, size: int) -> Ints:
         """Return the counts of the values 0 to size − 1."""

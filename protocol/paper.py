@@ -12,6 +12,7 @@ from ldpstream.protocol.holding import HoldModel
 from ldpstream.protocol.item_randomizers import Projection, ProjectionRandomizer
 from ldpstream.protocol.ladders import HeavyLadder, PaperLadder
 from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.polls import Poll
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.roles import Everyone
 from ldpstream.protocol.triggers import HoeffdingTrigger
@@ -35,7 +36,10 @@ def calibrate(setting: Setting) -> Plan:
     yes_votes = math.floor(setting.epsilon / (4 * vote_level))
     updates = _updates(setting)
     vote = VoteRandomizer.symmetric(vote_level)
-    rungs, response = PaperLadder(_radius(setting), _top_rung(setting)), MeanRandomizer.at(estimate_level)
+    rungs, response = (
+        PaperLadder(_radius(setting), _top_rung(setting), _tolerance(setting)),
+        MeanRandomizer.at(estimate_level),
+    )
     projection = Projection(int(setting.fingerprint[:13], 16), _width(setting))
     log_term = _heavy_log(setting) if setting.items else _log_term(setting)
     signal = setting.smallest_group * (vote.chance(1) - vote.chance(0))
@@ -51,11 +55,12 @@ def calibrate(setting: Setting) -> Plan:
         estimate=ProjectionRandomizer(response, projection) if setting.items else response,
         model=HoldModel(
             log_term,
-            unnoticed=2 * (rungs.top + 2) * rungs.radius,
+            unnoticed=unnoticed(setting),
             quorum=math.ceil(2 * log_term / signal**2),
             sure_changes=yes_votes,
         ),
         listing=setting.listing,
+        poll=Poll.spread(setting.polls, setting.epochs, setting.epsilon),
         warnings=tuple(_warnings(setting)),
     )
 
@@ -76,7 +81,17 @@ def theorem(setting: Setting) -> Theorem:
         bound = 4 * (_top_rung(setting) + 2) * _radius(setting)
         by_estimates = (log_epochs * math.sqrt(users / _events(setting)) - 1) / math.sqrt(2)
     fewer_than = setting.epsilon / 4 * min(by_votes, by_estimates)
-    return Theorem(bound, max(0, min(math.ceil(fewer_than), _updates(setting)) - 1))
+    return Theorem(bound + _tolerance(setting), max(0, min(math.ceil(fewer_than), _updates(setting)) - 1))
+
+
+def unnoticed(setting: Setting) -> float:
+    """Return the largest change that need not cause an update."""
+    return 2 * (_top_rung(setting) + 2) * _radius(setting) + _tolerance(setting)
+
+
+def _tolerance(setting: Setting) -> float:
+    """A share that moves between two items moves a row of the hashed histogram by twice as much."""
+    return setting.tolerance * (2 if setting.items else 1)
 
 
 def _warnings(setting: Setting) -> Iterator[str]:

@@ -9,6 +9,7 @@ from ldpstream.protocol.holding import HoldModel
 from ldpstream.protocol.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.ladders import HeavyLadder, PaperLadder, WindowLadder
 from ldpstream.protocol.leaders import Listing
+from ldpstream.protocol.polls import Poll
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.roles import Cohorts, Everyone
 from ldpstream.protocol.triggers import BinomialTrigger, HoeffdingTrigger
@@ -40,6 +41,8 @@ class Setting:
     groups: int = 1
     smallest_group: float = 1.0
     drift: bool = False
+    tolerance: float = 0.0
+    polls: int = 0
     items: ItemSetting | None = None
 
     @property
@@ -65,7 +68,12 @@ class Plan:
     model: HoldModel | FilterModel
     listing: Listing | None = None
     """Set in a study of frequencies."""
+    poll: Poll | None = None
     warnings: tuple[str, ...] = ()
+
+    def poll_in(self, epoch: int) -> Poll | None:
+        """Return the poll, if this epoch's votes carry one."""
+        return self.poll if self.poll and epoch in self.poll.epochs else None
 
     def __post_init__(self) -> None:
         spent = audit(self).epsilon_spent

@@ -1,7 +1,9 @@
 """What the center learns and concludes in an epoch."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
 
 from ldpstream.protocol.messages import Counts, Tally
 
@@ -52,6 +54,8 @@ class Reading:
     tally: Tally
     updated: bool
     status: Status
+    epsilon_spent: float
+    voters_with_budget: Level | None
     level: Level | None = None
     leaders: tuple[Leader, ...] = ()
 
@@ -59,3 +63,9 @@ class Reading:
     def epoch(self) -> int:
         """The epoch."""
         return self.tally.epoch
+
+
+def within_range(estimate: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+    """Clip shares to [0, 1]. An interval moves with its estimate, or it could shrink to a point at the edge."""
+    shift = np.clip(estimate, 0, 1) - estimate
+    return np.clip(estimate, 0, 1), np.clip(low + shift, 0, 1), np.clip(high + shift, 0, 1)

@@ -1,6 +1,7 @@
 """GlobalUpdate: whether an epoch's noisy votes are more than noes alone would explain."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 from scipy.special import bdtrc
@@ -17,13 +18,13 @@ class HoeffdingTrigger:
     log_term: float
     """ln(12T/δ)."""
 
-    def margin(self, reports: int) -> float:
-        """Return how far the mean of this many bits may stray from its expectation."""
-        return math.sqrt(self.log_term / (2 * reports))
+    def bar(self, votes: int) -> float:
+        """Return the share of ones that this many votes must exceed."""
+        return self.quiet_chance + math.sqrt(self.log_term / (2 * votes))
 
     def fires(self, votes: Counts) -> bool:
         """Return whether the votes call for an update."""
-        return votes.total > 0 and votes[1] / votes.total > self.quiet_chance + self.margin(votes.total)
+        return votes.total > 0 and votes.ones / votes.total > self.bar(votes.total)
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class BinomialTrigger:
     false_alarm: float
     """The chance of firing in one such epoch."""
 
+    def bar(self, votes: int) -> float:
+        """Return the share of ones that this many votes must exceed."""
+        passing = bisect_left(range(votes), True, key=lambda ones: self._is_rare(ones + 1, votes))
+        return passing / votes
+
     def fires(self, votes: Counts) -> bool:
         """Return whether the votes call for an update."""
-        return votes[1] > 0 and bool(bdtrc(votes[1] - 1, votes.total, self.quiet_chance) < self.false_alarm)
+        return votes.ones > 0 and self._is_rare(votes.ones, votes.total)
+
+    def _is_rare(self, ones: int, votes: int) -> bool:
+        return bool(bdtrc(ones - 1, votes, self.quiet_chance) < self.false_alarm)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import betaincinv, ndtri
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.belief import FilterModel
@@ -15,6 +15,7 @@ from ldpstream.protocol.hearing import Hearing
 from ldpstream.protocol.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.ladders import WindowLadder
 from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.polls import POLL_SHARE, Poll
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.roles import SLOTS, Cohorts
 from ldpstream.protocol.triggers import BinomialTrigger
@@ -29,24 +30,26 @@ _CHEAP_CELLS = 2**20
 _LEAST_PANEL_SLOTS = 100
 """The panel is all that is left when the guesses are wrong, so it never gets less."""
 _VOTER_SLOTS = (5, 10, 20, 35, 50, 75, 100, 125, 150, 200, 300, 400)
+_LEAST_POLLED_SLOTS = 100
 _STRAY_YESES = 0.08
 """The share of voters that one rung may lose to chance over the whole study."""
 _RESTLESS_USERS = 0.01
 """The share of users whose values may change in an epoch without causing an update."""
-_GUESSED_EVENTS = 100
-_GUESSED_DRIFT = 0.1
+GUESSED_EVENTS = 100
+GUESSED_DRIFT = 0.1
 """How far a drifting statistic is taken to wander over the whole study."""
-_SIZES = np.geomspace(0.002, 0.5, 49).round(4).tolist()
+_QUANTILES = (np.arange(64) + 0.5) / 64
+_SIZES = np.geomspace(0.002, 0.8, 53).round(4).tolist()
 
 
 def calibrate(setting: Setting) -> Plan:
     """Return the plan with the least expected squared error."""
     design = Design(setting)
     roles = design.best
-    error = math.sqrt(design.squared_error(roles))
+    error = design.mean_error(roles)
     warning = (
-        f"Expect errors of about {min(error, 1):.0%} of the range: that is few users for this epsilon. "
-        "Use fewer, longer epochs, or more users."
+        f"Expect errors of about {error:.1%} of the range, which is as large as the changes to be tracked. "
+        "That is too few users for this epsilon; `ldpstream plan --target-error` says what would do."
     )
     unheard = design.unheard(roles)
     return Plan(
@@ -67,10 +70,12 @@ def calibrate(setting: Setting) -> Plan:
             noticed=design.smallest_noticed(roles, within=16),
             missed=round(float(unheard[:, -1].mean()), 6),
             lag=round(float(np.mean(design.sizes**2 * design.delays(roles))), 9),
+            tolerance=setting.tolerance,
             quorum=max(1, design.active(roles.voter_slots, roles.cohorts) / 2),
         ),
         listing=setting.listing,
-        warnings=(warning,) if error > 0.15 else (),
+        poll=Poll.spread(setting.polls, setting.epochs, setting.epsilon) if roles.voter_slots else None,
+        warnings=(warning,) if design.is_hopeless else (),
     )
 
 
@@ -111,8 +116,13 @@ class Design:
 
     @cached_property
     def report_variance(self) -> float:
-        """For a mean, add the variance of values spread evenly over the range."""
-        return _report_variance(self.estimate) + (0 if self.setting.items else 1 / 12)
+        """For a mean, that of a report from users who differ by chance, and a little by nature."""
+        if isinstance(self.estimate, HadamardRandomizer):
+            return _report_variance(self.estimate)
+        spread = min(0.9, 1 / (self.setting.events_per_epoch or GUESSED_EVENTS) + 0.05)
+        means = betaincinv(0.35 * (1 / spread - 1), 0.65 * (1 / spread - 1), _QUANTILES)
+        chances = self.estimate.probabilities(means).mean(axis=1)
+        return float(chances @ (self.estimate.debiased - means.mean()) ** 2)
 
     @cached_property
     def hearing(self) -> Hearing:
@@ -121,14 +131,14 @@ class Design:
         spans = tuple(span for span in _SPANS if span <= max(1, setting.epochs / 2))
         strays = [min(0.01, _STRAY_YESES * span / setting.epochs) for span in spans]
         thresholds = tuple(round(float(ndtri(chance / 2 / buckets)) ** 2, 3) for chance in strays)
-        vote = VoteRandomizer.for_rare_yes(setting.epsilon)
+        vote = VoteRandomizer.for_rare_yes(setting.epsilon * (1 - POLL_SHARE * bool(setting.polls)))
         # With few events, stray yeses exceed their nominal chance.
         quiet_chance = vote.chance(_RESTLESS_USERS + 2 * sum(strays))
         return Hearing(
-            WindowLadder(spans, thresholds, buckets),
+            WindowLadder(spans, thresholds, buckets, setting.tolerance),
             vote,
             BinomialTrigger(quiet_chance, setting.delta / setting.epochs),
-            setting.events_per_epoch or _GUESSED_EVENTS,
+            setting.events_per_epoch or GUESSED_EVENTS,
             setting.active,
             stretch=setting.epochs / (self.changes + 1),
         )
@@ -177,7 +187,7 @@ class Design:
         candidates = [
             Cohorts(cohorts, epochs, voters, SLOTS - voters - panel)
             for voters, panel in itertools.product(_VOTER_SLOTS, range(_LEAST_PANEL_SLOTS, SLOTS, 50))
-            if voters + panel < SLOTS
+            if voters + panel < SLOTS and voters >= _LEAST_POLLED_SLOTS * bool(self.setting.polls)
         ]
         voting, panel_alone = min(candidates, key=self.squared_error), Cohorts(1, epochs, 0, 0)
         return voting if self.squared_error(voting) < 0.8 * self.squared_error(panel_alone) else panel_alone
@@ -198,22 +208,50 @@ class Design:
         waiting = np.arange(unheard.shape[1]) < self.panel_delays(roles)[:, None]
         return np.asarray(((unheard - unheard[:, -1:]) * waiting).sum(axis=1))
 
+    def panel_notices(self, roles: Cohorts, within: int) -> float:
+        """Return the smallest change that the panel shows within this many epochs, nine times in ten."""
+        return (math.sqrt(2 * math.log(1 + self.hearing.stretch)) + 1.28) * math.sqrt(
+            self.panel_variance(roles) / within
+        )
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the error would be as large as the changes that the study is meant to show."""
+        return self.mean_error(self.best) > min(0.15, self.setting.smallest_change)
+
     def squared_error(self, roles: Cohorts) -> float:
-        """Return the mean squared error over a stretch between two changes: noise, plus lag."""
-        epochs, stretch = self.setting.epochs, self.hearing.stretch
-        panel = self.panel_variance(roles)
-        drift = _GUESSED_DRIFT**2 / epochs if self.setting.drift else 0.0
-        update = self.active(roles.estimator_slots, roles.cohorts) / self.report_variance
-        served, later = min(1, roles.cohorts / (self.changes + 1)), self.changes / (self.changes + 1)
-        fresh, squares = _noise(update + 1, panel, drift, stretch), self.sizes**2
-        settling = np.array([_noise(1 / square, panel, drift, stretch) for square in squares])
-        alone = np.minimum(panel, settling + squares * self.panel_delays(roles) / stretch)
+        """Return the mean squared error over the study."""
+        return self._error(roles, 2)
+
+    def mean_error(self, roles: Cohorts) -> float:
+        """Return the mean absolute error over the study. Clipping keeps it within about a quarter of the range."""
+        return min(0.25, self._error(roles, 1))
+
+    def _error(self, roles: Cohorts, power: int) -> float:
+        """Return the mean of |error|^power over a stretch between two changes: noise, plus lag."""
+        stretch, panel = self.hearing.stretch, self.panel_variance(roles)
+        drift = GUESSED_DRIFT**2 / self.setting.epochs if self.setting.drift else 0.0
+        epochs, costs = self.setting.epochs, self.sizes**power / stretch
+
+        def noise(precision: float, wander: float, length: float) -> float:
+            variances = _kalman(1 / (precision + 1 / panel), wander, panel, (length - 1) * _QUANTILES)
+            return float(np.mean(variances if power == 2 else np.sqrt(2 / math.pi * variances)))
+
+        update = 12 + self.active(roles.estimator_slots, roles.cohorts) / self.report_variance
+        fresh, later = noise(update, drift, stretch), self.changes / (self.changes + 1)
+        # Without voters, the filter either finds each jump, or follows them all as if they were drift.
+        found = np.array([noise(size**-2, drift, stretch) for size in self.sizes]) + costs * self.panel_delays(roles)
+        alone = min(float(found.mean()), noise(update, drift + later * float(np.mean(self.sizes**2)) / stretch, epochs))
+        served = min(1, roles.cohorts / (self.changes + 1))
         heard = served * (1 - self.unheard(roles)[:, -1])
-        after_change = heard * fresh + served * squares * self.delays(roles) / stretch + (1 - heard) * alone
+        after_change = heard * fresh + served * costs * self.delays(roles) + (1 - heard) * alone
         return float(later * after_change.mean() + (1 - later) * fresh)
 
 
-def _noise(precision: float, panel: float, drift: float, stretch: float) -> float:
-    """Return a Kalman filter's mean variance over a stretch that it starts with this precision."""
-    pooled = panel / stretch * math.log1p(stretch / (precision * panel + 0.5))
-    return pooled + min(math.sqrt(drift * panel), drift * stretch / 2)
+def _kalman(start: float, wander: float, noise: float, ages: Floats) -> Floats:
+    """Return a Kalman filter's variance, some epochs after it was `start`, on a random walk."""
+    if wander == 0:
+        return start / (1 + start * ages / noise)
+    steady = (math.sqrt(wander**2 + 4 * wander * noise) - wander) / 2
+    settled = np.tanh(ages * math.sqrt(wander / noise))
+    return np.asarray(steady * (start + steady * settled) / (steady + start * settled))

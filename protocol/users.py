@@ -71,8 +71,11 @@ class Users:
             return Reports(bulletin.epoch, "vote", users, users)
         yes = self._observe(bulletin, voters) & (self._ledger.yes_votes[users] < self._vote_cap[users])
         self._ledger.yes_votes[users] += yes
-        draws = self._noise.draw(self._digests[users], bulletin.epoch, "vote")
-        return Reports(bulletin.epoch, "vote", users, self.plan.vote.randomize(yes, draws))
+        draw = partial(self._noise.draw, self._digests[users], bulletin.epoch)
+        values = self.plan.vote.randomize(yes, draw("vote"))
+        if poll := self.plan.poll_in(bulletin.epoch):
+            values += poll.answer(self._ledger.yes_votes[users] < self._vote_cap[users], draw("poll"))
+        return Reports(bulletin.epoch, "vote", users, values)
 
     def anchor(self, decision: Bulletin, activity: Activity) -> None:
         """At an update, let the next voters start from this epoch. Idle ones start when next active."""

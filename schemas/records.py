@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import cache
 from importlib.resources import files
@@ -13,10 +13,19 @@ from typing import IO, Any, Literal
 import fastavro
 
 from ldpstream.protocol.messages import Tally
-from ldpstream.protocol.readings import Leader, Reading, Status
+from ldpstream.protocol.readings import Leader, Level, Reading, Status, within_range
 from ldpstream.schemas.study import Study
 
 FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Share:
+    """A share, with its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
@@ -43,16 +52,19 @@ class Estimate:
     """How many of them were 1."""
     reports: int
     """How many estimate messages arrived, apart from cover."""
+    epsilon_spent: float
+    """The odometer: the most that any user can have lost so far."""
+    voters_with_budget: Share | None
+    """In an epoch with a poll, the share of voters who have a yes left."""
 
 
 def to_estimate(study: Study, reading: Reading) -> Estimate:
     """Put a reading into the study's units, and clip it to the study's range."""
     lowest, highest = study.statistic.bounds
     estimate = low = high = unbiased = None
+    poll = reading.voters_with_budget
     if level := reading.level:
-        estimate, low, high = (
-            lowest + _clipped(x) * (highest - lowest) for x in (level.estimate, level.low, level.high)
-        )
+        estimate, low, high = (lowest + share * (highest - lowest) for share in _clipped(level))
         if level.unbiased is not None:
             unbiased = lowest + level.unbiased * (highest - lowest)
     return Estimate(
@@ -64,16 +76,18 @@ def to_estimate(study: Study, reading: Reading) -> Estimate:
         updated=reading.updated,
         status=reading.status,
         unbiased=unbiased,
-        top=tuple(Leader(x.item, *map(_clipped, (x.estimate, x.low, x.high))) for x in reading.leaders),
+        top=tuple(Leader(x.item, *_clipped(x)) for x in reading.leaders),
         active=reading.tally.active,
         votes=reading.tally.votes.total,
-        ones=reading.tally.votes[1],
+        ones=reading.tally.votes.ones,
         reports=reading.tally.estimates.total,
+        epsilon_spent=reading.epsilon_spent,
+        voters_with_budget=Share(*_clipped(poll)) if poll else None,
     )
 
 
-def _clipped(share: float) -> float:
-    return min(1.0, max(0.0, share))
+def _clipped(shares: Level | Leader) -> list[float]:
+    return list(map(float, within_range(shares.estimate, shares.low, shares.high)))
 
 
 def start_text(start: datetime | int) -> str:
@@ -141,7 +155,7 @@ def estimate_json(row: Estimate, fingerprint: str) -> bytes:
 
 
 def _record(row: Estimate) -> dict[str, Any]:
-    return vars(row) | {"start": start_text(row.start), "top": [vars(leader) for leader in row.top]}
+    return asdict(row) | {"start": start_text(row.start)}
 
 
 def stamp(fingerprint: str) -> dict[str, Any]:

@@ -158,6 +158,11 @@ class Statistic(_Section):
         """The lowest and highest value, in the statistic's own units."""
         return self.range or (0.0, 1.0)
 
+    @property
+    def width(self) -> float:
+        """The size of the range."""
+        return self.bounds[1] - self.bounds[0]
+
     def shares(self, values: Floats) -> Floats:
         """Return values scaled and clamped to [0, 1]."""
         if self.above is not None:
@@ -191,17 +196,21 @@ class Study(_Section):
     users: Annotated[Whole, Field(ge=1)]
     calibration: Literal["tuned", "paper"] = "tuned"
     delta: Annotated[Number, Field(gt=0, lt=1)] = 0.05
+    tolerance: Annotated[Number, Field(ge=0, lt=0.5)] = 0.0
+    polls: Annotated[Whole, Field(ge=0, le=1000)] = 0
     epochs: Epochs
     input: Input = Input()
     statistic: Statistic
     expect: Expect = Expect()
 
     @model_validator(mode="after")
-    def _input_fits_clock(self) -> Self:
+    def _sections_agree(self) -> Self:
         if self.epochs.rounds and self.input.time:
             raise ValueError("input.time does not go with epochs.rounds; name the column in input.round")
         if not self.epochs.rounds and self.input.round:
             raise ValueError("input.round needs epochs.rounds; with a start and length, use input.time")
+        if (self.expect.smallest_change or 1) <= self.tolerance:
+            raise ValueError("expect.smallest_change should be above tolerance, below which changes are ignored")
         return self
 
     @property
@@ -241,6 +250,8 @@ class Study(_Section):
         guesses = self.expect.model_dump(exclude_none=True)
         if self.epochs.rounds:
             guesses.setdefault("events_per_epoch", self.epochs.rounds)
+        guesses.setdefault("smallest_change", max(Setting.smallest_change, 2 * self.tolerance))
+        guesses |= {"tolerance": self.tolerance, "polls": self.polls}
         guesses.setdefault("smallest_group", 1 / guesses.get("groups", 1))
         if (statistic := self.statistic).kind == "frequency":
             size = len(statistic.dictionary) if statistic.dictionary else None

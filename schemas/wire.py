@@ -54,4 +54,5 @@ class Notice(BaseModel):
 def plan_hash(plan: Plan) -> str:
     """Return 16 hex digits that identify a plan's roles and randomizers."""
     parts = {name: asdict(getattr(plan, name)) for name in ("roles", "vote", "estimate")}
+    parts |= {"poll": asdict(plan.poll)} if plan.poll else {}
     return hashlib.sha256(json.dumps(parts, sort_keys=True, separators=(",", ":")).encode()).hexdigest()[:16]

@@ -14,6 +14,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally
 from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
 from ldpstream.schemas.records import FORMAT_VERSION
+from ldpstream.schemas.wire import NOTICE
 from ldpstream.storage.readers import DAMAGE
 
 
@@ -24,26 +25,33 @@ class Published:
         places = [place for place in (Path(folder, "public"), Path(folder)) if (place / PROSPECTUS).is_file()]
         if not places:
             raise InputError(f"{folder} has no public/{PROSPECTUS}. Name the folder that was given as --out.")
-        self._folder = places[0]
-        with _reading(self._folder / PROSPECTUS) as path:
+        self.folder = places[0]
+        with _reading(self.folder / PROSPECTUS) as path:
             stored = path.read_bytes()
             _check_version(json.loads(stored))
             self.prospectus = Prospectus.decode(stored)
-        self.estimates = list(self._records(self._folder / "estimates.avro"))
+        self.estimates = list(self._records(self.folder / "estimates.avro"))
+
+    @property
+    def is_from_devices(self) -> bool:
+        """Whether devices randomized the values, and not a gateway."""
+        return (self.folder / NOTICE).exists()
 
     def tallies(self) -> list[Tally]:
         """Return the tally of every closed epoch. Only a study of frequencies publishes its estimate messages."""
         reports = {
             record["epoch"]: Counts(np.array(record["values"], np.int64), np.array(record["times"], np.int64))
-            for path in sorted(self._folder.glob("oracles/*.avro"))
+            for path in sorted(self.folder.glob("oracles/*.avro"))
             for record in self._records(path)
         }
         tallies = []
         for row in self.estimates:
             counts = reports.get(row["epoch"], Counts())
             if self.prospectus.plan.listing and counts.total != row["reports"]:
-                raise InputError(f"{self._folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
-            tallies.append(Tally(row["epoch"], row["active"], Counts.of_bits(row["votes"], row["ones"]), counts))
+                raise InputError(f"{self.folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
+            tallies.append(
+                Tally(row["epoch"], row["active"], Counts.of_dense([row["votes"] - row["ones"], row["ones"]]), counts)
+            )
         return tallies
 
     def _records(self, path: Path) -> Iterator[dict[str, Any]]:

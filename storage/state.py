@@ -43,8 +43,8 @@ class State:
     """The input files that have rows in open epochs."""
     cursors: dict[str, Cursor] = field(default_factory=dict)
     """How far each partition of a stream has been read."""
-    votes: tuple[int, int] | None = None
-    """With devices, once the next epoch's vote is over: how many voted, and how many sent 1."""
+    votes: list[int] | None = None
+    """With devices, once the next epoch's vote is over: how often each value was sent."""
     held: list[Written] = field(default_factory=list)
     """Those votes, to be published with their epoch."""
     deliveries: dict[str, str] = field(default_factory=dict)

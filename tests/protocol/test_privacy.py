@@ -12,11 +12,12 @@ import numpy as np
 import pytest
 
 from ldpstream.protocol import InputError
-from ldpstream.protocol.accountant import audit
+from ldpstream.protocol.accountant import audit, odometer
 from ldpstream.protocol.activity import Activity
 from ldpstream.protocol.ladders import PaperLadder
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.noise import TICKS, Noise, digest
+from ldpstream.protocol.polls import Poll
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.roles import Cohorts, Everyone
 from ldpstream.protocol.users import Ledger, Users
@@ -38,8 +39,10 @@ class Recorder:
 
     def __init__(self, randomizer, outcomes, log):
         self.randomizer, self.outcomes, self.log = randomizer, outcomes, log
-        self.worst_ratio = randomizer.worst_ratio
         self.known = {}
+
+    def __getattr__(self, name):
+        return getattr(self.randomizer, name)
 
     def chances(self, inputs):
         if inputs not in self.known:
@@ -78,6 +81,8 @@ def worst_loss(plan, user, courses, grid=GRID):
     recording = replace(
         plan, vote=Recorder(plan.vote, 2, log), estimate=Recorder(plan.estimate, plan.estimate.levels, log)
     )
+    if plan.poll:
+        recording = replace(recording, poll=replace(plan.poll, response=Recorder(plan.poll.response, 2, log)))
     inputs = np.array(list(itertools.product(grid, repeat=len(courses[0]))))
     rows = np.arange(len(inputs))
     for course in courses:
@@ -135,6 +140,20 @@ def test_paper_loss_is_exactly_the_accountants(yes_votes, estimates, epochs):
     loss = worst_loss(plan, "anyone", orderly_courses(epochs) + lying_courses(epochs, 30, cohort=1))
     assert loss == pytest.approx(audit(plan).epsilon_spent, abs=1e-12)
     assert loss == pytest.approx(2 * 0.4 * yes_votes + 0.3 * estimates, abs=1e-12)
+
+
+def test_a_poll_adds_no_more_than_the_accountant_says():
+    plan = replace(small_paper_plan(1, 1), poll=Poll((3, 4), MeanRandomizer.at(0.25)))
+    assert 1.1 < worst_loss(plan, "anyone", orderly_courses(4)) <= audit(plan).epsilon_spent + 1e-12
+    assert audit(plan).epsilon_spent == pytest.approx(1.1 + 0.5)
+
+
+@pytest.mark.parametrize("epochs", [1, 2, 3, 4])
+def test_the_odometer_bounds_the_loss_so_far(epochs):
+    plan = small_paper_plan(2, 3)
+    for course in orderly_courses(epochs):
+        if course[0][1].is_update:
+            assert worst_loss(plan, "anyone", [course]) <= odometer(plan, course[-1][1]) + 1e-12
 
 
 def test_too_few_epochs_cannot_reach_the_accountants_loss():

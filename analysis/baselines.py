@@ -1,0 +1,89 @@
+"""Other ways to spend the same ε, each given every advantage: its knobs are set in hindsight.
+
+Where all users report in every epoch, the tally is drawn from its binomial distribution instead of user by
+user. This is simulation, so that randomness protects nobody and may come from NumPy.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ldpstream.protocol.arrays import Floats
+
+_THRESHOLDS = (2.5, 3.0, 3.5, 4.0, 4.5, 5.0)
+
+
+def best_of(candidates: Iterable[Floats], truth: Floats) -> Floats:
+    """Return the series with the least mean absolute error."""
+    return min((np.clip(series, 0, 1) for series in candidates), key=lambda series: np.nanmean(np.abs(series - truth)))
+
+
+def latest(values: Floats, reports: Floats) -> Floats:
+    """Return each epoch's own estimate, or the last one where it had no reports."""
+    newest = np.maximum.accumulate(np.where(reports > 0, np.arange(len(values)), -1))
+    return np.where(newest >= 0, values[newest], 0.5)
+
+
+def moving_averages(values: Floats, reports: Floats) -> Iterator[Floats]:
+    """Yield trailing means, flat and exponential, of many widths."""
+    sums = np.stack([values * reports, reports])
+    running, now = np.cumsum(np.pad(sums, ((0, 0), (1, 0))), axis=1), np.arange(1, len(values) + 1)
+    for width in np.unique(np.geomspace(1, len(values), 40).round().astype(int)):
+        flat = running[:, now] - running[:, np.maximum(now - width, 0)]
+        for total, weight in (flat, lfilter([1.0], [1.0, 1 / width - 1], sums)):
+            yield latest(total / np.maximum(weight, 1e-300), weight)
+
+
+def change_point_pools(values: Floats, reports: Floats, variance: float) -> Iterator[Floats]:
+    """Yield the mean since the last change point, found online by a likelihood ratio, at several thresholds."""
+    total, weight = np.r_[0, np.cumsum(values * reports)], np.r_[0, np.cumsum(reports)]
+    widths = np.unique(np.geomspace(1, len(values), 48).round().astype(int))
+    for threshold in _THRESHOLDS:
+        start, pooled = 0, np.full(len(values), 0.5)
+        for now in range(1, len(values) + 1):
+            cuts = now - widths[: widths.searchsorted(now - start)]
+            before, after = weight[cuts] - weight[start] + 1e-9, weight[now] - weight[cuts] + 1e-9
+            gap = (total[now] - total[cuts]) / after - (total[cuts] - total[start]) / before
+            scores = gap**2 / (variance * (1 / before + 1 / after))
+            if len(cuts) and scores.max() > threshold**2:
+                start = cuts[scores.argmax()]
+            if weight[now] > weight[start]:
+                pooled[now - 1] = (total[now] - total[start]) / (weight[now] - weight[start])
+        yield pooled
+
+
+def responses(shares: Floats, users: Floats, epsilon: float, random: np.random.Generator) -> Floats:
+    """Return the debiased mean of one bit of randomized response from each user."""
+    signal, counts = math.tanh(epsilon / 2), np.maximum(users, 1).astype(np.int64)
+    return 0.5 + (random.binomial(counts, 0.5 + signal * (shares - 0.5)) / counts - 0.5) / signal
+
+
+def binary_tree(truth: Floats, users: float, epsilon: float, random: np.random.Generator) -> Floats:
+    """Erlingsson et al. 2019: each user reports one of its bit's changes, at one level of a tree over time.
+
+    A user's bit is whether the true rate is above a threshold of its own, so that it changes as seldom as
+    possible, and the bound on changes is exact. Reports use the whole ε, which is twice the published rate.
+    """
+    path, levels = np.r_[0, truth], len(truth).bit_length()
+    changes = max(1, int(np.abs(np.diff(path > np.linspace(0, 1, 201)[:, None], axis=1)).sum(axis=1).max()))
+    now, estimate = np.arange(1, len(truth) + 1), np.zeros(len(truth))
+    for level in range(levels):
+        steps = np.diff(path[:: 2**level]) / changes
+        noisy = changes * (2 * responses((1 + steps) / 2, np.full(len(steps), users / levels), epsilon, random) - 1)
+        estimate += np.where(now >> level & 1, noisy[np.maximum((now >> level) - 1, 0)], 0)
+    return estimate
+
+
+def memoized(truth: Floats, users: float, epsilon: float, random: np.random.Generator) -> Floats:
+    """Each user rounds against a fixed threshold, and repeats one remembered noisy answer for each result.
+
+    When an answer changes, everyone sees that the value did, so there is no lifetime ε.
+    """
+    edges = np.linspace(0, 1, min(1000, max(1, int(users))) + 1)
+    each = np.full(len(edges) - 1, users / (len(edges) - 1))
+    if_one, if_zero = (
+        np.r_[0, responses(0 * each + bit, each, epsilon, random).cumsum()] / len(each) for bit in (1, 0)
+    )
+    return np.asarray(np.interp(truth, edges, if_one + if_zero[-1] - if_zero))

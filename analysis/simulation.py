@@ -1,0 +1,168 @@
+"""Runs the real protocol and its baselines on one crowd, and scores them against the truth."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from ldpstream.analysis import baselines
+from ldpstream.analysis.rehearsal import Crowd, cast_of, noise_of, rehearse
+from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.center import Chair, oracle_for
+from ldpstream.protocol.items import Words
+from ldpstream.protocol.messages import Counts, Reports
+from ldpstream.protocol.oracles import debiased
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.randomizers import MeanRandomizer
+from ldpstream.protocol.readings import Reading, within_range
+from ldpstream.protocol.tuned import Design
+from ldpstream.schemas.study import Study
+
+OURS = "ldpstream"
+PANELS = ("panel, raw", "panel, best moving average", "panel, change-point pooling")
+MEMOIZED = "memoized (no lifetime ε)"
+
+
+class Scene(Crowd, Protocol):
+    """A crowd whose truth is known."""
+
+    @property
+    def truth(self) -> Floats:
+        """For each epoch, the tracked quantity, or NaN where nobody is active."""
+
+    @property
+    def changes(self) -> Ints | None:
+        """The epochs that begin a stretch, where they are known."""
+
+    @property
+    def watched(self) -> Words | None:
+        """In a study of frequencies, the item whose share is scored."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run. Every series is a share of the range, by epoch."""
+
+    truth: Floats
+    series: dict[str, Floats]
+    low: Floats
+    high: Floats
+    updates: list[int]
+    outrun_at: int | None
+
+
+@dataclass(frozen=True)
+class Score:
+    """Medians over trials, in the statistic's own units."""
+
+    mean_error: float
+    worst_error: float
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How all methods did."""
+
+    methods: dict[str, Score]
+    coverage: float
+    """The share of all epochs, in all trials, whose interval held the truth."""
+    width: float
+    updates: float
+    outrun: int
+    """In how many trials the plan ran out of updates."""
+    trials: int
+
+
+def simulate(study: Study, scene: Scene, seed: int) -> Trial:
+    """Return one trial."""
+    plan = study.plan()
+    readings = list(rehearse(plan, scene, seed, study.statistic.dictionary))
+    estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scene.watched))).T)
+    return Trial(
+        scene.truth,
+        {OURS: estimate} | dict(_baselines(study, scene, seed)),
+        low,
+        high,
+        updates=[reading.epoch for reading in readings if reading.updated],
+        outrun_at=next((reading.epoch for reading in readings if reading.status == "exhausted"), None),
+    )
+
+
+def score(trials: Sequence[Trial], scale: float = 1.0) -> Scores:
+    """Sum trials up."""
+    methods = {}
+    for name in trials[0].series:
+        errors = np.abs([trial.series[name] - trial.truth for trial in trials]) * scale
+        methods[name] = Score(float(np.median(np.nanmean(errors, axis=1))), float(np.median(np.nanmax(errors, axis=1))))
+    truth, low, high = (np.array([getattr(trial, part) for trial in trials]) for part in ("truth", "low", "high"))
+    known = ~np.isnan(truth)
+    return Scores(
+        methods,
+        coverage=float(((low <= truth) & (truth <= high))[known].mean()),
+        width=float((high - low)[known].mean()) * scale,
+        updates=float(np.median([len(trial.updates) for trial in trials])),
+        outrun=sum(trial.outrun_at is not None for trial in trials),
+        trials=len(trials),
+    )
+
+
+def _bands(plan: Plan, readings: Sequence[Reading], watched: Words | None) -> Iterator[tuple[float, float, float]]:
+    """An epoch with no estimate is scored as a guess of the middle."""
+    if watched is None:
+        levels = (reading.level for reading in readings)
+        yield from ((level.estimate, level.low, level.high) if level else (0.5, 0, 1) for level in levels)
+        return
+    chair, oracle = Chair(plan), oracle_for(plan)
+    for reading in readings:
+        oracle.add(chair.adjourn(reading.tally)[0])
+        answers = oracle.ask(watched) if oracle.is_ready else None
+        share, error = (answers.estimate.item(), answers.error.item()) if answers else (0.5, 1)
+        yield share, share - error, share + error
+
+
+def _baselines(study: Study, scene: Scene, seed: int) -> Iterator[tuple[str, Floats]]:
+    truth, epochs, design = scene.truth, np.arange(1, study.epochs.count + 1), Design(study.setting)
+    values, reports = _sampled(design, scene, epochs, seed)
+    yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
+    yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)
+    yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.report_variance), truth)
+    if scene.watched is None:
+        random, active = (
+            np.random.default_rng([seed, 2]),
+            np.array([scene.active(int(epoch)) for epoch in epochs], float),
+        )
+        level = baselines.latest(truth, active)
+        split = baselines.responses(level, active, study.epsilon / len(epochs), random)
+        yield (
+            "ε split over epochs, best moving average",
+            baselines.best_of(baselines.moving_averages(split, active), truth),
+        )
+        yield (
+            "binary tree (Erlingsson et al.)",
+            np.clip(baselines.binary_tree(level, active.max(), study.epsilon, random), 0, 1),
+        )
+        yield MEMOIZED, np.clip(baselines.memoized(level, active.max(), study.epsilon, random), 0, 1)
+    if scene.changes is not None:
+        known = baselines.latest(*_sampled(design, scene, scene.changes, seed + 10**6))
+        yield "clairvoyant", np.clip(known[scene.changes.searchsorted(epochs, side="right") - 1], 0, 1)
+
+
+def _sampled(design: Design, scene: Scene, epochs: Ints, seed: int) -> tuple[Floats, Floats]:
+    """Divide all users evenly among some epochs, to report once with the whole ε, as `tuned` would have them."""
+    randomizer, digests, noise = design.estimate, cast_of(scene.users), noise_of(seed, "baseline")
+    order = np.random.default_rng([seed, 3]).permutation(scene.users)
+    values, reports = np.zeros((2, len(epochs)))
+    for turn, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
+        if len(activity := scene.draw(epoch, np.sort(users))):
+            sent = randomizer.report(
+                activity, np.ones(len(activity), bool), partial(noise.draw, digests[activity.users], epoch)
+            )
+            reports[turn] = len(sent)
+            if isinstance(randomizer, MeanRandomizer):
+                values[turn] = randomizer.debiased[sent].mean()
+            elif scene.watched:
+                support = randomizer.support(Counts.of(Reports(epoch, "estimate", activity.users, sent)), scene.watched)
+                values[turn] = debiased(randomizer, support, len(sent)).item()
+    return values, reports

@@ -1,0 +1,44 @@
+"""Compares `ldpstream plan` with simulation on studies of random sizes. Exits with 1 if one is off by over 25%."""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from ldpstream.analysis.forecast import forecast
+from ldpstream.analysis.scenes import EXPECTED, workload_scene
+from ldpstream.analysis.simulation import OURS, PANELS, score, simulate
+from ldpstream.schemas import parse_study
+
+
+def compare(number: int) -> tuple[float, float, float]:
+    random = np.random.default_rng(number)
+    expect = {
+        "changes": int(random.choice([1, 3, 6, 12])),
+        "smallest_change": float(random.choice([0.03, 0.07, 0.15])),
+        "active": float(random.choice([0.5, 1.0])),
+        "drift": bool(random.random() < 0.25),
+    }
+    epochs = {"rounds": int(random.choice([3, 30, 300, 3000])), "count": int(random.choice([30, 120, 500]))}
+    keys = {"epsilon": float(random.choice([0.5, 1, 2, 4])), "users": int(random.choice([20_000, 100_000, 400_000]))}
+    study = parse_study(keys | {"name": "bench", "epochs": epochs, "statistic": {"kind": "rate"}, "expect": expect})
+    scores = score([simulate(study, workload_scene(study, EXPECTED, seed), seed) for seed in range(40)])
+    error, panel = scores.methods[OURS].mean_error, min(scores.methods[name].mean_error for name in PANELS)
+    ratios = forecast(study).error / error, error / panel, scores.coverage
+    print(*keys.values(), *epochs.values(), *expect.values(), study.plan().updates, np.round(ratios, 2), flush=True)
+    return ratios
+
+
+def main() -> None:
+    print(
+        "ε, users, ℓ, epochs, changes, smallest, active, drift, updates, [forecast/error, error/best panel, coverage]"
+    )
+    with ProcessPoolExecutor(2) as pool:
+        results = np.array(list(pool.map(compare, range(30))))
+    for name, column in zip(("forecast / error", "error / best panel", "coverage"), results.T, strict=True):
+        print(f"{name}: least {column.min():.2f}, median {np.median(column):.2f}, most {column.max():.2f}")
+    sys.exit(bool(np.abs(results[:, 0] - 1).max() > 0.25))
+
+
+if __name__ == "__main__":
+    main()
