@@ -18,7 +18,7 @@ from ldpstream.protocol.tuned import GUESSED_EVENTS
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.readers import open_events
+from ldpstream.storage.readers import EventFile
 from ldpstream.storage.summaries import Summarizer, history_of
 
 EXPECTED = "expected"
@@ -64,12 +64,8 @@ class SampleScene:
     changes = None
 
     def __init__(self, study: Study, paths: Sequence[str]) -> None:
-        summarizer, tables = Summarizer(study), []
-        for path in paths:
-            with open_events(LocalFiles(), path) as reader:
-                summarizer.require_columns(reader.columns() or summarizer.columns, path)
-            with open_events(LocalFiles(), path) as reader:
-                tables += [summarizer.summarize(chunk.table).table for chunk in reader.chunks(summarizer.columns)]
+        summarizer, files = Summarizer(study), [EventFile(LocalFiles(), path, study) for path in paths]
+        tables = [summary.table for file in files for _, summary in file.summaries(summarizer)]
         if not sum(map(len, tables)):
             raise InputError("The sample has no usable row within the study. Check [input] and [epochs].")
         summaries = pa.concat_tables(tables)

@@ -48,13 +48,25 @@ def _study(path: Path) -> "Study":
 
 
 def _phase(text: str | None) -> timedelta | None:
-    from ldpstream.schemas.study import duration_flag
+    from ldpstream.schemas.epochs import duration_flag
 
     return None if text is None else duration_flag(text, "--phase")
 
 
 def _own_flags(context: typer.Context) -> list[str]:
     return [flag for parameter in context.command.params for flag in parameter.opts if flag.startswith("--")]
+
+
+@app.command()
+def check(
+    study_file: StudyFile,
+    inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help="Files, folders or globs, as for run.")],
+    as_json: AsJson = False,
+) -> None:
+    """Show how event files would be read. It spends nothing, and its output is not private."""
+    from ldpstream.cli.check import show_check
+
+    show_check(_study(study_file), inputs, as_json)
 
 
 @app.command(context_settings=_WITH_BEAM_OPTIONS)

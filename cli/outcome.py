@@ -1,13 +1,13 @@
 """What `run` prints when it is done."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
+from ldpstream.storage.verdict import Totals
 
 KEY_REUSE = (
     "A new output folder is a new release of the data. Use this key again only on the very same rows: "
@@ -68,17 +68,14 @@ def _notable(rows: Sequence[Estimate]) -> list[Estimate]:
 
 
 def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
-    sources = outcome.sources
-    by_epoch = sum((Counter(source.rows) for source in sources), Counter[int]())
-    late = sum(rows for epoch, rows in by_epoch.items() if epoch <= outcome.closed_before)
-    rejected = sum((Counter(source.rejected) for source in sources), Counter[str]())
-    outside = sum(source.outside for source in sources)
-    yield f"Rows taken: {by_epoch.total() - late:,}."
-    if rejected:
-        reasons = ", ".join(f"{count:,} with {reason}" for reason, count in rejected.most_common())
-        yield f"Rows rejected: {rejected.total():,} ({reasons}). See {request.out.rstrip('/')}/private/rejected/."
-    if outside:
-        yield f"Rows skipped because they are outside the study: {outside:,}."
+    totals = Totals.of(outcome.sources)
+    late = sum(rows for epoch, rows in totals.by_epoch.items() if epoch <= outcome.closed_before)
+    yield f"Rows taken: {totals.by_epoch.total() - late:,}."
+    if totals.rejected:
+        place = f"{request.out.rstrip('/')}/private/rejected/"
+        yield f"Rows rejected: {totals.rejected.total():,} ({totals.reasons}). See {place}."
+    if totals.outside:
+        yield f"Rows skipped because they are outside the study: {totals.outside:,}."
     if late:
         yield f"Rows skipped because their epoch was already closed: {late:,}."
     if outcome.repeated_files:
@@ -95,10 +92,7 @@ def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
 
 
 def _warnings(request: Request, outcome: Outcome) -> Iterator[str]:
-    if clamped := sum(source.clamped for source in outcome.sources):
-        lowest, highest = request.study.statistic.bounds
-        fix = "set statistic.above" if request.study.statistic.kind == "rate" else "check statistic.range"
-        yield f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If unexpected, {fix}."
+    yield from Totals.of(outcome.sources).warnings(request.study)
     if outcome.estimates and outcome.estimates[-1].status == "exhausted":
         yield "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
     if outcome.is_new and request.key_file:

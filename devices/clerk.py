@@ -65,10 +65,10 @@ class Clerk:
     """Once an epoch has ended, votes are taken for one phase, and then estimates for another."""
 
     def __init__(self, study: Study, folder: Folder, state: State, ballots: Ballots, phase: timedelta | None) -> None:
-        self._origin, self._length = study.epochs.in_seconds()
-        self._phase = self._length / 2 if phase is None else phase.total_seconds()
-        if not 0 < self._phase <= self._length / 2:
-            raise InputError(f"--phase should be above 0 and at most half an epoch, {self._length / 2:g} s.")
+        self._edges, half = study.epochs.edges, study.epochs.shortest.total_seconds() / 2
+        self._phase = half if phase is None else phase.total_seconds()
+        if not 0 < self._phase <= half:
+            raise InputError(f"--phase should be above 0 and at most half an epoch, {half:g} s.")
         self._folder, self._ballots, self._registrar = folder, ballots, Registrar(study, folder.store)
         self._plan_hash = plan_hash(state.plan)
         self.state = state if state.runs else folder.commit(state)
@@ -104,7 +104,7 @@ class Clerk:
     def _notice(self, now: float) -> Notice:
         state, updates = self.state, self.state.updates
         bulletin = Bulletin(state.closed + 1, len(updates), max(updates, default=0))
-        end = self._origin + bulletin.epoch * self._length
+        end = self._edges[min(bulletin.epoch, state.plan.epochs)] / 10**6
         phase: Literal["wait", "vote", "estimate", "done"]
         if state.closed == state.plan.epochs:
             bulletin, phase, deadline = replace(bulletin, epoch=state.closed), "done", None

@@ -65,7 +65,7 @@ class Client:
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._study = study if isinstance(study, Study) else load_study(study)
-        self._origin, self._length = self._study.epochs.in_seconds()
+        self._study.epochs.require_clock()
         if not url.startswith(("http://", "https://")):
             raise InputError(f"The collector's url should begin with https:// or http://, unlike {url!r}.")
         if user is not None and not 0 < len(user) <= 256:
@@ -176,7 +176,7 @@ class Client:
             return bytes(response.read(_MOST_BYTES))
 
     def _epoch_now(self) -> int:
-        return math.floor((self._clock() - self._origin) / self._length) + 1
+        return self._study.epochs.at(self._clock())
 
     def _opened(self) -> Vault:
         self._vault = self._vault or Vault(self._path)

@@ -30,7 +30,7 @@ def local_desk(
     study: Study, out: Path, phase: timedelta | None, keep_reports: bool, clock: Callable[[], float] = time.time
 ) -> Iterator[Desk]:
     """Hold an output folder, and yield the desk of its only collector."""
-    study.epochs.in_seconds()
+    study.epochs.require_clock()
     folder = Folder(LocalFiles(), str(out), study)
     with (
         folder.opened(study.plan(), None, None) as state,

@@ -9,13 +9,12 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest import find_inputs, ingest
-from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.records import Estimate, start_text
+from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import Registrar
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.sources import Source
-from ldpstream.storage.state import State
+from ldpstream.storage.verdict import require_understood
 from ldpstream.transforms.beam_files import durable_files, fetch_key, locate, locate_key
 from ldpstream.transforms.shards import check_shards, shards_for
 from ldpstream.transforms.stages import Job
@@ -69,7 +68,7 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
             progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
             sources = ingest(study, paths, before, folder.store, request.options)
             state, fresh, replaced = before.with_sources(sources)
-            _require_rows(study, state, fresh)
+            require_understood(study, fresh, may_be_empty=state.has_rows)
             until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
             if until > state.closed:
                 progress(f"Closing epochs {state.closed + 1} to {until}")
@@ -89,19 +88,4 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
         replaced_files=[source.path for source in replaced],
         open_rows={epoch: rows[epoch] for epoch in sorted(rows) if epoch > state.closed},
         is_new=before.runs == 0,
-    )
-
-
-def _require_rows(study: Study, state: State, fresh: Sequence[Source]) -> None:
-    """Input with rows, none of them usable, is a mistake that must not close an epoch."""
-    rejected = sum((Counter(source.rejected) for source in fresh), Counter[str]())
-    outside = sum(source.outside for source in fresh)
-    if any(source.rows for source in fresh) or (state.runs and not rejected and not outside):
-        return
-    first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
-    causes = [f"{count:,} with {reason}" for reason, count in rejected.items()]
-    causes += [f"{outside:,} outside the study, which runs from {first} up to {end}"] * bool(outside)
-    raise InputError(
-        f"The input has no usable row{': ' * bool(causes)}{'; '.join(causes)}. "
-        "Check [input] and [epochs] in the study. No epoch was closed."
     )

@@ -65,7 +65,7 @@ class Endpoints:
             text = read_text(BeamFiles(), locate(self.avro_schema), "Avro schema")
             try:
                 schema = fastavro.parse_schema(json.loads(text))
-            except (*DAMAGE, TypeError) as error:
+            except (*DAMAGE, TypeError, AttributeError) as error:
                 raise InputError(f"{self.avro_schema} is not an Avro schema: {error}.") from None
         return Decoder(schema, _Registry(self.schema_registry) if self.schema_registry else None)
 

@@ -3,14 +3,15 @@
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.pipelines.feed import Haul
-from ldpstream.pipelines.ingest import has_rows, is_data
+from ldpstream.pipelines.ingest import is_data
 from ldpstream.protocol.errors import InputError
-from ldpstream.storage.sources import Intake
+from ldpstream.storage.sources import Intake, Source
+from ldpstream.storage.verdict import require_understood
 from ldpstream.storage.watermarks import Cursor
 
 _SETTLE = 0.5
@@ -38,12 +39,20 @@ class FolderFeed:
             try:
                 if again.get(path) != look[path]:
                     raise InputError(f"{path} is still being written.")
-                if has_rows(intake.summarizer, intake.inputs, path):
-                    sources.append(intake.take(path))
+                sources.append(self._take(path, intake))
                 taken[path] = look[path]
             except (InputError, FileNotFoundError) as error:
                 problem = str(error)
         return Haul(partition, taken, problem is None, sources, problem=problem)
+
+    def _take(self, path: str, intake: Intake) -> Source:
+        source = intake.take(path)
+        try:
+            require_understood(intake.summarizer.study, [replace(source, outside=0)], may_be_empty=True)
+        except InputError as error:
+            intake.discard(source)
+            raise InputError(str(error).replace("The input", path, 1)) from None
+        return source
 
     def _look(self) -> dict[str, list[float]]:
         found = FileSystems.match([self.pattern])[0].metadata_list

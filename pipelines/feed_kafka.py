@@ -24,7 +24,7 @@ class KafkaFeed:
         number = int(partition.rpartition("/")[2])
         start, end = self.topic.unread(number, cursor.position)
         values, offset = self.topic.read(number, start, end, MOST_MESSAGES)
-        chunk = self.decoder.chunk(values, intake.summarizer.columns)
+        chunk = self.decoder.chunk(values, intake.summarizer.study)
         return Haul(partition, offset, offset >= end, [intake.take_chunk(partition, chunk)] if values else [])
 
     def acknowledge(self, receipts: Sequence[str]) -> None:

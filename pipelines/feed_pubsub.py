@@ -53,7 +53,7 @@ class PubSub:
             return Haul(partition, None, caught_up, memo=cursor.memo, receipts=receipts)
         recent = pa.concat_tables([*known, pa.table({"id": ids, "at": np.full(len(ids), now)})])[-_MOST_REMEMBERED:]
         memo = intake.store.write("ids", [recent.filter(recent["at"].to_numpy() > now - _REMEMBERED_SECONDS)])
-        chunk = self.decoder.chunk(map(by_id.__getitem__, ids.tolist()), intake.summarizer.columns)
+        chunk = self.decoder.chunk(map(by_id.__getitem__, ids.tolist()), intake.summarizer.study)
         return Haul(partition, None, caught_up, [intake.take_chunk(partition, chunk)], memo, receipts)
 
     def acknowledge(self, receipts: Sequence[str]) -> None:

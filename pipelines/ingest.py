@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -13,8 +12,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.launch import run_job
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
-from ldpstream.storage.files import Files
-from ldpstream.storage.readers import open_events
+from ldpstream.storage.readers import EventFile
 from ldpstream.storage.sources import Intake, Source
 from ldpstream.storage.state import State
 from ldpstream.storage.summaries import Summarizer
@@ -24,7 +22,7 @@ from ldpstream.transforms.beam_files import BeamFiles, locate
 
 def find_inputs(study: Study, patterns: Sequence[str]) -> list[str]:
     """Return the files that paths, folders and globs name, once each has shown the study's columns."""
-    files, summarizer = BeamFiles(), Summarizer(study)
+    files = BeamFiles()
     paths: dict[str, None] = {}
     for given in patterns:
         pattern = locate(given)
@@ -34,16 +32,7 @@ def find_inputs(study: Study, patterns: Sequence[str]) -> list[str]:
         paths |= dict.fromkeys(found)
 
     with ThreadPoolExecutor(8) as pool:
-        return list(compress(paths, pool.map(partial(has_rows, summarizer, files), paths)))
-
-
-def has_rows(summarizer: Summarizer, files: Files, path: str) -> bool:
-    """Return False for an empty file, and refuse one that lacks the study's columns."""
-    with open_events(files, path) as reader:
-        columns = reader.columns()
-    if columns is not None:
-        summarizer.require_columns(columns, path)
-    return columns is not None
+        return list(compress(paths, pool.map(lambda path: EventFile(files, path, study).describe(), paths)))
 
 
 def is_data(path: str) -> bool:

@@ -123,7 +123,7 @@ def run_tally(
     clock: Callable[[], float] = time.time,
 ) -> None:
     """Return when the study's last epoch is closed."""
-    study.epochs.in_seconds()
+    study.epochs.require_clock()
     try:
         topic.partitions()
     except Unreachable as error:

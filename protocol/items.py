@@ -12,11 +12,13 @@ from ldpstream.protocol.arrays import Ints
 
 OTHER = 0
 """The key of everything that is not in the dictionary."""
+LONGEST_ITEM = 4096
+"""In characters. A longer item is cut, and its user still reports."""
 
 
 def normalized(text: str) -> str:
-    """Return an item's one form: without surrounding space, and with accents composed (NFC)."""
-    return unicodedata.normalize("NFC", text.strip())
+    """Return an item's one form: without surrounding space, and with accents composed (NFC), and not endless."""
+    return unicodedata.normalize("NFC", text.strip()[: 4 * LONGEST_ITEM])[:LONGEST_ITEM].rstrip()
 
 
 def hash_key(spelling: bytes) -> int:

@@ -2,125 +2,42 @@
 
 import hashlib
 import json
-import re
-from datetime import UTC, date, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ldpstream.protocol import paper, tuned
 from ldpstream.protocol.arrays import Floats
-from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
+from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.fields import Encoding, Name, Number, Section, Share, TimeZone, Whole
 
 _MOST_ITEMS = 4_000_000
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
-def _whole(number: object) -> object:
-    """TOML reads 1e6 as a float."""
-    return int(number) if isinstance(number, float) and number.is_integer() else number
-
-
-def parse_duration(text: str) -> timedelta | None:
-    """Return a length of time such as "28d", or None if that is not what the text is."""
-    found = re.fullmatch(r"(\d{1,8}) ?([smhdw])", text.strip())
-    return timedelta(seconds=int(found[1]) * _SECONDS[found[2]]) if found else None
-
-
-def duration_flag(text: str, flag: str) -> timedelta:
-    """Return a length of time that was given on the command line."""
-    duration = parse_duration(text)
-    if duration is None or duration > timedelta(days=3650):
-        raise InputError(f"{flag} should be a whole number and one of s, m, h, d or w, such as 10m, not {text}.")
-    return duration
-
-
-Whole = Annotated[int, BeforeValidator(_whole), Field(strict=True, le=10**12)]
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-Share = Annotated[Number, Field(gt=0, le=1)]
-Name = Annotated[str, Field(min_length=1)]
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-
-class Epochs(_Section):
-    """Epochs of equal length, in time or in rounds."""
-
-    start: datetime | None = None
-    length: timedelta | None = None
-    rounds: Annotated[Whole, Field(ge=1)] | None = None
-    count: Annotated[Whole, Field(ge=1, le=100_000)]
-
-    @field_validator("start", mode="before")
-    @classmethod
-    def _in_utc(cls, start: object) -> datetime | None:
-        if start is None:
-            return None
-        try:
-            moment = datetime.fromisoformat(start.isoformat() if isinstance(start, date) else str(start))
-        except ValueError:
-            raise ValueError("should be a date or a time, such as 2026-01-01T00:00:00Z") from None
-        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-    @field_validator("length", mode="before")
-    @classmethod
-    def _duration(cls, length: object) -> timedelta | None:
-        if length is None or isinstance(length, timedelta):
-            return length
-        duration = parse_duration(str(length))
-        if not duration:
-            raise ValueError('should be a positive whole number and one of s, m, h, d or w, such as "28d"')
-        return duration
-
-    @model_validator(mode="after")
-    def _one_clock(self) -> Self:
-        given = [part is not None for part in (self.start, self.length, self.rounds)]
-        if given not in ([True, True, False], [False, False, True]):
-            raise ValueError("needs either start and length, or rounds")
-        try:
-            fits = self.rounds is None or self.rounds * self.count <= 10**12
-            self.start_of(self.count + 1)
-        except OverflowError:
-            fits = False
-        if not fits:
-            raise ValueError("must end before the year 10000, or within 10^12 rounds; lower count")
-        return self
-
-    def checked(self, epoch: int, name: str) -> int:
-        """Return an epoch that a user gave under this name, if the study has it."""
-        if not 1 <= epoch <= self.count:
-            raise InputError(f"{name} should be an epoch from 1 to {self.count}, not {epoch}.")
-        return epoch
-
-    def in_seconds(self) -> tuple[float, float]:
-        """Return the start in Unix seconds and an epoch's length, for devices, which go by the clock."""
-        if self.start is None or self.length is None:
-            raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
-        return self.start.timestamp(), self.length.total_seconds()
-
-    def start_of(self, epoch: int) -> datetime | int:
-        """Return the first moment, or the first round, of an epoch."""
-        if self.start is not None and self.length is not None:
-            return self.start + (epoch - 1) * self.length
-        return (epoch - 1) * (self.rounds or 0) + 1
-
-
-class Input(_Section):
-    """The names of the columns."""
+class Input(Section):
+    """The names of the columns, and how files spell things where they cannot show it themselves."""
 
     user: Name = "user"
     time: Name | None = None
     round: Name | None = None
     value: Name = "value"
     weight: Name | None = None
+    header: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    separator: Annotated[str, Field(pattern=r'^[^"\r\n]{1,8}$')] | None = None
+    encoding: Encoding | None = None
+    decimal: Literal[".", ","] | None = None
+    timezone: TimeZone | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    missing: tuple[str, ...] | None = None
+    max_rejected: Annotated[Number, Field(ge=0, le=1)] = 0.25
 
 
-class Statistic(_Section):
+class Statistic(Section):
     """What is tracked."""
 
     kind: Literal["rate", "mean", "frequency"]
@@ -176,7 +93,7 @@ class Statistic(_Section):
         return 0 if self.above is not None else int(np.count_nonzero((values < lowest) | (values > highest)))
 
 
-class Expect(_Section):
+class Expect(Section):
     """Public guesses. They affect accuracy, never privacy."""
 
     events_per_epoch: Annotated[Number, Field(gt=0, le=1e12)] | None = None
@@ -188,7 +105,7 @@ class Expect(_Section):
     drift: Annotated[bool, Field(strict=True)] | None = None
 
 
-class Study(_Section):
+class Study(Section):
     """The contents of a study file. Make one with `load_study` or `parse_study`."""
 
     name: Name
@@ -226,7 +143,7 @@ class Study(_Section):
 
     @property
     def terms(self) -> dict[str, object]:
-        """The keys that may not change during a study, by dotted name: all but the column names.
+        """The keys that may not change during a study, by dotted name: all but [input].
 
         Keys at their defaults are left out, so that a key added by a later release changes nothing.
         """

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,13 +12,16 @@ from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
+from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
+
+_LARGEST_FILE = 256 << 20
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study from a TOML file. Raises `InputError` if it is wrong."""
     try:
-        keys = tomllib.loads(_text(Path(path), "study file"))
-    except tomllib.TOMLDecodeError as error:
+        keys = tomllib.loads(_text(Path(path), "study file").replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"The study file {path} is not valid TOML: {error}.") from None
     try:
         return _validated(keys, Path(path).parent)
@@ -33,20 +37,33 @@ def parse_study(keys: Mapping[str, Any]) -> Study:
 def _validated(keys: Mapping[str, Any], folder: Path) -> Study:
     statistic = keys.get("statistic")
     if isinstance(statistic, Mapping) and isinstance(name := statistic.get("dictionary"), str | os.PathLike):
-        keys = {**keys, "statistic": {**statistic, "dictionary": _text(folder / name, "dictionary").split("\n")}}
+        fallback = _validated({**keys, "statistic": {"kind": "frequency"}}, folder).input.encoding
+        lines = re.split(r"\r\n?|\n", _text(folder / name, "dictionary", fallback))
+        keys = {**keys, "statistic": {**statistic, "dictionary": list(map(_unquoted, lines))}}
     try:
         return Study.model_validate(keys)
     except ValidationError as error:
         raise InputError("\n".join(_explain(problem) for problem in error.errors())) from None
 
 
-def _text(path: Path, what: str) -> str:
+def _unquoted(line: str) -> str:
+    """A spreadsheet puts quotes around a cell that holds a separator or a quote."""
+    quoted = re.fullmatch(r'"((?:[^"]|"")*)"', line)
+    return quoted[1].replace('""', '"') if quoted and re.search('[,;\t"]', quoted[1]) else line
+
+
+def _text(path: Path, what: str, fallback: str | None = None) -> str:
     try:
-        return path.read_text(encoding="utf-8-sig")
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE + 1)
+        if len(content) > _LARGEST_FILE:
+            raise InputError(f"The {what} {path} is over {_LARGEST_FILE >> 20} MiB, which is the limit.")
+        return decoded(content, fallback)
     except OSError as error:
         raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"The {what} {path} is not UTF-8 text. Save it as UTF-8.") from None
+    except UnicodeError:
+        fix = NAME_THE_ENCODING if what == "dictionary" else "Save it as UTF-8"
+        raise InputError(f"The {what} {path} is not valid text. {fix}.") from None
 
 
 def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:

@@ -9,6 +9,7 @@ from typing import IO, Protocol
 from filelock import FileLock, Timeout
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.text import decoded
 
 
 class Files(Protocol):
@@ -86,7 +87,7 @@ def read_text(files: Files, path: str, what: str) -> str:
     """Return a small text file that a user named."""
     try:
         with files.open(path) as file:
-            return file.read().decode("utf-8-sig")
+            return decoded(file.read())
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot read the {what} {path}: {error}.") from None
 

@@ -2,14 +2,18 @@
 
 import io
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import fastavro
 
-from ldpstream.storage.readers import DAMAGE, Chunk, table_of
+from ldpstream.schemas.study import Study
+from ldpstream.schemas.text import decoded
+from ldpstream.storage.columns import LONGEST_RECORD, Chunk, field_names, table_of
+from ldpstream.storage.read_avro import AvroReader
+from ldpstream.storage.readers import DAMAGE
 
 _FRAME = 5
 """Confluent's framing is a zero byte, and then a schema's id in four."""
@@ -24,36 +28,35 @@ class Decoder:
     registry: Callable[[int], Any] | None = None
     """Gives the Avro schema with an id, or None. If it cannot be reached it raises, and nothing is skipped."""
 
-    def chunk(self, messages: Iterable[bytes], names: Sequence[str]) -> Chunk:
+    def chunk(self, messages: Iterable[bytes], study: Study) -> Chunk:
         """Return the rows that messages hold, and the messages that hold none."""
         records, malformed = [], []
         for message in messages:
-            found = self._records(message)
+            found = self._records(message, study.input.encoding) if len(message) <= LONGEST_RECORD else []
             records += found
             if not found:
-                malformed.append(message.decode(errors="backslashreplace"))
-        return Chunk(table_of(records, names), malformed, list({name: None for record in records for name in record}))
+                malformed.append(message[:LONGEST_RECORD].decode(errors="backslashreplace"))
+        return Chunk(table_of(records, study.columns.values()), malformed, field_names(records[:1000]))
 
-    def _records(self, message: bytes) -> list[dict[str, Any]]:
-        for attempt in self._attempts(message):
-            with suppress(*DAMAGE, RecursionError, TypeError, MemoryError):
-                decoded = attempt()
-                records = decoded if isinstance(decoded, list) else [decoded]
+    def _records(self, message: bytes, encoding: str | None) -> list[dict[str, Any]]:
+        for attempt in self._attempts(message, encoding):
+            with suppress(*DAMAGE, MemoryError):
+                value = attempt()
+                records = value if isinstance(value, list) else [value]
                 if all(isinstance(record, dict) for record in records):
                     return records
         return []
 
-    def _attempts(self, message: bytes) -> Iterator[Callable[[], Any]]:
+    def _attempts(self, message: bytes, encoding: str | None) -> Iterator[Callable[[], Any]]:
         if message.startswith(b"Obj\x01"):
-            yield lambda: list(fastavro.reader(io.BytesIO(message)))
+            yield lambda: [r for batch in AvroReader(io.BytesIO(message), converts_times=True).batches() for r in batch]
         elif message.startswith(b"\0") and len(message) > _FRAME:
             body = message[_FRAME:]
             yield lambda: json.loads(body)
             schema = self.registry(int.from_bytes(message[1:_FRAME])) if self.registry else self.schema
             if schema is not None:
                 yield lambda: _whole_avro(body, schema)
-        else:
-            yield lambda: json.loads(message)
+        yield lambda: json.loads(decoded(message, encoding))
         yield lambda: _whole_avro(message, self.schema)
 
 

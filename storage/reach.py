@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from ldpstream.schemas.study import Epochs
+from ldpstream.schemas.epochs import Epochs
 
 
 def reached(turnout: Mapping[int, int]) -> int:

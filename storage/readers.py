@@ -1,187 +1,127 @@
-"""Reads event files (Avro, Parquet, CSV, JSON Lines) as tables of the study's columns."""
+"""Reads an event file of any supported format as tables of the study's columns."""
 
 import csv
-import gzip
-import io
-import json
 import lzma
+import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import IO, Any, Protocol, cast
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import IO, Protocol
 
-import fastavro
+import cramjam
 import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet as pq
 from fastavro.read import SchemaResolutionError
 from fastavro.schema import SchemaParseException
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.storage.cells import column_of
+from ldpstream.schemas.study import Study
+from ldpstream.schemas.text import NAME_THE_ENCODING
+from ldpstream.storage.cells import Ambiguous, Habits
+from ldpstream.storage.columns import LONGEST_RECORD, Chunk, resolve
+from ldpstream.storage.containers import Utf8, head_of, members, text_encoding, zstd
 from ldpstream.storage.files import Files
+from ldpstream.storage.read_avro import AvroReader
+from ldpstream.storage.read_csv import CsvReader
+from ldpstream.storage.read_json import JsonReader
+from ldpstream.storage.read_parquet import ParquetReader
+from ldpstream.storage.summaries import Summarizer, Summary
 
-_ARROW_ROWS = 1 << 20
-_PYTHON_ROWS = 1 << 16
-_CSV_BLOCK = 16 << 20
 DAMAGE = (
-    ValueError,
-    OSError,
-    EOFError,
-    LookupError,
-    OverflowError,
-    csv.Error,
-    zlib.error,
-    lzma.LZMAError,
-    pa.ArrowException,
-    SchemaParseException,
-    SchemaResolutionError,
+    *(ValueError, OSError, EOFError, LookupError, ArithmeticError, RuntimeError),
+    *(csv.Error, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, cramjam.DecompressionError),
+    *(pa.ArrowException, SchemaParseException, SchemaResolutionError),
 )
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Some rows of a file, and the text of lines among them that are not rows."""
-
-    table: pa.Table
-    malformed: list[str] = field(default_factory=list)
-    fields: list[str] | None = None
-    """For messages, which have no header, all the fields that they had."""
+"""What the libraries raise on bytes that are not what they should be."""
 
 
 class Reader(Protocol):
-    """An open event file. Each is read once, for its columns or for its rows."""
+    """One file in one format."""
+
+    description: str
+    hint: str
+    """What to try if a column is not found."""
+    may_group_with_points: bool
 
     def columns(self) -> list[str] | None:
-        """Return the names of the columns, or None if the file is empty."""
+        """Return the names of the columns, or None if there is nothing to name them."""
 
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        """Yield the rows of these columns."""
-
-
-@contextmanager
-def open_events(files: Files, path: str) -> Iterator[Reader]:
-    """Open a file in the format that its first bytes show. Damage becomes an `InputError` that names it."""
-    try:
-        with files.open(path) as stored:
-            file = cast(IO[bytes], gzip.GzipFile(fileobj=stored)) if _head(stored, 2) == b"\x1f\x8b" else stored
-            head = _head(file, 4096)
-            if head.startswith(b"PAR1"):
-                yield _Parquet(file)
-            elif head.startswith(b"Obj\x01"):
-                yield _Avro(file)
-            elif b"\0" in head:
-                raise ValueError("it is not Avro, Parquet, or UTF-8 text")
-            elif head.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"{", b""):
-                yield _JsonLines(file)
-            else:
-                yield _Csv(file)
-    except InputError:
-        raise
-    except DAMAGE as error:
-        cause = "it is not UTF-8 text" if isinstance(error, UnicodeError) else str(error).rstrip(".")
-        raise InputError(f"Cannot read {path}: {cause}. Repair or replace the file, or leave it out.") from None
+    def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
+        """Yield the rows, given the column for each of the study's names."""
 
 
-def table_of(records: Sequence[Mapping[str, Any]], names: Sequence[str]) -> pa.Table:
-    """Return some fields of records as a table. A field that a record lacks is null."""
-    return pa.table({name: column_of([record.get(name) for record in records]) for name in names})
+class EventFile:
+    """A file, whose format is told from its bytes. Damage becomes an `InputError` that names it."""
 
+    def __init__(self, files: Files, path: str, study: Study) -> None:
+        self._files, self._path, self._study = files, path, study
 
-def _head(file: IO[bytes], size: int) -> bytes:
-    head = file.read(size)
-    file.seek(0)
-    return head
+    def describe(self) -> list[tuple[str, dict[str, str]]]:
+        """Return the format and the columns of each table that it holds. Refuse one that lacks a column."""
+        return [(description, columns) for _, description, columns in self._tables()]
 
-
-def _batched(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
-    remaining = iter(items)
-    while batch := list(islice(remaining, size)):
-        yield batch
-
-
-class _Parquet:
-    def __init__(self, file: IO[bytes]) -> None:
-        # Read as nanoseconds, an INT96 time past 2262 would silently wrap around.
-        self._file = pq.ParquetFile(file, coerce_int96_timestamp_unit="ms")
-
-    def columns(self) -> list[str] | None:
-        return list(self._file.schema_arrow.names)
-
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        for batch in self._file.iter_batches(_ARROW_ROWS, columns=list(names)):
-            yield Chunk(pa.table(batch))
-
-
-class _Avro:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._records = fastavro.reader(file)
-
-    def columns(self) -> list[str] | None:
-        schema = self._records.writer_schema
-        if not isinstance(schema, dict) or "fields" not in schema:
-            raise ValueError("its Avro schema is not a record")
-        return [field["name"] for field in schema["fields"]]
-
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        for records in _batched(self._records, _PYTHON_ROWS):
-            yield Chunk(table_of(records, names))
-
-
-class _JsonLines:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._lines = (line for line in io.TextIOWrapper(file, "utf-8-sig") if line.strip())
-
-    def columns(self) -> list[str] | None:
-        """Records may leave fields out, so look at many."""
-        records, malformed = self._parse(islice(self._lines, _PYTHON_ROWS))
-        if malformed and not records:
-            raise ValueError("it should have one JSON object on each line")
-        return list({name: None for record in records for name in record}) if records else None
-
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        for lines in _batched(self._lines, _PYTHON_ROWS):
-            records, malformed = self._parse(lines)
-            yield Chunk(table_of(records, names), malformed)
-
-    @staticmethod
-    def _parse(lines: Iterable[str]) -> tuple[list[dict[str, Any]], list[str]]:
-        records, malformed = [], []
-        for line in lines:
+    def summaries(self, summarizer: Summarizer, closed: int = 0) -> Iterator[tuple[Chunk, Summary]]:
+        """Yield each chunk with what it comes to."""
+        habits: dict[str, Habits] = {}
+        for name, chunk in self._chunks(habits):
             try:
-                record = json.loads(line)
-            except (ValueError, RecursionError):
-                record = None
-            if isinstance(record, dict):
-                records.append(record)
-            else:
-                malformed.append(line.rstrip("\n"))
-        return records, malformed
+                try:
+                    summary = summarizer.summarize(chunk.table, habits[name], closed)
+                except Ambiguous:
+                    self._read_ahead(summarizer, habits, name)
+                    summary = summarizer.summarize(chunk.table, habits[name], closed)
+            except (InputError, pa.ArrowException, OverflowError) as error:
+                raise InputError(f"In {self._path}: {error}") from None
+            yield chunk, summary
 
+    def _read_ahead(self, summarizer: Summarizer, habits: dict[str, Habits], wanted: str) -> None:
+        """A later row may show which way the file writes its dates or its decimals."""
+        for name, chunk in self._chunks(habits):
+            if name == wanted:
+                with suppress(Ambiguous):
+                    summarizer.summarize(chunk.table, habits[name])
 
-class _Csv:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    def _chunks(self, habits: dict[str, Habits]) -> Iterator[tuple[str, Chunk]]:
+        for reader, description, columns in self._tables():
+            habits.setdefault(
+                description, Habits(self._study.input, may_group_with_points=reader.may_group_with_points)
+            )
+            with self._naming_damage():
+                yield from ((description, chunk) for chunk in reader.chunks(columns))
 
-    def columns(self) -> list[str] | None:
-        return next(filter(None, csv.reader(io.TextIOWrapper(self._file, "utf-8-sig", newline=""))), None)
+    def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str]]]:
+        with self._naming_damage(), self._files.open(self._path) as stored:
+            for file, wrapping in members(stored):
+                reader = self._reader(file)
+                if (present := reader.columns()) is not None:
+                    where = ", ".join([self._path, *(name for name in wrapping if name.startswith("zip"))])
+                    columns = resolve(self._study.columns, present, where, reader.hint)
+                    yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns
 
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        malformed: list[str] = []
+    def _reader(self, file: IO[bytes]) -> Reader:
+        head, given = head_of(file, 4), self._study.input
+        if head == b"PAR1":
+            return ParquetReader(file)
+        if head == b"Obj\x01":
+            return AvroReader(file)
+        encoding = text_encoding(file, given.encoding)
+        start = Utf8(file, encoding).read(LONGEST_RECORD) or b""
+        if start.count(0) > len(start) / 100 + 4:
+            raise ValueError("it is not Avro, Parquet, CSV or JSON")
+        words = b"".join(start[:4096].split()) or start.lstrip()[:2]
+        if not words or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[[")) or words in (b"{", b"["):
+            return JsonReader(file, encoding)
+        return CsvReader(file, encoding, given, list(self._study.columns.values()))
 
-        def set_aside(row: Any) -> str:
-            malformed.append(row.text)
-            return "skip"
-
-        # All is read as text: guessing types would turn the user 007 into 7.
-        batches = pyarrow.csv.open_csv(
-            self._file,
-            pyarrow.csv.ReadOptions(block_size=_CSV_BLOCK, use_threads=False),
-            pyarrow.csv.ParseOptions(newlines_in_values=True, invalid_row_handler=set_aside),
-            pyarrow.csv.ConvertOptions(include_columns=names, column_types=dict.fromkeys(names, pa.string())),
-        )
-        for batch in batches:
-            yield Chunk(pa.table(batch))
-        yield Chunk(table_of([], names), malformed)
+    @contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except DAMAGE as error:
+            if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
+                raise InputError(f"Cannot read {self._path}: it is not valid text. {NAME_THE_ENCODING}.") from None
+            cause = " ".join(str(error).split())[:300].rstrip(".") or "it is cut short or damaged"
+            raise InputError(
+                f"Cannot read {self._path}: {cause}. Repair or replace the file, or leave it out."
+            ) from None

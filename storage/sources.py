@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +15,10 @@ import pyarrow as pa
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.records import stamp
+from ldpstream.storage.columns import Chunk, resolve
 from ldpstream.storage.files import Files
-from ldpstream.storage.readers import Chunk, open_events
-from ldpstream.storage.summaries import Summarizer, Summary, rejected_rows
+from ldpstream.storage.readers import EventFile
+from ldpstream.storage.summaries import MALFORMED, Summarizer, Summary, rejected_rows
 from ldpstream.storage.tables import Store, Stored
 
 
@@ -46,16 +47,24 @@ class Source:
     rejected: dict[str, int] = field(default_factory=dict)
     outside: int = 0
     clamped: int = 0
+    lookalikes: int = 0
+    example: str = ""
+    """Its first rejected row."""
     summaries: Stored | None = None
     """Its sums for the epochs that are still open."""
     rejects: str | None = None
     """The private file that holds its rejected rows."""
 
-    def count(self, summary: Summary) -> None:
+    def count(self, chunk: Chunk, summary: Summary) -> None:
         """Note some more of its rows."""
         self.rows = _added(self.rows, summary.epochs)
         self.users = _added(self.users, summary.active)
         self.passed = _added(self.passed, summary.passed)
+        reasons = {reason: len(rows) for reason, rows in summary.rejected.items()} | {MALFORMED: len(chunk.malformed)}
+        self.rejected = dict(Counter(self.rejected) + Counter(reasons))
+        if not self.example and (first := next(rejected_rows(chunk, summary), None)):
+            self.example = json.dumps(first["row"], ensure_ascii=False)[:200]
+        self.lookalikes += summary.lookalikes
         self.outside += summary.outside
         self.clamped += summary.clamped
         if moments := [*(summary.span or ()), *(self.span or ())]:
@@ -93,19 +102,25 @@ class Intake:
     def take(self, path: str) -> Source:
         """Store a file's summaries and rejected rows, unless it was taken before."""
         source = self._identify(path)
-        return source if source.sha256 in self.known else self._stored(source, self._chunks(path))
+        parts = EventFile(self.inputs, path, self.summarizer.study).summaries(self.summarizer, self.closed)
+        return source if source.sha256 in self.known else self._stored(source, parts)
 
     def take_chunk(self, origin: str, chunk: Chunk) -> Source:
         """Store the summaries and rejected rows of some messages."""
         if chunk.fields is not None and not self.proven:
             try:
-                self.summarizer.require_columns(chunk.fields, f"What came from {origin}")
+                resolve(self.summarizer.study.columns, chunk.fields, f"What came from {origin}")
             except InputError as error:
                 raise Unproven(str(error)) from None
-        return self._stored(Source(origin), [chunk])
+        return self._stored(Source(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
 
-    def _stored(self, source: Source, chunks: Iterable[Chunk]) -> Source:
-        source.summaries = self.store.write("source", self._summaries(source, chunks))
+    def discard(self, source: Source) -> None:
+        """Delete what was stored for a source that is not wanted after all."""
+        for name in filter(None, (source.rejects, source.summaries.name if source.summaries else None)):
+            self.store.files.delete(self.store.path(name))
+
+    def _stored(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Source:
+        source.summaries = self.store.write("source", self._summaries(source, parts))
         return source
 
     def _identify(self, path: str) -> Source:
@@ -120,24 +135,18 @@ class Intake:
         source.sha256 = checksum.hexdigest()
         return source
 
-    def _summaries(self, source: Source, chunks: Iterable[Chunk]) -> Iterator[pa.Table]:
+    def _summaries(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Iterator[pa.Table]:
         with ExitStack() as stack:
             rejects: IO[bytes] | None = None
-            for chunk in chunks:
-                summary = self.summarizer.summarize(chunk.table, self.closed)
-                for record in _rejects(chunk, summary):
+            for chunk, summary in parts:
+                for record in rejected_rows(chunk, summary):
                     if rejects is None:
                         source.rejects = f"rejects-{secrets.token_hex(8)}.jsonl"
                         rejects = stack.enter_context(self.store.files.create(self.store.path(source.rejects)))
-                    source.rejected[record["reason"]] = source.rejected.get(record["reason"], 0) + 1
                     line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
                     rejects.write(f"{line}\n".encode())
-                source.count(summary)
+                source.count(chunk, summary)
                 yield summary.table
-
-    def _chunks(self, path: str) -> Iterator[Chunk]:
-        with open_events(self.inputs, path) as reader:
-            yield from reader.chunks(self.summarizer.columns)
 
 
 def merged(sources: Sequence[Source], store: Store) -> Source:
@@ -151,12 +160,6 @@ def merged(sources: Sequence[Source], store: Store) -> Source:
         span=(min(moments), max(moments)),
         summaries=store.write("source", tables),
     )
-
-
-def _rejects(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
-    yield from rejected_rows(chunk.table, summary)
-    for text in chunk.malformed:
-        yield {"reason": "malformed line", "row": text}
 
 
 def _added(counts: dict[int, int], epochs: Ints) -> dict[int, int]:

@@ -12,8 +12,8 @@ from pydantic import TypeAdapter
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
+from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import FORMAT_VERSION, Estimate, stamp
-from ldpstream.schemas.study import Epochs
 from ldpstream.storage.reach import complete_through, reached
 from ldpstream.storage.sources import Source
 from ldpstream.storage.tables import Stored, Written

@@ -1,6 +1,6 @@
 """Turns rows of events into summaries: fixed-point sums for each user and epoch."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -9,13 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.activity import MOST_WEIGHT, ONE, History, to_fixed
-from ldpstream.protocol.arrays import Flags, Ints
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.items import Lexicon, Words
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
-from ldpstream.schemas.study_file import did_you_mean
-from ldpstream.storage import cells
+from ldpstream.storage.cells import Ambiguous, Habits, as_text
+from ldpstream.storage.columns import Chunk
+from ldpstream.storage.names import USUAL_MISSING, to_items, to_users
+from ldpstream.storage.numbers import to_numbers
+from ldpstream.storage.times import NO_TIME, TimeReader
+
+MALFORMED = "malformed line"
 
 _KEYS = [("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())]
 _MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
@@ -65,6 +69,8 @@ class Summary:
     """For each reason, the rows that it applies to."""
     outside: int
     clamped: int
+    lookalikes: int
+    """Rows whose item is a usual spelling of missing."""
 
 
 class Summarizer:
@@ -72,65 +78,83 @@ class Summarizer:
 
     def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
         self._lateness = lateness
-        self._study = study
+        self.study = study
         self._lexicon = Lexicon(study.statistic.dictionary)
-        self.columns = list(dict.fromkeys(study.columns.values()))
+        self._edges = np.array(study.epochs.edges)
+        self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
 
-    def require_columns(self, present: Iterable[str], where: str) -> None:
-        """Refuse input that lacks a column of the study's, and list the columns that it has."""
-        names = list(present)
-        for key, name in self._study.columns.items():
-            if name not in names:
-                raise InputError(
-                    f"{where} has no column {name!r} (input.{key} in the study).{did_you_mean(name, names)} "
-                    f"Its columns are: {', '.join(map(repr, names))}."
-                )
-            if names.count(name) > 1:
-                raise InputError(f"{where} has more than one column {name!r}. Rename the ones not meant.")
-
-    def summarize(self, table: pa.Table, closed: int = 0) -> Summary:
-        """Sum up a table that has the study's columns."""
-        study = self._study
+    def summarize(self, table: pa.Table, habits: Habits | None = None, closed: int = 0) -> Summary:
+        """Sum up a table that has the study's columns. With no habits, it is taken to be of messages."""
+        study, habits = self.study, habits or Habits(self.study.input, learns=False)
         column = {key: table[name].combine_chunks() for key, name in study.columns.items()}
-        ids, users = cells.to_users(column["user"])
-        moments, origin, length = _clock(study, column)
+        ids, users = to_users(column["user"], habits)
         is_items = study.statistic.kind == "frequency"
-        texts, values = cells.to_items(column["value"]) if is_items else ([], cells.to_numbers(column["value"]))
-        weights = cells.to_numbers(column["weight"]) if "weight" in column else np.ones(len(table))
+        texts, items = to_items(column["value"], study.input.missing) if is_items else ([], users)
+        moments, weights, values = _all_or_ambiguous(
+            lambda: self._moments(column, habits),
+            lambda: to_numbers(column["weight"], habits) if "weight" in column else np.ones(len(table)),
+            lambda: items if is_items else self._values(column["value"], habits),
+        )
         usable, rejected = _triage(
             {
-                "user": users < 0,
-                "round" if study.epochs.rounds else "time": moments == cells.NO_TIME,
-                "value": values < 0 if is_items else np.isnan(values),
-                "weight": ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
+                "zero weight": weights == 0,
+                "no usable user": users < 0,
+                f"no usable {'round' if study.epochs.rounds else 'time'}": moments == NO_TIME,
+                "no usable value": values < 0 if is_items else np.isnan(values),
+                "no usable weight": ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
             }
         )
-        inside = usable & (moments >= origin) & (moments < origin + length * study.epochs.count)
+        inside = usable & (moments >= self._edges[0]) & (moments < self._edges[-1])
         passed = np.zeros(0, np.int64)
         if self._lateness is not None:
-            shifted = (moments[usable] - origin - self._lateness // timedelta(microseconds=1)) // length + 1
-            pairs = (shifted << 32 | users[usable])[(shifted > closed) & (shifted <= study.epochs.count + 1)]
-            passed = np.unique(pairs) >> 32
-            if len(late := np.flatnonzero(inside & (moments < origin + length * closed))):
+            passed = self._passed(moments[usable] - self._lateness // timedelta(microseconds=1), users[usable], closed)
+            if len(late := np.flatnonzero(inside & (moments < self._edges[closed]))):
                 rejected["late"] = late
         keep = slice(None) if inside.all() else inside
         users, moments, values, weights = users[keep], moments[keep], values[keep], weights[keep]
-        epochs = (moments - origin) // length + 1
+        epochs = self._epochs_of(moments)
         rows = {"pair": epochs << 32 | users, "weight": to_fixed(weights)}
-        clamped = 0
+        clamped = lookalikes = 0
         if is_items:
-            rows["item"] = np.asarray(values, np.int64)
+            rows["item"], lookalikes = values, self._lookalikes(texts, values)
         else:
-            numbers = np.asarray(values, np.float64)
-            rows["total"], clamped = (
-                to_fixed(weights * study.statistic.shares(numbers)),
-                study.statistic.clamped(numbers),
-            )
+            rows["total"], clamped = to_fixed(weights * study.statistic.shares(values)), study.statistic.clamped(values)
         sums, pairs = self._sum(pa.table(rows).filter(epochs > closed) if closed else pa.table(rows), ids, texts)
         # A row that stands for several rounds reaches the last of them.
         ends = moments + np.ceil(weights) - 1 if study.epochs.rounds else moments
         span = (int(moments.min()), int(ends.max())) if len(moments) else None
-        return Summary(sums, epochs, pairs >> 32, passed, span, rejected, int(usable.sum() - inside.sum()), clamped)
+        outside = int(np.count_nonzero(usable)) - len(moments)
+        return Summary(sums, epochs, pairs >> 32, passed, span, rejected, outside, clamped, lookalikes)
+
+    def _moments(self, column: dict[str, pa.Array], habits: Habits) -> Ints:
+        if "time" in column:
+            return self._times.read(column["time"], habits)
+        rounds = to_numbers(column["round"], habits)
+        return np.where((np.abs(rounds) < 2**53) & (rounds == np.floor(rounds)), rounds, NO_TIME).astype(np.int64)
+
+    def _values(self, column: pa.Array, habits: Habits) -> Floats:
+        values, given = to_numbers(column, habits), self.study.input
+        if not given.missing:
+            return values
+        sentinels = to_numbers(pa.array(given.missing), Habits(given, learns=False))
+        return np.where(np.isin(values, sentinels), np.nan, values)
+
+    def _epochs_of(self, moments: Ints) -> Ints:
+        if self.study.epochs.is_calendar:
+            return self._edges.searchsorted(moments, side="right")
+        return np.asarray((moments - self._edges[0]) // (self._edges[1] - self._edges[0]) + 1)
+
+    def _passed(self, moments: Ints, users: Ints, closed: int) -> Ints:
+        """Rows just past the study's end vouch for its last epoch. Those far past it are misdated."""
+        near = (moments >= self._edges[closed]) & (moments < 2 * self._edges[-1] - self._edges[-2])
+        return np.asarray(np.unique(self._epochs_of(moments[near]) << 32 | users[near]) >> 32)
+
+    def _lookalikes(self, texts: list[str], items: Ints) -> int:
+        if self.study.input.missing is not None:
+            return 0
+        suspects = [place for place, text in enumerate(texts) if text.lower() in USUAL_MISSING]
+        listed = self.study.statistic.dictionary or ()
+        return int(np.isin(items, [place for place in suspects if texts[place] not in listed]).sum()) if suspects else 0
 
     def _sum(self, rows: pa.Table, ids: pa.Array, texts: list[str]) -> tuple[pa.Table, Ints]:
         """Return the summaries, and the distinct pairs of an epoch and a user."""
@@ -141,37 +165,39 @@ class Summarizer:
         columns = [ids.take(pairs & 0xFFFFFFFF), pairs >> 32, sums["weight_sum"]]
         if not is_items:
             return pa.table([*columns, sums["total_sum"]], schema=_MEANS), pairs
-        words, longest = self._lexicon.words(texts), self._study.statistic.longest
+        words, longest = self._lexicon.words(texts), self.study.statistic.longest
         spellings = [words.spellings[key][:longest] if words.spellings else None for key in words.keys.tolist()]
         columns += [pa.array(column).take(sums["item"]) for column in (words.keys, pa.array(spellings, pa.binary()))]
         return pa.table(columns, schema=_ITEMS), sums["pair"].unique().to_numpy()
 
 
-def rejected_rows(table: pa.Table, summary: Summary) -> Iterator[dict[str, Any]]:
+def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
     """Yield the reason and the cells (as text) of each rejected row."""
     for reason, rows in summary.rejected.items():
-        chosen = table.take(rows)
-        texts = pa.table({name: cells.as_text(chosen[name].combine_chunks()) for name in chosen.column_names})
-        for record in texts.to_pylist():
-            yield {"reason": reason, "row": record}
+        chosen = chunk.table.take(rows)
+        texts = pa.table({name: as_text(chosen[name].combine_chunks()) for name in chosen.column_names})
+        yield from ({"reason": reason, "row": record} for record in texts.to_pylist())
+    yield from ({"reason": MALFORMED, "row": text} for text in chunk.malformed)
+
+
+def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:
+    """Read every column even if one is ambiguous, since another may show the habit that settles it."""
+    columns, doubts = [], []
+    for read in readings:
+        try:
+            columns.append(read())
+        except Ambiguous as doubt:
+            doubts.append(doubt)
+    if doubts:
+        raise doubts[0]
+    return columns
 
 
 def _triage(faults: dict[str, Flags]) -> tuple[Flags, dict[str, Ints]]:
     """Return which rows have no fault, and the others by their first."""
-    usable, rejected = np.ones(len(faults["user"]), bool), {}
-    for part, faulty in faults.items():
+    usable, rejected = np.ones(len(faults["no usable user"]), bool), {}
+    for reason, faulty in faults.items():
         if len(rows := np.flatnonzero(faulty & usable)):
-            rejected[f"no usable {part}"] = rows
+            rejected[reason] = rows
             usable[rows] = False
     return usable, rejected
-
-
-def _clock(study: Study, column: dict[str, pa.Array]) -> tuple[Ints, int, int]:
-    """Return each row's moment, the study's first moment and an epoch's length, in one unit."""
-    epochs = study.epochs
-    if epochs.length is not None:
-        origin = int(cells.to_times(cells.column_of([epochs.start]))[0])
-        return cells.to_times(column["time"]), origin, epochs.length // timedelta(microseconds=1)
-    rounds = cells.to_numbers(column["round"])
-    whole = (np.abs(rounds) < 2**53) & (rounds == np.floor(rounds))
-    return np.where(whole, rounds, cells.NO_TIME).astype(np.int64), 1, epochs.rounds or 1

@@ -8,11 +8,11 @@ import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.study import Epochs, duration_flag
+from ldpstream.schemas.epochs import Epochs, duration_flag
 from ldpstream.storage.reach import reached
 from ldpstream.storage.tables import Stored
 
@@ -45,7 +45,7 @@ class Patience:
         """Return the patience that a user asked for, starting now."""
         if lateness is not None and epochs.length is None:
             raise InputError("--lateness is a time, and this study's epochs are in rounds. Leave it out.")
-        usual = min(timedelta(hours=1), (epochs.length or timedelta()) / 10)
+        usual = min(timedelta(hours=1), epochs.shortest / 10)
         return cls(
             usual if lateness is None else duration_flag(lateness, "--lateness"),
             duration_flag(idle, "--idle"),
@@ -59,10 +59,7 @@ class Patience:
 
     def due(self, epochs: Epochs, now: float) -> int:
         """Return the last epoch whose lateness has run out by the clock. Rounds have no clock."""
-        if epochs.start is None or epochs.length is None:
-            return epochs.count
-        elapsed = datetime.fromtimestamp(now, UTC) - self.lateness - epochs.start
-        return max(0, min(epochs.count, elapsed // epochs.length))
+        return epochs.count if epochs.rounds else max(0, epochs.at(now - self.lateness.total_seconds()) - 1)
 
     def complete_through(self, epochs: Epochs, cursors: Sequence[Cursor], past: Mapping[int, int], now: float) -> int:
         """Return the last complete epoch, given the turnout of closed epochs."""

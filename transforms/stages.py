@@ -17,7 +17,7 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.population import Population
-from ldpstream.schemas.study import Epochs
+from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.tables import ledger_table
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform

@@ -9,7 +9,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
-from ldpstream.storage.readers import table_of
+from ldpstream.storage.columns import Chunk, field_names, flattened, resolve, selected, table_of
 from ldpstream.storage.summaries import Summarizer, rejected_rows
 
 REJECTED = "rejected"
@@ -21,20 +21,18 @@ class SummarizeEvents(beam.DoFn):
 
     def __init__(self, study: Study) -> None:
         self._summarizer = Summarizer(study)
-        self._names = self._summarizer.columns
+        self._wanted = study.columns
+        self._has_columns = False
 
     def start_bundle(self) -> None:
         self._rows: list[Mapping[str, Any]] = []
 
     def process(self, element: Any) -> Iterator[Any]:
         if isinstance(element, pa.Table | pa.RecordBatch):
-            self._summarizer.require_columns(element.schema.names, "An Arrow batch")
-            yield from self._summarize(pa.table(element).select(self._names))
+            table = flattened(pa.table(element))
+            yield from self._summarize(selected(table, resolve(self._wanted, table.column_names, "An Arrow batch")))
             return
-        row = _fields(element)
-        if not all(name in row for name in self._names):
-            self._summarizer.require_columns(row, "A row")
-        self._rows.append(row)
+        self._rows.append(_fields(element))
         if len(self._rows) >= _BATCH_ROWS:
             yield from self._flush()
 
@@ -44,12 +42,14 @@ class SummarizeEvents(beam.DoFn):
     def _flush(self) -> Iterator[Any]:
         rows, self._rows = self._rows, []
         if rows:
-            yield from self._summarize(table_of(rows, self._names))
+            if not self._has_columns:
+                self._has_columns = bool(resolve(self._wanted, field_names(rows), "A batch of rows"))
+            yield from self._summarize(table_of(rows, self._wanted.values()))
 
     def _summarize(self, table: pa.Table) -> Iterator[Any]:
         summary = self._summarizer.summarize(table)
         yield GlobalWindows.windowed_value(summary.table)
-        for record in rejected_rows(table, summary):
+        for record in rejected_rows(Chunk(table), summary):
             yield beam.pvalue.TaggedOutput(REJECTED, GlobalWindows.windowed_value(record))
 
 

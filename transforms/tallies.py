@@ -1,15 +1,15 @@
 """Epochs as event-time windows, and the global sum of each one's messages."""
 
+from bisect import bisect_right
 from collections.abc import Iterable
-from datetime import datetime
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import FixedWindows, GlobalWindows, TimestampedValue
+from apache_beam.transforms.window import GlobalWindows, IntervalWindow, NonMergingWindowFn, TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
 from ldpstream.protocol.messages import Tally
-from ldpstream.schemas.study import Epochs
+from ldpstream.schemas.epochs import Epochs
 from ldpstream.transforms.hints import Collection, Transform
 
 
@@ -44,14 +44,26 @@ class WindowByEpoch(Transform):
         self._epochs = epochs
 
     def expand(self, elements: Collection) -> Any:
-        origin = _timestamp(self._epochs.start_of(1))
-        length = _timestamp(self._epochs.start_of(2)) - origin
+        windows = _EpochWindows(self._epochs)
+        stamped = elements | "Stamp" >> beam.Map(lambda each: TimestampedValue(each, windows.of(each.epoch).start))
+        return stamped | "Window" >> beam.WindowInto(windows)
 
-        def stamp(element: Any) -> TimestampedValue[Any]:
-            return TimestampedValue(element, Timestamp(micros=origin.micros + (element.epoch - 1) * length.micros))
 
-        windows = FixedWindows(length, offset=Timestamp(micros=origin.micros % length.micros))
-        return elements | "Stamp" >> beam.Map(stamp) | "Window" >> beam.WindowInto(windows)
+class _EpochWindows(NonMergingWindowFn):
+    """Like FixedWindows, but days and months of a calendar differ in length."""
+
+    def __init__(self, epochs: Epochs) -> None:
+        self._epochs, self._scale = epochs, 10**6 if epochs.rounds else 1
+
+    def of(self, epoch: int) -> IntervalWindow:
+        start, end = (Timestamp(micros=edge * self._scale) for edge in self._epochs.edges[epoch - 1 : epoch + 1])
+        return IntervalWindow(start, end)
+
+    def assign(self, assign_context: Any) -> list[IntervalWindow]:
+        return [self.of(bisect_right(self._epochs.edges, assign_context.timestamp.micros // self._scale))]
+
+    def get_window_coder(self) -> beam.coders.Coder:
+        return beam.coders.coders.IntervalWindowCoder()
 
 
 class TallyEpochs(Transform):
@@ -68,7 +80,3 @@ class TallyEpochs(Transform):
             | "Sum" >> beam.CombineGlobally(SumTallies()).without_defaults()
             | "Unwindow" >> beam.WindowInto(GlobalWindows())
         )
-
-
-def _timestamp(start: datetime | int) -> Timestamp:
-    return Timestamp.from_utc_datetime(start) if isinstance(start, datetime) else Timestamp(start)

@@ -40,7 +40,7 @@ class Log:
     def read(self, partition, cursor, intake):
         path = self.folder / partition
         lines = path.read_bytes().splitlines() if path.exists() else []
-        chunk = Decoder("null").chunk(lines[cursor.position :], intake.summarizer.columns)
+        chunk = Decoder("null").chunk(lines[cursor.position :], intake.summarizer.study)
         return Haul(partition, len(lines), True, [intake.take_chunk(partition, chunk)] * bool(lines[cursor.position :]))
 
 

@@ -18,7 +18,7 @@ from support import worlds
         ({"calibration": "best"}, "'tuned' or 'paper'"),
         ({"epochs": {"count": 3}}, "either start and length, or rounds"),
         ({"epochs": {"start": "soon", "length": "1d", "count": 3}}, "epochs.start should be a date"),
-        ({"epochs": {"start": "2024-01-01", "length": "1y", "count": 3}}, "one of s, m, h, d or w"),
+        ({"epochs": {"start": "2024-01-01", "length": "1y", "count": 3}}, "one of s, m, h, d, w or mo"),
         ({"epochs": {"start": "2024-01-01", "length": "999999w", "count": 3}}, "year 10000"),
         ({"epochs": {"rounds": 4, "count": 3}, "input": {"time": "t"}}, "input.round"),
         ({"statistic": {"kind": "mean"}}, "needs range"),

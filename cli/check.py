@@ -1,0 +1,63 @@
+"""What `check` prints."""
+
+import json
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+from ldpstream.cli import terminal
+from ldpstream.pipelines.ingest import find_inputs
+from ldpstream.schemas.records import start_text
+from ldpstream.schemas.study import Study
+from ldpstream.storage.inspection import inspect
+from ldpstream.storage.verdict import Totals, require_understood
+from ldpstream.transforms.beam_files import BeamFiles
+
+_MOST_ROWS = 20
+
+
+def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
+    """Print how the input would be read, and then refuse it if `run` would."""
+    with terminal.progress() as progress:
+        progress("Reading")
+        found = inspect(study, BeamFiles(), find_inputs(study, inputs))
+    totals, moments = Totals.of(found.sources), [moment for source in found.sources for moment in source.span or ()]
+    span = [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None
+    if as_json:
+        epochs = [
+            {"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()
+        ]
+        facts = {"formats": found.layouts, "span": span, "users": found.users, "rows": totals.by_epoch.total()}
+        print(json.dumps(facts | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}, indent=2))
+    else:
+        terminal.say(
+            "For your eyes only: this is not private. Nothing was spent or stored.",
+            *(f"{count:,} × {layout}" for layout, count in found.layouts.most_common(_MOST_ROWS)),
+            f"Rows within the study: {totals.by_epoch.total():,}"
+            + (f", from {span[0]} to {span[1]}." if span else "."),
+            f"Rows outside it: {totals.outside:,}. Users: {found.users:,}; the study guesses {study.users:,}.",
+            f"Rows rejected: {totals.rejected.total():,}" + (f" ({totals.reasons})." if totals.rejected else "."),
+            *[f"In {s.path}, the first is {s.example}." for s in found.sources if s.example][:3],
+        )
+        epochs_shown = list(found.active)
+        if len(epochs_shown) > _MOST_ROWS:
+            del epochs_shown[_MOST_ROWS // 2 : -_MOST_ROWS // 2]
+        rows = [
+            [
+                str(e),
+                start_text(study.epochs.start_of(e)),
+                f"{found.active[e]:,}",
+                f"{found.events[e]:,.0f}",
+                f"{found.events[e] / found.active[e]:.3g}",
+            ]
+            for e in epochs_shown
+        ]
+        terminal.table(["epoch", "start", "users", "events", "for each user"], rows)
+        terminal.say(f"{len(found.active):,} of {study.epochs.count:,} epochs have events.")
+    terminal.warn(*totals.warnings(study))
+    require_understood(study, found.sources, may_be_empty=False)
+
+
+def _moment_text(study: Study, moment: int) -> str:
+    if study.epochs.rounds:
+        return f"round {moment}"
+    return start_text(datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=moment))

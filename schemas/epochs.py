@@ -1,0 +1,132 @@
+"""A study's epochs: equal stretches of time, days or months of a calendar, or rounds."""
+
+import math
+import re
+from bisect import bisect_right
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.fields import Section, TimeZone, Whole
+
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_DAY = timedelta(days=1)
+
+
+def parse_duration(text: str) -> timedelta | None:
+    """Return a length of time such as "28d", or None if that is not what the text is."""
+    found = re.fullmatch(r"(\d{1,8}) ?([smhdw])", text.strip())
+    return timedelta(seconds=int(found[1]) * _SECONDS[found[2]]) if found else None
+
+
+def duration_flag(text: str, flag: str) -> timedelta:
+    """Return a length of time that was given on the command line."""
+    duration = parse_duration(text)
+    if duration is None or duration > timedelta(days=3650):
+        raise InputError(f"{flag} should be a whole number and one of s, m, h, d or w, such as 10m, not {text}.")
+    return duration
+
+
+class Epochs(Section):
+    """With a time zone, days and months begin at the same local time, whatever daylight saving does."""
+
+    timezone: TimeZone | None = None
+    start: datetime | None = None
+    length: timedelta | str | None = None
+    """A string is a number of months, such as "3mo"."""
+    rounds: Annotated[Whole, Field(ge=1)] | None = None
+    count: Annotated[Whole, Field(ge=1, le=100_000)]
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _in_utc(cls, start: object, info: ValidationInfo) -> datetime | None:
+        if start is None:
+            return None
+        try:
+            moment = datetime.fromisoformat(start.isoformat() if isinstance(start, date) else str(start))
+            return moment.replace(tzinfo=moment.tzinfo or ZoneInfo(info.data.get("timezone") or "UTC")).astimezone(UTC)
+        except (ValueError, OverflowError):
+            raise ValueError("should be a date or a time, such as 2026-01-01T00:00:00Z") from None
+
+    @field_validator("length", mode="plain")
+    @classmethod
+    def _duration(cls, length: Any) -> Any:
+        if months := re.fullmatch(r"([1-9]\d{0,4}) ?mo", str(length).strip()):
+            return f"{months[1]}mo"
+        duration = length if isinstance(length, timedelta) else parse_duration(str(length))
+        if length is not None and (duration is None or duration < timedelta(seconds=1)):
+            raise ValueError('should be a positive whole number and one of s, m, h, d, w or mo, such as "28d"')
+        return duration
+
+    @model_validator(mode="after")
+    def _one_clock(self) -> Self:
+        given = [part is not None for part in (self.start, self.length, self.rounds)]
+        if given not in ([True, True, False], [False, False, True]) or (self.rounds and self.timezone):
+            raise ValueError("needs either start and length, or rounds")
+        if isinstance(self.length, str) and self._local_start.day > 28:
+            raise ValueError("are months, so start should be on a day that every month has")
+        try:
+            fits = self.rounds is None or self.rounds * self.count <= 10**12
+            self.start_of(self.count + 1)
+        except (OverflowError, ValueError):
+            fits = False
+        if not fits:
+            raise ValueError("must end before the year 10000, or within 10^12 rounds; lower count")
+        return self
+
+    @property
+    def _local_start(self) -> datetime:
+        assert self.start is not None
+        return self.start.astimezone(ZoneInfo(self.timezone or "UTC"))
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether epochs may differ in length."""
+        if isinstance(self.length, timedelta):
+            return self.timezone is not None and not self.length % _DAY
+        return self.length is not None
+
+    def checked(self, epoch: int, name: str) -> int:
+        """Return an epoch that a user gave under this name, if the study has it."""
+        if not 1 <= epoch <= self.count:
+            raise InputError(f"{name} should be an epoch from 1 to {self.count}, not {epoch}.")
+        return epoch
+
+    def start_of(self, epoch: int) -> datetime | int:
+        """Return the first moment, or the first round, of an epoch."""
+        if self.start is None or self.length is None:
+            return (epoch - 1) * (self.rounds or 0) + 1
+        if isinstance(self.length, timedelta):
+            return ((self._local_start if self.is_calendar else self.start) + (epoch - 1) * self.length).astimezone(UTC)
+        years, month = divmod(self._local_start.month - 1 + (epoch - 1) * int(self.length.removesuffix("mo")), 12)
+        return self._local_start.replace(year=self._local_start.year + years, month=month + 1).astimezone(UTC)
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        """Where each epoch starts and the last one ends, in Unix microseconds or in rounds."""
+        return _edges(self)
+
+    @property
+    def shortest(self) -> timedelta:
+        """The length of the shortest epoch. Rounds have none."""
+        return timedelta(microseconds=0 if self.rounds else min(map(int.__sub__, self.edges[1:], self.edges)))
+
+    def require_clock(self) -> None:
+        """Refuse rounds, for devices, which go by the clock."""
+        if self.rounds:
+            raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
+
+    def at(self, seconds: float) -> int:
+        """Return the epoch at a Unix time: 0 before the study, and count + 1 after it."""
+        return bisect_right(self.edges, math.floor(seconds * 10**6))
+
+
+@lru_cache(maxsize=8)
+def _edges(epochs: Epochs) -> tuple[int, ...]:
+    starts = map(epochs.start_of, range(1, epochs.count + 2))
+    origin, tick = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+    return tuple((start - origin) // tick if isinstance(start, datetime) else start for start in starts)

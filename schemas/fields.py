@@ -1,0 +1,41 @@
+"""The kinds of value that a study file holds."""
+
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+
+def _whole(number: object) -> object:
+    """TOML reads 1e6 as a float."""
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _time_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise ValueError('should be a name from the time zone database, such as "Europe/Berlin"') from None
+    return name
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError('should be the name of a text encoding, such as "cp1252"') from None
+    return name
+
+
+Whole = Annotated[int, BeforeValidator(_whole), Field(strict=True, le=10**12)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Share = Annotated[Number, Field(gt=0, le=1)]
+Name = Annotated[str, Field(min_length=1)]
+TimeZone = Annotated[str, AfterValidator(_time_zone)]
+Encoding = Annotated[str, AfterValidator(_encoding)]
+
+
+class Section(BaseModel):
+    """A table of the study file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)

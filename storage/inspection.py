@@ -1,0 +1,59 @@
+"""Reads input as a run would, and only counts. It spends nothing and stores nothing."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from ldpstream.protocol.activity import ONE
+from ldpstream.schemas.study import Study
+from ldpstream.storage.files import Files
+from ldpstream.storage.readers import EventFile
+from ldpstream.storage.sources import Source
+from ldpstream.storage.summaries import Summarizer
+
+_MOST_UNMERGED = 4_000_000
+
+
+@dataclass
+class Inspection:
+    """What the input holds. For the operator's eyes only."""
+
+    sources: list[Source] = field(default_factory=list)
+    layouts: Counter[str] = field(default_factory=Counter)
+    """How many files have each format and choice of columns."""
+    users: int = 0
+    active: dict[int, int] = field(default_factory=dict)
+    events: dict[int, float] = field(default_factory=dict)
+
+
+def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
+    """Read every file."""
+    found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
+    for path in paths:
+        file, source = EventFile(files, path, study), Source(path)
+        for description, columns in file.describe():
+            found.layouts[
+                f"{description}; " + ", ".join(f"{k} = {columns[name]!r}" for k, name in study.columns.items())
+            ] += 1
+        for chunk, summary in file.summaries(summarizer):
+            source.count(chunk, summary)
+            sums.append(summary.table.select(["user", "epoch", "weight"]))
+            if (unmerged := unmerged + len(summary.table)) > max(_MOST_UNMERGED, len(sums[0])):
+                sums, unmerged = [_merged(sums)], 0
+        found.sources.append(source)
+    if sums:
+        pairs = _merged(sums)
+        epochs = pairs["epoch"].to_numpy()
+        active, events = np.bincount(epochs), np.bincount(epochs, pairs["weight"].to_numpy() / ONE)
+        found.users = len(pairs["user"].unique())
+        found.active = {int(epoch): int(active[epoch]) for epoch in np.flatnonzero(active)}
+        found.events = {epoch: float(events[epoch]) for epoch in found.active}
+    return found
+
+
+def _merged(sums: list[pa.Table]) -> pa.Table:
+    merged = pa.concat_tables(sums).group_by(["user", "epoch"]).aggregate([("weight", "sum")])
+    return merged.rename_columns({"weight_sum": "weight"}).select(["user", "epoch", "weight"]).cast(sums[0].schema)

@@ -1,0 +1,71 @@
+"""Reads numbers and bits, as they are written in several countries. An unusable cell becomes NaN."""
+
+import math
+import re
+import unicodedata
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.arrays import Floats
+from ldpstream.storage.cells import Habits, as_text, distinct, matches, plain
+
+PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_BITS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
+_FORMS = {
+    mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?", re.ASCII)
+    for mark, group in (".,", ",.")
+}
+
+
+def floats(column: pa.Array) -> Floats:
+    """Return a column that Arrow can cast by itself."""
+    return np.asarray(column.cast(pa.float64(), safe=False).fill_null(math.nan))
+
+
+def to_numbers(column: pa.Array, habits: Habits) -> Floats:
+    """Return numbers; true and yes are 1, false and no are 0."""
+    column = plain(column)
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_boolean(column.type):
+        return floats(column)
+    if pa.types.is_decimal(column.type):
+        return floats(column.cast(pa.string()))
+    text = as_text(column)
+    mark = habits.known("decimal")
+    points_are_decimal = mark == "." or not (mark or habits.may_group_with_points)
+    if points_are_decimal:
+        try:
+            return floats(text)
+        except pa.ArrowInvalid:
+            pass
+    is_plain = matches(text, PLAIN_NUMBER if points_are_decimal else r"^-?\d+$")
+    numbers = floats(pc.if_else(is_plain, text, None)).copy()
+    cells, places = distinct(text.filter(~is_plain))
+    readings = {cell: _readings(cell) for cell in cells.to_pylist()}
+    shown = {only: cell for cell, found in readings.items() if len(found) == 1 for only in found}
+    if points_are_decimal and (pointed := text.filter(is_plain & matches(text, r"\.(\d{1,2}|\d{4,})$"))):
+        shown["."] = pointed[0].as_py()
+    mark = habits.learn("decimal", shown)
+    if mark == "," and points_are_decimal:
+        return to_numbers(text, habits)
+    numbers[~is_plain] = np.array([*(_chosen(*each, mark, habits) for each in readings.items()), math.nan])[places]
+    return numbers
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """Return what a cell means under each decimal mark that it fits."""
+    text = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-").replace("’", "'")
+    if text in _BITS or text.lstrip("+-") in ("inf", "infinity"):
+        return dict.fromkeys(_FORMS, _BITS.get(text, -math.inf if text[0] == "-" else math.inf))
+    fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(text) and re.match(r"[+-]?[.,]?\d", text)]
+    return {mark: float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(mark, ".")) for mark in fitting}
+
+
+def _chosen(cell: str, readings: dict[str, float], mark: str | None, habits: Habits) -> float:
+    if mark:
+        return readings.get(mark, math.nan)
+    if len(set(readings.values())) > 1:
+        habits.doubt(cell, 'input.decimal to "," or "."')
+        return math.nan
+    return next(iter(readings.values()), math.nan)

@@ -1,0 +1,93 @@
+"""Whether input was understood well enough to spend ε on it. A misread cannot be taken back."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.records import start_text
+from ldpstream.schemas.study import Study
+from ldpstream.storage.sources import Source
+
+_HARMLESS = ("late", "zero weight")
+_FEWEST_JUDGED_ALONE = 100
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What became of the rows of some sources. For the operator's eyes only."""
+
+    by_epoch: Counter[int]
+    rejected: Counter[str]
+    outside: int
+    clamped: int
+    lookalikes: int
+
+    @classmethod
+    def of(cls, sources: Sequence[Source]) -> "Totals":
+        """Add sources up."""
+        return cls(
+            sum((Counter(source.rows) for source in sources), Counter[int]()),
+            sum((Counter(source.rejected) for source in sources), Counter[str]()),
+            *(sum(getattr(source, name) for source in sources) for name in ("outside", "clamped", "lookalikes")),
+        )
+
+    @property
+    def reasons(self) -> str:
+        """The rejected rows, in words."""
+        return ", ".join(f"{count:,} with {reason}" for reason, count in self.rejected.most_common())
+
+    @property
+    def faulty(self) -> int:
+        """How many rows could not be understood."""
+        return sum(count for reason, count in self.rejected.items() if reason not in _HARMLESS)
+
+    @property
+    def read(self) -> int:
+        """How many rows were understood or not."""
+        return self.by_epoch.total() + self.outside + self.faulty
+
+    def warnings(self, study: Study) -> Iterator[str]:
+        """Yield what may be a misreading, but need not be."""
+        if self.clamped:
+            lowest, highest = study.statistic.bounds
+            fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
+            yield (
+                f"{self.clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, "
+                f"{fix}."
+            )
+        if self.lookalikes:
+            yield (
+                f"{self.lookalikes:,} rows have an item such as NA or null, and were counted as items. "
+                'If those mean "no value", list them in input.missing; if not, set it to [].'
+            )
+
+
+def require_understood(study: Study, sources: Sequence[Source], *, may_be_empty: bool) -> None:
+    """Refuse input of which too much was rejected, in all or in one file, or none is within the study."""
+    totals = Totals.of(sources)
+    alone = [(source.path, Totals.of([source])) for source in sources]
+    for where, part in [
+        *((path, own) for path, own in alone if own.read >= _FEWEST_JUDGED_ALONE),
+        ("The input", totals),
+    ]:
+        if part.faulty > study.input.max_rejected * part.read:
+            example = next(
+                (source.example for source in sources if where in (source.path, "The input") and source.example), ""
+            )
+            raise InputError(
+                f"{where} has {part.faulty:,} unusable rows in {part.read:,}, more than input.max_rejected = "
+                f"{study.input.max_rejected:g} allows: {part.reasons}. The first is {example}. "
+                "Correct [input] in the study, or raise that share."
+            )
+        if study.statistic.kind == "rate" and part.clamped > part.by_epoch.total() / 2:
+            raise InputError(
+                f"{where} has values that are mostly not between 0 and 1, so they are not a rate's. "
+                'Set statistic.above, or use kind = "mean" with a range.'
+            )
+    if not totals.by_epoch and (totals.outside or not may_be_empty):
+        first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
+        raise InputError(
+            f"The input has no usable row within the study, which runs from {first} up to {end}; it has "
+            f"{totals.outside:,} outside the study. Check [epochs], and how times are written (input.time_unit)."
+        )

@@ -1,0 +1,19 @@
+"""Reads files as a run would, down to each user's sums."""
+
+from collections import Counter
+
+from ldpstream.protocol.activity import ONE
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.readers import EventFile
+from ldpstream.storage.summaries import Summarizer
+
+
+def read(study, path):
+    """Return {(user, epoch): (events, total)}, and how many rows were rejected."""
+    weights, totals, rejected = Counter(), Counter(), 0
+    for chunk, summary in EventFile(LocalFiles(), str(path), study).summaries(Summarizer(study)):
+        rejected += len(chunk.malformed) + sum(map(len, summary.rejected.values())) + summary.outside
+        for row in summary.table.to_pylist():
+            weights[row["user"], row["epoch"]] += row["weight"]
+            totals[row["user"], row["epoch"]] += row["total"]
+    return {key: (round(weights[key] / ONE, 5), round(totals[key] / ONE, 5)) for key in weights}, rejected
