@@ -55,7 +55,7 @@ def forecast(study: Study) -> Forecast:
         promise = paper.theorem(setting)
         noticed = [Noticed(paper.unnoticed(setting) * scale, 1)] if paper.unnoticed(setting) < 1 else []
         return Forecast(promise.bound * scale, plan.updates, promise.changes, noticed, [], promise.bound >= 1)
-    design = tuned.Design(setting)
+    design = tuned.Design.of(setting)
     roles, waits = design.best, [wait for wait in _WAITS if wait <= design.hearing.stretch or wait == 1]
     error = design.mean_error(roles)
     return Forecast(
@@ -80,7 +80,7 @@ def needs(study: Study, target: float) -> Needs:
             if study.calibration == "paper":
                 paper.calibrate(changed)
                 return paper.theorem(changed).bound * study.statistic.width
-            design = tuned.Design(changed)
+            design = tuned.Design.of(changed)
             return design.mean_error(design.best) * study.statistic.width
         return math.inf
 

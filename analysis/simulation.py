@@ -123,7 +123,7 @@ def _bands(plan: Plan, readings: Sequence[Reading], watched: Words | None) -> It
 
 
 def _baselines(study: Study, scene: Scene, seed: int) -> Iterator[tuple[str, Floats]]:
-    truth, epochs, design = scene.truth, np.arange(1, study.epochs.count + 1), Design(study.setting)
+    truth, epochs, design = scene.truth, np.arange(1, study.epochs.count + 1), Design.of(study.setting)
     values, reports = _sampled(design, scene, epochs, seed)
     yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
     yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)

@@ -117,7 +117,7 @@ class Workload:
 
 def expected(setting: Setting) -> Workload:
     """Return a workload that does what a study's `[expect]` says: steps, and drift as a random walk."""
-    design = Design(setting)
+    design = Design.of(setting)
 
     def rates(random: np.random.Generator, epochs: int) -> Floats:
         steps = _steps(random, epochs, design.changes, (design.sizes.min(), design.sizes.max()), lone=0)

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.messages import Bulletin
@@ -15,6 +16,7 @@ from ldpstream.protocol.readings import Evidence
 
 Z_95 = 1.96
 _HYPOTHESES = 8
+_HALVINGS = 7
 _DRIFT_RATES = 6
 _LARGE_JUMP = 0.25
 _SURPRISES = 0.02
@@ -69,9 +71,17 @@ class Belief:
         self._variance = np.concatenate([self._variance, other._variance])
 
     def summary(self) -> tuple[Floats, Floats]:
-        """Return the mean and variance of each level, allowing for a change that is yet to be announced."""
+        """Return each level's median, and its mean squared error, allowing for a change yet to be announced.
+
+        Unlike the mean, the median is not dragged along by a jump that is possible but unlikely.
+        """
         mean, variance = self._moments()
-        return mean, variance + self._lag
+        median, step, scale = mean.copy(), np.sqrt(variance) / 2, self._variance**-0.5
+        for _ in range(_HALVINGS):
+            below = (self._weight * ndtr((median[:, None, None] - self._mean) * scale)).sum(axis=(1, 2))
+            median += np.where(below < self._weight.sum(axis=(1, 2)) / 2, step, -step)
+            step /= 2
+        return median, variance + (mean - median) ** 2 + self._lag
 
     def advance(self, evidence: Evidence) -> None:
         """Move on one epoch. If the voters announced a change, forget the levels but not the regimes."""

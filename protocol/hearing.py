@@ -17,7 +17,6 @@ from ldpstream.protocol.triggers import BinomialTrigger
 
 _HORIZON = 128
 _SCENES = 32
-_UNSPENT = 0.9
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,12 @@ class Hearing:
             events = self.events / (1 / (1 + (span - 1) * self.active) + 1 / (1 + (earlier - 1) * self.active))
             score = self._effect(max(0, min(1, change / group) - self.ladder.tolerance)) * contrast * np.sqrt(events)
             silent *= np.where(now % span == 0, ndtr(math.sqrt(threshold) - score), 1)
+        rungs = zip(self.ladder.spans, self.ladder.thresholds, strict=True)
+        strays = self.ladder.buckets * sum(2 * ndtr(-math.sqrt(threshold)) / span for span, threshold in rungs)
         anchored = 1 - (1 - self.active) ** now
-        return np.asarray(-np.diff(np.cumprod(silent, axis=1), prepend=1) * anchored * _UNSPENT * group)
+        return np.asarray(
+            -np.diff(np.cumprod(silent, axis=1), prepend=1) * anchored * np.exp(-strays * ages * self.active) * group
+        )
 
     def unheard(self, yes_shares: Floats, voters: float) -> Floats:
         """Return the chance that a change is still unheard after each epoch."""

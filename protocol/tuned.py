@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
@@ -31,8 +31,8 @@ _LEAST_PANEL_SLOTS = 100
 """The panel is all that is left when the guesses are wrong, so it never gets less."""
 _VOTER_SLOTS = (5, 10, 20, 35, 50, 75, 100, 125, 150, 200, 300, 400)
 _LEAST_POLLED_SLOTS = 100
-_STRAY_YESES = 0.08
-"""The share of voters that one rung may lose to chance over the whole study."""
+_STRAY_YESES = (0.08, 0.25, 0.8)
+"""How many yeses a voter may lose to chance on one rung, over the whole study. More hear sooner, and last less."""
 _RESTLESS_USERS = 0.01
 """The share of users whose values may change in an epoch without causing an update."""
 GUESSED_EVENTS = 100
@@ -44,7 +44,7 @@ _SIZES = np.geomspace(0.002, 0.8, 53).round(4).tolist()
 
 def calibrate(setting: Setting) -> Plan:
     """Return the plan with the least expected squared error."""
-    design = Design(setting)
+    design = Design.of(setting)
     roles = design.best
     error = design.mean_error(roles)
     warning = (
@@ -94,6 +94,13 @@ class Design:
     """The parts of a plan that do not depend on how users are divided, and the error of each division."""
 
     setting: Setting
+    strays: float
+
+    @classmethod
+    @lru_cache(maxsize=8)
+    def of(cls, setting: Setting) -> "Design":
+        """Return the design whose best division has the least error."""
+        return min((cls(setting, strays) for strays in _STRAY_YESES), key=lambda each: each.squared_error(each.best))
 
     @cached_property
     def changes(self) -> int:
@@ -129,7 +136,7 @@ class Design:
         """The local test, the vote and GlobalUpdate."""
         setting, buckets = self.setting, _BUCKETS if self.setting.items else 1
         spans = tuple(span for span in _SPANS if span <= max(1, setting.epochs / 2))
-        strays = [min(0.01, _STRAY_YESES * span / setting.epochs) for span in spans]
+        strays = [min(0.01, self.strays * span / setting.epochs) for span in spans]
         thresholds = tuple(round(float(ndtri(chance / 2 / buckets)) ** 2, 3) for chance in strays)
         vote = VoteRandomizer.for_rare_yes(setting.epsilon * (1 - POLL_SHARE * bool(setting.polls)))
         # With few events, stray yeses exceed their nominal chance.

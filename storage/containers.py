@@ -78,11 +78,13 @@ def text_encoding(file: IO[bytes], fallback: str | None) -> str:
 class Utf8(io.RawIOBase):
     """A text file as UTF-8, from its start. It refuses an endless line before that can fill the memory."""
 
-    def __init__(self, file: IO[bytes], encoding: str) -> None:
+    def __init__(self, file: IO[bytes], encoding: str, *, has_lines: bool = True, mends: bool = False) -> None:
         file.seek(0)
-        self._file, self._ready = file, memoryview(b"")
-        self._decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)()
-        self.has_lines = True
+        self._file, self._ready, self._has_lines = file, memoryview(b""), has_lines
+        self._is_utf8, self._mends = encoding == "utf-8", mends
+        self._decoder = codecs.getincrementaldecoder(encoding)()
+        self.was_mended = False
+        """Whether bytes that are not text have been replaced by U+FFFD."""
         self.last_line = b""
         """What follows the last line break so far."""
 
@@ -92,8 +94,8 @@ class Utf8(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         while not self._ready:
             block = self._file.read(_BLOCK)
-            text = self._decoder.decode(block, final=not block).encode() if self._decoder else block
-            if not block:
+            text = self._transcoded(block)
+            if not block and not text:
                 return 0
             self._note_lines(text)
             self._ready = memoryview(text)
@@ -101,8 +103,19 @@ class Utf8(io.RawIOBase):
         buffer[:size], self._ready = self._ready[:size], self._ready[size:]
         return size
 
+    def _transcoded(self, block: bytes) -> bytes:
+        if self._is_utf8 and block.isascii() and not self._decoder.getstate()[0]:
+            return block
+        try:
+            return self._decoder.decode(block, final=not block).encode()
+        except UnicodeError:
+            if not (self._mends and self._is_utf8):
+                raise
+        self._decoder.errors, self.was_mended = "replace", True
+        return self._transcoded(block)
+
     def _note_lines(self, text: bytes) -> None:
-        if self.has_lines:
+        if self._has_lines:
             end = text.rfind(b"\n")
             end = max(end, text.rfind(b"\r", end + 1))
             self.last_line = text[end + 1 :] if end >= 0 else self.last_line + text

@@ -37,7 +37,7 @@ class CsvReader:
 
     def __init__(self, file: IO[bytes], encoding: str, given: Input, wanted: Sequence[str]) -> None:
         self._file, self._encoding = file, encoding
-        stream = io.BufferedReader(Utf8(file, encoding))
+        stream = io.BufferedReader(Utf8(file, encoding, mends=True))
         sample = stream.read(_SAMPLE) + stream.readline(LONGEST_RECORD)
         self._layout = layout = _layout(sample.splitlines(keepends=True), given, wanted)
         # Arrow is fast, but takes one plain character as its separator, with no space between it and a quote.
@@ -51,12 +51,18 @@ class CsvReader:
 
     def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
         places = {name: self._layout.names.index(column) for name, column in columns.items()}
-        source = Utf8(self._file, self._encoding)
+        source = Utf8(self._file, self._encoding, mends=True)
         stream = io.BufferedReader(source)
         stream.read(self._layout.skip)
         if stream.peek(1):
             for table, odd in self._by_arrow(stream, places) if self._is_plain else self._by_line(stream):
-                yield from self._sorted_out(table, odd, places, source)
+                for chunk in self._sorted_out(table, odd, places, source):
+                    # Another code page does no harm in a column that is not used.
+                    if source.was_mended and any(
+                        pc.any(pc.match_substring(c, "\ufffd")).as_py() for c in chunk.table.columns
+                    ):
+                        raise UnicodeError
+                    yield chunk
 
     def _by_arrow(self, stream: IO[bytes], places: dict[str, int]) -> Iterator[tuple[pa.Table | None, list[str]]]:
         odd: list[str] = []
@@ -115,7 +121,7 @@ class CsvReader:
 
 
 def _layout(lines: list[bytes], given: Input, wanted: Sequence[str]) -> _Layout:
-    texts = [line.decode(errors="replace").strip("\r\n") for line in lines[:_MOST_TITLE_LINES]]
+    texts = [line.decode().strip("\r\n") for line in lines[:_MOST_TITLE_LINES]]
     declared = re.fullmatch(r'"?sep=(.)"?', texts[0])
     separators = [given.separator] if given.separator else [declared[1]] if declared else _SEPARATORS
     options = [

@@ -32,7 +32,7 @@ class JsonReader:
         self._file, self._encoding = file, encoding
         lines = [line for line in self._text(has_lines=False).read(LONGEST_RECORD).splitlines()[:100] if line.strip()]
         self._is_lines = not lines or (
-            lines[0].lstrip().startswith("{")
+            not lines[0].lstrip().startswith("[")
             and any(
                 line.startswith("{") and isinstance(parse_record(line), dict) for line in [lines[0].strip(), *lines]
             )
@@ -51,9 +51,7 @@ class JsonReader:
             yield Chunk(table_of(records, columns), malformed)
 
     def _text(self, *, has_lines: bool) -> IO[str]:
-        stream = Utf8(self._file, self._encoding)
-        stream.has_lines = has_lines
-        return io.TextIOWrapper(io.BufferedReader(stream), "utf-8")
+        return io.TextIOWrapper(io.BufferedReader(Utf8(self._file, self._encoding, has_lines=has_lines)), "utf-8")
 
     def _batches(self) -> Iterator[tuple[list[dict[str, Any]], list[str]]]:
         records: list[dict[str, Any]] = []

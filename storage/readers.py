@@ -2,6 +2,7 @@
 
 import csv
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -104,11 +105,16 @@ class EventFile:
         if head == b"Obj\x01":
             return AvroReader(file)
         encoding = text_encoding(file, given.encoding)
-        start = Utf8(file, encoding).read(LONGEST_RECORD) or b""
+        start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""
         if start.count(0) > len(start) / 100 + 4:
             raise ValueError("it is not Avro, Parquet, CSV or JSON")
         words = b"".join(start[:4096].split()) or start.lstrip()[:2]
-        if not words or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[[")) or words in (b"{", b"["):
+        if (
+            not words
+            or re.match(rb'((#|//|```).*\s+)+\{"', start[:4096])
+            or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[["))
+            or words in (b"{", b"[")
+        ):
             return JsonReader(file, encoding)
         return CsvReader(file, encoding, given, list(self._study.columns.values()))
 

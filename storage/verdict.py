@@ -10,6 +10,8 @@ from ldpstream.schemas.study import Study
 from ldpstream.storage.sources import Source
 
 _HARMLESS = ("late", "zero weight")
+_FEWEST_FAULTS = 10
+"""Fewer unusable rows than this stop nothing, unless they are all there is."""
 _FEWEST_JUDGED_ALONE = 100
 
 
@@ -71,7 +73,7 @@ def require_understood(study: Study, sources: Sequence[Source], *, may_be_empty:
         *((path, own) for path, own in alone if own.read >= _FEWEST_JUDGED_ALONE),
         ("The input", totals),
     ]:
-        if part.faulty > study.input.max_rejected * part.read:
+        if part.faulty > study.input.max_rejected * part.read and part.faulty >= min(_FEWEST_FAULTS, part.read):
             example = next(
                 (source.example for source in sources if where in (source.path, "The input") and source.example), ""
             )

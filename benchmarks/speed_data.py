@@ -1,0 +1,71 @@
+"""Event files and studies for speed.py. Users and times are drawn at random, so no file is sorted."""
+
+import json
+from datetime import UTC, datetime
+from pathlib import Path
+
+import fastavro
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+START, HOUR, PART = 1_704_067_200, 3600, 1_000_000
+ITEMS = pa.array([f"/page/{number}" for number in range(1000)])
+SCHEMA = {
+    "type": "record",
+    "name": "Event",
+    "fields": [
+        {"name": "user", "type": "string"},
+        {"name": "time", "type": {"type": "long", "logicalType": "timestamp-micros"}},
+        {"name": "value", "type": "boolean"},
+    ],
+}
+
+
+def tables(events: int, users: int, epochs: int, kind: str):
+    """Yield events whose rate, or whose most frequent item, changes half way."""
+    random, ids = np.random.default_rng(0), pa.array([f"user-{number:08}" for number in range(users)])
+    for done in range(0, events, PART):
+        size = min(PART, events - done)
+        seconds, who = random.integers(epochs * HOUR, size=size), random.integers(users, size=size)
+        is_later = seconds >= epochs * HOUR / 2
+        if kind == "hot":
+            who[random.random(size) < 10**6 / events] = 0
+        if kind == "items":
+            value = ITEMS.take((random.zipf(1.2, size) + is_later) % len(ITEMS))
+        else:
+            value = random.random(size) < np.where(is_later, 0.6, 0.2)
+        time = pa.array((START + seconds) * 10**6, pa.timestamp("us", "UTC"))
+        yield pa.table({"user": ids.take(who), "time": time, "value": value})
+
+
+def events_file(folder: Path, events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate") -> Path:
+    """Return a file, made if it is not there yet."""
+    path, draft = folder / f"{kind}-{events}-{users}-{epochs}.{suffix}", folder / "draft"
+    if not path.exists():
+        schema, parts = next(tables(1, 1, 1, kind)).schema, tables(events, users, epochs, kind)
+        if suffix == "avro":
+            with draft.open("wb") as file:
+                plain = (part.set_column(1, "time", part["time"].cast("int64")) for part in parts)
+                fastavro.writer(file, SCHEMA, (row for part in plain for row in part.to_pylist()))
+        else:
+            with (pq.ParquetWriter if suffix == "parquet" else pyarrow.csv.CSVWriter)(str(draft), schema) as writer:
+                for part in parts:
+                    writer.write_table(part)
+        draft.rename(path)
+    return path
+
+
+def study_file(folder: Path, events: int, users: int, epochs: int, kind: str = "rate") -> Path:
+    """Return a study with a truthful [expect]."""
+    each, path = events / users / epochs, folder / "study.toml"
+    active = 1 - np.exp(-each)
+    statistic = f'kind = "frequency"\ndictionary = {json.dumps(ITEMS.to_pylist())}' if kind == "items" else 'kind = "rate"'
+    path.write_text(
+        f'name = "bench"\nepsilon = 1.0\nusers = {users}\n'
+        f'[epochs]\nstart = {datetime.fromtimestamp(START, UTC).isoformat()}\nlength = "1h"\ncount = {epochs}\n'
+        f"[statistic]\n{statistic}\n"
+        f"[expect]\nevents_per_epoch = {each / active}\nactive = {active}\nchanges = 1\nsmallest_change = 0.3\n"
+    )
+    return path
