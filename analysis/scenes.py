@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
 from ldpstream.analysis.item_crowd import ItemCrowd, zipf
 from ldpstream.analysis.simulation import Scene
 from ldpstream.analysis.workloads import WORKLOADS, RateCrowd, expected
-from ldpstream.protocol.activity import Activity, History
+from ldpstream.protocol.activity import Activity
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.histograms import Histograms
@@ -19,7 +18,8 @@ from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.readers import EventFile
-from ldpstream.storage.summaries import Summarizer, history_of
+from ldpstream.storage.shards import Shard
+from ldpstream.storage.summaries import Summarizer
 
 EXPECTED = "expected"
 _MOST_USERS = 20_000_000
@@ -68,10 +68,8 @@ class SampleScene:
         tables = [summary.table for file in files for _, summary in file.summaries(summarizer)]
         if not sum(map(len, tables)):
             raise InputError("The sample has no usable row within the study. Check [input] and [epochs].")
-        summaries = pa.concat_tables(tables)
-        encoded = summaries["user"].combine_chunks().dictionary_encode()
-        self._history: History = history_of(summaries, encoded.indices.to_numpy().astype(np.int64))
-        self._real, self._epochs = len(encoded.dictionary), study.epochs.count
+        sample = Shard.of(tables, study.plan())
+        self._history, self._real, self._epochs = sample.population.history, len(sample.ids), study.epochs.count
         self.users = max(self._real, _users(study))
         self._copies = np.bincount(np.arange(self.users) % self._real)
 

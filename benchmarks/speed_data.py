@@ -40,7 +40,9 @@ def tables(events: int, users: int, epochs: int, kind: str):
         yield pa.table({"user": ids.take(who), "time": time, "value": value})
 
 
-def events_file(folder: Path, events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate") -> Path:
+def events_file(
+    folder: Path, events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate"
+) -> Path:
     """Return a file, made if it is not there yet."""
     path, draft = folder / f"{kind}-{events}-{users}-{epochs}.{suffix}", folder / "draft"
     if not path.exists():
@@ -61,7 +63,9 @@ def study_file(folder: Path, events: int, users: int, epochs: int, kind: str = "
     """Return a study with a truthful [expect]."""
     each, path = events / users / epochs, folder / "study.toml"
     active = 1 - np.exp(-each)
-    statistic = f'kind = "frequency"\ndictionary = {json.dumps(ITEMS.to_pylist())}' if kind == "items" else 'kind = "rate"'
+    statistic = (
+        f'kind = "frequency"\ndictionary = {json.dumps(ITEMS.to_pylist())}' if kind == "items" else 'kind = "rate"'
+    )
     path.write_text(
         f'name = "bench"\nepsilon = 1.0\nusers = {users}\n'
         f'[epochs]\nstart = {datetime.fromtimestamp(START, UTC).isoformat()}\nlength = "1h"\ncount = {epochs}\n'

@@ -17,7 +17,7 @@ from ldpstream.schemas.wire import NOTICE, Notice, Report, plan_hash
 from ldpstream.storage.closing import Registrar, write_tallies
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Written
+from ldpstream.storage.store import Written
 from ldpstream.storage.watermarks import Cursor
 
 Refusal = Literal["another study", "closed", "impossible value", "not called"]

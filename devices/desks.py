@@ -15,7 +15,7 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.wire import NOTICE, REPORT, Notice, Report
 from ldpstream.storage.closing import write_reports
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Store
+from ldpstream.storage.store import Store
 
 if TYPE_CHECKING:
     from ldpstream.storage.kafka import Topic

@@ -13,10 +13,10 @@ from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import Registrar
 from ldpstream.storage.folder import Folder
+from ldpstream.storage.shards import check_shards, shards_for
 from ldpstream.storage.sources import Source
 from ldpstream.storage.verdict import require_understood
 from ldpstream.transforms.beam_files import durable_files, fetch_key, locate, locate_key
-from ldpstream.transforms.shards import check_shards, shards_for
 from ldpstream.transforms.stages import Job
 
 
@@ -72,7 +72,7 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
             until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
             if until > state.closed:
                 progress(f"Closing epochs {state.closed + 1} to {until}")
-                shards = request.shards or shards_for(state.open_user_epochs)
+                shards = request.shards or shards_for(state.open_rows)
                 job = Job(state.plan, study.epochs, folder.key_file(state), shards)
                 closing = CloseJob(job, folder.store, state, until, request.keep_reports)
                 state = closing.run(request.options, Registrar(study, folder.store), progress)

@@ -1,7 +1,7 @@
 """The bounded jobs that close epochs: from stored summaries and ledgers to tallies and new ledgers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -11,9 +11,8 @@ from ldpstream.pipelines.launch import run_job
 from ldpstream.storage import closing
 from ldpstream.storage.closing import Registrar
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Store, Written
-from ldpstream.transforms.hints import Collection
-from ldpstream.transforms.shards import ShardUsers
+from ldpstream.storage.store import Store, Written
+from ldpstream.transforms.hints import Collection, Keyed
 from ldpstream.transforms.stages import LEDGERS, REPORTS, AnswerEpochs, FindUpdates, Job, Schedule
 
 _STAGES_PER_JOB = 12
@@ -31,13 +30,16 @@ class CloseJob:
 
     def run(self, options: PipelineOptions, registrar: Registrar, progress: Callable[[str], None]) -> State:
         """Return the state in which those epochs are closed."""
-        known = Schedule(self.state.updates)
+        updates = self.state.updates_through(self.until)
+        known = Schedule(updates, complete=not updates)
         while self._stages(known) > _STAGES_PER_JOB:
             (known,) = run_job(options, self.store, Schedule, self._searcher(known))
             progress(f"Found {len(known.updates)} updates so far")
         results = run_job(options, self.store, Written | Schedule, lambda pipeline: self.build(pipeline, known))
         (schedule,) = (result for result in results if isinstance(result, Schedule))
         written = [result for result in results if isinstance(result, Written)]
+        if sum(file.kind == "ledger" for file in written) != self.job.shards:
+            raise RuntimeError("The runner ended the job before every shard had answered. Nothing was closed.")
         return registrar.closed(self.state, written, schedule.updates, self.until)
 
     def build(self, pipeline: beam.Pipeline, known: Schedule) -> Any:
@@ -62,9 +64,8 @@ class CloseJob:
         return lambda pipeline: self._shards(pipeline) | FindUpdates(self.job, known, _STAGES_PER_JOB)
 
     def _shards(self, pipeline: beam.Pipeline) -> Any:
-        return (
-            pipeline
-            | "Stored" >> beam.Create(closing.due_files(self.state, self.until))
-            | "Load" >> beam.FlatMap(closing.load, self.store, self.until)
-            | ShardUsers(self.job.plan, self.job.shards)
+        whole, shards = closing.whole_shard(self.state, self.store, self.until), self.job.shards
+        numbers = pipeline | "Shards" >> beam.Create(range(shards))
+        return numbers | "Place" >> beam.Map(lambda n: (n, replace(whole, number=n, shards=shards))).with_output_types(
+            Keyed
         )

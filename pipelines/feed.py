@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from ldpstream.storage.sources import Intake, Source
-from ldpstream.storage.tables import Stored
+from ldpstream.storage.intake import Intake
+from ldpstream.storage.sources import Source
+from ldpstream.storage.store import Stored
 from ldpstream.storage.watermarks import Cursor
 
 MOST_MESSAGES = 200_000

@@ -10,7 +10,8 @@ from apache_beam.io.filesystems import FileSystems
 from ldpstream.pipelines.feed import Haul
 from ldpstream.pipelines.ingest import is_data
 from ldpstream.protocol.errors import InputError
-from ldpstream.storage.sources import Intake, Source
+from ldpstream.storage.intake import Intake
+from ldpstream.storage.sources import Source
 from ldpstream.storage.verdict import require_understood
 from ldpstream.storage.watermarks import Cursor
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ldpstream.pipelines.feed import MOST_MESSAGES, Haul
+from ldpstream.storage.intake import Intake
 from ldpstream.storage.kafka import Topic
 from ldpstream.storage.messages import Decoder
-from ldpstream.storage.sources import Intake
 from ldpstream.storage.watermarks import Cursor
 
 

@@ -16,8 +16,8 @@ from google.cloud import pubsub_v1
 
 from ldpstream.pipelines.feed import MOST_MESSAGES, Haul
 from ldpstream.protocol.errors import Unreachable
+from ldpstream.storage.intake import Intake
 from ldpstream.storage.messages import Decoder
-from ldpstream.storage.sources import Intake
 from ldpstream.storage.watermarks import Cursor
 
 _BATCH = 1000

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import compress
+from functools import reduce
+from itertools import compress, groupby
 from typing import Any
 
 import apache_beam as beam
@@ -12,11 +13,12 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.launch import run_job
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
+from ldpstream.storage.intake import Intake
 from ldpstream.storage.readers import EventFile
-from ldpstream.storage.sources import Intake, Source
+from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
+from ldpstream.storage.store import Store
 from ldpstream.storage.summaries import Summarizer
-from ldpstream.storage.tables import Store
 from ldpstream.transforms.beam_files import BeamFiles, locate
 
 
@@ -47,12 +49,23 @@ def _expand(files: BeamFiles, pattern: str) -> list[str]:
 
 
 def ingest(study: Study, paths: Sequence[str], state: State, store: Store, options: PipelineOptions) -> list[Source]:
-    """Read each file on a worker, and return what each held."""
-    sources = run_job(options, store, Source, lambda pipeline: ingest_job(pipeline, study, paths, state, store))
-    return sorted(sources, key=lambda source: source.path)
+    """Read the files on workers, a large one in parts, and return what each held."""
+    results = run_job(options, store, tuple[str, int, Source], lambda job: ingest_job(job, study, paths, state, store))
+    by_file = groupby(sorted(results, key=lambda result: result[:2]), key=lambda result: result[0])
+    return [reduce(Source.absorb, (source for _, _, source in parts)) for _, parts in by_file]
 
 
 def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], state: State, store: Store) -> Any:
-    """Add the job's steps to a pipeline."""
+    """Add the job's steps to a pipeline. They give (path, offset, Source), with −1 for the file's identity."""
     intake = Intake(Summarizer(study), BeamFiles(), store, state.closed, frozenset(state.known), state.open_sizes)
-    return pipeline | "Files" >> beam.Create(paths) | "Read" >> beam.Map(intake.take)
+    surveys = pipeline | "Files" >> beam.Create(paths) | "Survey" >> beam.Map(intake.survey)
+    parts = (
+        surveys
+        | "Parts" >> beam.FlatMapTuple(lambda source, parts: [(source.path, part) for part in parts])
+        | "Spread" >> beam.Reshuffle()
+        | "Read" >> beam.MapTuple(lambda path, part: (path, part[0], intake.take_part(path, part)))
+    )
+    return (
+        surveys | "Identities" >> beam.MapTuple(lambda source, _: (source.path, -1, source)),
+        parts,
+    ) | beam.Flatten()

@@ -1,6 +1,7 @@
 """Checks Beam's options, runs a job, and brings its small results back to the launcher."""
 
 import argparse
+import os
 import re
 import secrets
 from collections.abc import Callable, Sequence
@@ -8,16 +9,17 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions, _BeamArgumentParser
+from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions, _BeamArgumentParser
 from pydantic import TypeAdapter
 
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.study_file import did_you_mean
-from ldpstream.storage.tables import Store
+from ldpstream.storage.store import Store
 from ldpstream.transforms.hints import Collection
 
 # DirectRunner tries to download Prism, so it is given the in-process engine by name.
 _IN_PROCESS = "FnApiRunner"
+_MOST_THREADS = 8
 _DIRECT = {"", "direct", "directrunner", "switchingdirectrunner", "fnapirunner"}
 _FLINK_STREAMING = (
     # Flink holds back what a step emits during a checkpoint until that step's next input, and in a job that
@@ -53,6 +55,9 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = (), *, streami
     options.view_as(StandardOptions).streaming = streaming and not is_local
     if is_local:
         options.view_as(StandardOptions).runner = _IN_PROCESS
+        if not any(flag.startswith("--direct_") for flag in flags):
+            # These are threads. Arrow and NumPy do the work, and let go of the interpreter's lock.
+            options.view_as(DirectOptions).direct_num_workers = min(_MOST_THREADS, os.cpu_count() or 1)
     try:
         beam.runners.create_runner(options.view_as(StandardOptions).runner)
     except (ValueError, ImportError) as error:

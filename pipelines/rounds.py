@@ -17,12 +17,13 @@ from ldpstream.schemas.records import estimate_json
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import Registrar
 from ldpstream.storage.folder import Folder
-from ldpstream.storage.sources import Intake, Unproven, merged
+from ldpstream.storage.intake import Intake, Unproven
+from ldpstream.storage.shards import check_shards
+from ldpstream.storage.sources import merged
 from ldpstream.storage.state import State
 from ldpstream.storage.summaries import Summarizer
 from ldpstream.storage.watermarks import Cursor, Patience
 from ldpstream.transforms.beam_files import BeamFiles, durable_files
-from ldpstream.transforms.shards import check_shards
 
 _ANNOUNCED = "private/announced"
 _MOST_SMALL_SOURCES = 32

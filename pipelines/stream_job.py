@@ -1,6 +1,6 @@
 """The unbounded job: each round of `rounds.py`, spread over workers.
 
-    heartbeat → start → read (by partition) → plan → load (by file) → vote (by shard) → decide
+    heartbeat → start → read (by partition) → plan → vote (by shard) → decide
               → answer (by shard) → commit
 
 A Beam graph has no cycles, so the loop closes through the output folder: a round starts from the
@@ -32,12 +32,13 @@ from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.storage import closing
 from ldpstream.storage.folder import PULSE
+from ldpstream.storage.shards import Shard, shards_for
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Stored, Written, ledger_table
+from ldpstream.storage.store import Written
+from ldpstream.storage.tables import ledger_table
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.gather import Gather, Part
 from ldpstream.transforms.hints import Collection, Keyed, Transform
-from ldpstream.transforms.shards import Shard, collate, shards_for, split
 
 _ENDED = "private/round"
 _PULSE_EVERY = 5
@@ -91,14 +92,12 @@ class FollowStream(Transform):
             | "By partition" >> Gather()
             | "Read" >> beam.FlatMap(_read, rounds)
             | "All read" >> Gather()
-            | "Plan" >> beam.FlatMap(_plan, rounds).with_outputs("files", "drafts", "quiet")
+            | "Plan" >> beam.FlatMap(_plan, rounds).with_outputs("shards", "drafts", "quiet")
         )
         voted = (
-            planned.files
-            | "By file" >> Gather()
-            | "Load" >> beam.FlatMap(_load, rounds)
+            planned.shards
             | "By shard" >> Gather()
-            | "Vote" >> beam.FlatMap(_vote).with_outputs("votes", "users")
+            | "Vote" >> beam.FlatMap(_vote, rounds).with_outputs("votes", "users")
         )
         decided = (
             (voted.votes, planned.drafts)
@@ -189,37 +188,23 @@ def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     if until <= state.closed:
         yield _tagged("quiet", 0, now, 1, _Draft(after, hauls))
         return
-    shards = rounds.shards or shards_for(after.open_user_epochs)
-    order = _Order(state.runs, state.plan, rounds.folder.key_file(state), shards, state.updates, until)
-    files: list[Stored | None] = [*closing.due_files(after, until)] or [None]
-    for number, stored in enumerate(files):
-        yield _tagged("files", number, now, 1, (order, stored, len(files)))
+    shards = rounds.shards or shards_for(after.open_rows)
+    order = _Order(state.runs, state.plan, rounds.folder.key_file(state), shards, after.updates_through(until), until)
+    whole = closing.whole_shard(after, rounds.folder.store, until)
+    for number in range(shards):
+        yield _tagged("shards", number, now, 1, (order, replace(whole, number=number, shards=shards)))
     yield _tagged("drafts", 0, now, shards + 1, (order, _Draft(after, hauls)))
-
-
-def _load(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
-    _, now, [(order, stored, files)] = gathered
-    pieces = defaultdict(list)
-    if stored and not _is_stale(rounds, order.runs):
-        for table in closing.load(stored, rounds.folder.store, order.until):
-            for number, piece in split(table, order.shards):
-                pieces[number].append(piece)
-    for number in range(order.shards):
-        yield Part(number, now, files, (order, pieces[number]))
 
 
 def _noise(order: _Order) -> Noise:
     return Noise(fetch_key(order.key_file), order.plan.fingerprint)
 
 
-def _vote(gathered: Gathered) -> Iterator[Any]:
-    number, now, parts = gathered
-    order, tables = parts[0][0], [table for _, pieces in parts for table in pieces]
-    _, shard = collate((number, tables), order.plan)
+def _vote(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+    number, now, [(order, stored)] = gathered
+    shard = replace(stored, files=[]).load() if _is_stale(rounds, order.runs) else stored.load()
     tallies: list[Tally] = []
-    if not order.updates:
-        tallies = [Tally(epoch, active=1) for epoch in shard.population.history.active_epochs()[:1]]
-    elif len(order.updates) < order.plan.updates:
+    if 0 < len(order.updates) < order.plan.updates:
         voters = shard.population.voters(order.plan, len(order.updates))
         tallies = list(voters.foresee(order.plan, _noise(order), order.updates))
     yield _tagged("votes", 0, now, order.shards + 1, tallies)
@@ -236,7 +221,7 @@ def _summed(parts: list[Any]) -> list[Tally]:
 def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     _, now, parts = gathered
     ((order, draft),) = (part for part in parts if isinstance(part, tuple))
-    due = (t.epoch for t in _summed(parts) if not order.updates or order.plan.trigger.fires(t.votes))
+    due = (t.epoch for t in _summed(parts) if order.plan.trigger.fires(t.votes))
     if update := next(due, None):
         order = replace(order, updates=(*order.updates, update), until=update)
     rests = closing.straddling_files(draft.state, order.until)
@@ -251,7 +236,7 @@ def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
 def _answer(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
     number, now, parts = gathered
     shard, (order, expected) = sorted(parts, key=lambda part: not isinstance(part, Shard))
-    population, store = shard.population.copy(), rounds.folder.store
+    population, store = shard.load().population, rounds.folder.store
     results: list[Tally | Written] = []
     sent = []
     for exchange in population.answer(order.plan, _noise(order), order.updates, order.until):

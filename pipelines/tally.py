@@ -30,12 +30,13 @@ from ldpstream.schemas.wire import REPORT, Notice
 from ldpstream.storage.closing import write_reports, write_tallies
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.kafka import Topic
+from ldpstream.storage.shards import shards_for
 from ldpstream.storage.state import State
-from ldpstream.storage.tables import Store, Written, table_tallies
+from ldpstream.storage.store import Store, Written
+from ldpstream.storage.tables import table_tallies
 from ldpstream.storage.watermarks import Cursor
 from ldpstream.transforms.beam_files import durable_files
 from ldpstream.transforms.hints import Keyed
-from ldpstream.transforms.shards import shards_for
 from ldpstream.transforms.tallies import SumTallies
 
 _PAUSE = 0.05

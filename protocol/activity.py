@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.grouping import grouped, sums
 from ldpstream.protocol.histograms import Histograms
 from ldpstream.protocol.items import Words
 
@@ -16,7 +17,8 @@ MOST_WEIGHT = 1e9
 
 def to_fixed(numbers: Floats) -> Ints:
     """Return numbers in units of 1/ONE."""
-    return np.rint(numbers * ONE).astype(np.int64)
+    scaled = np.multiply(numbers, ONE, dtype=np.float64)
+    return np.rint(scaled, out=scaled).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -57,22 +59,22 @@ class History:
     @classmethod
     def of(cls, epochs: Ints, users: Ints, weights: Ints, values: Ints | Words) -> "History":
         """Add up fixed-point weights, in any order, with their fixed-point totals or their items."""
-        pairs = epochs.astype(np.int64) << 32 | users
-        order = _order(pairs, values.keys) if isinstance(values, Words) else np.argsort(pairs, kind="stable")
-        pairs, weights = pairs[order], weights[order]
-        is_first = np.diff(pairs, prepend=-1) != 0
-        starts = np.flatnonzero(is_first)
-        weight = np.maximum(np.add.reduceat(weights, starts), 1)
-        summed: Floats | Histograms
-        if isinstance(values, Words):
-            keys = values.keys[order]
-            entries = np.flatnonzero(is_first | (np.diff(keys, prepend=-1) != 0))
-            offsets = np.append(np.flatnonzero(is_first[entries]), len(entries))
-            shares = np.clip(np.add.reduceat(weights, entries) / np.repeat(weight, np.diff(offsets)), 0, 1)
-            summed = Histograms(offsets, keys[entries], shares, values.spellings)
-        else:
-            summed = np.clip(np.add.reduceat(values[order], starts) / weight, 0, 1)
-        return cls(pairs[starts] >> 32, Activity(pairs[starts] & 0xFFFFFFFF, weight / ONE, summed))
+        if not isinstance(values, Words):
+            order, is_first = grouped(epochs, users)
+            starts = np.flatnonzero(is_first)
+            weight, firsts = np.maximum(sums(weights, order, starts), 1), order[starts]
+            means = np.clip(sums(values, order, starts) / weight, 0, 1)
+            return cls(epochs[firsts].astype(np.int64), Activity(users[firsts], weight / ONE, means))
+        ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
+        order, is_entry = grouped(epochs, users, ranks)
+        entries = np.flatnonzero(is_entry)
+        firsts = order[entries]
+        offsets = np.flatnonzero(np.diff(epochs[firsts], prepend=-1) | np.diff(users[firsts], prepend=-1))
+        weight, owners = np.maximum(sums(weights, order, entries[offsets]), 1), firsts[offsets]
+        offsets = np.append(offsets, len(entries))
+        shares = np.clip(sums(weights, order, entries) / np.repeat(weight, np.diff(offsets)), 0, 1)
+        histograms = Histograms(offsets, values.keys[firsts], shares, values.spellings)
+        return cls(epochs[owners].astype(np.int64), Activity(users[owners], weight / ONE, histograms))
 
     def at(self, epoch: int) -> Activity:
         """Return one epoch's activity."""
@@ -88,12 +90,3 @@ class History:
         kept = self.activity.where(keep)
         renumbered = (np.cumsum(chosen) - 1)[kept.users]
         return History(self.epochs[keep], Activity(renumbered, kept.events, kept.values))
-
-
-def _order(pairs: Ints, keys: Ints) -> Ints:
-    """Sort by pair and then by key. Two sorts of single columns are much faster than one of both."""
-    by_pair = np.argsort(pairs, kind="stable")
-    ranks = np.cumsum(np.diff(pairs[by_pair], prepend=-1) != 0)
-    if keys.max(initial=0) >= 2**31:
-        keys = np.unique(keys, return_inverse=True)[1]
-    return by_pair[np.argsort(ranks << 31 | keys[by_pair])]

@@ -95,7 +95,9 @@ class Belief:
                 self._weight[:] = self._prior / _HYPOTHESES
             self._mean[:], self._variance[:] = mean, variance + self._jump if evidence.exhausted else 1.0
             return
-        chance = model.jump_chance * (min(1, model.missed + _SURPRISES) if watched else 1)
+        # If the voters that the plan counted on are gone, its guess of the changes is suspect as well.
+        unheard = min(1, model.missed + _SURPRISES) if watched else 1 if model.noticed is None else 2
+        chance = min(0.5, model.jump_chance * unheard)
         # A jump may also enter another regime, so that none is ever ruled out for good.
         jumped = chance * (self._weight.sum(axis=-1, keepdims=True) + self._prior) / 2
         self._weight = np.concatenate([self._weight * (1 - chance), jumped], axis=-1)

@@ -29,17 +29,17 @@ class Habits:
     learns: bool = True
     """Messages do not: their batches are accidents, so a cell that needs a habit is rejected instead."""
     may_group_with_points: bool = False
-    _shown: dict[str, str] = field(default_factory=dict)
+    shown: dict[str, str] = field(default_factory=dict)
 
     def known(self, key: str) -> str | None:
         """Return a habit, named by its key under [input]."""
-        return getattr(self.given, key) or self._shown.get(key)
+        return getattr(self.given, key) or self.shown.get(key)
 
     def learn(self, key: str, examples: dict[str, str]) -> str | None:
         """Return a habit, given a cell for each reading that is the only one possible for that cell."""
         if self.learns and not getattr(self.given, key):
             for reading, cell in examples.items():
-                if self._shown.setdefault(key, reading) != reading:
+                if self.shown.setdefault(key, reading) != reading:
                     raise InputError(f"{cell!r} is spelled unlike other cells of the same file. Set input.{key}.")
         return self.known(key)
 
@@ -83,6 +83,11 @@ def plain(column: pa.Array) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
+def filled(column: pa.Array, default: float) -> pa.Array:
+    """Return a column with a default for its nulls, copying it only if it has any."""
+    return column.fill_null(default) if column.null_count else column
+
+
 def is_text(kind: pa.DataType) -> bool:
     """Return whether a type is one of Arrow's strings."""
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
@@ -101,7 +106,7 @@ def distinct(column: pa.Array) -> tuple[pa.Array, Ints]:
     if not pa.types.is_dictionary(column.type):
         is_simple = pa.types.is_primitive(column.type) and not pa.types.is_null(column.type)
         column = (column if is_simple else as_text(column)).dictionary_encode()
-    return column.dictionary, np.asarray(column.indices.cast(pa.int64()).fill_null(-1))
+    return column.dictionary, np.asarray(filled(column.indices.cast(pa.int64()), -1))
 
 
 def matches(text: pa.Array, pattern: str) -> Flags:

@@ -1,6 +1,6 @@
 """The steps of closing epochs that read and write the private folder. They publish nothing."""
 
-import secrets
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,26 +12,22 @@ from ldpstream.protocol.center import Center, conclude
 from ldpstream.protocol.messages import Reports, Tally
 from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
 from ldpstream.schemas.study import Study
+from ldpstream.storage.shards import StoredShard
 from ldpstream.storage.state import State
-from ldpstream.storage.summaries import through
-from ldpstream.storage.tables import Store, Stored, Written, table_tallies, tally_table
+from ldpstream.storage.store import Store, Stored, Written
+from ldpstream.storage.tables import table_tallies, tally_table
 
 
-def due_files(state: State, until: int) -> list[Stored]:
-    """Return the ledgers, and the summaries that have rows in epochs through `until`."""
-    return [*state.ledgers, *(s.summaries for s in state.pending if s.summaries and min(s.users) <= until)]
+def whole_shard(state: State, store: Store, until: int) -> StoredShard:
+    """Return all users as one shard: the ledgers, and the summaries that have rows through `until`."""
+    files = [*state.ledgers, *(stored for s in state.pending if min(s.users) <= until for stored in s.summaries)]
+    return StoredShard(store, files, state.plan, until, number=0, shards=1)
 
 
 def straddling_files(state: State, until: int) -> list[tuple[int, Stored]]:
-    """Return the summaries, numbered, that have rows both through `until` and after it."""
+    """Return the summaries that have rows both through `until` and after it, each with its source's number."""
     sources = enumerate(state.pending)
-    return [(n, s.summaries) for n, s in sources if s.summaries and min(s.users) <= until < max(s.users)]
-
-
-def load(stored: Stored, store: Store, until: int) -> Iterator[pa.Table]:
-    """Yield a ledger, or summaries through `until`."""
-    for table in store.read(stored):
-        yield through(table, until) if "epoch" in table.column_names else table
+    return [(n, stored) for n, s in sources if min(s.users) <= until < max(s.users) for stored in s.summaries]
 
 
 def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
@@ -62,10 +58,10 @@ def write_reports(shard: tuple[int, pa.Array, list[Reports]], store: Store) -> W
 
 
 def _write_avro(store: Store, schema: Literal["oracle", "report"], records: Iterator[dict[str, Any]]) -> Stored:
-    name = f"{schema}-{secrets.token_hex(8)}.avro"
+    name = store.new_name(schema, "avro")
     with store.files.create(store.path(name)) as file:
         write_avro(file, schema, records, store.fingerprint)
-    return store.seal(name)
+    return Stored(name)
 
 
 class Registrar:
@@ -81,7 +77,7 @@ class Registrar:
         """Return the state in which the epochs through `until` are closed."""
 
         def files(kind: str) -> dict[int, Stored]:
-            return dict(sorted((file.number, file.stored) for file in written if file.kind == kind))
+            return {file.number: file.stored for file in sorted(written, key=lambda f: f.number) if file.kind == kind}
 
         center, self._center = self._center, None
         if center is None or self._has_seen != state.tallies:
@@ -97,14 +93,16 @@ class Registrar:
         if state.plan.listing and any(reading.tally.estimates.total for reading in readings):
             oracles = _write_avro(self._store, "oracle", oracle_records(reading.tally for reading in readings))
             deliveries[oracles.name] = f"public/oracles/{span}.avro"
-        rest = files("rest")
+        rest: dict[int, list[Stored]] = defaultdict(list)
+        for file in written:
+            rest[file.number] += [file.stored] * (file.kind == "rest")
         return replace(
             state,
             estimates=state.estimates + [to_estimate(self._study, reading) for reading in readings],
             tallies=tally_files,
             ledgers=list(files("ledger").values()),
             pending=[
-                replace(source, users=_after(source.users, until), summaries=rest.get(number, source.summaries))
+                replace(source, users=_after(source.users, until), summaries=rest[number] or source.summaries)
                 for number, source in enumerate(state.pending)
                 if max(source.users) > until
             ],

@@ -20,7 +20,7 @@ from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
 from ldpstream.storage.keys import Keyring, key_check
 from ldpstream.storage.state import State, decode_state, encode_state
-from ldpstream.storage.tables import Store
+from ldpstream.storage.store import Store
 
 _STATE = "private/state.json"
 _KEY = "private/key"

@@ -14,6 +14,7 @@ from ldpstream.storage.readers import EventFile
 from ldpstream.storage.sources import Source
 from ldpstream.storage.summaries import Summarizer
 
+_PAIRS = pa.schema([("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())])
 _MOST_UNMERGED = 4_000_000
 
 
@@ -40,7 +41,7 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
             ] += 1
         for chunk, summary in file.summaries(summarizer):
             source.count(chunk, summary)
-            sums.append(summary.table.select(["user", "epoch", "weight"]))
+            sums.append(summary.table.select(_PAIRS.names).cast(_PAIRS))
             if (unmerged := unmerged + len(summary.table)) > max(_MOST_UNMERGED, len(sums[0])):
                 sums, unmerged = [_merged(sums)], 0
         found.sources.append(source)
@@ -56,4 +57,4 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
 
 def _merged(sums: list[pa.Table]) -> pa.Table:
     merged = pa.concat_tables(sums).group_by(["user", "epoch"]).aggregate([("weight", "sum")])
-    return merged.rename_columns({"weight_sum": "weight"}).select(["user", "epoch", "weight"]).cast(sums[0].schema)
+    return merged.rename_columns({"weight_sum": "weight"}).select(["user", "epoch", "weight"]).cast(_PAIRS)

@@ -3,13 +3,14 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.storage.cells import Habits, as_text, distinct, matches, plain
+from ldpstream.storage.cells import Habits, as_text, distinct, filled, matches, plain
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _BITS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
@@ -21,7 +22,7 @@ _FORMS = {
 
 def floats(column: pa.Array) -> Floats:
     """Return a column that Arrow can cast by itself."""
-    return np.asarray(column.cast(pa.float64(), safe=False).fill_null(math.nan))
+    return np.asarray(filled(column.cast(pa.float64(), safe=False), math.nan))
 
 
 def to_numbers(column: pa.Array, habits: Habits) -> Floats:
@@ -34,11 +35,11 @@ def to_numbers(column: pa.Array, habits: Habits) -> Floats:
     text = as_text(column)
     mark = habits.known("decimal")
     points_are_decimal = mark == "." or not (mark or habits.may_group_with_points)
-    if points_are_decimal:
-        try:
-            return floats(text)
-        except pa.ArrowInvalid:
-            pass
+    # A cast that fails is slow, so each is tried on a little first.
+    for kind in [pa.bool_(), *[pa.float64()] * points_are_decimal]:
+        with suppress(pa.ArrowInvalid):
+            text[:256].cast(kind)
+            return floats(text.cast(kind))
     is_plain = matches(text, PLAIN_NUMBER if points_are_decimal else r"^-?\d+$")
     numbers = floats(pc.if_else(is_plain, text, None)).copy()
     cells, places = distinct(text.filter(~is_plain))

@@ -16,6 +16,7 @@ from fastavro.read import HEADER_SCHEMA
 
 from ldpstream.storage.columns import PYTHON_ROWS, Chunk, table_of
 from ldpstream.storage.containers import head_of, zstd
+from ldpstream.storage.parts import WHOLE, Cuts, Part
 
 LARGEST_BLOCK = 128 << 20
 _LARGEST_HEADER = 16 << 20
@@ -38,6 +39,7 @@ class AvroReader:
     """Timestamps are left as integers for Arrow to convert, which is faster and holds any year."""
 
     hint = ""
+    cuts: Cuts = "anywhere"
     may_group_with_points = False
 
     def __init__(self, file: IO[bytes], *, converts_times: bool = False) -> None:
@@ -62,8 +64,8 @@ class AvroReader:
     def columns(self) -> list[str] | None:
         return self._columns
 
-    def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
-        for records in self.batches():
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
+        for records in self.batches(part):
             found = table_of(records, set(columns.values()))
             typed = {
                 name: found[name].cast(self._times[name]) if name in self._times else found[name]
@@ -71,13 +73,13 @@ class AvroReader:
             }
             yield Chunk(pa.table({name: typed[column] for name, column in columns.items()}))
 
-    def batches(self) -> Iterator[list[Any]]:
+    def batches(self, part: Part = WHOLE) -> Iterator[list[Any]]:
         """Yield the records. Top-level timestamps are integers, unless this reader converts them."""
         plain = io.BytesIO()
         with _odd_schema():
             fastavro.writer(plain, self._schema, [], sync_marker=self._sync)
         header, count = plain.getvalue(), 0
-        for records, block in self._blocks():
+        for records, block in self._blocks(part):
             for number in (records, len(block)):
                 fastavro.schemaless_writer(plain, "long", number)
             plain.writelines([block, self._sync])
@@ -88,11 +90,14 @@ class AvroReader:
                 plain.write(header)
         yield list(fastavro.reader(io.BytesIO(plain.getvalue())))
 
-    def _blocks(self) -> Iterator[tuple[int, bytes]]:
-        while (records := self._long()) is not None:
+    def _blocks(self, part: Part) -> Iterator[tuple[int, bytes]]:
+        while (start := self._file.tell()) < part[1] and (records := self._long()) is not None:
             size = self._long()
             if size is not None and size > LARGEST_BLOCK:
                 raise ValueError(_TOO_LARGE)
+            if start < part[0]:
+                self._file.seek(max(0, size or 0) + len(self._sync), io.SEEK_CUR)
+                continue
             packed = self._file.read(max(0, size or 0))
             if self._file.read(len(self._sync)) != self._sync:
                 raise ValueError("it is cut short or damaged")

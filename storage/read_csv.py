@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,6 +14,7 @@ import pyarrow.csv
 from ldpstream.schemas.study import Input
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, batched, candidates
 from ldpstream.storage.containers import Utf8
+from ldpstream.storage.parts import Cuts, Part, Stretch
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SAMPLE = 1 << 18
@@ -44,16 +45,17 @@ class CsvReader:
         is_spaced = re.search(re.escape(layout.separator.encode()) + rb' +"', sample)
         self._is_plain = len(layout.separator.encode()) == 1 and layout.separator != " " and not is_spaced
         self.may_group_with_points = layout.separator == ";"
+        self.cuts: Cuts = "at lines" if encoding == "utf-8" else "nowhere"
         self.description = f"CSV, {encoding}, separated by {layout.separator!r}"
 
     def columns(self) -> list[str] | None:
         return self._layout.names
 
-    def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         places = {name: self._layout.names.index(column) for name, column in columns.items()}
-        source = Utf8(self._file, self._encoding, mends=True)
+        source = Utf8(cast(IO[bytes], Stretch(self._file, part)), self._encoding, mends=True)
         stream = io.BufferedReader(source)
-        stream.read(self._layout.skip)
+        stream.read(0 if part[0] else self._layout.skip)
         if stream.peek(1):
             for table, odd in self._by_arrow(stream, places) if self._is_plain else self._by_line(stream):
                 for chunk in self._sorted_out(table, odd, places, source):

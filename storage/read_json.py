@@ -4,10 +4,11 @@ import io
 import json
 import re
 from collections.abc import Iterator, Mapping
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from ldpstream.storage.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, field_names, table_of
 from ldpstream.storage.containers import Utf8
+from ldpstream.storage.parts import WHOLE, Cuts, Part, Stretch
 
 _BETWEEN = re.compile(r"[\s,]*")
 _BATCH_CHARACTERS = 16 << 20
@@ -37,6 +38,7 @@ class JsonReader:
                 line.startswith("{") and isinstance(parse_record(line), dict) for line in [lines[0].strip(), *lines]
             )
         )
+        self.cuts: Cuts = "at lines" if self._is_lines and encoding == "utf-8" else "nowhere"
         self.description = f"{'JSON Lines' if self._is_lines else 'JSON'}, {encoding}"
 
     def columns(self) -> list[str] | None:
@@ -46,7 +48,9 @@ class JsonReader:
             raise ValueError("it should hold JSON objects")
         return field_names(records) if records else None
 
-    def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
+        if part != WHOLE:
+            self._file = cast(IO[bytes], Stretch(self._file, part))
         for records, malformed in self._batches():
             yield Chunk(table_of(records, columns), malformed)
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, flattened, selected
+from ldpstream.storage.parts import Cuts, Part
 
 _ROWS = 1 << 20
 _LARGEST_COLUMN = 2 << 30
@@ -17,29 +18,42 @@ class ParquetReader:
 
     description = "Parquet"
     hint = ""
+    cuts: Cuts = "anywhere"
     may_group_with_points = False
 
     def __init__(self, file: IO[bytes]) -> None:
         # Read as nanoseconds, an INT96 time past 2262 would silently wrap around.
-        self._file = pq.ParquetFile(file, coerce_int96_timestamp_unit="ms", page_checksum_verification=True)
+        self._file = pq.ParquetFile(
+            file, coerce_int96_timestamp_unit="ms", page_checksum_verification=True, pre_buffer=False
+        )
 
     def columns(self) -> list[str] | None:
         return list(flattened(self._file.schema_arrow.empty_table()).column_names)
 
-    def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         self._check_sizes(set(columns.values()))
         # INT96 names no zone, and those who write it mean UTC.
         instants = {leaf.path for leaf in self._file.schema if leaf.physical_type == "INT96"}
-        names, groups = sorted(set(columns.values())), range(self._file.num_row_groups)
+        names, groups = (
+            sorted(set(columns.values())),
+            [n for n in range(self._file.num_row_groups) if part[0] <= self._start(n) < part[1]],
+        )
         # Arrow cannot read a nested dictionary across row groups.
         runs = [[group] for group in groups] if set(names) - set(self._file.schema_arrow.names) else [groups]
-        for batch in (batch for run in runs for batch in self._file.iter_batches(_ROWS, run, names)):
+        for batch in (
+            batch
+            for run in filter(None, runs)
+            for batch in self._file.iter_batches(_ROWS, run, names, use_threads=False)
+        ):
             batch.validate(full=True)  # Parquet's strings are not checked to be UTF-8
             table = selected(pa.table(batch), columns)
             for place, name in enumerate(table.column_names):
                 if columns[name] in instants:
                     table = table.set_column(place, name, table[name].cast(pa.timestamp("ms", "UTC")))
             yield Chunk(table)
+
+    def _start(self, group: int) -> int:
+        return max(0, int(self._file.metadata.row_group(group).column(0).data_page_offset))
 
     def _check_sizes(self, wanted: set[str]) -> None:
         for group in map(self._file.metadata.row_group, range(self._file.num_row_groups)):

@@ -21,6 +21,7 @@ from ldpstream.storage.cells import Ambiguous, Habits
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, resolve
 from ldpstream.storage.containers import Utf8, head_of, members, text_encoding, zstd
 from ldpstream.storage.files import Files
+from ldpstream.storage.parts import WHOLE, Cuts, Part
 from ldpstream.storage.read_avro import AvroReader
 from ldpstream.storage.read_csv import CsvReader
 from ldpstream.storage.read_json import JsonReader
@@ -35,6 +36,10 @@ DAMAGE = (
 """What the libraries raise on bytes that are not what they should be."""
 
 
+_ROWS = 1 << 22
+_BYTES = 128 << 20
+
+
 class Reader(Protocol):
     """One file in one format."""
 
@@ -42,11 +47,12 @@ class Reader(Protocol):
     hint: str
     """What to try if a column is not found."""
     may_group_with_points: bool
+    cuts: Cuts
 
     def columns(self) -> list[str] | None:
         """Return the names of the columns, or None if there is nothing to name them."""
 
-    def chunks(self, columns: Mapping[str, str]) -> Iterator[Chunk]:
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         """Yield the rows, given the column for each of the study's names."""
 
 
@@ -55,39 +61,53 @@ class EventFile:
 
     def __init__(self, files: Files, path: str, study: Study) -> None:
         self._files, self._path, self._study = files, path, study
+        self._habits: dict[str, Habits] = {}
+
+    @property
+    def shown(self) -> dict[str, str]:
+        """What the rows that were read showed of how the file spells things, unless it is an archive of several."""
+        return next(iter(self._habits.values())).shown if len(self._habits) == 1 else {}
+
+    def cuts(self) -> Cuts:
+        """Return where the file may be cut into parts."""
+        with self._naming_damage(), self._files.open(self._path) as stored:
+            return next(
+                ("nowhere" if wrapping else self._reader(file).cuts for file, wrapping in members(stored)), "nowhere"
+            )
 
     def describe(self) -> list[tuple[str, dict[str, str]]]:
         """Return the format and the columns of each table that it holds. Refuse one that lacks a column."""
         return [(description, columns) for _, description, columns in self._tables()]
 
-    def summaries(self, summarizer: Summarizer, closed: int = 0) -> Iterator[tuple[Chunk, Summary]]:
+    def summaries(self, summarizer: Summarizer, closed: int = 0, part: Part = WHOLE) -> Iterator[tuple[Chunk, Summary]]:
         """Yield each chunk with what it comes to."""
-        habits: dict[str, Habits] = {}
-        for name, chunk in self._chunks(habits):
+        habits = self._habits
+        for name, chunk in self._chunks(part):
             try:
                 try:
                     summary = summarizer.summarize(chunk.table, habits[name], closed)
                 except Ambiguous:
-                    self._read_ahead(summarizer, habits, name)
+                    self._read_ahead(summarizer, name)
                     summary = summarizer.summarize(chunk.table, habits[name], closed)
             except (InputError, pa.ArrowException, OverflowError) as error:
                 raise InputError(f"In {self._path}: {error}") from None
             yield chunk, summary
+            del chunk, summary  # or they would be held while the next is made
 
-    def _read_ahead(self, summarizer: Summarizer, habits: dict[str, Habits], wanted: str) -> None:
+    def _read_ahead(self, summarizer: Summarizer, wanted: str) -> None:
         """A later row may show which way the file writes its dates or its decimals."""
-        for name, chunk in self._chunks(habits):
+        for name, chunk in self._chunks(WHOLE):
             if name == wanted:
                 with suppress(Ambiguous):
-                    summarizer.summarize(chunk.table, habits[name])
+                    summarizer.summarize(chunk.table, self._habits[name])
 
-    def _chunks(self, habits: dict[str, Habits]) -> Iterator[tuple[str, Chunk]]:
+    def _chunks(self, part: Part) -> Iterator[tuple[str, Chunk]]:
         for reader, description, columns in self._tables():
-            habits.setdefault(
+            self._habits.setdefault(
                 description, Habits(self._study.input, may_group_with_points=reader.may_group_with_points)
             )
             with self._naming_damage():
-                yield from ((description, chunk) for chunk in reader.chunks(columns))
+                yield from ((description, chunk) for chunk in _gathered(reader.chunks(columns, part)))
 
     def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str]]]:
         with self._naming_damage(), self._files.open(self._path) as stored:
@@ -131,3 +151,25 @@ class EventFile:
             raise InputError(
                 f"Cannot read {self._path}: {cause}. Repair or replace the file, or leave it out."
             ) from None
+
+
+def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Join chunks, since each user's id is worked on once for each."""
+    held: list[Chunk] = []
+    rows = size = 0
+    for chunk in chunks:
+        if held and (rows + len(chunk.table) > _ROWS or size > _BYTES or chunk.table.schema != held[0].table.schema):
+            yield _joined(held)
+            rows = size = 0
+        held.append(chunk)
+        rows, size = rows + len(chunk.table), size + chunk.table.nbytes + sum(map(len, chunk.malformed))
+    if held:
+        yield _joined(held)
+
+
+def _joined(held: list[Chunk]) -> Chunk:
+    """Empty a list into one chunk."""
+    chunks, held[:] = held[:], []
+    return Chunk(
+        pa.concat_tables(c.table for c in chunks).combine_chunks(), [text for c in chunks for text in c.malformed]
+    )

@@ -1,29 +1,18 @@
-"""Takes an event file into the private folder, and remembers it so that no row counts twice."""
+"""What each input held, remembered so that no row counts twice."""
 
-import hashlib
 import json
-import secrets
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
-from typing import IO
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
-import pyarrow as pa
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.records import stamp
-from ldpstream.storage.columns import Chunk, resolve
-from ldpstream.storage.files import Files
-from ldpstream.storage.readers import EventFile
-from ldpstream.storage.summaries import MALFORMED, Summarizer, Summary, rejected_rows
-from ldpstream.storage.tables import Store, Stored
-
-
-class Unproven(InputError):
-    """The first messages lack the study's columns. They are left unread, in case the study is what is wrong."""
+from ldpstream.storage.columns import Chunk
+from ldpstream.storage.store import Store, Stored
+from ldpstream.storage.summaries import MALFORMED, Summary, rejected_rows
 
 
 @dataclass
@@ -50,25 +39,45 @@ class Source:
     lookalikes: int = 0
     example: str = ""
     """Its first rejected row."""
-    summaries: Stored | None = None
+    summaries: list[Stored] = field(default_factory=list)
     """Its sums for the epochs that are still open."""
-    rejects: str | None = None
-    """The private file that holds its rejected rows."""
+    rejects: list[str] = field(default_factory=list)
+    """The private files that hold its rejected rows."""
+    habits: dict[str, str] = field(default_factory=dict)
+    """What it showed of how it spells dates and numbers."""
 
     def count(self, chunk: Chunk, summary: Summary) -> None:
         """Note some more of its rows."""
-        self.rows = _added(self.rows, summary.epochs)
-        self.users = _added(self.users, summary.active)
-        self.passed = _added(self.passed, summary.passed)
         reasons = {reason: len(rows) for reason, rows in summary.rejected.items()} | {MALFORMED: len(chunk.malformed)}
-        self.rejected = dict(Counter(self.rejected) + Counter(reasons))
-        if not self.example and (first := next(rejected_rows(chunk, summary), None)):
-            self.example = json.dumps(first["row"], ensure_ascii=False)[:200]
-        self.lookalikes += summary.lookalikes
-        self.outside += summary.outside
-        self.clamped += summary.clamped
-        if moments := [*(summary.span or ()), *(self.span or ())]:
+        first = None if self.example else next(rejected_rows(chunk, summary), None)
+        self.absorb(
+            Source(
+                self.path,
+                rows=_counted(summary.epochs),
+                users=_counted(summary.active),
+                passed=_counted(summary.passed),
+                span=summary.span,
+                rejected=reasons,
+                outside=summary.outside,
+                clamped=summary.clamped,
+                lookalikes=summary.lookalikes,
+                example=json.dumps(first["row"], ensure_ascii=False)[:200] if first else "",
+            )
+        )
+
+    def absorb(self, part: "Source") -> "Source":
+        """Add what another part of the same file, or another batch of messages, held."""
+        for name in ("rows", "users", "passed", "rejected"):
+            setattr(self, name, dict(Counter(getattr(self, name)) + Counter(getattr(part, name))))
+        for name in ("outside", "clamped", "lookalikes", "summaries", "rejects"):
+            setattr(self, name, getattr(self, name) + getattr(part, name))
+        if moments := [*(part.span or ()), *(self.span or ())]:
             self.span = (min(moments), max(moments))
+        self.example = self.example or part.example
+        for key, habit in part.habits.items():
+            if self.habits.setdefault(key, habit) != habit:
+                raise InputError(f"{self.path} is not spelled one way throughout. Set input.{key}.")
+        return self
 
     def replaces(self, earlier: "Source", closed: int) -> bool:
         """Return whether this is a longer version of a file that an earlier run took."""
@@ -84,85 +93,14 @@ class Source:
         return covers and (self.path == earlier.path or same_past)
 
 
-@dataclass(frozen=True)
-class Intake:
-    """Takes files in for one run."""
-
-    summarizer: Summarizer
-    inputs: Files
-    store: Store
-    closed: int
-    known: Collection[str]
-    """The checksums of files that earlier runs took."""
-    open_sizes: Sequence[int]
-    """The sizes of those that have rows in open epochs."""
-    proven: bool = True
-    """Whether the study has ever had a usable row."""
-
-    def take(self, path: str) -> Source:
-        """Store a file's summaries and rejected rows, unless it was taken before."""
-        source = self._identify(path)
-        parts = EventFile(self.inputs, path, self.summarizer.study).summaries(self.summarizer, self.closed)
-        return source if source.sha256 in self.known else self._stored(source, parts)
-
-    def take_chunk(self, origin: str, chunk: Chunk) -> Source:
-        """Store the summaries and rejected rows of some messages."""
-        if chunk.fields is not None and not self.proven:
-            try:
-                resolve(self.summarizer.study.columns, chunk.fields, f"What came from {origin}")
-            except InputError as error:
-                raise Unproven(str(error)) from None
-        return self._stored(Source(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
-
-    def discard(self, source: Source) -> None:
-        """Delete what was stored for a source that is not wanted after all."""
-        for name in filter(None, (source.rejects, source.summaries.name if source.summaries else None)):
-            self.store.files.delete(self.store.path(name))
-
-    def _stored(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Source:
-        source.summaries = self.store.write("source", self._summaries(source, parts))
-        return source
-
-    def _identify(self, path: str) -> Source:
-        source, checksum = Source(path), hashlib.sha256()
-        with self.inputs.open(path) as file:
-            for cut in [*sorted(set(self.open_sizes)), 2**63]:
-                while block := file.read(min(1 << 20, cut - source.size)):
-                    checksum.update(block)
-                    source.size += len(block)
-                if source.size == cut:
-                    source.grown_from.append(checksum.hexdigest())
-        source.sha256 = checksum.hexdigest()
-        return source
-
-    def _summaries(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Iterator[pa.Table]:
-        with ExitStack() as stack:
-            rejects: IO[bytes] | None = None
-            for chunk, summary in parts:
-                for record in rejected_rows(chunk, summary):
-                    if rejects is None:
-                        source.rejects = f"rejects-{secrets.token_hex(8)}.jsonl"
-                        rejects = stack.enter_context(self.store.files.create(self.store.path(source.rejects)))
-                    line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
-                    rejects.write(f"{line}\n".encode())
-                source.count(chunk, summary)
-                yield summary.table
-
-
 def merged(sources: Sequence[Source], store: Store) -> Source:
     """Return one source with the open rows of several batches of messages."""
-    tables = (table for source in sources if source.summaries for table in store.read(source.summaries))
-    moments = [moment for source in sources for moment in source.span or ()]
-    return Source(
-        "messages",
-        rows=dict(sum((Counter(source.rows) for source in sources), Counter[int]())),
-        users=dict(sum((Counter(source.users) for source in sources), Counter[int]())),
-        span=(min(moments), max(moments)),
-        summaries=store.write("source", tables),
-    )
+    whole = reduce(Source.absorb, sources, Source("messages"))
+    tables = (table for stored in whole.summaries for table in store.read(stored))
+    return replace(whole, summaries=[store.write("source", tables)], rejects=[])
 
 
-def _added(counts: dict[int, int], epochs: Ints) -> dict[int, int]:
-    more = np.bincount(epochs)
-    present = np.flatnonzero(more)
-    return dict(Counter(counts) + Counter(dict(zip(present.tolist(), more[present].tolist(), strict=True))))
+def _counted(epochs: Ints) -> dict[int, int]:
+    counts = np.bincount(epochs)
+    present = np.flatnonzero(counts)
+    return dict(zip(present.tolist(), counts[present].tolist(), strict=True))

@@ -16,7 +16,7 @@ from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import FORMAT_VERSION, Estimate, stamp
 from ldpstream.storage.reach import complete_through, reached
 from ldpstream.storage.sources import Source
-from ldpstream.storage.tables import Stored, Written
+from ldpstream.storage.store import Stored, Written
 from ldpstream.storage.watermarks import Cursor
 
 
@@ -60,10 +60,18 @@ class State:
         """The epochs that were updates."""
         return tuple(row.epoch for row in self.estimates if row.updated)
 
+    def updates_through(self, until: int) -> tuple[int, ...]:
+        """Return the updates that need no vote to be known: the past ones, or else the first epoch with users."""
+        first = min((min(source.users) for source in self.pending), default=until + 1)
+        return self.updates or (first,) * (first <= until)
+
     @property
     def tables(self) -> list[Stored]:
         """The files that this state needs."""
-        open_files = [*(source.summaries for source in self.pending), *(c.memo for c in self.cursors.values())]
+        open_files = [
+            *(stored for source in self.pending for stored in source.summaries),
+            *(c.memo for c in self.cursors.values()),
+        ]
         return [*self.tallies, *self.ledgers, *filter(None, open_files), *(file.stored for file in self.held)]
 
     @property
@@ -77,9 +85,9 @@ class State:
         return [source.size for source in self.pending if source.sha256]
 
     @property
-    def open_user_epochs(self) -> int:
-        """About how many pairs of a user and an open epoch are stored."""
-        return sum(sum(source.users.values()) for source in self.pending)
+    def open_rows(self) -> int:
+        """How many summaries are stored."""
+        return sum(stored.rows for source in self.pending for stored in source.summaries)
 
     @property
     def past_turnout(self) -> dict[int, int]:
@@ -107,9 +115,8 @@ class State:
             known=self.known + [source.sha256 for source in fresh if source.sha256],
             pending=[source for source in self.pending + fresh if source.users and source not in replaced],
             deliveries={
-                source.rejects: f"private/rejected/run-{self.runs + 1:06}-file-{number:04}.jsonl"
-                for number, source in enumerate(fresh, start=1)
-                if source.rejects
+                name: f"private/rejected/run-{self.runs + 1:06}-file-{number:04}.jsonl"
+                for number, name in enumerate((name for source in fresh for name in source.rejects), start=1)
             },
         )
         return state, fresh, replaced

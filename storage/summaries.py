@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.activity import MOST_WEIGHT, ONE, History, to_fixed
+from ldpstream.protocol.activity import MOST_WEIGHT, ONE, to_fixed
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import Lexicon, Words
+from ldpstream.protocol.grouping import grouped, sums
+from ldpstream.protocol.items import Lexicon
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
+from ldpstream.storage.buckets import in_bucket_order
 from ldpstream.storage.cells import Ambiguous, Habits, as_text
 from ldpstream.storage.columns import Chunk
 from ldpstream.storage.names import USUAL_MISSING, to_items, to_users
@@ -21,7 +23,7 @@ from ldpstream.storage.times import NO_TIME, TimeReader
 
 MALFORMED = "malformed line"
 
-_KEYS = [("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())]
+_KEYS = [("user", pa.dictionary(pa.int32(), pa.string())), ("epoch", pa.int32()), ("weight", pa.int64())]
 _MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
 _ITEMS = pa.schema([*_KEYS, ("item", pa.int64()), ("spelling", pa.binary())])
 
@@ -33,22 +35,8 @@ def summary_schema(plan: Plan) -> pa.Schema:
 
 def through(summaries: pa.Table, until: int) -> pa.Table:
     """Return the summaries of epochs up to `until`."""
-    return summaries.filter(summaries["epoch"].to_numpy() <= until)
-
-
-def history_of(summaries: pa.Table, users: Ints) -> History:
-    """Return what summaries add up to, given the row number of each one's user."""
-    values: Ints | Words
-    if "item" in summaries.column_names:
-        keys = summaries["item"].to_numpy()
-        spellings = {}
-        if summaries["spelling"].null_count < len(summaries):
-            distinct, first = np.unique(keys, return_index=True)
-            spellings = dict(zip(distinct.tolist(), summaries["spelling"].take(first).to_pylist(), strict=True))
-        values = Words(keys, spellings)
-    else:
-        values = summaries["total"].to_numpy()
-    return History.of(summaries["epoch"].to_numpy(), users, summaries["weight"].to_numpy(), values)
+    is_due = summaries["epoch"].to_numpy() <= until
+    return summaries if is_due.all() else summaries.filter(is_due)
 
 
 @dataclass(frozen=True)
@@ -92,7 +80,7 @@ class Summarizer:
         texts, items = to_items(column["value"], study.input.missing) if is_items else ([], users)
         moments, weights, values = _all_or_ambiguous(
             lambda: self._moments(column, habits),
-            lambda: to_numbers(column["weight"], habits) if "weight" in column else np.ones(len(table)),
+            lambda: to_numbers(column["weight"], habits) if "weight" in column else np.broadcast_to(1.0, len(table)),
             lambda: items if is_items else self._values(column["value"], habits),
         )
         usable, rejected = _triage(
@@ -113,18 +101,15 @@ class Summarizer:
         keep = slice(None) if inside.all() else inside
         users, moments, values, weights = users[keep], moments[keep], values[keep], weights[keep]
         epochs = self._epochs_of(moments)
-        rows = {"pair": epochs << 32 | users, "weight": to_fixed(weights)}
-        clamped = lookalikes = 0
-        if is_items:
-            rows["item"], lookalikes = values, self._lookalikes(texts, values)
-        else:
-            rows["total"], clamped = to_fixed(weights * study.statistic.shares(values)), study.statistic.clamped(values)
-        sums, pairs = self._sum(pa.table(rows).filter(epochs > closed) if closed else pa.table(rows), ids, texts)
+        clamped = 0 if is_items else study.statistic.clamped(values)
+        lookalikes = self._lookalikes(texts, values) if is_items else 0
+        kept = np.flatnonzero(epochs > closed) if closed else slice(None)
+        summed, active = self._sum(ids, users[kept], epochs[kept], weights[kept], values[kept], texts)
         # A row that stands for several rounds reaches the last of them.
         ends = moments + np.ceil(weights) - 1 if study.epochs.rounds else moments
         span = (int(moments.min()), int(ends.max())) if len(moments) else None
         outside = int(np.count_nonzero(usable)) - len(moments)
-        return Summary(sums, epochs, pairs >> 32, passed, span, rejected, outside, clamped, lookalikes)
+        return Summary(summed, epochs, active, passed, span, rejected, outside, clamped, lookalikes)
 
     def _moments(self, column: dict[str, pa.Array], habits: Habits) -> Ints:
         if "time" in column:
@@ -156,19 +141,34 @@ class Summarizer:
         listed = self.study.statistic.dictionary or ()
         return int(np.isin(items, [place for place in suspects if texts[place] not in listed]).sum()) if suspects else 0
 
-    def _sum(self, rows: pa.Table, ids: pa.Array, texts: list[str]) -> tuple[pa.Table, Ints]:
-        """Return the summaries, and the distinct pairs of an epoch and a user."""
-        is_items = "item" in rows.column_names
-        groups = rows.group_by(["pair", "item"] if is_items else ["pair"], use_threads=False)
-        sums = groups.aggregate([("weight", "sum")] + [("total", "sum")] * (not is_items))
-        pairs = sums["pair"].to_numpy()
-        columns = [ids.take(pairs & 0xFFFFFFFF), pairs >> 32, sums["weight_sum"]]
+    def _sum(
+        self, ids: pa.Array, users: Ints, epochs: Ints, weights: Floats, values: Any, texts: list[str]
+    ) -> tuple[pa.Table, Ints]:
+        """Return the summaries, in the order of their buckets, and an epoch for each user active in it."""
+        statistic, is_items = self.study.statistic, self.study.statistic.kind == "frequency"
+        ids, ranks = in_bucket_order(ids)
+        users = ranks[users]
+        order, is_first = grouped(users, epochs, *[values] * is_items)
+        starts = np.flatnonzero(is_first)
+        firsts = order[starts]
+        users, epochs = users[firsts], epochs[firsts]
+        weight = (
+            sums(to_fixed(weights), order, starts)
+            if self.study.input.weight
+            else np.diff(starts, append=len(order)) * ONE
+        )
+        columns = [pa.DictionaryArray.from_arrays(users, ids, safe=False), epochs.astype(np.int32), weight]
         if not is_items:
-            return pa.table([*columns, sums["total_sum"]], schema=_MEANS), pairs
-        words, longest = self._lexicon.words(texts), self.study.statistic.longest
-        spellings = [words.spellings[key][:longest] if words.spellings else None for key in words.keys.tolist()]
-        columns += [pa.array(column).take(sums["item"]) for column in (words.keys, pa.array(spellings, pa.binary()))]
-        return pa.table(columns, schema=_ITEMS), sums["pair"].unique().to_numpy()
+            totals = sums(to_fixed(weights * statistic.shares(values)), order, starts)
+            return pa.table([*columns, totals], schema=_MEANS), epochs
+        words, items = self._lexicon.words(texts), values[firsts]
+        spellings = [
+            words.spellings[key][: statistic.longest] if words.spellings else None for key in words.keys.tolist()
+        ]
+        columns += [words.keys[items], pa.array(spellings, pa.binary()).take(items)]
+        return pa.table(columns, schema=_ITEMS), epochs[
+            np.flatnonzero(np.diff(users, prepend=-1) | np.diff(epochs, prepend=-1))
+        ]
 
 
 def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.storage.cells import Habits, as_text, distinct, matches, plain
+from ldpstream.storage.cells import Habits, as_text, distinct, filled, matches, plain
 from ldpstream.storage.numbers import PLAIN_NUMBER, floats
 
 NO_TIME = -(2**63)
@@ -58,7 +58,7 @@ class TimeReader:
         return times[places]
 
     def _timestamps(self, column: pa.Array) -> Ints:
-        ticks: Ints = column.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
+        ticks: Ints = filled(column.cast(pa.int64()), NO_TIME).to_numpy()
         if column.type.unit != "us":
             scale = max(1, int(_UNITS[column.type.unit]))
             scaled = (

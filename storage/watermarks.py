@@ -14,7 +14,7 @@ from typing import Any
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.epochs import Epochs, duration_flag
 from ldpstream.storage.reach import reached
-from ldpstream.storage.tables import Stored
+from ldpstream.storage.store import Stored
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,12 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.population import Population
+from ldpstream.protocol.roles import Everyone
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.storage.shards import Shard, StoredShard
 from ldpstream.storage.tables import ledger_table
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
-from ldpstream.transforms.shards import Shard
 from ldpstream.transforms.tallies import TallyEpochs
 
 MOST_STAGES = 64
@@ -64,8 +65,14 @@ class FindUpdates(Transform):
         # Runners walk a graph recursively, and each stage deepens it by about 30 calls.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), 500 + 50 * self._stages))
         schedule = shards.pipeline | "Known" >> beam.Create([self._known], reshuffle=False)
+        # Where everyone votes, each stage loads the shards if it is reached. Cohorts are small, and are handed out.
+        is_everyone = isinstance(self._job.plan.roles, Everyone)
+        needs_load = self._stages and not (is_everyone and self._known.updates)
+        loaded = shards | "Load" >> beam.MapTuple(lambda n, shard: (n, shard.load())) if needs_load else None
         for done in range(len(self._known.updates), len(self._known.updates) + self._stages):
-            schedule = (shards, schedule) | f"Update {done + 1}" >> _FindUpdate(self._job, done)
+            schedule = (shards if done and is_everyone else loaded, schedule) | f"Update {done + 1}" >> _FindUpdate(
+                self._job, done
+            )
         return schedule
 
 
@@ -80,7 +87,9 @@ class _FindUpdate(Transform):
         if done == 0:
             due = shards | "Active" >> beam.FlatMapTuple(lambda _, s: s.population.history.active_epochs()[:1])
         else:
-            voters = shards | "Voters" >> beam.MapTuple(lambda n, s: (n, s.population.voters(job.plan, done)))
+            voters = shards
+            if not isinstance(job.plan.roles, Everyone):
+                voters = shards | "Voters" >> beam.MapTuple(lambda n, s: (n, s.population.voters(job.plan, done)))
             due = (
                 _addressed(voters, schedule, job.shards)
                 | "Vote" >> beam.ParDo(_Vote(job))
@@ -172,9 +181,10 @@ class _ShardOfUsers(beam.DoFn):
 
 
 class _Vote(_ShardOfUsers):
-    def _run(self, number: int, users: Population, schedule: Schedule) -> Iterator[Any]:
+    def _run(self, number: int, users: Population | Shard | StoredShard, schedule: Schedule) -> Iterator[Any]:
         if not schedule.complete:
-            yield from users.copy().foresee(self._job.plan, self._noise, schedule.updates)
+            voters = users.copy() if isinstance(users, Population) else users.load().population
+            yield from voters.foresee(self._job.plan, self._noise, schedule.updates)
 
 
 class _Answer(_ShardOfUsers):
@@ -182,12 +192,12 @@ class _Answer(_ShardOfUsers):
         super().__init__(job)
         self._keep_reports = keep_reports
 
-    def _run(self, number: int, users: Shard, schedule: Schedule) -> Iterator[Any]:
-        population, sent = users.population.copy(), []
-        for exchange in population.answer(self._job.plan, self._noise, schedule.updates):
+    def _run(self, number: int, users: Shard | StoredShard, schedule: Schedule) -> Iterator[Any]:
+        shard, sent = users.load(), []
+        for exchange in shard.population.answer(self._job.plan, self._noise, schedule.updates):
             yield exchange.tally()
             if self._keep_reports:
                 sent += [exchange.votes, exchange.estimates]
-        yield beam.pvalue.TaggedOutput(LEDGERS, (number, ledger_table(users.ids, population.ledger)))
+        yield beam.pvalue.TaggedOutput(LEDGERS, (number, ledger_table(shard.ids, shard.population.ledger)))
         if sent:
-            yield beam.pvalue.TaggedOutput(REPORTS, (number, users.ids, sent))
+            yield beam.pvalue.TaggedOutput(REPORTS, (number, shard.ids, sent))

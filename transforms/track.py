@@ -18,10 +18,11 @@ from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.records import Estimate, to_estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.shards import check_shards, shards_for
 from ldpstream.storage.summaries import through
 from ldpstream.transforms.beam_files import locate_key
 from ldpstream.transforms.hints import Collection, Transform
-from ldpstream.transforms.shards import ShardUsers, check_shards, shards_for
+from ldpstream.transforms.shards import ShardUsers
 from ldpstream.transforms.stages import MOST_STAGES, AnswerEpochs, FindUpdates, Job, Schedule
 from ldpstream.transforms.summarize import REJECTED, SummarizeEvents
 from ldpstream.transforms.tallies import WindowByEpoch

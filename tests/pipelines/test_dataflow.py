@@ -54,7 +54,7 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
             ingest_job(pipeline, study, ["gs://example/events"], state, store)
         elif job == "close":
             work = Job(state.plan, study.epochs, str(key_file), 4)
-            CloseJob(work, store, state, study.epochs.count, True).build(pipeline, Schedule())
+            CloseJob(work, store, state, study.epochs.count, True).build(pipeline, Schedule((1,)))
         else:
             pipeline = stream_pipeline(rounds, options)
         pipeline.run()

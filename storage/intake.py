@@ -1,0 +1,103 @@
+"""Takes event files and messages into the private folder."""
+
+import hashlib
+import json
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import reduce
+from typing import IO
+
+import pyarrow as pa
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.records import stamp
+from ldpstream.storage.columns import Chunk, resolve
+from ldpstream.storage.files import Files
+from ldpstream.storage.parts import WHOLE, Cutter, Part, even_parts
+from ldpstream.storage.readers import EventFile
+from ldpstream.storage.sources import Source
+from ldpstream.storage.store import Store
+from ldpstream.storage.summaries import Summarizer, Summary, rejected_rows
+
+
+class Unproven(InputError):
+    """The first messages lack the study's columns. They are left unread, in case the study is what is wrong."""
+
+
+@dataclass(frozen=True)
+class Intake:
+    """Takes files in for one run."""
+
+    summarizer: Summarizer
+    inputs: Files
+    store: Store
+    closed: int
+    known: Collection[str]
+    """The checksums of files that earlier runs took."""
+    open_sizes: Sequence[int]
+    """The sizes of those that have rows in open epochs."""
+    proven: bool = True
+    """Whether the study has ever had a usable row."""
+
+    def take(self, path: str) -> Source:
+        """Store a file's summaries and rejected rows, unless it was taken before."""
+        source, parts = self.survey(path)
+        return reduce(Source.absorb, (self.take_part(path, part) for part in parts), source)
+
+    def survey(self, path: str) -> tuple[Source, list[Part]]:
+        """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
+        source, checksum, cutter = Source(path), hashlib.sha256(), Cutter()
+        cuts = EventFile(self.inputs, path, self.summarizer.study).cuts()
+        with self.inputs.open(path) as file:
+            for stop in [*sorted(set(self.open_sizes)), WHOLE[1]]:
+                while block := file.read(min(1 << 20, stop - source.size)):
+                    checksum.update(block)
+                    source.size += len(block)
+                    if cuts == "at lines":
+                        cutter.feed(block)
+                if source.size == stop:
+                    source.grown_from.append(checksum.hexdigest())
+        source.sha256 = checksum.hexdigest()
+        parts = even_parts(source.size) if cuts == "anywhere" else cutter.parts
+        return source, [] if source.sha256 in self.known else parts
+
+    def take_part(self, path: str, part: Part) -> Source:
+        """Store the summaries and rejected rows of one part of a file."""
+        file = EventFile(self.inputs, path, self.summarizer.study)
+        source = self._stored(Source(path), file.summaries(self.summarizer, self.closed, part))
+        source.habits = file.shown
+        return source
+
+    def take_chunk(self, origin: str, chunk: Chunk) -> Source:
+        """Store the summaries and rejected rows of some messages."""
+        if chunk.fields is not None and not self.proven:
+            try:
+                resolve(self.summarizer.study.columns, chunk.fields, f"What came from {origin}")
+            except InputError as error:
+                raise Unproven(str(error)) from None
+        return self._stored(Source(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
+
+    def discard(self, source: Source) -> None:
+        """Delete what was stored for a source that is not wanted after all."""
+        for name in [*source.rejects, *(stored.name for stored in source.summaries)]:
+            self.store.files.delete(self.store.path(name))
+
+    def _stored(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Source:
+        stored = self.store.write("source", self._summaries(source, parts))
+        source.summaries = [stored]
+        return source
+
+    def _summaries(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Iterator[pa.Table]:
+        with ExitStack() as stack:
+            rejects: IO[bytes] | None = None
+            for chunk, summary in parts:
+                for record in rejected_rows(chunk, summary):
+                    if rejects is None:
+                        source.rejects = [name := self.store.new_name("rejects", "jsonl")]
+                        rejects = stack.enter_context(self.store.files.create(self.store.path(name)))
+                    line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
+                    rejects.write(f"{line}\n".encode())
+                source.count(chunk, summary)
+                yield summary.table
+                del chunk, summary  # or they would be held while the next is made

@@ -1,0 +1,111 @@
+"""A shard: some users, with their ledger and their activity in the epochs that are being closed."""
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.activity import History
+from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.items import Words
+from ldpstream.protocol.noise import digest
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.population import Population
+from ldpstream.protocol.users import Ledger
+from ldpstream.storage.buckets import shard_range, users_of
+from ldpstream.storage.store import Store, Stored
+from ldpstream.storage.summaries import summary_schema, through
+from ldpstream.storage.tables import restore_ledger
+
+_MOST_SHARDS = 4096
+_ROWS_PER_SHARD = 1_500_000
+"""At 32 bytes each, within the 80 MB that Dataflow allows a state value. docs/speed.md has the reckoning."""
+
+
+def shards_for(rows: float) -> int:
+    """Return a number of shards that suits this many summaries: a power of two, as stored pieces are."""
+    return min(_MOST_SHARDS, max(4, 1 << int(rows // _ROWS_PER_SHARD).bit_length()))
+
+
+def check_shards(shards: int) -> int:
+    """Return a number of shards that a user chose, if it is allowed."""
+    if not 1 <= shards <= _MOST_SHARDS:
+        raise InputError(f"shards should be from 1 to {_MOST_SHARDS}, not {shards}.")
+    return shards
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Users are in the order of their ids, so that nothing reveals the order of the input."""
+
+    ids: pa.Array
+    population: Population
+
+    @classmethod
+    def of(cls, tables: Iterable[pa.Table], plan: Plan) -> "Shard":
+        """Return the users that some tables of summaries and of ledgers are about."""
+        summaries = [summary_schema(plan).empty_table()]
+        ledgers: list[pa.Table] = []
+        for table in tables:
+            (summaries if "epoch" in table.column_names else ledgers).append(table)
+        ids, rows = _roster([users_of(table) for table in summaries + ledgers])
+        sums, users = pa.concat_tables(summaries), np.concatenate(rows[: len(summaries)])
+        with ThreadPoolExecutor(1) as helper:  # hashing holds the interpreter's lock, and sorting does not
+            history = helper.submit(_history, sums, users)
+            digests = digest(ids.to_pylist())
+        ledger = Ledger.blank(plan, digests)
+        for table, its_rows in zip(ledgers, rows[len(summaries) :], strict=True):
+            restore_ledger(ledger, its_rows, table)
+        return cls(ids, Population(digests, ledger, history.result()))
+
+    def load(self) -> "Shard":
+        """Return a copy whose ledger may be spent. Beam forbids changing an element."""
+        return Shard(self.ids, self.population.copy())
+
+
+@dataclass(frozen=True)
+class StoredShard:
+    """Where a shard lies in the private folder. Passing this on keeps the data out of the runner's shuffle."""
+
+    store: Store
+    files: Sequence[Stored]
+    plan: Plan
+    until: int
+    number: int
+    shards: int
+
+    def load(self) -> Shard:
+        """Read the shard's ledgers, and its summaries through `until`."""
+        buckets = shard_range(self.number, self.shards)
+        tables = (table for stored in self.files for table in self.store.read(stored, buckets))
+        return Shard.of((through(t, self.until) if "epoch" in t.column_names else t for t in tables), self.plan)
+
+
+def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:
+    """Return all the ids, in order, and each column's row numbers among them."""
+    everyone = pa.concat_arrays([column.dictionary for column in columns]).dictionary_encode()
+    order = pc.sort_indices(everyone.dictionary).to_numpy()
+    ranks = np.empty(len(order), np.int64)
+    ranks[order] = np.arange(len(order))
+    ends = np.cumsum([len(column.dictionary) for column in columns])
+    own_ranks = np.split(ranks[everyone.indices.to_numpy()], ends[:-1])
+    return everyone.dictionary.take(order), [
+        own[c.indices.to_numpy()] for own, c in zip(own_ranks, columns, strict=True)
+    ]
+
+
+def _history(summaries: pa.Table, users: Ints) -> History:
+    values: Ints | Words
+    if "item" in summaries.column_names:
+        keys, spellings = summaries["item"].to_numpy(), {}
+        if summaries["spelling"].null_count < len(summaries):
+            distinct, first = np.unique(keys, return_index=True)
+            spellings = dict(zip(distinct.tolist(), summaries["spelling"].take(first).to_pylist(), strict=True))
+        values = Words(keys, spellings)
+    else:
+        values = summaries["total"].to_numpy()
+    return History.of(summaries["epoch"].to_numpy(), users, summaries["weight"].to_numpy(), values)
