@@ -23,6 +23,9 @@ examples: .venv/dev $(LINKED)
 example-devices: .venv/dev $(LINKED)
 	$(BIN)/python examples/devices/run.py
 
+bench: $(LINKED)
+	$(BIN)/python benchmarks/speed.py
+
 bench-accuracy: .venv/dev $(LINKED)
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/forecasts.py

@@ -76,7 +76,8 @@ def scaling() -> bool:
 def memory() -> bool:
     large, small = (ours(events * MILLION, MILLION, 10).bytes / 1e9 for events in (100, 10))
     print(
-        f"| peak memory, 100 against 10 million events | {large:.2f} GB | {small:.2f} GB | {large / small:.2f} | ≤ 1.5, and 2 GB |"
+        f"| peak memory, 100 against 10 million events | {large:.2f} GB | {small:.2f} GB | "
+        f"{large / small:.2f} | ≤ 1.5, and 2 GB |"
     )
     return large <= min(2, 1.5 * small)
 

@@ -20,6 +20,8 @@ from ldpstream.storage.sources import Source
 from ldpstream.storage.store import Store
 from ldpstream.storage.summaries import Summarizer, Summary, rejected_rows
 
+_BLOCK = 1 << 20
+
 
 class Unproven(InputError):
     """The first messages lack the study's columns. They are left unread, in case the study is what is wrong."""
@@ -51,7 +53,7 @@ class Intake:
         cuts = EventFile(self.inputs, path, self.summarizer.study).cuts()
         with self.inputs.open(path) as file:
             for stop in [*sorted(set(self.open_sizes)), WHOLE[1]]:
-                while block := file.read(min(1 << 20, stop - source.size)):
+                while block := file.read(min(_BLOCK, stop - source.size)):
                     checksum.update(block)
                     source.size += len(block)
                     if cuts == "at lines":

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,7 @@ from ldpstream.storage.store import Store, Stored
 from ldpstream.storage.summaries import summary_schema, through
 from ldpstream.storage.tables import restore_ledger
 
+_READERS = 4
 _MOST_SHARDS = 4096
 _ROWS_PER_SHARD = 1_500_000
 """At 32 bytes each, within the 80 MB that Dataflow allows a state value. docs/speed.md has the reckoning."""
@@ -81,8 +83,14 @@ class StoredShard:
     def load(self) -> Shard:
         """Read the shard's ledgers, and its summaries through `until`."""
         buckets = shard_range(self.number, self.shards)
-        tables = (table for stored in self.files for table in self.store.read(stored, buckets))
-        return Shard.of((through(t, self.until) if "epoch" in t.column_names else t for t in tables), self.plan)
+
+        def read(stored: Stored) -> list[pa.Table]:
+            return [
+                through(t, self.until) if "epoch" in t.column_names else t for t in self.store.read(stored, buckets)
+            ]
+
+        with ThreadPoolExecutor(_READERS) as readers:
+            return Shard.of(chain.from_iterable(readers.map(read, self.files)), self.plan)
 
 
 def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:

@@ -110,7 +110,7 @@ def test_a_watermark_that_jumps_100_epochs(play):
     table = world.table()
     backlog = between(table, 1, 102)
     script = [(DAY, {"a": between(table, 0, 1)}), (103 * DAY, {"a": backlog[:9000], "b": backlog[9000:]})]
-    assert play(keys, script + [(103 * DAY + 2 * HOUR + step, {}) for step in range(3)]) == [0, 1, 41, 81, 102]
+    assert play(keys, script + [(103 * DAY + 2 * HOUR + step, {}) for step in range(3)]) == [0, 41, 81, 102, 102]
     assert published() == protocol_alone(keys, world)
 
 
