@@ -9,7 +9,8 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 # Beam's Java servers listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
-.PHONY: install demo examples example-devices bench-accuracy bench-collector test test-kills test-flink lint bench-frequency
+.PHONY: install demo examples example-devices lint test test-install test-kills test-flink
+.PHONY: bench bench-accuracy bench-collector bench-frequency
 
 install: $(LINKED)
 
@@ -45,6 +46,9 @@ build/pure-ldp/installed:
 test: .venv/dev $(LINKED)
 	$(BIN)/pytest --numprocesses 2
 
+test-install:
+	tests/install.sh wheel $(PYTHON)
+
 test-kills: .venv/dev $(LINKED)
 	$(BIN)/pytest tests/engines/test_kills.py
 
@@ -61,6 +65,7 @@ lint: .venv/dev $(LINKED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -58,6 +58,22 @@ def _own_flags(context: typer.Context) -> list[str]:
 
 
 @app.command()
+def init(
+    events: Annotated[str, typer.Argument(metavar="INPUT", help="One event file on this machine.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The study file to write.")] = Path("study.toml"),
+) -> None:
+    """Draft a commented study file from a file's column names and types."""
+    from ldpstream.storage.drafting import draft_study
+    from ldpstream.storage.files import LocalFiles
+    from ldpstream.storage.readers import sample_of
+
+    if out.exists():
+        raise InputError(f"{out} is already there. Name another file with --out.")
+    out.write_text(draft_study(events, sample_of(LocalFiles(), events)), encoding="utf-8")
+    terminal.say(f"Wrote {out}. Edit the lines marked EDIT, and then run `ldpstream check` on it.")
+
+
+@app.command()
 def check(
     study_file: StudyFile,
     inputs: Annotated[list[str], typer.Argument(metavar="INPUT...", help="Files, folders or globs, as for run.")],
@@ -309,4 +325,4 @@ def main() -> None:
         sys.exit(2)
     except OSError as error:
         terminal.fail(str(error))
-        sys.exit(2 if error.errno in (errno.EACCES, errno.ENOTDIR) else 1)
+        sys.exit(2 if error.errno in (errno.EACCES, errno.ENOTDIR, errno.ENOENT) else 1)

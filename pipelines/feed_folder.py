@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from apache_beam.io.filesystems import FileSystems
 
@@ -23,6 +23,8 @@ class FolderFeed:
     """Takes each file once it has been left alone for a moment. Its position is each file's size and time."""
 
     pattern: str
+    _refused: dict[str, tuple[list[float], str]] = field(default_factory=dict)
+    """A file that was refused is not read again until it changes."""
 
     def partitions(self) -> list[str]:
         return [self.pattern]
@@ -37,13 +39,17 @@ class FolderFeed:
             again = self._look()
         sources, problem = [], None
         for path in new:
+            if again.get(path) != look[path]:
+                problem = f"{path} is still being written."
+                continue
             try:
-                if again.get(path) != look[path]:
-                    raise InputError(f"{path} is still being written.")
+                if self._refused.get(path, [None])[0] == look[path]:
+                    raise InputError(self._refused[path][1])
                 sources.append(self._take(path, intake))
                 taken[path] = look[path]
             except (InputError, FileNotFoundError) as error:
                 problem = str(error)
+                self._refused[path] = look[path], problem
         return Haul(partition, taken, problem is None, sources, problem=problem)
 
     def _take(self, path: str, intake: Intake) -> Source:
@@ -51,7 +57,6 @@ class FolderFeed:
         try:
             require_understood(intake.summarizer.study, [replace(source, outside=0)], may_be_empty=True)
         except InputError as error:
-            intake.discard(source)
             raise InputError(str(error).replace("The input", path, 1)) from None
         return source
 

@@ -12,7 +12,7 @@ from apache_beam.runners.runner import PipelineState
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.launch import is_in_process
 from ldpstream.pipelines.rounds import Rounds
-from ldpstream.pipelines.stream_job import FollowStream, heartbeats
+from ldpstream.pipelines.stream_job import PROBLEMS, FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PULSE
@@ -108,6 +108,8 @@ def _submit(rounds: Rounds, state: State, options: PipelineOptions, listener: Li
             time.sleep(_PAUSE)
             before, state = state, folder.state() or state
             listener.closed(state.estimates[before.closed :])
+            for problem in folder.text(PROBLEMS).splitlines():
+                listener.troubled(problem)
     finally:
         if not PipelineState.is_terminal(job.state):
             job.cancel()

@@ -35,11 +35,11 @@ from ldpstream.storage.folder import PULSE
 from ldpstream.storage.shards import Shard, shards_for
 from ldpstream.storage.state import State
 from ldpstream.storage.store import Written
-from ldpstream.storage.tables import ledger_table
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.gather import Gather, Part
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 
+PROBLEMS = "private/problems"
 _ENDED = "private/round"
 _PULSE_EVERY = 5
 _LOG = logging.getLogger(__name__)
@@ -173,8 +173,6 @@ def _is_stale(rounds: Rounds, runs: int) -> bool:
 def _read(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
     _, now, [(errand, partitions, runs)] = gathered
     haul = None if _is_stale(rounds, runs) else rounds.haul(errand)
-    if haul and haul.problem:
-        _LOG.warning("No epoch closes until this is put right: %s", haul.problem)
     yield Part(0, now, partitions, (runs, haul))
 
 
@@ -184,6 +182,10 @@ def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     if state.runs != parts[0][0]:
         yield _tagged("quiet", 0, now, 1, None)
         return
+    problems = "\n".join(haul.problem for haul in hauls if haul.problem)
+    rounds.folder.put(PROBLEMS, problems.encode())  # they may quote a row, so they stay out of the log
+    if problems:
+        _LOG.warning("No epoch closes until what is in %s is put right.", rounds.folder.path(PROBLEMS))
     after, until = rounds.absorb(state, hauls, now)
     if until <= state.closed:
         yield _tagged("quiet", 0, now, 1, _Draft(after, hauls))
@@ -236,13 +238,9 @@ def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
 def _answer(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
     number, now, parts = gathered
     shard, (order, expected) = sorted(parts, key=lambda part: not isinstance(part, Shard))
-    population, store = shard.load().population, rounds.folder.store
-    results: list[Tally | Written] = []
-    sent = []
-    for exchange in population.answer(order.plan, _noise(order), order.updates, order.until):
-        results.append(exchange.tally())
-        sent += [exchange.votes, exchange.estimates] * rounds.keep_reports
-    results.append(closing.write_ledger((number, ledger_table(shard.ids, population.ledger)), store))
+    store = rounds.folder.store
+    tallies, ledger, sent = shard.answer(order.plan, _noise(order), order.updates, order.until, rounds.keep_reports)
+    results: list[Tally | Written] = [*tallies, closing.write_ledger((number, ledger), store)]
     if sent:
         results.append(closing.write_reports((number, shard.ids, sent), store))
     yield Part(0, now, expected, results)

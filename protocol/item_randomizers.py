@@ -24,23 +24,9 @@ _BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)
-class HadamardRandomizer:
-    """Sends a random row of a hash family, and the hash of one of the user's events in that row.
-
-    The row does not depend on the values. Each of the k outcomes has probability q = 1 / (e^ε + k − 1),
-    and the remaining 1 − kq goes to the true one. So a report loses ε.
-    """
-
+class _ItemRandomizer:
     response: MeanRandomizer
-    """Holds k and q."""
-    digits: int
-    longest: int = 0
-    """With no dictionary, how many bytes of an item are spelled out, each by its own slice of users."""
-
-    @property
-    def family(self) -> Family:
-        """The hashes."""
-        return family(self.response.levels.bit_length() - 1, self.digits)
+    """The randomized response that hides the item. All else in a report is drawn without looking at it."""
 
     @property
     def worst_ratio(self) -> Fraction:
@@ -52,9 +38,27 @@ class HadamardRandomizer:
         """The chance that a report supports the item it was made from."""
         return self.response.true_chance
 
+
+@dataclass(frozen=True)
+class HadamardRandomizer(_ItemRandomizer):
+    """Sends a random row of a hash family, and the hash of one of the user's events in that row.
+
+    The row does not depend on the values. Each of the k outcomes has probability q = 1 / (e^ε + k − 1),
+    and the remaining 1 − kq goes to the true one. So a report loses ε.
+    """
+
+    digits: int
+    longest: int = 0
+    """With no dictionary, how many bytes of an item are spelled out, each by its own slice of users."""
+
+    @property
+    def family(self) -> Family:
+        """The hashes."""
+        return family(self.response.levels.bit_length() - 1, self.digits)
+
     @property
     def stray_chance(self) -> float:
-        """The chance that it supports any one other item."""
+        """The chance that a report supports any one other item."""
         lie = (1 - self.hit_chance) / (self.family.outcomes - 1)
         return lie + self.family.collision * (self.hit_chance - lie)
 
@@ -116,29 +120,18 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class ProjectionRandomizer:
+class ProjectionRandomizer(_ItemRandomizer):
     """The paper's R: sends a random row j of Φ, and a noisy sign for that row of the hashed histogram h.
 
     The sign is + with probability 1/2 + h_j·√w·(e^b − 1) / 2(e^b + 1). That is Est applied to
     (1 + h_j·√w) / 2, so a report loses b. Cover is R(0): a fair coin.
     """
 
-    response: MeanRandomizer
     projection: Projection
 
     @property
-    def worst_ratio(self) -> Fraction:
-        """The largest factor by which the input can change a report's probability."""
-        return self.response.worst_ratio
-
-    @property
-    def hit_chance(self) -> float:
-        """The chance that a report's sign is that of the item it was made from."""
-        return self.response.true_chance
-
-    @property
     def stray_chance(self) -> float:
-        """The chance that it is that of another item, over the choice of Φ."""
+        """The chance that a report's sign is that of another item, over the choice of Φ."""
         return 0.5
 
     @property

@@ -1,8 +1,8 @@
 """The study file, and the records that ldpstream stores."""
 
 from ldpstream.protocol.readings import Leader
-from ldpstream.schemas.records import Estimate
+from ldpstream.schemas.records import Estimate, Share
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import load_study, parse_study
 
-__all__ = ["Estimate", "Leader", "Study", "load_study", "parse_study"]
+__all__ = ["Estimate", "Leader", "Share", "Study", "load_study", "parse_study"]

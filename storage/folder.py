@@ -114,11 +114,18 @@ class Folder:
             if path.rpartition("/")[2] not in needed:
                 self.files.delete(path)
 
-    def note(self, name: str) -> float:
-        """Return the number in a small file, or 0. Losing one costs a wait or a repeat, and nothing more."""
+    def text(self, name: str) -> str:
+        """Return a small file whose loss costs only a wait or a repeat, or nothing if it cannot be read."""
         try:
-            return float(self._read(name)) if self.files.exists(self.path(name)) else 0.0
-        except (OSError, ValueError):
+            return self._read(name).decode(errors="replace") if self.files.exists(self.path(name)) else ""
+        except OSError:
+            return ""
+
+    def note(self, name: str) -> float:
+        """Return the number in such a file, or 0."""
+        try:
+            return float(self.text(name))
+        except ValueError:
             return 0.0
 
     def put(self, name: str, content: bytes) -> None:

@@ -80,11 +80,6 @@ class Intake:
                 raise Unproven(str(error)) from None
         return self._stored(Source(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
 
-    def discard(self, source: Source) -> None:
-        """Delete what was stored for a source that is not wanted after all."""
-        for name in [*source.rejects, *(stored.name for stored in source.summaries)]:
-            self.store.files.delete(self.store.path(name))
-
     def _stored(self, source: Source, parts: Iterable[tuple[Chunk, Summary]]) -> Source:
         stored = self.store.write("source", self._summaries(source, parts))
         source.summaries = [stored]

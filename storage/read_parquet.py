@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, flattened, selected
 from ldpstream.storage.parts import Cuts, Part
 
-_ROWS = 1 << 20
+_ROWS = 1 << 19
 _LARGEST_COLUMN = 2 << 30
 
 

@@ -5,7 +5,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO, Protocol
 
@@ -15,7 +15,7 @@ from fastavro.read import SchemaResolutionError
 from fastavro.schema import SchemaParseException
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING
 from ldpstream.storage.cells import Ambiguous, Habits
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, resolve
@@ -36,7 +36,7 @@ DAMAGE = (
 """What the libraries raise on bytes that are not what they should be."""
 
 
-_ROWS = 1 << 22
+_ROWS = 7 << 19
 _BYTES = 128 << 20
 
 
@@ -70,7 +70,7 @@ class EventFile:
 
     def cuts(self) -> Cuts:
         """Return where the file may be cut into parts."""
-        with self._naming_damage(), self._files.open(self._path) as stored:
+        with _naming_damage(self._path), self._files.open(self._path) as stored:
             return next(
                 ("nowhere" if wrapping else self._reader(file).cuts for file, wrapping in members(stored)), "nowhere"
             )
@@ -106,11 +106,11 @@ class EventFile:
             self._habits.setdefault(
                 description, Habits(self._study.input, may_group_with_points=reader.may_group_with_points)
             )
-            with self._naming_damage():
+            with _naming_damage(self._path):
                 yield from ((description, chunk) for chunk in _gathered(reader.chunks(columns, part)))
 
     def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str]]]:
-        with self._naming_damage(), self._files.open(self._path) as stored:
+        with _naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
                 reader = self._reader(file)
                 if (present := reader.columns()) is not None:
@@ -119,38 +119,52 @@ class EventFile:
                     yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns
 
     def _reader(self, file: IO[bytes]) -> Reader:
-        head, given = head_of(file, 4), self._study.input
-        if head == b"PAR1":
-            return ParquetReader(file)
-        if head == b"Obj\x01":
-            return AvroReader(file)
-        encoding = text_encoding(file, given.encoding)
-        start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""
-        if start.count(0) > len(start) / 100 + 4:
-            raise ValueError("it is not Avro, Parquet, CSV or JSON")
-        words = b"".join(start[:4096].split()) or start.lstrip()[:2]
-        if (
-            not words
-            or re.match(rb'((#|//|```).*\s+)+\{"', start[:4096])
-            or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[["))
-            or words in (b"{", b"[")
-        ):
-            return JsonReader(file, encoding)
-        return CsvReader(file, encoding, given, list(self._study.columns.values()))
+        return _reader(file, self._study.input, list(self._study.columns.values()))
 
-    @contextmanager
-    def _naming_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except DAMAGE as error:
-            if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
-                raise InputError(f"Cannot read {self._path}: it is not valid text. {NAME_THE_ENCODING}.") from None
-            cause = " ".join(str(error).split())[:300].rstrip(".") or "it is cut short or damaged"
-            raise InputError(
-                f"Cannot read {self._path}: {cause}. Repair or replace the file, or leave it out."
-            ) from None
+
+def sample_of(files: Files, path: str) -> pa.Table:
+    """Return a file's first rows, with all its columns."""
+    with _naming_damage(path), files.open(path) as stored:
+        for file, _ in members(stored):
+            reader = _reader(file, Input(), [])
+            for chunk in reader.chunks({name: name for name in reader.columns() or () if name}, WHOLE):
+                if len(chunk.table):
+                    return chunk.table
+    raise InputError(f"{path} has no rows. Give a file that has some.")
+
+
+def _reader(file: IO[bytes], given: Input, wanted: Sequence[str]) -> Reader:
+    head = head_of(file, 4)
+    if head == b"PAR1":
+        return ParquetReader(file)
+    if head == b"Obj\x01":
+        return AvroReader(file)
+    encoding = text_encoding(file, given.encoding)
+    start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""
+    if start.count(0) > len(start) / 100 + 4:
+        raise ValueError("it is not Avro, Parquet, CSV or JSON")
+    words = b"".join(start[:4096].split()) or start.lstrip()[:2]
+    if (
+        not words
+        or re.match(rb'((#|//|```).*\s+)+\{"', start[:4096])
+        or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[["))
+        or words in (b"{", b"[")
+    ):
+        return JsonReader(file, encoding)
+    return CsvReader(file, encoding, given, wanted)
+
+
+@contextmanager
+def _naming_damage(path: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
+            raise InputError(f"Cannot read {path}: it is not valid text. {NAME_THE_ENCODING}.") from None
+        cause = " ".join(str(error).split())[:300].rstrip(".") or "it is cut short or damaged"
+        raise InputError(f"Cannot read {path}: {cause}. Repair or replace the file, or leave it out.") from None
 
 
 def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:

@@ -13,14 +13,15 @@ from ldpstream.protocol.activity import History
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import Words
-from ldpstream.protocol.noise import digest
+from ldpstream.protocol.messages import Reports, Tally
+from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.population import Population
 from ldpstream.protocol.users import Ledger
 from ldpstream.storage.buckets import shard_range, users_of
 from ldpstream.storage.store import Store, Stored
 from ldpstream.storage.summaries import summary_schema, through
-from ldpstream.storage.tables import restore_ledger
+from ldpstream.storage.tables import ledger_table, restore_ledger
 
 _READERS = 4
 _MOST_SHARDS = 4096
@@ -65,8 +66,18 @@ class Shard:
         return cls(ids, Population(digests, ledger, history.result()))
 
     def load(self) -> "Shard":
-        """Return a copy whose ledger may be spent. Beam forbids changing an element."""
-        return Shard(self.ids, self.population.copy())
+        """Return the shard, which is already in memory."""
+        return self
+
+    def answer(
+        self, plan: Plan, noise: Noise, updates: Sequence[int], until: int | None, keep_reports: bool
+    ) -> tuple[list[Tally], pa.Table, list[Reports]]:
+        """Return each epoch's tally, the ledger that results, and the messages if they are to be kept."""
+        population, tallies, sent = self.population.copy(), [], []  # Beam forbids changing an element
+        for exchange in population.answer(plan, noise, updates, until):
+            tallies.append(exchange.tally())
+            sent += [exchange.votes, exchange.estimates] * keep_reports
+        return tallies, ledger_table(self.ids, population.ledger), sent
 
 
 @dataclass(frozen=True)

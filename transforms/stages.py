@@ -20,7 +20,6 @@ from ldpstream.protocol.population import Population
 from ldpstream.protocol.roles import Everyone
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.shards import Shard, StoredShard
-from ldpstream.storage.tables import ledger_table
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.tallies import TallyEpochs
@@ -183,8 +182,8 @@ class _ShardOfUsers(beam.DoFn):
 class _Vote(_ShardOfUsers):
     def _run(self, number: int, users: Population | Shard | StoredShard, schedule: Schedule) -> Iterator[Any]:
         if not schedule.complete:
-            voters = users.copy() if isinstance(users, Population) else users.load().population
-            yield from voters.foresee(self._job.plan, self._noise, schedule.updates)
+            voters = users if isinstance(users, Population) else users.load().population
+            yield from voters.copy().foresee(self._job.plan, self._noise, schedule.updates)
 
 
 class _Answer(_ShardOfUsers):
@@ -193,11 +192,9 @@ class _Answer(_ShardOfUsers):
         self._keep_reports = keep_reports
 
     def _run(self, number: int, users: Shard | StoredShard, schedule: Schedule) -> Iterator[Any]:
-        shard, sent = users.load(), []
-        for exchange in shard.population.answer(self._job.plan, self._noise, schedule.updates):
-            yield exchange.tally()
-            if self._keep_reports:
-                sent += [exchange.votes, exchange.estimates]
-        yield beam.pvalue.TaggedOutput(LEDGERS, (number, ledger_table(shard.ids, shard.population.ledger)))
+        shard = users.load()
+        tallies, ledger, sent = shard.answer(self._job.plan, self._noise, schedule.updates, None, self._keep_reports)
+        yield from tallies
+        yield beam.pvalue.TaggedOutput(LEDGERS, (number, ledger))
         if sent:
             yield beam.pvalue.TaggedOutput(REPORTS, (number, shard.ids, sent))

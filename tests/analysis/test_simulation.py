@@ -61,7 +61,7 @@ def test_pooling_restarts_at_a_change_and_averages_ignore_empty_epochs():
 @pytest.mark.parametrize("case", ["tuned", "tuned items"])
 def test_simulate_takes_a_sample_and_says_that_it_is_not_private(ldpstream, case):
     keys, world = worlds.at_the_caps(case)
-    sample = write_parquet(world.table()[:100_000], "sample")
+    sample = write_parquet(world.table(), "sample")
     result = ldpstream("simulate", write_study(keys | {"users": 15_000}), "--sample", sample, "--seeds", 1)
     assert "not private" in result.err
     assert "The plan was outrun in 1 of 1" in result.out
