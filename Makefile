@@ -25,6 +25,7 @@ example-devices: .venv/dev $(LINKED)
 	$(BIN)/python examples/devices/run.py
 
 bench: $(LINKED)
+	$(BIN)/python benchmarks/footprint.py
 	$(BIN)/python benchmarks/speed.py
 
 bench-accuracy: .venv/dev $(LINKED)

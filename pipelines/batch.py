@@ -72,7 +72,7 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
             until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
             if until > state.closed:
                 progress(f"Closing epochs {state.closed + 1} to {until}")
-                shards = request.shards or shards_for(state.open_rows)
+                shards = request.shards or shards_for(state.open_rows, state.ledger_rows)
                 job = Job(state.plan, study.epochs, folder.key_file(state), shards)
                 closing = CloseJob(job, folder.store, state, until, request.keep_reports)
                 state = closing.run(request.options, Registrar(study, folder.store), progress)

@@ -70,7 +70,7 @@ def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: List
                 hauls = [rounds.haul(errand) for errand in rounds.errands(state)]
                 after, until = rounds.absorb(state, hauls, now)
                 if until > state.closed:
-                    shards = rounds.shards or shards_for(after.open_rows)
+                    shards = rounds.shards or shards_for(after.open_rows, after.ledger_rows)
                     job = Job(state.plan, rounds.study.epochs, rounds.folder.key_file(state), shards)
                     closing = CloseJob(job, rounds.folder.store, after, until, rounds.keep_reports)
                     after = closing.run(options, rounds.registrar, lambda step: None)

@@ -32,7 +32,7 @@ from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.storage import closing
 from ldpstream.storage.folder import PULSE
-from ldpstream.storage.shards import Shard, shards_for
+from ldpstream.storage.shards import Shard, StoredShard, shards_for
 from ldpstream.storage.state import State
 from ldpstream.storage.store import Written
 from ldpstream.transforms.beam_files import fetch_key
@@ -190,12 +190,16 @@ def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     if until <= state.closed:
         yield _tagged("quiet", 0, now, 1, _Draft(after, hauls))
         return
-    shards = rounds.shards or shards_for(after.open_rows)
+    shards = rounds.shards or shards_for(after.open_rows, after.ledger_rows)
     order = _Order(state.runs, state.plan, rounds.folder.key_file(state), shards, after.updates_through(until), until)
     whole = closing.whole_shard(after, rounds.folder.store, until)
     for number in range(shards):
         yield _tagged("shards", number, now, 1, (order, replace(whole, number=number, shards=shards)))
     yield _tagged("drafts", 0, now, shards + 1, (order, _Draft(after, hauls)))
+
+
+def _loaded(stored: StoredShard, order: _Order, rounds: Rounds) -> Shard:
+    return (replace(stored, files=[]) if _is_stale(rounds, order.runs) else stored).load()
 
 
 def _noise(order: _Order) -> Noise:
@@ -204,13 +208,12 @@ def _noise(order: _Order) -> Noise:
 
 def _vote(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     number, now, [(order, stored)] = gathered
-    shard = replace(stored, files=[]).load() if _is_stale(rounds, order.runs) else stored.load()
     tallies: list[Tally] = []
     if 0 < len(order.updates) < order.plan.updates:
-        voters = shard.population.voters(order.plan, len(order.updates))
+        voters = _loaded(stored, order, rounds).population.voters(order.plan, len(order.updates))
         tallies = list(voters.foresee(order.plan, _noise(order), order.updates))
     yield _tagged("votes", 0, now, order.shards + 1, tallies)
-    yield _tagged("users", number, now, 2, shard)
+    yield _tagged("users", number, now, 2, stored)
 
 
 def _summed(parts: list[Any]) -> list[Tally]:
@@ -237,8 +240,8 @@ def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
 
 def _answer(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
     number, now, parts = gathered
-    shard, (order, expected) = sorted(parts, key=lambda part: not isinstance(part, Shard))
-    store = rounds.folder.store
+    stored, (order, expected) = sorted(parts, key=lambda part: not isinstance(part, StoredShard))
+    shard, store = _loaded(stored, order, rounds), rounds.folder.store
     tallies, ledger, sent = shard.answer(order.plan, _noise(order), order.updates, order.until, rounds.keep_reports)
     results: list[Tally | Written] = [*tallies, closing.write_ledger((number, ledger), store)]
     if sent:

@@ -94,7 +94,7 @@ def _pick(names: list[str], pattern: str) -> str:
 
 
 def _present(column: pa.Array) -> pa.Array:
-    text = as_text(column[:1000]).drop_null()
+    text = as_text(column.take(np.arange(0, len(column), 1 + len(column) // 1000))).drop_null()
     return text.filter(~matches(text, rf"^\s*({'|'.join(map(re.escape, USUAL_MISSING))})?\s*$"))
 
 

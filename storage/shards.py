@@ -25,13 +25,15 @@ from ldpstream.storage.tables import ledger_table, restore_ledger
 
 _READERS = 4
 _MOST_SHARDS = 4096
-_ROWS_PER_SHARD = 1_500_000
-"""At 32 bytes each, within the 80 MB that Dataflow allows a state value. docs/speed.md has the reckoning."""
+_SHARD_BYTES = 60_000_000
+"""Within the 80 MB that Dataflow allows a state value. docs/speed.md has the measurements behind these."""
+_ROW_BYTES, _USER_BYTES = 32, 100
 
 
-def shards_for(rows: float) -> int:
-    """Return a number of shards that suits this many summaries: a power of two, as stored pieces are."""
-    return min(_MOST_SHARDS, max(4, 1 << int(rows // _ROWS_PER_SHARD).bit_length()))
+def shards_for(rows: float, users: float = 0) -> int:
+    """Return a number of shards for this many summaries and users: a power of two, as stored pieces are."""
+    size = rows * _ROW_BYTES + users * _USER_BYTES
+    return min(_MOST_SHARDS, max(4, 1 << int(size // _SHARD_BYTES).bit_length()))
 
 
 def check_shards(shards: int) -> int:

@@ -90,6 +90,11 @@ class State:
         return sum(stored.rows for source in self.pending for stored in source.summaries)
 
     @property
+    def ledger_rows(self) -> int:
+        """How many users have something to remember."""
+        return sum(stored.rows for stored in self.ledgers)
+
+    @property
     def past_turnout(self) -> dict[int, int]:
         """How many users each closed epoch had."""
         return {row.epoch: row.active for row in self.estimates}

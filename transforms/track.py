@@ -71,7 +71,7 @@ class _Track(Transform):
             )
         for warning in plan.warnings:
             warnings.warn(warning, stacklevel=2)
-        shards = shards_for(study.users * self._until) if shards is None else check_shards(shards)
+        shards = shards_for(study.users * self._until, study.users) if shards is None else check_shards(shards)
         self._job = Job(plan, study.epochs, _temporary_key() if key_file is None else locate_key(key_file), shards)
 
     def expand(self, events: Collection) -> Any:

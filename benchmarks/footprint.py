@@ -1,0 +1,48 @@
+"""Measures the bytes for each user that closing one epoch stores and shuffles. docs/speed.md reckons from them."""
+
+import pickle
+import tempfile
+
+import numpy as np
+import pyarrow as pa
+
+from ldpstream.protocol.noise import Noise
+from ldpstream.schemas import parse_study
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.shards import Shard
+from ldpstream.storage.store import Store
+from ldpstream.storage.summaries import Summarizer
+from ldpstream.storage.tables import ledger_table
+
+USERS = 200_000
+
+
+def main() -> None:
+    keys = {"name": "bench", "epsilon": 1.0, "users": USERS, "epochs": {"rounds": 400, "count": 1024}}
+    study = parse_study(keys | {"input": {"weight": "weight"}, "statistic": {"kind": "rate"}, "expect": {"changes": 6}})
+    plan, random = study.plan(), np.random.default_rng(0)
+    ids = [random.bytes(16).hex() for _ in range(USERS)]
+    weights = 1 + random.poisson(400, USERS)
+    rows = pa.table(
+        {"user": ids, "round": [1] * USERS, "value": random.binomial(weights, 0.3) / weights, "weight": weights}
+    )
+    summaries = Summarizer(study).summarize(rows).table
+    shard = Shard.of([summaries], plan)
+    shard.population.ledger.estimates[:] = 1  # as at the end of a study, when everyone has something to remember
+    shard.population.ledger.memory[:] = random.random(shard.population.ledger.memory.shape)
+    tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), [1], 1, keep_reports=False)
+    with tempfile.TemporaryDirectory() as folder:
+        store = Store(LocalFiles(), folder, plan.fingerprint)
+        sizes = {
+            "stored summary": store.write("source", [summaries]).size,
+            "stored ledger": store.write("ledger", [ledger_table(shard.ids, shard.population.ledger)]).size,
+            "a loaded shard": len(pickle.dumps(shard)),
+            "one stage's voters": len(pickle.dumps(shard.population.voters(plan, 1))),
+        }
+    for name, size in sizes.items():
+        print(f"{name}: {size / USERS:.1f} bytes for each user")
+    print(f"a shard's tally: {len(pickle.dumps(tallies[0]))} bytes")
+
+
+if __name__ == "__main__":
+    main()
