@@ -9,7 +9,7 @@ from ldpstream.pipelines.ingest import find_inputs
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.inspection import inspect
-from ldpstream.storage.verdict import Totals, require_understood
+from ldpstream.storage.verdict import Totals, require_rows, require_understood
 from ldpstream.transforms.beam_files import BeamFiles
 
 _MOST_ROWS = 20
@@ -54,7 +54,8 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         terminal.table(["epoch", "start", "users", "events", "for each user"], rows)
         terminal.say(f"{len(found.active):,} of {study.epochs.count:,} epochs have events.")
     terminal.warn(*totals.warnings(study))
-    require_understood(study, found.sources, may_be_empty=False)
+    require_understood(study, found.sources, proven=False)
+    require_rows(study, found.sources, proven=False)
 
 
 def _moment_text(study: Study, moment: int) -> str:

@@ -70,11 +70,16 @@ class Clerk:
         if not 0 < self._phase <= half:
             raise InputError(f"--phase should be above 0 and at most half an epoch, {half:g} s.")
         self._folder, self._ballots, self._registrar = folder, ballots, Registrar(study, folder.store)
-        self._plan_hash = plan_hash(state.plan)
+        self._plan_hash, self._is_unsure = plan_hash(state.plan), False
         self.state = state if state.runs else folder.commit(state)
 
     def advance(self, now: float) -> Notice:
         """Close every phase whose deadline has passed, and return the bulletin, which is then public."""
+        if self._is_unsure:
+            # A commit that failed may have failed after the state was replaced.
+            self.state = self._folder.state() or self.state
+            self._folder.publish(self.state)
+        self._is_unsure = True
         while (notice := self._notice(now)).deadline is not None and notice.deadline <= now:
             count = self._ballots.count(notice, self.state)
             state = replace(self.state, cursors=self.state.cursors | count.cursors, deliveries={})
@@ -85,6 +90,7 @@ class Clerk:
             self.state = self._folder.commit(state)
             self._folder.sweep()
         self._folder.put(f"public/{NOTICE}", notice.model_dump_json().encode())
+        self._is_unsure = False
         return notice
 
     def _closed(self, state: State, notice: Notice, count: Count) -> State:

@@ -105,10 +105,10 @@ class Vault:
 
     def add(self, epoch: int, item: int, spelling: bytes | None, weight: int, total: int) -> None:
         """Add an event to its epoch's sums, and forget epochs that can no longer be asked about."""
+        self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (epoch - _KEPT_EPOCHS + 1, epoch + 1))
         sums = "UPDATE sums SET weight = weight + ?, total = total + ? WHERE epoch = ? AND item = ?"
         if self._db.execute(sums, (weight, total, epoch, item)).rowcount:
             return
-        self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (epoch - _KEPT_EPOCHS + 1, epoch + 1))
         if self._db.execute("SELECT count(*) FROM sums WHERE epoch = ?", (epoch,)).fetchone()[0] >= MOST_ITEMS:
             # The rarest item and the new one draw lots for both their weights, which keeps every share unbiased.
             lightest = "SELECT item, spelling, weight FROM sums WHERE epoch = ? ORDER BY weight LIMIT 1"

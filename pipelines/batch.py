@@ -11,11 +11,11 @@ from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest import find_inputs, ingest
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import Registrar
+from ldpstream.storage.closing import Registrar, shards_to_close
 from ldpstream.storage.folder import Folder
-from ldpstream.storage.shards import check_shards, shards_for
+from ldpstream.storage.shards import check_shards
 from ldpstream.storage.sources import Source
-from ldpstream.storage.verdict import require_understood
+from ldpstream.storage.verdict import require_rows, require_understood
 from ldpstream.transforms.beam_files import durable_files, fetch_key, locate, locate_key
 from ldpstream.transforms.stages import Job
 
@@ -68,11 +68,12 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
             progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
             sources = ingest(study, paths, before, folder.store, request.options)
             state, fresh, replaced = before.with_sources(sources)
-            require_understood(study, fresh, may_be_empty=state.has_rows)
+            require_understood(study, fresh, proven=before.has_rows)
+            require_rows(study, fresh, proven=before.has_rows)
             until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
             if until > state.closed:
                 progress(f"Closing epochs {state.closed + 1} to {until}")
-                shards = request.shards or shards_for(state.open_rows, state.ledger_rows)
+                shards = request.shards or shards_to_close(study, state, until, request.keep_reports)
                 job = Job(state.plan, study.epochs, folder.key_file(state), shards)
                 closing = CloseJob(job, folder.store, state, until, request.keep_reports)
                 state = closing.run(request.options, Registrar(study, folder.store), progress)

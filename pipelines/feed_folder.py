@@ -3,13 +3,15 @@
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.pipelines.feed import Haul
 from ldpstream.pipelines.ingest import is_data
 from ldpstream.protocol.errors import InputError
+from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.intake import Intake
 from ldpstream.storage.sources import Source
 from ldpstream.storage.verdict import require_understood
@@ -22,12 +24,12 @@ _SETTLE = 0.5
 class FolderFeed:
     """Takes each file once it has been left alone for a moment. Its position is each file's size and time."""
 
-    pattern: str
+    place: str
     _refused: dict[str, tuple[list[float], str]] = field(default_factory=dict)
     """A file that was refused is not read again until it changes."""
 
     def partitions(self) -> list[str]:
-        return [self.pattern]
+        return [self.place]
 
     def read(self, partition: str, cursor: Cursor, intake: Intake) -> Haul:
         look = self._look()
@@ -55,14 +57,21 @@ class FolderFeed:
     def _take(self, path: str, intake: Intake) -> Source:
         source = intake.take(path)
         try:
-            require_understood(intake.summarizer.study, [replace(source, outside=0)], may_be_empty=True)
+            require_understood(intake.summarizer.study, [source], proven=intake.proven)
         except InputError as error:
             raise InputError(str(error).replace("The input", path, 1)) from None
         return source
 
     def _look(self) -> dict[str, list[float]]:
-        found = FileSystems.match([self.pattern])[0].metadata_list
-        return {file.path: [file.size_in_bytes, file.last_updated_in_seconds] for file in found if is_data(file.path)}
+        if os.path.isdir(self.place):  # its name may hold the signs of a glob
+            marks = {}
+            for path in filter(is_data, LocalFiles().below(self.place)):
+                with suppress(FileNotFoundError):
+                    marks[path] = [(found := os.stat(path)).st_size, found.st_mtime]
+            return marks
+        pattern = self.place if _is_glob(self.place) else f"{self.place.rstrip('/')}/**"
+        files = FileSystems.match([pattern])[0].metadata_list
+        return {file.path: [file.size_in_bytes, file.last_updated_in_seconds] for file in files if is_data(file.path)}
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
         """Files are left where they are."""
@@ -70,9 +79,12 @@ class FolderFeed:
 
 def watch(place: str, out: str) -> FolderFeed:
     """Return the feed of a folder or a glob."""
-    is_glob = any(sign in place for sign in "*?[") and not os.path.isdir(place)
-    if not (is_glob or FileSystems.get_scheme(place) or os.path.isdir(place)):
+    if not (_is_glob(place) or FileSystems.get_scheme(place) or os.path.isdir(place)):
         raise InputError(f"--source {place} is not a folder. Make it, or give a glob or a kafka:// or pubsub:// URI.")
     if f"{out}/".startswith(f"{place.rstrip('/')}/"):
         raise InputError("--out lies within --source, so results would be read as events. Put it elsewhere.")
-    return FolderFeed(place if is_glob else f"{place.rstrip('/')}/**")
+    return FolderFeed(place)
+
+
+def _is_glob(place: str) -> bool:
+    return any(sign in place for sign in "*?[")

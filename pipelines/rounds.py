@@ -15,7 +15,7 @@ from ldpstream.pipelines.feed import Feed, Haul, Outlet
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.schemas.records import estimate_json
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import Registrar
+from ldpstream.storage.closing import Registrar, shards_to_close
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.intake import Intake, Unproven
 from ldpstream.storage.shards import check_shards
@@ -82,6 +82,10 @@ class Rounds:
     def last_epoch(self) -> int:
         """The epoch after which the stream stops."""
         return self.until or self.study.epochs.count
+
+    def shards_for(self, state: State, until: int) -> int:
+        """Return how many shards to close epochs in."""
+        return self.shards or shards_to_close(self.study, state, until, self.keep_reports)
 
     def errands(self, state: State) -> list[Errand]:
         """Return an errand for each partition."""

@@ -16,7 +16,6 @@ from ldpstream.pipelines.stream_job import PROBLEMS, FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PULSE
-from ldpstream.storage.shards import shards_for
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
 from ldpstream.transforms.beam_files import fetch_key, locate_key
@@ -70,7 +69,7 @@ def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: List
                 hauls = [rounds.haul(errand) for errand in rounds.errands(state)]
                 after, until = rounds.absorb(state, hauls, now)
                 if until > state.closed:
-                    shards = rounds.shards or shards_for(after.open_rows, after.ledger_rows)
+                    shards = rounds.shards_for(after, until)
                     job = Job(state.plan, rounds.study.epochs, rounds.folder.key_file(state), shards)
                     closing = CloseJob(job, rounds.folder.store, after, until, rounds.keep_reports)
                     after = closing.run(options, rounds.registrar, lambda step: None)

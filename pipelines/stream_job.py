@@ -32,7 +32,7 @@ from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.storage import closing
 from ldpstream.storage.folder import PULSE
-from ldpstream.storage.shards import Shard, StoredShard, shards_for
+from ldpstream.storage.shards import Shard, StoredShard
 from ldpstream.storage.state import State
 from ldpstream.storage.store import Written
 from ldpstream.transforms.beam_files import fetch_key
@@ -190,7 +190,7 @@ def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     if until <= state.closed:
         yield _tagged("quiet", 0, now, 1, _Draft(after, hauls))
         return
-    shards = rounds.shards or shards_for(after.open_rows, after.ledger_rows)
+    shards = rounds.shards_for(after, until)
     order = _Order(state.runs, state.plan, rounds.folder.key_file(state), shards, after.updates_through(until), until)
     whole = closing.whole_shard(after, rounds.folder.store, until)
     for number in range(shards):

@@ -28,7 +28,8 @@ class Habits:
     given: Input
     learns: bool = True
     """Messages do not: their batches are accidents, so a cell that needs a habit is rejected instead."""
-    may_group_with_points: bool = False
+    is_semicolons: bool = False
+    """Whether semicolons separate the cells, as they do where the decimal mark is a comma."""
     shown: dict[str, str] = field(default_factory=dict)
 
     def known(self, key: str) -> str | None:

@@ -12,10 +12,17 @@ from ldpstream.protocol.center import Center, conclude
 from ldpstream.protocol.messages import Reports, Tally
 from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
 from ldpstream.schemas.study import Study
-from ldpstream.storage.shards import StoredShard
+from ldpstream.storage.shards import StoredShard, shards_for
 from ldpstream.storage.state import State
 from ldpstream.storage.store import Store, Stored, Written
 from ldpstream.storage.tables import table_tallies, tally_table
+
+
+def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
+    """Return a number of shards. Kept reports have a file for each, so then it must not depend on the values."""
+    if keep_reports:
+        return shards_for(study.users * (until - state.closed), study.users)
+    return shards_for(state.open_rows, state.ledger_rows)
 
 
 def whole_shard(state: State, store: Store, until: int) -> StoredShard:

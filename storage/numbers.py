@@ -1,4 +1,8 @@
-"""Reads numbers and bits, as they are written in several countries. An unusable cell becomes NaN."""
+"""Reads numbers and bits, as they are written in several countries. An unusable cell becomes NaN.
+
+A file's other cells never change what a cell means, or one user's value could move everyone's. They only
+decide whether the usual reading of a cell such as 1,234 is safe, or the file must be refused.
+"""
 
 import math
 import re
@@ -34,7 +38,7 @@ def to_numbers(column: pa.Array, habits: Habits) -> Floats:
         return floats(column.cast(pa.string()))
     text = as_text(column)
     mark = habits.known("decimal")
-    points_are_decimal = mark == "." or not (mark or habits.may_group_with_points)
+    points_are_decimal = mark == "." or not (mark or habits.is_semicolons)
     # A cast that fails is slow, so each is tried on a little first.
     for kind in [pa.bool_(), *[pa.float64()] * points_are_decimal]:
         with suppress(pa.ArrowInvalid):
@@ -64,9 +68,12 @@ def _readings(cell: str) -> dict[str, float]:
 
 
 def _chosen(cell: str, readings: dict[str, float], mark: str | None, habits: Habits) -> float:
-    if mark:
-        return readings.get(mark, math.nan)
-    if len(set(readings.values())) > 1:
-        habits.doubt(cell, 'input.decimal to "," or "."')
-        return math.nan
-    return next(iter(readings.values()), math.nan)
+    if habits.given.decimal:
+        return readings.get(habits.given.decimal, math.nan)
+    if len(set(readings.values())) < 2:
+        return next(iter(readings.values()), math.nan)
+    usual = "," if habits.is_semicolons and "," in cell else "."
+    if mark == usual:
+        return readings[usual]
+    habits.doubt(cell, 'input.decimal to "," or "."')
+    return math.nan

@@ -40,7 +40,7 @@ class AvroReader:
 
     hint = ""
     cuts: Cuts = "anywhere"
-    may_group_with_points = False
+    is_semicolons = False
 
     def __init__(self, file: IO[bytes], *, converts_times: bool = False) -> None:
         with _odd_schema():

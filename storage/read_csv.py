@@ -44,7 +44,7 @@ class CsvReader:
         # Arrow is fast, but takes one plain character as its separator, with no space between it and a quote.
         is_spaced = re.search(re.escape(layout.separator.encode()) + rb' +"', sample)
         self._is_plain = len(layout.separator.encode()) == 1 and layout.separator != " " and not is_spaced
-        self.may_group_with_points = layout.separator == ";"
+        self.is_semicolons = layout.separator == ";"
         self.cuts: Cuts = "at lines" if encoding == "utf-8" else "nowhere"
         self.description = f"CSV, {encoding}, separated by {layout.separator!r}"
 

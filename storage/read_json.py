@@ -27,7 +27,7 @@ class JsonReader:
     """A line that is not an object is set aside. In an array there is no way to go on, so it is an error."""
 
     hint = ""
-    may_group_with_points = False
+    is_semicolons = False
 
     def __init__(self, file: IO[bytes], encoding: str) -> None:
         self._file, self._encoding = file, encoding

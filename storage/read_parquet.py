@@ -19,7 +19,7 @@ class ParquetReader:
     description = "Parquet"
     hint = ""
     cuts: Cuts = "anywhere"
-    may_group_with_points = False
+    is_semicolons = False
 
     def __init__(self, file: IO[bytes]) -> None:
         # Read as nanoseconds, an INT96 time past 2262 would silently wrap around.

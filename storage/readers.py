@@ -46,7 +46,7 @@ class Reader(Protocol):
     description: str
     hint: str
     """What to try if a column is not found."""
-    may_group_with_points: bool
+    is_semicolons: bool
     cuts: Cuts
 
     def columns(self) -> list[str] | None:
@@ -103,9 +103,7 @@ class EventFile:
 
     def _chunks(self, part: Part) -> Iterator[tuple[str, Chunk]]:
         for reader, description, columns in self._tables():
-            self._habits.setdefault(
-                description, Habits(self._study.input, may_group_with_points=reader.may_group_with_points)
-            )
+            self._habits.setdefault(description, Habits(self._study.input, is_semicolons=reader.is_semicolons))
             with _naming_damage(self._path):
                 yield from ((description, chunk) for chunk in _gathered(reader.chunks(columns, part)))
 

@@ -1,5 +1,6 @@
 """What each input held, remembered so that no row counts twice."""
 
+import hashlib
 import json
 from collections import Counter
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
+from ldpstream.storage.cells import as_text
 from ldpstream.storage.columns import Chunk
 from ldpstream.storage.store import Store, Stored
 from ldpstream.storage.summaries import MALFORMED, Summary, rejected_rows
@@ -31,6 +33,8 @@ class Source:
     """About how many users, by epoch, in epochs that were open."""
     passed: dict[int, int] = field(default_factory=dict)
     """In a stream, the same with the allowed lateness taken off."""
+    first: str = ""
+    """A hash of the user and the time in its first row."""
     span: tuple[int, int] | None = None
     """The first and last moment of its usable rows."""
     rejected: dict[str, int] = field(default_factory=dict)
@@ -56,6 +60,7 @@ class Source:
                 rows=_counted(summary.epochs),
                 users=_counted(summary.active),
                 passed=_counted(summary.passed),
+                first=_first_row(chunk),
                 span=summary.span,
                 rejected=reasons,
                 outside=summary.outside,
@@ -73,7 +78,7 @@ class Source:
             setattr(self, name, getattr(self, name) + getattr(part, name))
         if moments := [*(part.span or ()), *(self.span or ())]:
             self.span = (min(moments), max(moments))
-        self.example = self.example or part.example
+        self.example, self.first = self.example or part.example, self.first or part.first
         for key, habit in part.habits.items():
             if self.habits.setdefault(key, habit) != habit:
                 raise InputError(f"{self.path} is not spelled one way throughout. Set input.{key}.")
@@ -90,7 +95,7 @@ class Source:
             self.rows.get(epoch, 0) >= rows for epoch, rows in earlier.rows.items() if epoch > closed
         )
         same_past = bool(past) and all(self.rows.get(epoch) == earlier.rows[epoch] for epoch in past)
-        return covers and (self.path == earlier.path or same_past)
+        return covers and self.first == earlier.first and (self.path == earlier.path or same_past)
 
 
 def merged(sources: Sequence[Source], store: Store) -> Source:
@@ -98,6 +103,12 @@ def merged(sources: Sequence[Source], store: Store) -> Source:
     whole = reduce(Source.absorb, sources, Source("messages"))
     tables = (table for stored in whole.summaries for table in store.read(stored))
     return replace(whole, summaries=[store.write("source", tables)], rejects=[])
+
+
+def _first_row(chunk: Chunk) -> str:
+    """The first two columns are the user and the time."""
+    cells = [as_text(column.combine_chunks()).to_pylist() for column in chunk.table[:1].columns[:2]]
+    return hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16] if len(chunk.table) else ""
 
 
 def _counted(epochs: Ints) -> dict[int, int]:

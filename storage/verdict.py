@@ -65,15 +65,19 @@ class Totals:
             )
 
 
-def require_understood(study: Study, sources: Sequence[Source], *, may_be_empty: bool) -> None:
-    """Refuse input of which too much was rejected, in all or in one file, or none is within the study."""
+def require_understood(study: Study, sources: Sequence[Source], *, proven: bool) -> None:
+    """Refuse input of which too much was rejected, in all or in one file.
+
+    Once a study has had rows, its settings are proven, and neither a value nor a few rows can stop it.
+    """
     totals = Totals.of(sources)
     alone = [(source.path, Totals.of([source])) for source in sources]
     for where, part in [
         *((path, own) for path, own in alone if own.read >= _FEWEST_JUDGED_ALONE),
         ("The input", totals),
     ]:
-        if part.faulty > study.input.max_rejected * part.read and part.faulty >= min(_FEWEST_FAULTS, part.read):
+        fewest = _FEWEST_FAULTS if proven else min(_FEWEST_FAULTS, part.read)
+        if part.faulty > study.input.max_rejected * part.read and part.faulty >= fewest:
             example = next(
                 (source.example for source in sources if where in (source.path, "The input") and source.example), ""
             )
@@ -82,12 +86,17 @@ def require_understood(study: Study, sources: Sequence[Source], *, may_be_empty:
                 f"{study.input.max_rejected:g} allows: {part.reasons}. The first is {example}. "
                 "Correct [input] in the study, or raise that share."
             )
-        if study.statistic.kind == "rate" and part.clamped > part.by_epoch.total() / 2:
+        if not proven and study.statistic.kind == "rate" and part.clamped > part.by_epoch.total() / 2:
             raise InputError(
                 f"{where} has values that are mostly not between 0 and 1, so they are not a rate's. "
                 'Set statistic.above, or use kind = "mean" with a range.'
             )
-    if not totals.by_epoch and (totals.outside or not may_be_empty):
+
+
+def require_rows(study: Study, sources: Sequence[Source], *, proven: bool) -> None:
+    """Refuse input with no row within the study, unless it only brings nothing new to one that has had rows."""
+    totals = Totals.of(sources)
+    if not totals.by_epoch and (totals.outside or not proven):
         first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
         raise InputError(
             f"The input has no usable row within the study, which runs from {first} up to {end}; it has "

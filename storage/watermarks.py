@@ -67,9 +67,10 @@ class Patience:
         if not cursors or any(cursor.caught_up_at < self.launched_at for cursor in cursors):
             return 0
         due, busy = self.due(epochs, now), [cursor for cursor in cursors if not self.is_idle(cursor, now)]
-        # Silence closes an epoch only if it was heard: old files may yet be dropped into a folder.
-        if not busy and due > self.due(epochs, self.launched_at):
-            return due
         share = {epoch: users // len(cursors) for epoch, users in past.items()}
         together = sum((Counter(cursor.passed) for cursor in cursors), Counter(past))
+        # Silence closes only epochs in which it was heard: older ones may be waiting for a backfill.
+        unwatched = self.due(epochs, self.launched_at)
+        if not busy and due > unwatched and max(len(past), reached(together)) >= unwatched:
+            return due
         return min(due, min([reached(together), *(reached(share | cursor.passed) for cursor in busy)]) - 1)

@@ -38,6 +38,8 @@ class BeamFiles:
         return bool(FileSystems.exists(path)) and not os.path.isdir(path)
 
     def below(self, folder: str) -> list[str]:
+        if os.path.isdir(folder):  # its name may hold the signs of a glob
+            return LocalFiles().below(folder)
         return self.match(f"{folder.rstrip('/')}/**")
 
     def own(self, folder: str) -> AbstractContextManager[None]:

@@ -212,6 +212,17 @@ def test_storage_is_bounded_and_shares_are_kept(tmp_path, monkeypatch):
     assert kept == [(epoch, 20, 300, 100) for epoch in (8, 9, 10)]
 
 
+def test_which_epochs_are_kept_does_not_depend_on_the_item(tmp_path):
+    study, clock, kept = worlds.study(9, statistic=worlds.frequency(None)), Clock(), []
+    for last in "ab":
+        with connect(study, tmp_path / last, None, clock) as client:
+            for clock.days, item in ((0, "a"), (2, "a"), (0, last)):
+                client.record(item)
+        with closing(sqlite3.connect(tmp_path / last)) as db:
+            kept.append(db.execute("SELECT DISTINCT epoch FROM sums").fetchall())
+    assert kept[0] == kept[1]
+
+
 def test_the_applications_mistakes_are_named(tmp_path):
     with Client(PAPER, tmp_path / "db", "https://collector.example") as client:
         with pytest.raises(InputError, match="a number or a bool"):

@@ -9,6 +9,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from http.client import HTTPException
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -18,6 +19,7 @@ from ldpstream.pipelines.endpoints import Endpoints
 from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.tally import run_tally
 from ldpstream.schemas import parse_study
+from ldpstream.storage.folder import Folder
 from support import worlds
 from support.collectors import Clock, call, collector, move_to
 from support.command import SCRIPT, avro_rows, protocol_alone, wait_for, write_parquet, write_study
@@ -146,6 +148,18 @@ def test_what_the_collector_refuses(ldpstream):
         (row,) = call(f"{url}/v1/estimates")[1]
         assert row["reports"] == reply["accepted"]
         assert row["unbiased"] == pytest.approx(study.plan().estimate.debiased[1])
+
+
+def test_a_passing_disk_fault_does_not_wedge_the_collector(ldpstream, monkeypatch):
+    clock = Clock(1.1)
+    with local_desk(parse_study(PAPER), Path("out"), None, False, clock) as desk:
+        clock.days = 2.1
+        with monkeypatch.context() as patch:
+            patch.setattr(Folder, "publish", mock.Mock(side_effect=OSError("full")))
+            with pytest.raises(OSError, match="full"):
+                desk.notice()
+        assert (desk.notice().epoch, desk.notice().phase) == (2, "vote")
+    assert len(avro_rows("out/public/estimates.avro")) == 1
 
 
 def test_killed_under_load_every_acknowledged_report_counts_once(ldpstream):

@@ -12,6 +12,10 @@ import pytest
 from ldpstream.pipelines import close_job
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
+from ldpstream.storage.closing import shards_to_close
+from ldpstream.storage.sources import Source
+from ldpstream.storage.state import State
+from ldpstream.storage.store import Stored
 from support import worlds
 from support.command import (
     avro_rows,
@@ -123,6 +127,22 @@ def test_a_file_that_has_grown_counts_once(names, ldpstream):
         (write_parquet if name.endswith("parquet") else pyarrow.csv.write_csv)(rows, name)
         result = ldpstream("run", write_study(keys), name, "--out", "out")
     assert f"Rows kept for the next run: {len(between(table, 1, 1.9))}." in result.out
+
+
+def test_other_users_under_a_reused_name_are_added(ldpstream):
+    for users in (range(50), range(50, 100)):
+        rows = pa.table({"user": users, "time": ["2024-01-01T01:00", "2024-01-01T02:00"] * 25, "value": [1] * 50})
+        result = ldpstream(
+            "run", write_study(worlds.study_keys(input={})), write_parquet(rows, "batch"), "--out", "out"
+        )
+    assert "Rows kept for the next run: 100." in result.out
+
+
+def test_the_number_of_public_files_does_not_depend_on_the_rows():
+    study = worlds.study()
+    states = [State({}, study.plan(), "", pending=[Source("f", summaries=[Stored("f", rows=n)])]) for n in (1, 10**8)]
+    assert len({shards_to_close(study, state, 1, keep_reports=True) for state in states}) == 1
+    assert len({shards_to_close(study, state, 1, keep_reports=False) for state in states}) == 2
 
 
 def test_rounds_close_at_the_last_round(ldpstream):

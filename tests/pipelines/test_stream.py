@@ -53,6 +53,17 @@ def test_a_stream_goes_on_from_a_run(ldpstream, key_file, case):
     assert published() == protocol_alone(keys, world)
 
 
+def test_odd_folder_names_and_a_small_odd_file_stop_nothing(ldpstream, key_file):
+    table = SMALL.table()
+    drop(between(table, 0, 1.5), "in[1]/a")
+    ldpstream("run", "study.toml", "in[1]", "--out", "out", "--key", key_file)
+    drop(between(table, 1.5, 4), "in[1]/b")
+    for name, value in (("c", 2.0), ("d", None)):
+        drop(between(table, 0, 1)[:1].set_column(2, "value", pa.array([value], pa.float64())), f"in[1]/{name}")
+    ldpstream(*STREAM, "--source", "in[1]")
+    assert published() == protocol_alone(KEYS, SMALL)
+
+
 def test_a_broken_file_holds_epochs_open_and_ctrl_c_loses_nothing(ldpstream, key_file):
     table = SMALL.table()
     drop(between(table, 0, 1.5), "in/1")

@@ -40,8 +40,9 @@ class Log:
     def read(self, partition, cursor, intake):
         path = self.folder / partition
         lines = path.read_bytes().splitlines() if path.exists() else []
-        chunk = Decoder("null").chunk(lines[cursor.position :], intake.summarizer.study)
-        return Haul(partition, len(lines), True, [intake.take_chunk(partition, chunk)] * bool(lines[cursor.position :]))
+        new = lines[cursor.position :]
+        chunk = Decoder("null").chunk(new, intake.summarizer.study)
+        return Haul(partition, len(lines), True, [intake.take_chunk(partition, chunk)] if new else [])
 
 
 @pytest.fixture
@@ -102,6 +103,11 @@ def test_silence_closes_empty_epochs_and_a_drain_closes_no_partial_one(play):
     assert play(worlds.study_keys(4), [*script, (3.6 * DAY, {"b": between(table, 3, 3.6)})]) == [0, 0, 1, 3, 3]
     assert [row["status"] for row in avro_rows("out/public/estimates.avro")] == ["ok", "no-data", "no-data"]
     assert play.gauges(4 * DAY + 3 * HOUR) == [3, worlds.study(4).plan().updates - 1, HOUR]
+
+
+def test_silence_does_not_close_epochs_that_await_a_backfill(play):
+    script = [(2.6 * DAY, {}), (3.5 * DAY, {}), (3.6 * DAY, {"a": between(worlds.small().table(), 0, 3.5)})]
+    assert play(worlds.study_keys(4), script, launched=2.5 * DAY) == [0, 0, 3]
 
 
 def test_a_watermark_that_jumps_100_epochs(play):

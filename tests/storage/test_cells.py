@@ -66,14 +66,22 @@ def test_numbers():
     alone_and_together(numbers, [*ones, *missing, *others])
 
 
-def test_a_file_shows_its_decimal_mark_or_the_study_says_it():
-    assert numbers(["0,5", "1,234", "1.234", "1.234,5", "7"]) == [0.5, 1.234, 1234, 1234.5, 7]
+def test_a_file_confirms_its_decimal_mark_or_the_study_says_it():
+    assert numbers(["0,5", "1.234,5", "7"]) == [0.5, 1234.5, 7]
     assert numbers(["0.5", "1,234", "1.234"]) == [0.5, 1234, 1.234]
-    assert numbers(["1,234"], decimal=",") == [1.234]
-    with pytest.raises(Ambiguous, match=r"input\.decimal"):
-        numbers(["1,234", "7"])
-    with pytest.raises(InputError, match=r"input\.decimal"):
-        numbers(["0,5", "0.5"])
+    assert numbers(["1,234", "1.234"], decimal=",") == [1.234, 1234]
+    for cells in (["1,234", "7"], ["0,5", "0.5"], ["0,5", "1.234"]):
+        with pytest.raises(InputError, match=r"input\.decimal"):
+            numbers(cells)
+
+
+@pytest.mark.parametrize(
+    ("semicolons", "agreeing", "other", "value"), [(False, "1.5", "1,5", 1500), (True, "1,5", "1.5", 1.5)]
+)
+def test_one_users_value_never_changes_how_anothers_is_read(semicolons, agreeing, other, value):
+    assert to_numbers(pa.array(["1,500", agreeing]), Habits(Input(), is_semicolons=semicolons))[0] == value
+    with pytest.raises(Ambiguous):
+        to_numbers(pa.array(["1,500", other]), Habits(Input(), is_semicolons=semicolons))
 
 
 def test_times():

@@ -111,6 +111,8 @@ def test_delimited_text(separator, line_end, order, number, title, flags, time, 
         lines[:0] = [*title, line([spelling(name.replace("_", " ")) for name in names])]
     else:
         keys |= {"header": [names[place] for place in order], "separator": separator.strip(" ") or " "}
+    if number(0.5) == "0,5" or (separator == ";" and "," in number(1000.5)):
+        keys["decimal"] = number(0.5)[1]  # 1,125 could be either, and no other user's cell may decide it
     text = line_end.join(lines) + line_end * flags["last line end"]
     assert read_bytes(wrap(text.encode(encoding)), **keys) == (EXPECTED, 0)
 
