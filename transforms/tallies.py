@@ -1,12 +1,12 @@
 """Epochs as event-time windows, and the global sum of each one's messages."""
 
-from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import GlobalWindows, IntervalWindow, NonMergingWindowFn, TimestampedValue
+from apache_beam.transforms.window import FixedWindows, GlobalWindows, IntervalWindow, TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from ldpstream.protocol.messages import Tally
 from ldpstream.schemas.epochs import Epochs
@@ -44,26 +44,29 @@ class WindowByEpoch(Transform):
         self._epochs = epochs
 
     def expand(self, elements: Collection) -> Any:
-        windows = _EpochWindows(self._epochs)
-        stamped = elements | "Stamp" >> beam.Map(lambda each: TimestampedValue(each, windows.of(each.epoch).start))
-        return stamped | "Window" >> beam.WindowInto(windows)
+        epochs = self._epochs
+        first = _window(epochs, 1)
+        length = first.end - first.start
+        # Days and months of a calendar differ in length, but Flink cannot group by a WindowFn written in
+        # Python. So the windowing is declared as fixed, and each element is then given its exact window.
+        fixed = FixedWindows(length, offset=Timestamp(micros=first.start.micros % length.micros))
+        return (
+            elements
+            | "Stamp" >> beam.Map(lambda each: TimestampedValue(each, _window(epochs, each.epoch).start))
+            | "Window" >> beam.WindowInto(fixed)
+            | "Fit" >> beam.Map(_in_its_window, epochs)
+        )
 
 
-class _EpochWindows(NonMergingWindowFn):
-    """Like FixedWindows, but days and months of a calendar differ in length."""
+def _window(epochs: Epochs, epoch: int) -> IntervalWindow:
+    scale = 10**6 if epochs.rounds else 1
+    start, end = (Timestamp(micros=edge * scale) for edge in epochs.edges[epoch - 1 : epoch + 1])
+    return IntervalWindow(start, end)
 
-    def __init__(self, epochs: Epochs) -> None:
-        self._epochs, self._scale = epochs, 10**6 if epochs.rounds else 1
 
-    def of(self, epoch: int) -> IntervalWindow:
-        start, end = (Timestamp(micros=edge * self._scale) for edge in self._epochs.edges[epoch - 1 : epoch + 1])
-        return IntervalWindow(start, end)
-
-    def assign(self, assign_context: Any) -> list[IntervalWindow]:
-        return [self.of(bisect_right(self._epochs.edges, assign_context.timestamp.micros // self._scale))]
-
-    def get_window_coder(self) -> beam.coders.Coder:
-        return beam.coders.coders.IntervalWindowCoder()
+def _in_its_window(element: Any, epochs: Epochs) -> Any:
+    window = _window(epochs, element.epoch)
+    return WindowedValue(element, window.start, (window,))
 
 
 class TallyEpochs(Transform):
