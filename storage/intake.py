@@ -74,6 +74,11 @@ class Intake:
     def take_chunk(self, origin: str, chunk: Chunk) -> Source:
         """Store the summaries and rejected rows of some messages."""
         if chunk.fields is not None and not self.proven:
+            if chunk.malformed and not chunk.fields:
+                raise Unproven(
+                    f"No message from {origin} could be decoded. Send JSON objects, or for Avro give "
+                    "--avro-schema or --schema-registry."
+                )
             try:
                 resolve(self.summarizer.study.columns, chunk.fields, f"What came from {origin}")
             except InputError as error:
