@@ -27,7 +27,7 @@ def test_twenty_kills_change_nothing(command, ldpstream, key_file):
     table, seen, chance = world.table(), MessageLog(), random.Random(0)
     source = ["in"] if command == "run" else ["--source", "in", "--idle", "0s", "--lateness", "0s"]
     words = [command, write_study(keys), *source, "--out", "out", "--key", key_file, "--keep-reports"]
-    kills, parts, progress = 0, 0, []
+    kills, parts, progress, patience = 0, 0, [0], 2.0
     while kills < 20:
         if (parts < 15 and chance.random() < 0.7) or not parts:
             drop(between(table, parts, parts + 1), f"in/{parts}")
@@ -37,16 +37,20 @@ def test_twenty_kills_change_nothing(command, ldpstream, key_file):
         process = subprocess.Popen([SCRIPT, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         # Starting Python takes longer than the work, so count from when the work starts.
         wait_for(lambda lock=lock, process=process: lock.exists() or process.poll() is not None)
-        time.sleep(chance.uniform(0, 1.5))
+        time.sleep(chance.uniform(0.4, 1) * patience)
         assert process.poll() in (None, 0)
-        kills += process.poll() is None
+        was_working = process.poll() is None
+        kills += was_working
         process.kill()
         process.wait()
         seen.look()
         progress.append(closed_epochs())
+        # Keep the kills near the moment of a commit, however fast the machine is.
+        patience *= 1.25 if was_working and progress[-1] == progress[-2] else 0.7
     with ldpstream.capsys.disabled():
-        print(f"\nEpochs closed after each start of {command}: {progress}")
+        print(f"\nEpochs closed after each start of {command}: {progress[1:]}")
     assert progress == sorted(progress)
+    assert len(set(progress)) > 3
     drop(between(table, parts, 99), "in/rest")
     ldpstream(*words)
     assert published() == protocol_alone(keys, world)
