@@ -6,7 +6,7 @@ import numpy as np
 
 from ldpstream.protocol.activity import ONE, Activity, History
 from ldpstream.protocol.arrays import Floats, Ints
-from ldpstream.protocol.items import Lexicon, Words
+from ldpstream.protocol.items import Lexicon
 
 
 def zipf(size: int, exponent: float = 1.2) -> Floats:
@@ -42,5 +42,4 @@ class ItemCrowd:
         owners = np.repeat(users[self._random.random(len(users)) < self._active], self._events)
         chosen = np.repeat(np.arange(len(self._words.keys)), self._random.multinomial(len(owners), self._shares(epoch)))
         self._random.shuffle(chosen)
-        words = Words(self._words.keys[chosen], self._words.spellings)
-        return History.of(np.ones_like(owners), owners, np.full(len(owners), ONE), words).activity
+        return History.of(np.ones_like(owners), owners, np.full(len(owners), ONE), self._words[chosen]).activity

@@ -79,8 +79,8 @@ class SampleScene:
         values = self._history.activity.values
         if not isinstance(values, Histograms):
             return None
-        keys, places = np.unique(values.keys, return_inverse=True)
-        return Words(keys[[np.bincount(places, values.shares * (values.keys != OTHER)).argmax()]], values.spellings)
+        _, firsts, places = np.unique(values.keys, return_index=True, return_inverse=True)
+        return values.words[firsts[[np.bincount(places, values.shares * (values.keys != OTHER)).argmax()]]]
 
     @cached_property
     def truth(self) -> Floats:

@@ -8,7 +8,9 @@ from ldpstream.cli import terminal
 from ldpstream.pipelines.ingest import find_inputs
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
+from ldpstream.storage.identity import repeat_warnings
 from ldpstream.storage.inspection import inspect
+from ldpstream.storage.remarks import FILLED
 from ldpstream.storage.verdict import Totals, require_rows, require_understood
 from ldpstream.transforms.beam_files import BeamFiles
 
@@ -27,6 +29,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             {"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()
         ]
         facts = {"formats": found.layouts, "span": span, "users": found.users, "rows": totals.by_epoch.total()}
+        facts |= {"filled": totals.remarks[FILLED], "users_absent_for_missing_values": found.exposed_users}
         print(json.dumps(facts | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}, indent=2))
     else:
         terminal.say(
@@ -37,6 +40,9 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             f"Rows outside it: {totals.outside:,}. Users: {found.users:,}; the study guesses {study.users:,}.",
             f"Rows rejected: {totals.rejected.total():,}" + (f" ({totals.reasons})." if totals.rejected else "."),
             *[f"In {s.path}, the first is {s.example}." for s in found.sources if s.example][:3],
+            f"Users whose presence in an epoch depends on a missing value: {found.exposed_users:,}."
+            if study.input.fill is None
+            else f"Rows whose value is taken from input.fill: {totals.remarks[FILLED]:,}.",
         )
         epochs_shown = list(found.active)
         if len(epochs_shown) > _MOST_ROWS:
@@ -54,6 +60,12 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         terminal.table(["epoch", "start", "users", "events", "for each user"], rows)
         terminal.say(f"{len(found.active):,} of {study.epochs.count:,} epochs have events.")
     terminal.warn(*totals.warnings(study))
+    terminal.warn(*repeat_warnings(study.input, totals.by_epoch.total(), totals.by_epoch.total() / max(1, found.users)))
+    if found.lookalike_ids:
+        terminal.warn(
+            f"{found.lookalike_ids:,} user ids differ from another only in case or in leading zeros. If they are the "
+            "same people, each spends ε twice: export them one way."
+        )
     require_understood(study, found.sources, proven=False)
     require_rows(study, found.sources, proven=False)
 

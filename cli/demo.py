@@ -19,7 +19,7 @@ def show_demo(folder: Path, page: Path | None) -> None:
         truth = write_demo(folder)
         study = load_study(folder / "study.toml")
         request = Request(study, [str(folder / "events.parquet")], str(folder / "out"), beam_options([]))
-        estimates = run_batch(request, progress).estimates
+        estimates = run_batch(request, progress, terminal.warn).estimates
     rows, errors = [], []
     for row, true in zip(estimates, truth, strict=True):
         if row.estimate is None:

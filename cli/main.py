@@ -26,7 +26,13 @@ app = typer.Typer(
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The output folder. A later command goes on from it.")]
-Key = Annotated[str | None, typer.Option(metavar="FILE", help="32 random bytes. Without it, a key is made in DIR.")]
+Secret = Annotated[
+    str | None, typer.Option(metavar="FILE", help="32 random bytes to draw noise from. Without it, DIR holds its own.")
+]
+Key = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="As --secret, but the noise repeats. Safe only on the same rows and [input]."),
+]
 KeepReports = Annotated[bool, typer.Option("--keep-reports", help="Also publish every randomized message.")]
 Shards = Annotated[int | None, typer.Option(metavar="N", help="Process users in N groups. It changes no result.")]
 KafkaConfig = Annotated[str | None, typer.Option(metavar="FILE", help="librdkafka settings, such as SASL.")]
@@ -69,7 +75,10 @@ def init(
 
     if out.exists():
         raise InputError(f"{out} is already there. Name another file with --out.")
-    out.write_text(draft_study(events, sample_of(LocalFiles(), events)), encoding="utf-8")
+    draft, has_user = draft_study(events, sample_of(LocalFiles(), events))
+    out.write_text(draft, encoding="utf-8")
+    if not has_user:
+        terminal.warn("No column is clearly a person's id, so input.user is left empty. Fill it in.")
     terminal.say(f"Wrote {out}. Edit the lines marked EDIT, and then run `ldpstream check` on it.")
 
 
@@ -97,6 +106,7 @@ def run(
         ),
     ],
     out: Out,
+    secret: Secret = None,
     key: Key = None,
     until: Annotated[
         int | None, typer.Option(metavar="EPOCH", help="Close epochs through this one. It cannot be undone.")
@@ -111,13 +121,14 @@ def run(
     from ldpstream.cli.outcome import show_outcome
     from ldpstream.pipelines.batch import Request, run_batch
     from ldpstream.pipelines.launch import beam_options
+    from ldpstream.transforms.beam_files import given_key
 
     options = beam_options(rest[first_flag:], _own_flags(context))
     if first_flag == 0:
         raise InputError("No input was given. Name the event files after the study file.")
-    request = Request(study, rest[:first_flag], out, options, key, until, keep_reports, shards)
+    request = Request(study, rest[:first_flag], out, options, given_key(key, secret), until, keep_reports, shards)
     with terminal.progress() as progress:
-        outcome = run_batch(request, progress)
+        outcome = run_batch(request, progress, terminal.warn)
     show_outcome(request, outcome)
 
 
@@ -131,6 +142,7 @@ def stream(
     ],
     out: Out,
     rest: BeamOptions = None,
+    secret: Secret = None,
     key: Key = None,
     lateness: Annotated[
         str | None,
@@ -155,7 +167,7 @@ def stream(
     from ldpstream.pipelines.rounds import Rounds
     from ldpstream.pipelines.stream import run_stream
     from ldpstream.storage.watermarks import Patience
-    from ldpstream.transforms.beam_files import locate
+    from ldpstream.transforms.beam_files import given_key, locate
 
     options = beam_options(rest or [], _own_flags(context), streaming=True)
     endpoints, patience = (
@@ -166,7 +178,7 @@ def stream(
     rounds = Rounds(study, locate(out), feed, patience, outlet, until, keep_reports, shards)
     printer = Printer(study, source, out, patience.lateness)
     with until_stopped():
-        run_stream(rounds, key, options, printer, detach)
+        run_stream(rounds, given_key(key, secret), options, printer, detach)
     printer.flush()
 
 

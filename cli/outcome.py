@@ -7,12 +7,9 @@ from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
+from ldpstream.storage.remarks import FILLED
 from ldpstream.storage.verdict import Totals
 
-KEY_REUSE = (
-    "A new output folder is a new release of the data. Use this key again only on the very same rows: "
-    "the same noise on different data reveals how values moved."
-)
 _MOST_ROWS = 16
 
 
@@ -29,7 +26,10 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         terminal.say(f"No epoch was closed; {outcome.closed_before} of {request.study.epochs.count} already were.")
     name = "top.csv" if request.study.statistic.kind == "frequency" else "estimates.csv"
     terminal.say(*_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{name}")
-    terminal.warn(*_warnings(request, outcome))
+    if outcome.estimates and outcome.estimates[-1].status == "exhausted":
+        terminal.warn(
+            "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
+        )
 
 
 def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
@@ -74,6 +74,8 @@ def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
     if totals.rejected:
         place = f"{request.out.rstrip('/')}/private/rejected/"
         yield f"Rows rejected: {totals.rejected.total():,} ({totals.reasons}). See {place}."
+    if filled := totals.remarks[FILLED]:
+        yield f"Rows whose value was taken from input.fill: {filled:,}."
     if totals.outside:
         yield f"Rows skipped because they are outside the study: {totals.outside:,}."
     if late:
@@ -89,11 +91,3 @@ def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
             f"Epoch {first} stays open{why}. Rows kept for the next run: {sum(outcome.open_rows.values()):,}. "
             f"To close it, run again with later input or with --until {first}."
         )
-
-
-def _warnings(request: Request, outcome: Outcome) -> Iterator[str]:
-    yield from Totals.of(outcome.sources).warnings(request.study)
-    if outcome.estimates and outcome.estimates[-1].status == "exhausted":
-        yield "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
-    if outcome.is_new and request.key_file:
-        yield KEY_REUSE

@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from ldpstream.cli import terminal
-from ldpstream.cli.outcome import KEY_REUSE, estimate_cells
+from ldpstream.cli.outcome import estimate_cells
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage import remarks
+from ldpstream.storage.keys import KEY_RULE
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
 
@@ -31,6 +33,7 @@ class Printer:
         self._study, self._source, self._out, self._lateness = study, source.partition("?")[0], out, lateness
         self._set_aside: Counter[str] = Counter()
         self._problems: set[str] = set()
+        self._remarked: set[str] = set()
         self._has_rows = False
 
     def started(self, state: State) -> None:
@@ -39,8 +42,8 @@ class Printer:
             f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
         )
         self._has_rows = state.has_rows
-        if state.key_file and not state.runs:
-            terminal.warn(KEY_REUSE)
+        if state.repeats_noise:
+            terminal.warn(KEY_RULE)
 
     def closed(self, rows: Sequence[Estimate]) -> None:
         for row in rows:
@@ -52,7 +55,12 @@ class Printer:
             self._problems.clear()
             self.flush()
 
-    def read(self, sources: Sequence[Source]) -> None:
+    def read(self, sources: Sequence[Source], state: State) -> None:
+        noted = sum((Counter(source.remarks) for source in sources or state.pending), state.identity.remarks)
+        if doubts := set(noted) - self._remarked:
+            self._remarked |= doubts
+            new = {name: n for name, n in noted.items() if name in doubts or name.startswith(remarks.ID_SPELLING)}
+            terminal.warn(*remarks.warnings(new, self._study.input))
         for source in sources:
             self._set_aside += Counter(source.rejected) + Counter({"outside the study": source.outside})
             self._has_rows |= bool(source.rows)

@@ -18,7 +18,7 @@ from urllib.error import HTTPError
 
 import numpy as np
 
-from ldpstream.devices.answering import answer
+from ldpstream.devices.answering import answer, is_called
 from ldpstream.devices.vault import Damaged, Device, Vault
 from ldpstream.protocol.activity import MOST_WEIGHT, ONE, to_fixed
 from ldpstream.protocol.errors import InputError
@@ -33,6 +33,8 @@ Outcome: TypeAlias = Literal["sent", "idle", "retry", "refused", "damaged"]
 _LOG = logging.getLogger("ldpstream.devices")
 _TIMEOUT = 10.0
 _MOST_BYTES = 1 << 16
+_ANSWER_SECONDS, _ITEM_ANSWER_SECONDS = 0.025, 0.15
+"""An answer takes a whole multiple of this. It is several times what the values can add to the work."""
 _FINAL_REFUSALS = (403, 409, 422)
 _PASSING_FAULTS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
@@ -76,21 +78,28 @@ class Client:
         self._vault: Vault | None = None
         self._is_damaged = False
         if not self._path.exists():
-            key = secrets.token_bytes(KEY_BYTES) if key is None else key
+            is_given, key = key is not None, secrets.token_bytes(KEY_BYTES) if key is None else key
             Noise(key, "")  # refuses a key of the wrong length
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            Vault.create(self._path, Device(user or secrets.token_hex(16), key.hex(), _plan(self._study)))
+            Vault.create(
+                self._path, Device(user or secrets.token_hex(16), key.hex(), _plan(self._study), repeats_noise=is_given)
+            )
         with self._guarded():
             if self._opened().load().plan.fingerprint != self._study.fingerprint:
                 self.close()
                 raise InputError(f"{path} belongs to another study. A new study needs a new file, and spends ε again.")
 
     def record(self, value: bool | float | str | None, weight: float = 1) -> None:
-        """Note an event that happened now, or `weight` events with this mean. None, NaN and "" are skipped."""
+        """Note an event that happened now, or `weight` events with this mean.
+
+        None, NaN and "" stand for the study's input.fill, and are skipped if it has none.
+        """
         if not 1 / ONE <= weight <= MOST_WEIGHT:
             raise InputError(f"weight should be above 0 and at most {MOST_WEIGHT:g}, not {weight}.")
         statistic, epoch = self._study.statistic, self._epoch_now()
         if value is None or (isinstance(value, float) and math.isnan(value)) or not str(value).strip():
+            value = self._study.input.fill
+        if value is None:
             return
         if isinstance(value, str) != (statistic.kind == "frequency"):
             wanted = "text" if statistic.kind == "frequency" else "a number or a bool"
@@ -101,7 +110,7 @@ class Client:
         if isinstance(value, str):
             words = self._lexicon.words([value])
             item = int(words.keys[0])
-            spelling = words.spellings[item][: statistic.longest] if words.spellings else None
+            spelling = None if words.spellings is None else words.spellings[0][: statistic.longest]
         else:
             share = statistic.shares(np.array([value], np.float64))[0]
         if 1 <= epoch <= self._study.epochs.count and not self._is_damaged:
@@ -140,19 +149,24 @@ class Client:
         self.close()
 
     def _follow(self, notice: Notice) -> Outcome:
-        vault = self._opened()
+        vault, heard_at, has_answered = self._opened(), time.monotonic(), False
         with vault.transaction(durable=True):
             device = vault.load()
             if (notice.fingerprint, notice.plan) != (device.plan.fingerprint, plan_hash(device.plan)):
                 return "refused"
             # Each epoch is answered once, in order, and only after it has ended here.
             is_new = device.answered.get(notice.phase, 0) < notice.epoch < self._epoch_now()
-            if notice.phase in ("vote", "estimate") and is_new and (sums := vault.sums(notice.epoch)):
-                answer(device, notice, sums)
+            if notice.phase in ("vote", "estimate") and is_new and vault.has_events(notice.epoch):
+                if has_answered := is_called(device, notice):
+                    answer(device, notice, vault.sums(notice.epoch), len(self._study.statistic.dictionary or ()))
+                device.answered[notice.phase] = notice.epoch
                 vault.save(device)
+        is_settled = device.outbox is not None and vault.settle()
+        if has_answered:
+            self._hide_duration(heard_at)
         if device.outbox is None:
             return "idle"
-        outcome = self._deliver(device.outbox) if vault.settle() else "retry"
+        outcome = self._deliver(device.outbox) if is_settled else "retry"
         if outcome != "retry":
             with self._opened().transaction(durable=False):
                 if (latest := self._opened().load()).outbox == device.outbox:
@@ -160,15 +174,28 @@ class Client:
                     self._opened().save(latest)
         return outcome
 
+    def _hide_duration(self, heard_at: float) -> None:
+        """The collector sees how long an answer took, which must not tell how many items the device has."""
+        step = _ITEM_ANSWER_SECONDS if self._study.statistic.kind == "frequency" else _ANSWER_SECONDS
+        with self._unlocked():
+            time.sleep(step - (time.monotonic() - heard_at) % step)
+
     def _deliver(self, message: str) -> Outcome:
-        self._lock.release()  # recording must not wait for the network
         try:
-            self._call("reports", message.encode())
+            with self._unlocked():
+                self._call("reports", message.encode())
         except (OSError, HTTPException, ValueError) as error:
             return "refused" if isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS else "retry"
+        return "sent"
+
+    @contextmanager
+    def _unlocked(self) -> Iterator[None]:
+        """Recording must not wait for the network."""
+        self._lock.release()
+        try:
+            yield
         finally:
             self._lock.acquire()
-        return "sent"
 
     def _call(self, route: str, body: bytes | None = None) -> bytes:
         request = urllib.request.Request(f"{self._url}/v1/{route}", body, self._headers if body else {})

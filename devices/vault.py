@@ -47,6 +47,8 @@ class Device:
     """For each kind of message, the last epoch that was dealt with."""
     outbox: str | None = None
     """The last message, until it has been answered."""
+    repeats_noise: bool = True
+    """Otherwise each message has fresh noise, so that an old copy of the file cannot meet a draw again."""
 
 
 _DEVICE = TypeAdapter(Device)
@@ -118,6 +120,10 @@ class Vault:
             if secrets.randbelow(weight) < rival_weight:
                 item, spelling = rival, rival_spelling
         self._db.execute("INSERT INTO sums VALUES (?, ?, ?, ?, ?)", (epoch, item, spelling, weight, total))
+
+    def has_events(self, epoch: int) -> bool:
+        """Return whether anything was recorded in an epoch."""
+        return bool(self._db.execute("SELECT EXISTS (SELECT 1 FROM sums WHERE epoch = ?)", (epoch,)).fetchone()[0])
 
     def sums(self, epoch: int) -> list[tuple[int, bytes | None, int, int]]:
         """Return an epoch's item, spelling, weight and total for each item. A mean has one item."""

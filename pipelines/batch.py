@@ -13,10 +13,12 @@ from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import Registrar, shards_to_close
 from ldpstream.storage.folder import Folder
+from ldpstream.storage.identity import repeat_warnings, rows_per_id
+from ldpstream.storage.keys import KEY_RULE, GivenKey
 from ldpstream.storage.shards import check_shards
 from ldpstream.storage.sources import Source
-from ldpstream.storage.verdict import require_rows, require_understood
-from ldpstream.transforms.beam_files import durable_files, fetch_key, locate, locate_key
+from ldpstream.storage.verdict import Totals, require_rows, require_understood
+from ldpstream.transforms.beam_files import durable_files, fetch_key, locate
 from ldpstream.transforms.stages import Job
 
 
@@ -28,7 +30,7 @@ class Request:
     inputs: Sequence[str]
     out: str
     options: PipelineOptions
-    key_file: str | None = None
+    key: GivenKey | None = None
     until: int | None = None
     keep_reports: bool = False
     shards: int | None = None
@@ -47,34 +49,40 @@ class Outcome:
     replaced_files: list[str]
     open_rows: dict[int, int]
     """Rows kept for a later run, by epoch."""
-    is_new: bool
 
 
-def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
-    """Check everything that can be checked, run the jobs, and commit. A failed run changes nothing."""
+def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[..., None]) -> Outcome:
+    """Check what can be checked, warn, run the jobs, and commit. A failed run changes nothing."""
     study, plan = request.study, request.study.plan()
     if request.until is not None:
         study.epochs.checked(request.until, "--until")
     if request.shards is not None:
         check_shards(request.shards)
-    key_file = request.key_file and locate_key(request.key_file)
-    if key_file:
-        fetch_key(key_file)
-    paths = find_inputs(study, request.inputs)
+    if request.key:
+        fetch_key(request.key.place)
+    paths = find_inputs(study, request.inputs, request.key)
     out = locate(request.out)
     folder = Folder(durable_files(out), out, study)
-    with folder.opened(plan, key_file, fetch_key) as before:
+    with folder.opened(plan, request.key, fetch_key) as before:
         try:
             progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
-            sources = ingest(study, paths, before, folder.store, request.options)
-            state, fresh, replaced = before.with_sources(sources)
+            sources = ingest(
+                study.with_canonical_ids(before.identity.is_canonical), paths, before, folder.store, request.options
+            )
+            state, fresh, replaced = before.with_sources(sources, study.input, folder.store)
             require_understood(study, fresh, proven=before.has_rows)
             require_rows(study, fresh, proven=before.has_rows)
+            totals = Totals.of(fresh, state.identity.remarks)
+            warn(*totals.warnings(study))
+            if not before.has_rows:
+                warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, folder.store)))
             until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
+            if state.repeats_noise and (until > state.closed or not state.runs):
+                warn(KEY_RULE)
             if until > state.closed:
                 progress(f"Closing epochs {state.closed + 1} to {until}")
                 shards = request.shards or shards_to_close(study, state, until, request.keep_reports)
-                job = Job(state.plan, study.epochs, folder.key_file(state), shards)
+                job = Job(state.plan, study.epochs, folder.noise_key(state), shards)
                 closing = CloseJob(job, folder.store, state, until, request.keep_reports)
                 state = closing.run(request.options, Registrar(study, folder.store), progress)
             folder.commit(state)
@@ -88,5 +96,4 @@ def run_batch(request: Request, progress: Callable[[str], None]) -> Outcome:
         repeated_files=len(sources) - len(fresh),
         replaced_files=[source.path for source in replaced],
         open_rows={epoch: rows[epoch] for epoch in sorted(rows) if epoch > state.closed},
-        is_new=before.runs == 0,
     )

@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.pipelines.feed import Haul
-from ldpstream.pipelines.ingest import is_data
 from ldpstream.protocol.errors import InputError
 from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.input_paths import is_data, outside_output_folders, real_path
 from ldpstream.storage.intake import Intake
 from ldpstream.storage.sources import Source
 from ldpstream.storage.verdict import require_understood
 from ldpstream.storage.watermarks import Cursor
+from ldpstream.transforms.beam_files import BeamFiles
 
 _SETTLE = 0.5
 
@@ -63,6 +64,10 @@ class FolderFeed:
         return source
 
     def _look(self) -> dict[str, list[float]]:
+        marks = self._list()
+        return {path: marks[path] for path in outside_output_folders(marks, BeamFiles())}
+
+    def _list(self) -> dict[str, list[float]]:
         if os.path.isdir(self.place):  # its name may hold the signs of a glob
             marks = {}
             for path in filter(is_data, LocalFiles().below(self.place)):
@@ -81,7 +86,7 @@ def watch(place: str, out: str) -> FolderFeed:
     """Return the feed of a folder or a glob."""
     if not (_is_glob(place) or FileSystems.get_scheme(place) or os.path.isdir(place)):
         raise InputError(f"--source {place} is not a folder. Make it, or give a glob or a kafka:// or pubsub:// URI.")
-    if f"{out}/".startswith(f"{place.rstrip('/')}/"):
+    if f"{real_path(out)}/".startswith(f"{real_path(place).rstrip('/')}/"):
         raise InputError("--out lies within --source, so results would be read as events. Put it elsewhere.")
     return FolderFeed(place)
 

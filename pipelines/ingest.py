@@ -13,7 +13,9 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.launch import run_job
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
+from ldpstream.storage.input_paths import is_data, outside_output_folders, real_path
 from ldpstream.storage.intake import Intake
+from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.readers import EventFile
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
@@ -22,8 +24,11 @@ from ldpstream.storage.summaries import Summarizer
 from ldpstream.transforms.beam_files import BeamFiles, locate
 
 
-def find_inputs(study: Study, patterns: Sequence[str]) -> list[str]:
-    """Return the files that paths, folders and globs name, once each has shown the study's columns."""
+def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = None) -> list[str]:
+    """Return the files that paths, folders and globs name, once each has shown the study's columns.
+
+    Output folders and the key are left out, wherever they lie.
+    """
     files = BeamFiles()
     paths: dict[str, None] = {}
     for given in patterns:
@@ -31,16 +36,14 @@ def find_inputs(study: Study, patterns: Sequence[str]) -> list[str]:
         found = [pattern] if files.exists(pattern) else _expand(files, pattern)
         if not found:
             raise InputError(f"No file matches {given}.")
-        paths |= dict.fromkeys(found)
+        paths |= dict.fromkeys(outside_output_folders(found, files))
+    if key:
+        paths = {path: None for path in paths if real_path(path) != real_path(key.place)}
+    if not paths:
+        raise InputError("The input lies within an output folder, or is the key. Name the event files.")
 
     with ThreadPoolExecutor(8) as pool:
         return list(compress(paths, pool.map(lambda path: EventFile(files, path, study).describe(), paths)))
-
-
-def is_data(path: str) -> bool:
-    """Return False for markers such as _SUCCESS, hidden files, and files that are still being written."""
-    name = os.path.basename(path)
-    return not (name.startswith(("_", ".")) or name.endswith((".tmp", ".part", ".inprogress")))
 
 
 def _expand(files: BeamFiles, pattern: str) -> list[str]:

@@ -4,11 +4,10 @@ The local loop and the unbounded Beam job take these same steps. A round that fa
 leaves no trace, because the source's position is committed together with the rows that it gave.
 """
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from ldpstream.pipelines.feed import Feed, Haul, Outlet
@@ -22,6 +21,7 @@ from ldpstream.storage.shards import check_shards
 from ldpstream.storage.sources import merged
 from ldpstream.storage.state import State
 from ldpstream.storage.summaries import Summarizer
+from ldpstream.storage.turnout import Turnout
 from ldpstream.storage.watermarks import Cursor, Patience
 from ldpstream.transforms.beam_files import BeamFiles, durable_files
 
@@ -40,6 +40,7 @@ class Errand:
     known: frozenset[str]
     open_sizes: list[int]
     proven: bool
+    canonical_ids: bool
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,11 @@ class Rounds:
         return Registrar(self.study, self.folder.store)
 
     @cached_property
-    def _summarizer(self) -> Summarizer:
-        return Summarizer(self.study, self.patience.lateness)
+    def _summarizer(self) -> Callable[[bool], Summarizer]:
+        """Gives the summarizer for ids that are made canonical, or are not."""
+        return cache(
+            lambda is_canonical: Summarizer(self.study.with_canonical_ids(is_canonical), self.patience.lateness)
+        )
 
     @property
     def last_epoch(self) -> int:
@@ -91,14 +95,22 @@ class Rounds:
         """Return an errand for each partition."""
         known, sizes = frozenset(state.known), state.open_sizes
         return [
-            Errand(name, state.cursors.get(name, Cursor()), state.closed, known, sizes, state.has_rows)
+            Errand(
+                name,
+                state.cursors.get(name, Cursor()),
+                state.closed,
+                known,
+                sizes,
+                state.has_rows,
+                state.identity.is_canonical,
+            )
             for name in self.feed.partitions()
         ]
 
     def haul(self, errand: Errand) -> Haul:
         """Read one partition into the private folder."""
         intake = Intake(
-            self._summarizer,
+            self._summarizer(errand.canonical_ids),
             BeamFiles(),
             self.folder.store,
             errand.closed,
@@ -113,14 +125,16 @@ class Rounds:
 
     def absorb(self, state: State, hauls: Sequence[Haul], now: float) -> tuple[State, int]:
         """Return the state with the hauls in it, and the last epoch that is then complete."""
-        state, fresh, _ = state.with_sources([source for haul in hauls for source in haul.sources])
+        state, fresh, _ = state.with_sources(
+            [source for haul in hauls for source in haul.sources], self.study.input, self.folder.store
+        )
         cursors = {}
         for haul in hauls:
             before = state.cursors.get(haul.partition, Cursor())
-            passed = sum((Counter(s.passed) for s in haul.sources if s in fresh), Counter(before.passed))
+            passed = Turnout.union([before.passed, *(source.passed for source in haul.sources if source in fresh)])
             heard_at = now if haul.sources else before.heard_at
             caught_up_at = now if haul.caught_up else before.caught_up_at
-            cursors[haul.partition] = Cursor(haul.position, haul.memo, dict(passed), heard_at, caught_up_at)
+            cursors[haul.partition] = Cursor(haul.position, haul.memo, passed, heard_at, caught_up_at)
         state = self._compacted(replace(state, cursors=state.cursors | cursors))
         if any(haul.problem for haul in hauls) or not (state.has_rows or self._is_live(now)):
             return state, state.closed
@@ -176,7 +190,7 @@ class Rounds:
         return through
 
     def _compacted(self, state: State) -> State:
-        small = [s for s in state.pending if not s.sha256 and sum(s.rows.values()) < _SMALL_SOURCE_ROWS]
+        small = [s for s in state.pending if not s.sha256 and sum(s.dated.values()) < _SMALL_SOURCE_ROWS]
         if len(small) <= _MOST_SMALL_SOURCES:
             return state
         return replace(state, pending=[s for s in state.pending if s not in small] + [merged(small, self.folder.store)])

@@ -16,9 +16,10 @@ from ldpstream.pipelines.stream_job import PROBLEMS, FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PULSE
+from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.sources import Source
 from ldpstream.storage.state import State
-from ldpstream.transforms.beam_files import fetch_key, locate_key
+from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.stages import Job
 
 _PAUSE = 0.5
@@ -29,24 +30,24 @@ class Listener(Protocol):
 
     def started(self, state: State) -> None: ...
     def closed(self, rows: Sequence[Estimate]) -> None: ...
-    def read(self, sources: Sequence[Source]) -> None: ...
+    def read(self, sources: Sequence[Source], state: State) -> None: ...
     def troubled(self, problem: str) -> None: ...
 
 
 def run_stream(
-    rounds: Rounds, key_file: str | None, options: PipelineOptions, listener: Listener, detach: bool
+    rounds: Rounds, key: GivenKey | None, options: PipelineOptions, listener: Listener, detach: bool
 ) -> None:
     """Return when the last epoch is closed or, with `detach`, when a cluster has the job."""
     plan, folder = rounds.study.plan(), rounds.folder
     if detach and is_in_process(options):
         raise InputError("--detach needs a cluster to leave the job with. Add --runner.")
-    if key_file:
-        fetch_key(key_file := locate_key(key_file))
+    if key:
+        fetch_key(key.place)
     try:
         rounds.feed.partitions()
     except Unreachable as error:
         raise InputError(str(error)) from None
-    with folder.opened(plan, key_file, fetch_key) as state:
+    with folder.opened(plan, key, fetch_key) as state:
         listener.started(state)
         if is_in_process(options):
             try:
@@ -59,8 +60,7 @@ def run_stream(
 
 
 def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: Listener) -> None:
-    if not state.runs:
-        state = rounds.folder.commit(state)
+    state = rounds.folder.commit(state)
     while True:
         before, hauls = state, []
         try:
@@ -70,11 +70,11 @@ def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: List
                 after, until = rounds.absorb(state, hauls, now)
                 if until > state.closed:
                     shards = rounds.shards_for(after, until)
-                    job = Job(state.plan, rounds.study.epochs, rounds.folder.key_file(state), shards)
+                    job = Job(state.plan, rounds.study.epochs, rounds.folder.noise_key(state), shards)
                     closing = CloseJob(job, rounds.folder.store, after, until, rounds.keep_reports)
                     after = closing.run(options, rounds.registrar, lambda step: None)
                 state = rounds.commit(state, after, hauls)
-                listener.read([source for haul in hauls for source in haul.sources])
+                listener.read([source for haul in hauls for source in haul.sources], state)
                 listener.closed(state.estimates[before.closed :])
                 rounds.acknowledge(hauls)
             rounds.announce(state)
@@ -106,6 +106,7 @@ def _submit(rounds: Rounds, state: State, options: PipelineOptions, listener: Li
                 return
             time.sleep(_PAUSE)
             before, state = state, folder.state() or state
+            listener.read([], state)
             listener.closed(state.estimates[before.closed :])
             for problem in folder.text(PROBLEMS).splitlines():
                 listener.troubled(problem)

@@ -32,6 +32,7 @@ from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.storage import closing
 from ldpstream.storage.folder import PULSE
+from ldpstream.storage.keys import NoiseKey
 from ldpstream.storage.shards import Shard, StoredShard
 from ldpstream.storage.state import State
 from ldpstream.storage.store import Written
@@ -61,7 +62,7 @@ class _Order:
 
     runs: int
     plan: Plan
-    key_file: str
+    key: NoiseKey
     shards: int
     updates: tuple[int, ...]
     until: int
@@ -191,7 +192,7 @@ def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
         yield _tagged("quiet", 0, now, 1, _Draft(after, hauls))
         return
     shards = rounds.shards_for(after, until)
-    order = _Order(state.runs, state.plan, rounds.folder.key_file(state), shards, after.updates_through(until), until)
+    order = _Order(state.runs, state.plan, rounds.folder.noise_key(state), shards, after.updates_through(until), until)
     whole = closing.whole_shard(after, rounds.folder.store, until)
     for number in range(shards):
         yield _tagged("shards", number, now, 1, (order, replace(whole, number=number, shards=shards)))
@@ -203,7 +204,7 @@ def _loaded(stored: StoredShard, order: _Order, rounds: Rounds) -> Shard:
 
 
 def _noise(order: _Order) -> Noise:
-    return Noise(fetch_key(order.key_file), order.plan.fingerprint)
+    return order.key.noise(fetch_key, order.plan.fingerprint)
 
 
 def _vote(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:

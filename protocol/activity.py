@@ -73,7 +73,7 @@ class History:
         weight, owners = np.maximum(sums(weights, order, entries[offsets]), 1), firsts[offsets]
         offsets = np.append(offsets, len(entries))
         shares = np.clip(sums(weights, order, entries) / np.repeat(weight, np.diff(offsets)), 0, 1)
-        histograms = Histograms(offsets, values.keys[firsts], shares, values.spellings)
+        histograms = Histograms(offsets, _entry_words(values, order, is_entry), shares)
         return cls(epochs[owners].astype(np.int64), Activity(users[owners], weight / ONE, histograms))
 
     def at(self, epoch: int) -> Activity:
@@ -90,3 +90,13 @@ class History:
         kept = self.activity.where(keep)
         renumbered = (np.cumsum(chosen) - 1)[kept.users]
         return History(self.epochs[keep], Activity(renumbered, kept.events, kept.values))
+
+
+def _entry_words(words: Words, order: Ints, is_entry: Flags) -> Words:
+    """Return each entry's item. If a user spelled one key in several ways, the least counts, in any order of rows."""
+    entries = words[order[is_entry]]
+    if words.spellings is not None and entries.spellings is not None:
+        places, spellings = np.cumsum(is_entry)[~is_entry] - 1, words.spellings[order[~is_entry]]
+        differs = spellings != entries.spellings[places]
+        np.minimum.at(entries.spellings, places[differs], spellings[differs])
+    return entries

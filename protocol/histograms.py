@@ -1,6 +1,5 @@
 """Users' own histograms of items, stored sparsely. These are raw values."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +13,8 @@ class Histograms:
     """Histogram i has the entries from `offsets[i]` up to `offsets[i + 1]`, in order of their keys."""
 
     offsets: Ints
-    keys: Ints
+    words: Words
     shares: Floats
-    spellings: Mapping[int, bytes]
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -29,7 +27,12 @@ class Histograms:
             entries = slice(starts[0], ends[-1])
         else:
             entries = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
-        return Histograms(offsets, self.keys[entries], self.shares[entries], self.spellings)
+        return Histograms(offsets, self.words[entries], self.shares[entries])
+
+    @property
+    def keys(self) -> Ints:
+        """Each entry's item."""
+        return self.words.keys
 
     @property
     def owners(self) -> Ints:
@@ -41,4 +44,4 @@ class Histograms:
         edges = np.concatenate([[0], np.cumsum(np.maximum((self.shares * 2**32).astype(np.int64), 1))])
         bounds = edges[self.offsets]
         chosen = edges.searchsorted(bounds[:-1] + draws % np.diff(bounds), side="right") - 1
-        return Words(self.keys[chosen], self.spellings)
+        return self.words[chosen]

@@ -2,11 +2,12 @@
 
 import hashlib
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import repeat
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints
 
@@ -28,10 +29,24 @@ def hash_key(spelling: bytes) -> int:
 
 @dataclass(frozen=True)
 class Words:
-    """Some items' keys and, where there is no dictionary, the UTF-8 of each key."""
+    """Some items' keys and, where there is no dictionary, the UTF-8 of each.
+
+    Two strings can share a key, so a spelling stays beside its own entry: looking it up by key would let one
+    user's string take the place of another's.
+    """
 
     keys: Ints
-    spellings: Mapping[int, bytes] = field(default_factory=dict)
+    spellings: NDArray[np.object_] | None = None
+
+    def __getitem__(self, keep: Ints | slice) -> "Words":
+        return Words(self.keys[keep], None if self.spellings is None else self.spellings[keep])
+
+    def followed_by(self, other: "Words") -> "Words":
+        """Return these items, and then the others."""
+        keys = np.concatenate([self.keys, other.keys])
+        if self.spellings is None or other.spellings is None:
+            return Words(keys)
+        return Words(keys, np.concatenate([self.spellings, other.spellings]))
 
 
 class Lexicon:
@@ -49,5 +64,4 @@ class Lexicon:
                 places[missed] = self._places.get(normalized(texts[missed]), OTHER)
             return Words(places)
         spellings = [normalized(text).encode(errors="backslashreplace") for text in texts]
-        keys = list(map(hash_key, spellings))
-        return Words(np.array(keys, np.int64), dict(zip(keys, spellings, strict=True)))
+        return Words(np.array(list(map(hash_key, spellings)), np.int64), np.array(spellings, object))

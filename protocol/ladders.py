@@ -15,6 +15,8 @@ from ldpstream.protocol.item_randomizers import Projection
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.mixing import mix
 
+_CACHED_ENTRIES = 1 << 14
+
 
 @dataclass(frozen=True)
 class PaperLadder:
@@ -82,6 +84,24 @@ class HeavyLadder:
             np.abs(change @ self.projection.signs(keys[:, None], np.arange(rows.start, rows.stop))).max() > threshold
             for rows in [slice(0, min(64, width)), *self.projection.blocks(width, len(keys))]
         )
+
+
+@dataclass(frozen=True)
+class FixedWorkLadder(HeavyLadder):
+    """Decides as HeavyLadder does, and always does the work of the worst case, so that its time tells nothing."""
+
+    most_keys: int
+    """In an epoch and its anchor together."""
+
+    def _exceeds(self, keys: Ints, change: Floats, threshold: float) -> bool:
+        spare = (0, max(0, self.most_keys - len(keys)))
+        all_keys, all_change, width = np.pad(keys, spare)[:, None], np.pad(change, spare), self.projection.width
+        step = max(1, _CACHED_ENTRIES // len(all_keys))
+        largest = [
+            np.abs(all_change @ self.projection.signs(all_keys, np.arange(start, min(width, start + step)))).max()
+            for start in range(0, width, step)
+        ]
+        return bool(min(np.max(largest), np.abs(change).sum()) > threshold)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Privacy noise, as a keyed pseudorandom function of (study, user, epoch, purpose).
 
-Runners retry, and a second draw on the same data would be a second release. Here a retry draws the
-same number. Changing anything in this file in the middle of a study would spend ε twice.
+Runners retry, and a second draw on the same data would be a second release. Here a retry draws the same number. A
+nonce makes the draws of one closing independent of any other's, so closing an epoch again with other rows costs ε
+once more, and no more than that. Changing anything in this file in the middle of a study would spend ε twice.
 """
 
 import hashlib
@@ -36,12 +37,13 @@ class Noise:
 
     HMAC-SHA256(key, "ldpstream/1/<fingerprint>/<purpose>/<epoch>") is an AES-256 key. It encrypts the
     user's digest, and the draw is the top 53 bits of the first eight bytes, read little-endian.
+    With a nonce, the key is first replaced by HMAC-SHA256(key, "ldpstream/2/closing/" + nonce).
     """
 
-    def __init__(self, key: bytes, fingerprint: str) -> None:
+    def __init__(self, key: bytes, fingerprint: str, nonce: bytes = b"") -> None:
         if len(key) != KEY_BYTES:
             raise InputError(f"A key must be exactly {KEY_BYTES} random bytes, and this one has {len(key)}.")
-        self._key = key
+        self._key = hmac.digest(key, b"ldpstream/2/closing/" + nonce, "sha256") if nonce else key
         self._fingerprint = fingerprint
 
     @classmethod

@@ -86,8 +86,8 @@ class FilteredOracle:
         """Answer for the epoch last added."""
         if len(words.keys) > _MOST_FOLLOWED or len(self._epochs) == 1:
             return self._fresh(words).answers(self._epochs[-1].active)
-        known = set(self._followed.words.keys.tolist()) if self._followed else set()
-        new = Words(np.array(sorted(set(words.keys.tolist()) - known), np.int64), words.spellings)
+        keys, firsts = np.unique(words.keys, return_index=True)
+        new = words[firsts[~np.isin(keys, self._followed.words.keys)] if self._followed else firsts]
         if self._followed is None:
             self._followed = self._fresh(new)
         else:
@@ -130,8 +130,7 @@ class _Followed:
         self._seen = len(epochs)
 
     def extend(self, other: "_Followed") -> None:
-        keys = np.concatenate([self.words.keys, other.words.keys])
-        self.words = Words(keys, {**self.words.spellings, **other.words.spellings})
+        self.words = self.words.followed_by(other.words)
         self._hits = np.concatenate([self._hits, other._hits])
         self._unbiased = np.concatenate([self._unbiased, other._unbiased])
         if self._belief and other._belief:

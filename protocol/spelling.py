@@ -75,6 +75,6 @@ def _extended(state: Ints, letters: Ints) -> Ints:
 
 
 def _letters(words: Words, longest: int) -> NDArray[np.uint8]:
-    keys, places = np.unique(words.keys, return_inverse=True)
-    padded = b"".join(words.spellings[key][:longest].ljust(longest, bytes([_END])) for key in keys.tolist())
-    return np.frombuffer(padded, np.uint8).reshape(-1, longest)[places]
+    assert words.spellings is not None
+    padded = b"".join([spelling[:longest].ljust(longest, bytes([_END])) for spelling in words.spellings])
+    return np.frombuffer(padded, np.uint8).reshape(-1, longest)

@@ -27,6 +27,7 @@ def _encoding(name: str) -> str:
     return name
 
 
+Flag = Annotated[bool, Field(strict=True)]
 Whole = Annotated[int, BeforeValidator(_whole), Field(strict=True, le=10**12)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Share = Annotated[Number, Field(gt=0, le=1)]

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import string
 from datetime import datetime, timedelta
 from typing import Annotated, Literal, Self
 
@@ -13,7 +14,7 @@ from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.fields import Encoding, Name, Number, Section, Share, TimeZone, Whole
+from ldpstream.schemas.fields import Encoding, Flag, Name, Number, Section, Share, TimeZone, Whole
 
 _MOST_ITEMS = 4_000_000
 
@@ -22,19 +23,55 @@ class Input(Section):
     """The names of the columns, and how files spell things where they cannot show it themselves."""
 
     user: Name = "user"
+    user_renamed_from: Name | None = None
+    canonical_ids: Flag | None = None
     time: Name | None = None
     round: Name | None = None
     value: Name = "value"
+    fill: Annotated[Flag | Number | Name, Field(union_mode="left_to_right")] | None = None
     weight: Name | None = None
     header: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     separator: Annotated[str, Field(pattern=r'^[^"\r\n]{1,8}$')] | None = None
+    quote: str | None = None
+    escape: str | None = None
     encoding: Encoding | None = None
+    force_encoding: Flag = False
     decimal: Literal[".", ","] | None = None
     timezone: TimeZone | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     missing: tuple[str, ...] | None = None
     max_rejected: Annotated[Number, Field(ge=0, le=1)] = 0.25
+
+    @field_validator("user", mode="before")
+    @classmethod
+    def _chosen(cls, name: object) -> object:
+        if name == "":
+            raise ValueError("should name the column that tells people apart: the same in all of one person's events")
+        return name
+
+    @field_validator("fill", mode="before")
+    @classmethod
+    def _one_value(cls, fill: object) -> object:
+        is_number = isinstance(fill, int | float) and abs(fill) < 1e300
+        if not (fill is None or is_number or (isinstance(fill, str) and fill.strip())):
+            raise ValueError("should be true, false, a number or an item")
+        return fill
+
+    @field_validator("quote", "escape")
+    @classmethod
+    def _one_mark(cls, mark: str | None) -> str | None:
+        if mark and not (len(mark) == 1 and mark in string.punctuation):
+            raise ValueError('should be one punctuation mark, or "" for none')
+        return mark
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.force_encoding and not self.encoding:
+            raise ValueError("has force_encoding, which needs encoding")
+        if self.separator and any(mark and mark in self.separator for mark in (self.quote, self.escape)):
+            raise ValueError("has a quote or an escape that is also its separator")
+        return self
 
 
 class Statistic(Section):
@@ -102,7 +139,7 @@ class Expect(Section):
     smallest_change: Annotated[Share, Field(ge=1e-6)] | None = None
     groups: Annotated[Whole, Field(ge=1)] | None = None
     smallest_group: Share | None = None
-    drift: Annotated[bool, Field(strict=True)] | None = None
+    drift: Flag | None = None
 
 
 class Study(Section):
@@ -126,6 +163,9 @@ class Study(Section):
             raise ValueError("input.time does not go with epochs.rounds; name the column in input.round")
         if not self.epochs.rounds and self.input.round:
             raise ValueError("input.round needs epochs.rounds; with a start and length, use input.time")
+        if self.input.fill is not None and isinstance(self.input.fill, str) != (self.statistic.kind == "frequency"):
+            wanted = 'an item, such as "none"' if self.statistic.kind == "frequency" else "true, false or a number"
+            raise ValueError(f"input.fill should be {wanted} in a study of a {self.statistic.kind}")
         if (self.expect.smallest_change or 1) <= self.tolerance:
             raise ValueError("expect.smallest_change should be above tolerance, below which changes are ignored")
         return self
@@ -140,6 +180,15 @@ class Study(Section):
             "value": self.input.value,
         }
         return named | ({"weight": self.input.weight} if self.input.weight else {})
+
+    @property
+    def needed_fields(self) -> dict[str, str]:
+        """The columns that input with no schema must show. With a fill, no record of it need have a value."""
+        return {key: name for key, name in self.columns.items() if key != "value" or self.input.fill is None}
+
+    def with_canonical_ids(self, is_canonical: bool) -> "Study":
+        """Return the study with input.canonical_ids settled."""
+        return self.model_copy(update={"input": self.input.model_copy(update={"canonical_ids": is_canonical})})
 
     @property
     def terms(self) -> dict[str, object]:

@@ -18,7 +18,7 @@ def marked_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     even, odd = (head[start:512:2].count(0) for start in (0, 1))
-    if max(even, odd) > len(head[:512]) / 4 and min(even, odd) <= max(even, odd) / 10:
+    if 0 in head[:2] and max(even, odd) > len(head[:512]) / 4 and min(even, odd) <= max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 

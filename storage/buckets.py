@@ -25,7 +25,12 @@ def shard_range(number: int, shards: int) -> range:
 
 
 def buckets_of(ids: pa.Array) -> Ints:
-    """Return each id's bucket, taking its UTF-8 eight bytes at a time."""
+    """Return each id's bucket."""
+    return hashes_of(ids) & (BUCKETS - 1)
+
+
+def hashes_of(ids: pa.Array) -> Ints:
+    """Return 64 bits for each id, taking its UTF-8 eight bytes at a time."""
     if not len(ids):
         return np.zeros(0, np.int64)
     _, offset_buffer, text = ids.buffers()
@@ -37,12 +42,12 @@ def buckets_of(ids: pa.Array) -> Ints:
         state[rows] = mix(state[rows] ^ words[places] << 8 * np.maximum(8 - left, 0))
         more = left > 8
         rows, places, left = rows[more], places[more] + 8, left[more] - 8
-    return state & (BUCKETS - 1)
+    return state
 
 
-def in_bucket_order(ids: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
+def in_bucket_order(ids: pa.Array, hashes: Ints) -> tuple[pa.Array, NDArray[Any]]:
     """Return ids sorted by bucket, and the new place of each."""
-    order, places = np.argsort(buckets_of(ids).astype(np.uint16), kind="stable"), np.empty(len(ids), np.int32)
+    order, places = np.argsort(hashes.astype(np.uint16), kind="stable"), np.empty(len(ids), np.int32)
     places[order] = np.arange(len(ids))
     return ids.take(order), places
 

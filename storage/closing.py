@@ -27,14 +27,19 @@ def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) 
 
 def whole_shard(state: State, store: Store, until: int) -> StoredShard:
     """Return all users as one shard: the ledgers, and the summaries that have rows through `until`."""
-    files = [*state.ledgers, *(stored for s in state.pending if min(s.users) <= until for stored in s.summaries)]
+    due = [source for source in state.pending if any(epoch <= until for epoch in source.open_epochs)]
+    files = [*state.ledgers, *(stored for source in due for stored in source.summaries)]
     return StoredShard(store, files, state.plan, until, number=0, shards=1)
 
 
 def straddling_files(state: State, until: int) -> list[tuple[int, Stored]]:
     """Return the summaries that have rows both through `until` and after it, each with its source's number."""
-    sources = enumerate(state.pending)
-    return [(n, stored) for n, s in sources if min(s.users) <= until < max(s.users) for stored in s.summaries]
+    return [
+        (number, stored)
+        for number, source in enumerate(state.pending)
+        if any(epoch <= until for epoch in source.open_epochs) and source.turnout.after(until).sketches
+        for stored in source.summaries
+    ]
 
 
 def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
@@ -100,23 +105,21 @@ class Registrar:
         if state.plan.listing and any(reading.tally.estimates.total for reading in readings):
             oracles = _write_avro(self._store, "oracle", oracle_records(reading.tally for reading in readings))
             deliveries[oracles.name] = f"public/oracles/{span}.avro"
+        turnout = state.open_turnout
         rest: dict[int, list[Stored]] = defaultdict(list)
         for file in written:
             rest[file.number] += [file.stored] * (file.kind == "rest")
         return replace(
             state,
             estimates=state.estimates + [to_estimate(self._study, reading) for reading in readings],
+            past_turnout=state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)},
             tallies=tally_files,
             ledgers=list(files("ledger").values()),
             pending=[
-                replace(source, users=_after(source.users, until), summaries=rest[number] or source.summaries)
+                replace(source, turnout=later, summaries=rest[number] or source.summaries)
                 for number, source in enumerate(state.pending)
-                if max(source.users) > until
+                if (later := source.turnout.after(until)).sketches
             ],
-            cursors={name: replace(c, passed=_after(c.passed, until)) for name, c in state.cursors.items()},
+            cursors={name: replace(c, passed=c.passed.after(until)) for name, c in state.cursors.items()},
             deliveries=state.deliveries | deliveries,
         )
-
-
-def _after(by_epoch: dict[int, int], until: int) -> dict[int, int]:
-    return {epoch: count for epoch, count in by_epoch.items() if epoch > until}

@@ -1,9 +1,11 @@
 """Finds a study's columns in a file, and gathers them from records."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import reprlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
@@ -13,22 +15,54 @@ from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.cells import column_of
 
 LONGEST_RECORD = 4 << 20
-"""In bytes: a line, a JSON object or a message."""
+"""In bytes: a line or a JSON object."""
 PYTHON_ROWS = 1 << 16
 _DEEPEST_LISTED = 8
 _MOST_LISTED = 60
 
 
 @dataclass(frozen=True)
+class Malformed:
+    """Text that is not a row."""
+
+    text: str
+    records: int = 1
+    """How many rows it seems to have been meant as."""
+
+
+@dataclass(frozen=True)
 class Chunk:
-    """Some rows, under the study's names for their columns, and the text of what was not a row."""
+    """Some rows, under the study's names for their columns, and what was not a row."""
 
     table: pa.Table
-    malformed: list[str] = field(default_factory=list)
+    malformed: list[Malformed] = field(default_factory=list)
     fields: list[str] | None = None
     """For messages, which have no header, all the fields that they had."""
+    remarks: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def of_records(
+        cls,
+        records: Sequence[Mapping[str, Any]],
+        names: Sequence[str],
+        malformed: list[Malformed],
+        clean: Callable[[Any], Any] | None = None,
+    ) -> "Chunk":
+        """Return some fields of records, the user's first. A record that only wraps events is not a row."""
+        users = _cells(records, names[0])
+        wrapped = {n: _events_in(records[n], names[0]) for n, user in enumerate(users) if user is None}
+        if wrappers := {number: events for number, events in wrapped.items() if events > 1}:
+            malformed = malformed + [Malformed(reprlib.repr(records[n]), events) for n, events in wrappers.items()]
+            records = [record for number, record in enumerate(records) if number not in wrappers]
+        return cls(table_of(records, names, clean), malformed)
 
 
+def _events_in(record: Mapping[str, Any], user: str) -> int:
+    lists = (cell for cell in record.values() if isinstance(cell, list))
+    return sum(_pluck(each, user) is not None for cell in lists for each in cell)
+
+
+@lru_cache(maxsize=4096)
 def _folded(name: str) -> str:
     return ".".join(re.sub(r"[\s_-]+", " ", part).strip() for part in name.strip("\ufeff").casefold().split("."))
 
@@ -72,9 +106,16 @@ def _paths(record: Mapping[str, Any], prefix: str, depth: int) -> Iterator[str]:
             yield f"{prefix}{name}"
 
 
-def table_of(records: Sequence[Mapping[str, Any]], names: Iterable[str]) -> pa.Table:
+def table_of(
+    records: Sequence[Mapping[str, Any]], names: Iterable[str], clean: Callable[[Any], Any] | None = None
+) -> pa.Table:
     """Return some fields of records as a table. A field that a record lacks is null."""
-    return pa.table({name: column_of([r[name] if name in r else _pluck(r, name) for r in records]) for name in names})
+    columns = {name: _cells(records, name) for name in names}
+    return pa.table({name: column_of(list(map(clean, cells)) if clean else cells) for name, cells in columns.items()})
+
+
+def _cells(records: Sequence[Mapping[str, Any]], name: str) -> list[Any]:
+    return [record[name] if name in record else _pluck(record, name) for record in records]
 
 
 def _pluck(record: Any, path: str) -> Any:
@@ -102,10 +143,3 @@ def selected(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
     """Return the columns that `resolve` found, under the study's names."""
     table = flattened(table)
     return pa.table({name: table[column] for name, column in columns.items()})
-
-
-def batched(items: Iterable[Any], size: int = PYTHON_ROWS) -> Iterator[list[Any]]:
-    """Yield lists of up to `size` items."""
-    remaining = iter(items)
-    while batch := list(islice(remaining, size)):
-        yield batch

@@ -14,12 +14,12 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Input
-from ldpstream.storage.cells import Habits, as_text, matches
-from ldpstream.storage.names import USUAL_MISSING
+from ldpstream.storage.cells import Habits, present
 from ldpstream.storage.numbers import to_numbers
 from ldpstream.storage.times import TimeReader
+from ldpstream.storage.user_column import guess_user
 
-_USER = r"user|device|client|account|visitor|customer|install|uuid|uid|(^|[\W_])id$"
+_ID = r"(?i:(^|[\W_])(uu)?id)$|[a-z]I[dD]$"
 _TIME = r"time|date|stamp|day|when|^ts$|_at$"
 _VALUE = r"value"
 _PLAUSIBLE = (631_152_000 * 10**6, 4_102_444_800 * 10**6)
@@ -47,9 +47,12 @@ count = 30               # EDIT
 # The columns, and what they hold:
 {columns}
 [input]                  # EDIT: these are guesses
-user = {user}
+# Each id gets an ε of its own, so user must be the same in all of one person's events.
+{alternatives}user = {user}
 time = {time}
 value = {value}
+canonical_ids = true     # one user for all spellings of a UUID
+# fill = false           # what a missing value stands for; without it, who has none is exposed
 
 [statistic]
 {statistic}
@@ -63,39 +66,43 @@ value = {value}
 """
 
 
-def draft_study(path: str, sample: pa.Table) -> str:
-    """Return a commented study file, given some rows of all the file's columns."""
+def draft_study(path: str, sample: pa.Table) -> tuple[str, bool]:
+    """Return a commented study file, given some rows of all the file's columns, and whether it names a user."""
     columns = {name: sample[name].combine_chunks() for name in sample.column_names}
-    if len(columns) < 3:
-        raise InputError(
-            f"{path} has the columns {list(columns)}, and a study needs three: a user, a time and a value."
-        )
     times = {name: found for name, column in columns.items() if (found := _times(column)) is not None}
     kinds = {name: "times" if name in times else _kind(column) for name, column in columns.items()}
     time = _pick(list(times) or list(columns), _TIME)
-    others = [name for name in columns if name != time]
-    user = _pick(sorted(others, key=lambda name: (kinds[name] != "text", -len(as_text(columns[name]).unique()))), _USER)
-    value = _pick(sorted((name for name in others if name != user), key=lambda name: kinds[name] != "bits"), _VALUE)
+    user, worth_a_look = guess_user({name: column for name, column in columns.items() if name != time})
+    others = [name for name in columns if name not in (user, time)]
+    value = _pick(
+        sorted(
+            others,
+            key=lambda name: (kinds[name] != "bits", kinds[name] in ("empty", "times"), bool(re.search(_ID, name))),
+        ),
+        _VALUE,
+    )
     start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
-    return _DRAFT.format(
+    alternatives = ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value))
+    draft = _DRAFT.format(
         name=_quoted(PurePath(path).name.partition(".")[0] or "study"),
-        users=max(1, int(float(f"{len(as_text(columns[user]).unique()):.1g}"))),
+        users=int(float(f"{len(present(columns[user]).unique()):.1g}")) if user else 10_000,
         start=f"{start:%Y-%m-%d}T00:00:00Z",
         columns="\n".join(f"#   {_quoted(name)}: {kind}" for name, kind in kinds.items()),
         statistic=_STATISTICS.get(kinds[value], _STATISTICS["text"]),
-        user=_quoted(user),
+        user=_quoted(user or ""),
+        alternatives=f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n" * bool(alternatives),
         time=_quoted(time),
         value=_quoted(value),
     )
+    return draft, user is not None
 
 
 def _pick(names: list[str], pattern: str) -> str:
     return next((name for name in names if re.search(pattern, name, re.IGNORECASE)), names[0])
 
 
-def _present(column: pa.Array) -> pa.Array:
-    text = as_text(column.take(np.arange(0, len(column), 1 + len(column) // 1000))).drop_null()
-    return text.filter(~matches(text, rf"^\s*({'|'.join(map(re.escape, USUAL_MISSING))})?\s*$"))
+def _some(column: pa.Array) -> pa.Array:
+    return present(column.take(np.arange(0, len(column), 1 + len(column) // 1000)))
 
 
 def _times(column: pa.Array) -> int | None:
@@ -104,17 +111,19 @@ def _times(column: pa.Array) -> int | None:
     for order in (None, "day-first"):
         with suppress(InputError):
             habits = Habits(Input(date_order=order))
-            first = reader.read(_present(column), habits)
+            first = reader.read(_some(column), habits, None)
             if len(first) and np.mean((_PLAUSIBLE[0] < first) & (first < _PLAUSIBLE[1])) > 0.9:
-                every = reader.read(column, habits)
+                every = reader.read(column, habits, None)
                 return int(np.quantile(every[every > _PLAUSIBLE[0]], 0.001, method="lower"))
             break
     return None
 
 
 def _kind(column: pa.Array) -> str:
-    numbers = to_numbers(_present(column), Habits(Input(), learns=False))
-    if not len(numbers) or np.isnan(numbers).mean() > 0.1:
+    numbers = to_numbers(_some(column), Habits(Input(), learns=False))
+    if not len(numbers):
+        return "empty"
+    if np.isnan(numbers).mean() > 0.1:
         return "text"
     return "bits" if set(numbers[~np.isnan(numbers)].tolist()) <= {0, 1} else "numbers"
 

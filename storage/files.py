@@ -88,7 +88,9 @@ def read_text(files: Files, path: str, what: str) -> str:
     try:
         with files.open(path) as file:
             return decoded(file.read())
-    except (OSError, UnicodeError) as error:
+    except UnicodeError:
+        raise InputError(f"The {what} {path} is not valid text. Save it as UTF-8.") from None
+    except OSError as error:
         raise InputError(f"Cannot read the {what} {path}: {error}.") from None
 
 

@@ -18,7 +18,8 @@ from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
 from ldpstream.schemas.records import estimates_avro, estimates_csv, top_csv
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
-from ldpstream.storage.keys import Keyring, key_check
+from ldpstream.storage.identity import Identity
+from ldpstream.storage.keys import GivenKey, Keyring, NoiseKey, key_check
 from ldpstream.storage.state import State, decode_state, encode_state
 from ldpstream.storage.store import Store
 
@@ -43,12 +44,15 @@ class Folder:
         """Return where a file of the folder lies."""
         return f"{self._root}/{name}"
 
-    def key_file(self, state: State) -> str:
-        """Return where workers find the key."""
+    def noise_key(self, state: State) -> NoiseKey:
+        """Return the key for one attempt to close epochs. Only the attempt that is committed becomes public."""
+        return NoiseKey.for_closing(self._key_file(state), repeats_noise=state.repeats_noise)
+
+    def _key_file(self, state: State) -> str:
         return state.key_file or self.path(_KEY)
 
     @contextmanager
-    def opened(self, plan: Plan, key_file: str | None, keyring: Keyring | None) -> Iterator[State]:
+    def opened(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> Iterator[State]:
         """Hold the folder, and yield the state to go on from. A new one gets `plan`. Devices need no keyring."""
         with self.files.own(self.path("private")):
             if time.time() - self.note(PULSE) < _PULSE_SECONDS:
@@ -57,16 +61,23 @@ class Folder:
                 )
             state = self.state()
             if state is None:
-                if keyring and key_file is None:
-                    self.put(_KEY, secrets.token_bytes(KEY_BYTES))
-                check = key_check(keyring(key_file or self.path(_KEY))) if keyring else ""
-                state = State(self._study.terms, plan, check, key_file)
+                state = self._new_state(plan, key, keyring)
             else:
                 self._check_study(state)
-                state = replace(state, key_file=key_file or state.key_file)
+                state = replace(state, key_file=key.place, repeats_noise=key.repeats_noise) if key else state
                 self._check_key(state, keyring)
+                if keyring:
+                    state = replace(state, identity=state.identity.continued(self._study.input, self._root))
                 self.publish(state)
             yield state
+
+    def _new_state(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> State:
+        if keyring and key is None:
+            self.put(_KEY, secrets.token_bytes(KEY_BYTES))
+        check = key_check(keyring(key.place if key else self.path(_KEY))) if keyring else ""
+        repeats_noise = key is not None and key.repeats_noise
+        identity = Identity.new(self._study.input, repeats_noise=repeats_noise)
+        return State(self._study.terms, plan, check, key.place if key else None, repeats_noise, identity)
 
     def state(self) -> State | None:
         """Return the committed state, or None in a new folder."""
@@ -159,9 +170,10 @@ class Folder:
         if bool(keyring) != bool(state.key_check):
             commands = "`run` or `stream`" if state.key_check else "`serve` or `tally`"
             raise InputError(f"{self._root} was started by {commands}, and only they can go on with its budgets.")
-        if keyring and key_check(keyring(self.key_file(state))) != state.key_check:
+        if keyring and key_check(keyring(self._key_file(state))) != state.key_check:
             raise InputError(
-                f"{self.key_file(state)} is not the key that {self._root} was started with. Give that one with --key."
+                f"{self._key_file(state)} is not the key that {self._root} was started with. "
+                "Give that one with --secret or --key."
             )
 
     def _check_not_behind(self, state: State) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ldpstream.protocol.activity import ONE
 from ldpstream.schemas.study import Study
@@ -15,6 +16,7 @@ from ldpstream.storage.sources import Source
 from ldpstream.storage.summaries import Summarizer
 
 _PAIRS = pa.schema([("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())])
+_KEYS = ["user", "epoch"]
 _MOST_UNMERGED = 4_000_000
 
 
@@ -28,11 +30,16 @@ class Inspection:
     users: int = 0
     active: dict[int, int] = field(default_factory=dict)
     events: dict[int, float] = field(default_factory=dict)
+    exposed_users: int = 0
+    """How many users are absent from some epoch only because none of their rows in it has a usable value."""
+    lookalike_ids: int = 0
+    """How many ids differ from another only in case or in leading zeros."""
 
 
 def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
     """Read every file."""
     found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
+    valueless = [_PAIRS.empty_table().select(_KEYS)]
     for path in paths:
         file, source = EventFile(files, path, study), Source(path)
         for description, columns in file.describe():
@@ -41,6 +48,7 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
             ] += 1
         for chunk, summary in file.summaries(summarizer):
             source.count(chunk, summary)
+            valueless.append(summary.valueless.group_by(_KEYS).aggregate([]))
             sums.append(summary.table.select(_PAIRS.names).cast(_PAIRS))
             if (unmerged := unmerged + len(summary.table)) > max(_MOST_UNMERGED, len(sums[0])):
                 sums, unmerged = [_merged(sums)], 0
@@ -49,12 +57,16 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
         pairs = _merged(sums)
         epochs = pairs["epoch"].to_numpy()
         active, events = np.bincount(epochs), np.bincount(epochs, pairs["weight"].to_numpy() / ONE)
-        found.users = len(pairs["user"].unique())
+        ids = pairs["user"].unique()
+        found.users = len(ids)
+        found.lookalike_ids = len(ids) - len(pc.utf8_ltrim(pc.utf8_lower(ids), "0").unique())
+        absent = pa.concat_tables(valueless).join(pairs.select(_KEYS), _KEYS, join_type="left anti")
+        found.exposed_users = len(absent["user"].unique())
         found.active = {int(epoch): int(active[epoch]) for epoch in np.flatnonzero(active)}
         found.events = {epoch: float(events[epoch]) for epoch in found.active}
     return found
 
 
 def _merged(sums: list[pa.Table]) -> pa.Table:
-    merged = pa.concat_tables(sums).group_by(["user", "epoch"]).aggregate([("weight", "sum")])
+    merged = pa.concat_tables(sums).group_by(_KEYS).aggregate([("weight", "sum")])
     return merged.rename_columns({"weight_sum": "weight"}).select(["user", "epoch", "weight"]).cast(_PAIRS)

@@ -14,7 +14,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.records import stamp
 from ldpstream.storage.columns import Chunk, resolve
 from ldpstream.storage.files import Files
-from ldpstream.storage.parts import WHOLE, Cutter, Part, even_parts
+from ldpstream.storage.parts import WHOLE, Part
 from ldpstream.storage.readers import EventFile
 from ldpstream.storage.sources import Source
 from ldpstream.storage.store import Store
@@ -49,20 +49,18 @@ class Intake:
 
     def survey(self, path: str) -> tuple[Source, list[Part]]:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
-        source, checksum, cutter = Source(path), hashlib.sha256(), Cutter()
-        cuts = EventFile(self.inputs, path, self.summarizer.study).cuts()
+        source, checksum = Source(path), hashlib.sha256()
         with self.inputs.open(path) as file:
             for stop in [*sorted(set(self.open_sizes)), WHOLE[1]]:
                 while block := file.read(min(_BLOCK, stop - source.size)):
                     checksum.update(block)
                     source.size += len(block)
-                    if cuts == "at lines":
-                        cutter.feed(block)
                 if source.size == stop:
                     source.grown_from.append(checksum.hexdigest())
         source.sha256 = checksum.hexdigest()
-        parts = even_parts(source.size) if cuts == "anywhere" else cutter.parts
-        return source, [] if source.sha256 in self.known else parts
+        if source.sha256 in self.known:
+            return source, []
+        return source, EventFile(self.inputs, path, self.summarizer.study).parts(source.size)
 
     def take_part(self, path: str, part: Part) -> Source:
         """Store the summaries and rejected rows of one part of a file."""
@@ -80,7 +78,7 @@ class Intake:
                     "--avro-schema or --schema-registry."
                 )
             try:
-                resolve(self.summarizer.study.columns, chunk.fields, f"What came from {origin}")
+                resolve(self.summarizer.study.needed_fields, chunk.fields, f"What came from {origin}")
             except InputError as error:
                 raise Unproven(str(error)) from None
         return self._stored(Source(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])

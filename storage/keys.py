@@ -1,17 +1,50 @@
 """The secret key, which is never copied from where it lies."""
 
 import hmac
+import secrets
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.noise import KEY_BYTES
+from ldpstream.protocol.noise import KEY_BYTES, Noise
 from ldpstream.storage.files import Files
 
 Keyring: TypeAlias = Callable[[str], bytes]
 """Gives the key that lies at a place."""
 
+KEY_RULE = (
+    "--key repeats its noise, and the same noise on two different values reveals both. So under this key, close an "
+    "epoch again only with the very same rows and the same [input]: that goes for another folder, and for this one "
+    "if it is put back from a backup. To hold the key with no such rule, give it with --secret instead."
+)
 _MAKE_ONE = f"Make one with: head -c {KEY_BYTES} /dev/urandom > study.key"
+
+
+@dataclass(frozen=True)
+class GivenKey:
+    """A key that the operator holds."""
+
+    place: str
+    repeats_noise: bool
+    """True for --key, and False for --secret."""
+
+
+@dataclass(frozen=True)
+class NoiseKey:
+    """What workers need to draw the noise of one closing. It holds no secret, so it may be in a job graph."""
+
+    place: str
+    nonce: bytes
+
+    @classmethod
+    def for_closing(cls, place: str, *, repeats_noise: bool) -> "NoiseKey":
+        """Return a key whose draws have never been made before, unless they are meant to repeat."""
+        return cls(place, b"" if repeats_noise else secrets.token_bytes(KEY_BYTES))
+
+    def noise(self, keyring: Keyring, fingerprint: str) -> Noise:
+        """Fetch the key, and return its draws."""
+        return Noise(keyring(self.place), fingerprint, self.nonce)
 
 
 def read_key(files: Files, path: str) -> bytes:

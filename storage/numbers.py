@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.storage.cells import Habits, as_text, distinct, filled, matches, plain
+from ldpstream.storage.cells import MIXED, Habits, as_text, distinct, filled, matches, plain
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _BITS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
@@ -34,6 +34,11 @@ def to_numbers(column: pa.Array, habits: Habits) -> Floats:
     column = plain(column)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_boolean(column.type):
         return floats(column)
+    if column.type == MIXED:
+        # A number has no decimal mark to be unsure of, whatever else its column holds.
+        typed = column.field("number")
+        others = to_numbers(pc.if_else(typed.is_null(), as_text(column), None), habits)
+        return np.where(typed.is_null(), others, floats(typed))
     if pa.types.is_decimal(column.type):
         return floats(column.cast(pa.string()))
     text = as_text(column)

@@ -1,40 +1,36 @@
 """Cuts a large file into stretches of bytes that workers can read separately."""
 
 import io
-from typing import IO, Any, Literal
+from collections.abc import Callable
+from itertools import pairwise
+from typing import IO, Any
+
+from ldpstream.storage.columns import LONGEST_RECORD
 
 PART_BYTES = 64 << 20
 Part = tuple[int, int]
 """From one offset up to another. A block or a row group belongs to the part in which it starts."""
-Cuts = Literal["anywhere", "at lines", "nowhere"]
 WHOLE: Part = (0, 2**62)
-
-
-class Cutter:
-    """Is shown a file's bytes in order, and cuts at line ends that are not within quotes."""
-
-    def __init__(self) -> None:
-        self._cuts, self._seen, self._is_quoted = [0], 0, False
-
-    def feed(self, block: bytes) -> None:
-        """Take the next bytes."""
-        if self._seen - self._cuts[-1] >= PART_BYTES:
-            end = block.find(b"\n") + 1
-            if end and self._is_quoted == bool(block.count(b'"', 0, end) % 2):
-                self._cuts.append(self._seen + end)
-        self._is_quoted ^= bool(block.count(b'"') % 2)
-        self._seen += len(block)
-
-    @property
-    def parts(self) -> list[Part]:
-        """The parts, in order."""
-        return list(zip(self._cuts, [*self._cuts[1:], WHOLE[1]], strict=True))
+_MOST_TRIES = 20
 
 
 def even_parts(size: int) -> list[Part]:
     """Return the parts of a file whose format can be cut anywhere."""
-    cuts = range(0, max(1, size), PART_BYTES)
-    return list(zip(cuts, [*cuts[1:], WHOLE[1]], strict=True))
+    return list(pairwise([*range(0, max(1, size), PART_BYTES), WHOLE[1]]))
+
+
+def line_parts(file: IO[bytes], size: int, starts_row: Callable[[bytes], bool]) -> list[Part]:
+    """Return the parts of a text, cut at line breaks where what follows is sure to start a row."""
+    cuts = [0]
+    for offset in range(PART_BYTES, size, PART_BYTES):
+        file.seek(offset)
+        ahead, end = file.read(2 * LONGEST_RECORD), 0
+        for _ in range(_MOST_TRIES):
+            end = ahead.find(b"\n", end, LONGEST_RECORD) + 1
+            if not end or starts_row(ahead[end:]):
+                cuts += [offset + end] * (end > 0 and offset + end > cuts[-1])
+                break
+    return list(pairwise([*cuts, WHOLE[1]]))
 
 
 class Stretch(io.RawIOBase):

@@ -14,9 +14,11 @@ import fastavro
 import pyarrow as pa
 from fastavro.read import HEADER_SCHEMA
 
+from ldpstream.storage.avro_records import records_apart
+from ldpstream.storage.cells import MIXED
 from ldpstream.storage.columns import PYTHON_ROWS, Chunk, table_of
 from ldpstream.storage.containers import head_of, zstd
-from ldpstream.storage.parts import WHOLE, Cuts, Part
+from ldpstream.storage.parts import WHOLE, Part, even_parts
 
 LARGEST_BLOCK = 128 << 20
 _LARGEST_HEADER = 16 << 20
@@ -39,7 +41,7 @@ class AvroReader:
     """Timestamps are left as integers for Arrow to convert, which is faster and holds any year."""
 
     hint = ""
-    cuts: Cuts = "anywhere"
+    has_schema = True
     is_semicolons = False
 
     def __init__(self, file: IO[bytes], *, converts_times: bool = False) -> None:
@@ -64,17 +66,26 @@ class AvroReader:
     def columns(self) -> list[str] | None:
         return self._columns
 
+    def parts(self, size: int) -> list[Part]:
+        return even_parts(size)
+
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
-        for records in self.batches(part):
+        for records in self._batches(part):
             found = table_of(records, set(columns.values()))
-            typed = {
-                name: found[name].cast(self._times[name]) if name in self._times else found[name]
-                for name in found.column_names
-            }
+            typed = {name: self._typed(name, found[name]) for name in found.column_names}
             yield Chunk(pa.table({name: typed[column] for name, column in columns.items()}))
 
-    def batches(self, part: Part = WHOLE) -> Iterator[list[Any]]:
-        """Yield the records. Top-level timestamps are integers, unless this reader converts them."""
+    def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        return column.cast(self._times[name]) if name in self._times and column.type != MIXED else column
+
+    def records_apart(self) -> Iterator[Any]:
+        """Yield the records one by one, which is slow, but loses none to a fault in the cells of another."""
+        with _odd_schema():
+            schema = fastavro.parse_schema(self._schema)
+            for count, block in self._blocks(WHOLE):
+                yield from records_apart(io.BytesIO(block), schema, count)
+
+    def _batches(self, part: Part) -> Iterator[list[Any]]:
         plain = io.BytesIO()
         with _odd_schema():
             fastavro.writer(plain, self._schema, [], sync_marker=self._sync)

@@ -1,10 +1,12 @@
-"""Reads delimited text. The header is the first line that has the study's columns, under any usual separator."""
+"""Reads delimited text, a row at a time as far as any result can tell.
 
-import csv
+Arrow splits the lines that are plainly one row each, and any other row is split here. Which of the two reads a row
+depends on that row alone.
+"""
+
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from typing import IO, Any, cast
 
 import pyarrow as pa
@@ -12,166 +14,160 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ldpstream.schemas.study import Input
-from ldpstream.storage.columns import LONGEST_RECORD, Chunk, batched, candidates
-from ldpstream.storage.containers import Utf8
-from ldpstream.storage.parts import Cuts, Part, Stretch
+from ldpstream.storage.columns import LONGEST_RECORD, Chunk, Malformed
+from ldpstream.storage.csv_dialect import without_line_end
+from ldpstream.storage.csv_layout import find_layout
+from ldpstream.storage.encodings import Encoding, Utf8
+from ldpstream.storage.parts import WHOLE, Part, Stretch, line_parts
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
 _SAMPLE = 1 << 18
-_MOST_TITLE_LINES = 100
-_BLOCK = 16 << 20
-csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
-
-
-@dataclass(frozen=True)
-class _Layout:
-    separator: str
-    names: list[str]
-    skip: int
-    """Bytes before the first row."""
+_BLOCK = 4 << 20
+_QUOTE_KEYS = (
+    """If quote marks are plain text in it, set input.quote = "". If they follow a backslash, set input.escape"""
+)
 
 
 class CsvReader:
     """All is read as text: guessing types would turn the user 007 into 7."""
 
     hint = " If it has no header, name its columns in input.header; for an unusual separator, set input.separator."
+    has_schema = True
 
-    def __init__(self, file: IO[bytes], encoding: str, given: Input, wanted: Sequence[str]) -> None:
-        self._file, self._encoding = file, encoding
+    def __init__(self, file: IO[bytes], encoding: Encoding, given: Input, wanted: Mapping[str, str]) -> None:
+        self._file, self._encoding, self._given, self._wanted = file, encoding, given, wanted
         stream = io.BufferedReader(Utf8(file, encoding, mends=True))
-        sample = stream.read(_SAMPLE) + stream.readline(LONGEST_RECORD)
-        self._layout = layout = _layout(sample.splitlines(keepends=True), given, wanted)
-        # Arrow is fast, but takes one plain character as its separator, with no space between it and a quote.
-        is_spaced = re.search(re.escape(layout.separator.encode()) + rb' +"', sample)
-        self._is_plain = len(layout.separator.encode()) == 1 and layout.separator != " " and not is_spaced
-        self.is_semicolons = layout.separator == ";"
-        self.cuts: Cuts = "at lines" if encoding == "utf-8" else "nowhere"
-        self.description = f"CSV, {encoding}, separated by {layout.separator!r}"
+        self._layout = find_layout(stream.read(_SAMPLE) + stream.readline(LONGEST_RECORD), given, wanted)
+        self._dialect = self._layout.dialect
+        self.is_semicolons = self._dialect.separator == ";"
+        self.description = f"CSV, {encoding}, separated by {self._dialect.separator!r}"
 
     def columns(self) -> list[str] | None:
         return self._layout.names
+
+    def parts(self, size: int) -> list[Part]:
+        if self._encoding.name != "utf-8" or (
+            self._dialect.escape and (self._encoding.code_page or not self._dialect.quote)
+        ):
+            return [WHOLE]
+        return line_parts(self._file, size, self._dialect.cannot_be_quoted)
 
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         places = {name: self._layout.names.index(column) for name, column in columns.items()}
         source = Utf8(cast(IO[bytes], Stretch(self._file, part)), self._encoding, mends=True)
         stream = io.BufferedReader(source)
         stream.read(0 if part[0] else self._layout.skip)
-        if stream.peek(1):
-            for table, odd in self._by_arrow(stream, places) if self._is_plain else self._by_line(stream):
-                for chunk in self._sorted_out(table, odd, places, source):
-                    # Another code page does no harm in a column that is not used.
-                    if source.was_mended and any(
-                        pc.any(pc.match_substring(c, "\ufffd")).as_py() for c in chunk.table.columns
-                    ):
-                        raise UnicodeError
-                    yield chunk
+        for lines, others in self._blocks(stream):
+            table, misfits = self._by_arrow(lines, places)
+            for chunk in (Chunk(table), self._by_row(misfits + others, places, source)):
+                # Another code page does no harm in a column that is not used.
+                if source.was_mended and any(pc.any(pc.match_substring(c, "\ufffd")).as_py() for c in chunk.table):
+                    raise UnicodeError
+                yield chunk
+        yield Chunk(self._by_row([], places, source).table, remarks=source.remarks)
 
-    def _by_arrow(self, stream: IO[bytes], places: dict[str, int]) -> Iterator[tuple[pa.Table | None, list[str]]]:
-        odd: list[str] = []
+    def _blocks(self, stream: IO[bytes]) -> Iterator[tuple[bytes, list[str]]]:
+        """Yield the plain lines of each block, and its other rows."""
+        rest, has_ended = b"", False
+        while not has_ended:
+            block = stream.read(_BLOCK)
+            has_ended = not block
+            text = rest + (block or b"\n")
+            lines = text[: max(text.rfind(b"\n"), text.rfind(b"\r")) + 1]
+            plain, others, start = [], [], 0
+            while start < len(lines):
+                end = self._dialect.plain_end(lines, start)
+                plain.append(lines[start:end])
+                start = end
+                if start == len(lines) or (row_end := self._dialect.row_end(lines, start)) is None:
+                    break
+                others.append(self._unambiguous(without_line_end(lines[start:row_end])))
+                start = row_end
+            rest = text[start:]
+            if len(rest) > LONGEST_RECORD or (has_ended and rest):
+                raise _left_open(rest[:200].decode(errors="replace"))
+            # Arrow drops a byte-order mark at the start, which would treat a block's first row unlike the others.
+            yield b"".join([b"\n", *plain]), others
+
+    def _unambiguous(self, row: str) -> str:
+        """Refuse a row whose quotes may be plain text in two users' cells, with the rows of others between them."""
+        first, *later = re.split(r"\r\n?|\n", row)
+        if later and self._given.quote is None and self._may_be_row(first) and any(map(self._may_be_row, later)):
+            raise ValueError(
+                f"the quoted cell in the row that begins {row[:40]!r} runs over lines that could be rows of their own. "
+                """If it is one cell, set input.quote = '"'. If quote marks are plain text, set input.quote = \"\""""
+            )
+        return row
+
+    def _may_be_row(self, line: str) -> bool:
+        layout = self._layout
+        splits = (self._dialect.split(text, layout.width) for text in (line, line.replace(self._dialect.quote, "")))
+        return any(len(cells) >= layout.width and layout.has_time(cells, self._wanted) for cells in splits)
+
+    def _by_arrow(self, lines: bytes, places: dict[str, int]) -> tuple[pa.Table, list[str]]:
+        """Return the rows with the right number of cells, and the text of the others."""
+        misfits: list[str] = []
+        if lines.isspace():
+            return _table([], places), misfits
 
         def set_aside(row: Any) -> str:
-            odd.append(row.text)
+            misfits.append(row.text)
             return "skip"
 
         names, used = list(map(str, range(len(self._layout.names)))), sorted(set(map(str, places.values())))
-        for batch in pyarrow.csv.open_csv(
-            stream,
-            pyarrow.csv.ReadOptions(block_size=_BLOCK, use_threads=False, column_names=names),
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(lines),
+            pyarrow.csv.ReadOptions(block_size=len(lines) + 1, use_threads=False, column_names=names),
             pyarrow.csv.ParseOptions(
-                delimiter=self._layout.separator, newlines_in_values=True, invalid_row_handler=set_aside
+                delimiter=self._dialect.separator,
+                quote_char=self._dialect.quote or False,
+                escape_char=self._dialect.escape or False,
+                invalid_row_handler=set_aside,
             ),
-            pyarrow.csv.ConvertOptions(include_columns=used, column_types=dict.fromkeys(used, pa.string())),
-        ):
-            taken, odd[:] = odd[:], []
-            yield pa.table({name: batch[str(place)] for name, place in places.items()}), taken
-        yield None, odd
+            pyarrow.csv.ConvertOptions(
+                include_columns=used, column_types=dict.fromkeys(used, pa.string()), check_utf8=False
+            ),
+        )
+        return _without_empty_rows(pa.table({name: table[str(place)] for name, place in places.items()})), misfits
 
-    def _by_line(self, stream: IO[bytes]) -> Iterator[tuple[None, list[str]]]:
-        for records in batched(_records(io.TextIOWrapper(stream, "utf-8", newline=""))):
-            yield None, records
-
-    def _sorted_out(
-        self, table: pa.Table | None, odd: list[str], places: dict[str, int], source: Utf8
-    ) -> Iterator[Chunk]:
-        """Yield Arrow's rows, and then those that have to be split here."""
-        if table is not None:
-            yield Chunk(_without_empty_rows(table))
-        rows, malformed, width = [], [], len(self._layout.names)
-        while not self._layout.names[width - 1].strip():
-            width -= 1
-        for text in odd:
-            fields = _split(text, self._layout.separator, width)
-            if (
-                len(fields) >= width
-                and not "".join(fields[len(self._layout.names) :]).strip()
-                and text.count('"') % 2 == 0
-            ):
-                rows.append(fields)
+    def _by_row(self, texts: list[str], places: dict[str, int], source: Utf8) -> Chunk:
+        rows, malformed, width = [], [], self._layout.width
+        for text in texts:
+            cells = self._dialect.split(text, width)
+            if self._layout.holds(cells):
+                rows.append(cells)
             elif re.search("[\r\n]", text):
-                raise ValueError(
-                    f"a quote is left open, or the file is cut short, in the row that begins {text[:40]!r}"
-                )
+                raise _left_open(text)
             elif text.strip() and text.encode() == source.last_line and not text.startswith(("#", "`")):
                 raise ValueError("it is cut short: its last line is incomplete")
-            elif "".join(fields).strip():
-                malformed.append(text)
-        if rows or malformed:
-            found = pa.table(
-                {name: pa.array([row[place] for row in rows], pa.string()) for name, place in places.items()}
-            )
-            yield Chunk(_without_empty_rows(found), malformed)
+            elif self._ends_before_its_value(cells):
+                rows.append(cells + [""] * width)
+            elif "".join(cells).strip():
+                malformed.append(Malformed(text, _records_in(cells, width)))
+        return Chunk(_without_empty_rows(_table(rows, places)), malformed)
+
+    def _ends_before_its_value(self, cells: list[str]) -> bool:
+        """Some writers leave out the empty cells at the end of a row."""
+        if self._given.fill is None:
+            return False
+        keys, value = (self._layout.places(self._wanted, *keys) for keys in (("user", "time", "round"), ("value",)))
+        return max(keys) < len(cells) <= value[0]
 
 
-def _layout(lines: list[bytes], given: Input, wanted: Sequence[str]) -> _Layout:
-    texts = [line.decode().strip("\r\n") for line in lines[:_MOST_TITLE_LINES]]
-    declared = re.fullmatch(r'"?sep=(.)"?', texts[0])
-    separators = [given.separator] if given.separator else [declared[1]] if declared else _SEPARATORS
-    options = [
-        _Layout(
-            separator,
-            _split(text.lstrip("# ") if text[0] == "#" else text, separator),
-            sum(map(len, lines[: number + 1])),
-        )
-        for number, text in enumerate(texts)
-        if text.strip()
-        for separator in separators
-    ]
-    matched = [sum(bool(candidates(name, option.names)) for name in wanted) for option in options]
-    if given.header and max(matched) < len(wanted):
-        fitting = (option.separator for option in options if len(option.names) == len(given.header or ()))
-        return _Layout(next(fitting, separators[0]), list(given.header), len(lines[0]) if declared else 0)
-    if max(matched):
-        return options[matched.index(max(matched))]
-    return max(options[: len(separators)], key=lambda option: len(option.names) * (option.separator != " "))
+def _left_open(row: str) -> ValueError:
+    return ValueError(
+        f"a quote is left open, or the file is cut short, in the row that begins {row[:40]!r}. {_QUOTE_KEYS}"
+    )
 
 
-def _split(text: str, separator: str, width: int | None = None) -> list[str]:
-    if separator == " ":
-        # Where columns are lined up, one space may lie within a cell, as between a date and its time.
-        wide = re.split(r"\s{2,}|\t", text.strip())
-        if '"' not in text and len(wide) == width:
-            return wide
-        text = text.strip().replace("\t", " ")
-    elif len(separator) > 1:
-        text, separator = re.sub(f'("[^"]*")|{re.escape(separator)}', lambda found: found[1] or "\x1f", text), "\x1f"
-    try:
-        return next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return [text]
+def _records_in(cells: list[str], width: int) -> int:
+    """Return how many rows ran together in one line. If only the line breaks were lost, neighbours share a cell."""
+    sharing, spare = divmod(len(cells) - 1, max(1, width - 1))
+    by_cells = sharing if len(cells) % width and not spare else len(cells) // width
+    return max(1, min(by_cells, sum(bool(re.search(r"\d", cell)) for cell in cells)))
 
 
-def _records(lines: IO[str]) -> Iterator[str]:
-    """Yield each row's text, joining the lines of a quoted cell."""
-    parts, is_open, size = [], False, 0
-    for line in lines:
-        parts.append(line)
-        is_open, size = is_open != (line.count('"') % 2 == 1), size + len(line)
-        if size > LONGEST_RECORD:
-            raise ValueError(f"a quote is left open, in the row that begins {parts[0][:40]!r}")
-        if not is_open:
-            yield "".join(parts).rstrip("\r\n")
-            parts, size = [], 0
-    yield "".join(parts)
+def _table(rows: list[list[str]], places: dict[str, int]) -> pa.Table:
+    return pa.table({name: pa.array([row[place] for row in rows], pa.string()) for name, place in places.items()})
 
 
 def _without_empty_rows(table: pa.Table) -> pa.Table:

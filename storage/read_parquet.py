@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, flattened, selected
-from ldpstream.storage.parts import Cuts, Part
+from ldpstream.storage.parts import Part, even_parts
 
 _ROWS = 1 << 19
 _LARGEST_COLUMN = 2 << 30
@@ -18,7 +18,7 @@ class ParquetReader:
 
     description = "Parquet"
     hint = ""
-    cuts: Cuts = "anywhere"
+    has_schema = True
     is_semicolons = False
 
     def __init__(self, file: IO[bytes]) -> None:
@@ -29,6 +29,9 @@ class ParquetReader:
 
     def columns(self) -> list[str] | None:
         return list(flattened(self._file.schema_arrow.empty_table()).column_names)
+
+    def parts(self, size: int) -> list[Part]:
+        return even_parts(size)
 
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         self._check_sizes(set(columns.values()))

@@ -1,12 +1,13 @@
 """Reads an event file of any supported format as tables of the study's columns."""
 
-import csv
 import lzma
+import operator
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import reduce
 from typing import IO, Protocol
 
 import cramjam
@@ -15,13 +16,15 @@ from fastavro.read import SchemaResolutionError
 from fastavro.schema import SchemaParseException
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING
 from ldpstream.storage.cells import Ambiguous, Habits
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, resolve
-from ldpstream.storage.containers import Utf8, head_of, members, text_encoding, zstd
+from ldpstream.storage.containers import head_of, members, zstd
+from ldpstream.storage.encodings import Encoding, Utf8
 from ldpstream.storage.files import Files
-from ldpstream.storage.parts import WHOLE, Cuts, Part
+from ldpstream.storage.parts import WHOLE, Part
 from ldpstream.storage.read_avro import AvroReader
 from ldpstream.storage.read_csv import CsvReader
 from ldpstream.storage.read_json import JsonReader
@@ -30,7 +33,7 @@ from ldpstream.storage.summaries import Summarizer, Summary
 
 DAMAGE = (
     *(ValueError, OSError, EOFError, LookupError, ArithmeticError, RuntimeError),
-    *(csv.Error, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, cramjam.DecompressionError),
+    *(zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, cramjam.DecompressionError),
     *(pa.ArrowException, SchemaParseException, SchemaResolutionError),
 )
 """What the libraries raise on bytes that are not what they should be."""
@@ -46,11 +49,14 @@ class Reader(Protocol):
     description: str
     hint: str
     """What to try if a column is not found."""
+    has_schema: bool
     is_semicolons: bool
-    cuts: Cuts
 
     def columns(self) -> list[str] | None:
         """Return the names of the columns, or None if there is nothing to name them."""
+
+    def parts(self, size: int) -> list[Part]:
+        """Return the parts in which a file of this size can be read."""
 
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         """Yield the rows, given the column for each of the study's names."""
@@ -68,11 +74,11 @@ class EventFile:
         """What the rows that were read showed of how the file spells things, unless it is an archive of several."""
         return next(iter(self._habits.values())).shown if len(self._habits) == 1 else {}
 
-    def cuts(self) -> Cuts:
-        """Return where the file may be cut into parts."""
+    def parts(self, size: int) -> list[Part]:
+        """Return the parts in which workers can read the file."""
         with _naming_damage(self._path), self._files.open(self._path) as stored:
             return next(
-                ("nowhere" if wrapping else self._reader(file).cuts for file, wrapping in members(stored)), "nowhere"
+                ([WHOLE] if wrapping else self._reader(f).parts(size) for f, wrapping in members(stored)), [WHOLE]
             )
 
     def describe(self) -> list[tuple[str, dict[str, str]]]:
@@ -108,36 +114,48 @@ class EventFile:
                 yield from ((description, chunk) for chunk in _gathered(reader.chunks(columns, part)))
 
     def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str]]]:
+        study = self._study
         with _naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
-                reader = self._reader(file)
-                if (present := reader.columns()) is not None:
-                    where = ", ".join([self._path, *(name for name in wrapping if name.startswith("zip"))])
-                    columns = resolve(self._study.columns, present, where, reader.hint)
-                    yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns
+                where = ", ".join([self._path, *(name for name in wrapping if name.startswith("zip"))])
+                with _hiding_a_key(file, where, must_show_columns=not study.input.header):
+                    reader = self._reader(file)
+                    if (present := reader.columns()) is None:
+                        continue
+                    found = resolve(
+                        study.columns if reader.has_schema else study.needed_fields, present, where, reader.hint
+                    )
+                columns = {name: found.get(name, name) for name in study.columns.values()}
+                yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns
 
     def _reader(self, file: IO[bytes]) -> Reader:
-        return _reader(file, self._study.input, list(self._study.columns.values()))
+        return _reader(file, self._study.input, self._study.columns)
 
 
 def sample_of(files: Files, path: str) -> pa.Table:
     """Return a file's first rows, with all its columns."""
     with _naming_damage(path), files.open(path) as stored:
         for file, _ in members(stored):
-            reader = _reader(file, Input(), [])
-            for chunk in reader.chunks({name: name for name in reader.columns() or () if name}, WHOLE):
-                if len(chunk.table):
-                    return chunk.table
+            with _hiding_a_key(file, path, must_show_columns=False):
+                reader = _reader(file, Input(), {})
+                names = {name: name for name in reader.columns() or () if name}
+                if len(names) < 3 and names:
+                    raise InputError(
+                        f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value."
+                    )
+                for chunk in reader.chunks(names, WHOLE) if names else ():
+                    if len(chunk.table):
+                        return chunk.table
     raise InputError(f"{path} has no rows. Give a file that has some.")
 
 
-def _reader(file: IO[bytes], given: Input, wanted: Sequence[str]) -> Reader:
+def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str]) -> Reader:
     head = head_of(file, 4)
     if head == b"PAR1":
         return ParquetReader(file)
     if head == b"Obj\x01":
         return AvroReader(file)
-    encoding = text_encoding(file, given.encoding)
+    encoding = Encoding.of(file, given)
     start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""
     if start.count(0) > len(start) / 100 + 4:
         raise ValueError("it is not Avro, Parquet, CSV or JSON")
@@ -153,6 +171,21 @@ def _reader(file: IO[bytes], given: Input, wanted: Sequence[str]) -> Reader:
 
 
 @contextmanager
+def _hiding_a_key(file: IO[bytes], where: str, *, must_show_columns: bool) -> Iterator[None]:
+    """Errors quote what they found, so say less of a file that has the size of a key."""
+    head = head_of(file, KEY_BYTES + 1)
+    refusal = InputError(f"{where} holds no events. It has {KEY_BYTES} bytes, as a key does: keep it out of the input.")
+    if len(head) == KEY_BYTES and not must_show_columns and not re.fullmatch(rb"[\t -~]+\r?\n[\t\n\r -~]*", head):
+        raise refusal
+    try:
+        yield
+    except DAMAGE:
+        if len(head) == KEY_BYTES:
+            raise refusal from None
+        raise
+
+
+@contextmanager
 def _naming_damage(path: str) -> Iterator[None]:
     try:
         yield
@@ -161,8 +194,9 @@ def _naming_damage(path: str) -> Iterator[None]:
     except DAMAGE as error:
         if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
             raise InputError(f"Cannot read {path}: it is not valid text. {NAME_THE_ENCODING}.") from None
-        cause = " ".join(str(error).split())[:300].rstrip(".") or "it is cut short or damaged"
-        raise InputError(f"Cannot read {path}: {cause}. Repair or replace the file, or leave it out.") from None
+        cause = " ".join(str(error).split())[:400].rstrip(".") or "it is cut short or damaged"
+        fix = "" if "input." in cause else " Repair or replace the file, or leave it out."
+        raise InputError(f"Cannot read {path}: {cause}.{fix}") from None
 
 
 def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
@@ -174,7 +208,10 @@ def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
             yield _joined(held)
             rows = size = 0
         held.append(chunk)
-        rows, size = rows + len(chunk.table), size + chunk.table.nbytes + sum(map(len, chunk.malformed))
+        rows, size = (
+            rows + len(chunk.table),
+            size + chunk.table.nbytes + sum(len(each.text) for each in chunk.malformed),
+        )
     if held:
         yield _joined(held)
 
@@ -183,5 +220,7 @@ def _joined(held: list[Chunk]) -> Chunk:
     """Empty a list into one chunk."""
     chunks, held[:] = held[:], []
     return Chunk(
-        pa.concat_tables(c.table for c in chunks).combine_chunks(), [text for c in chunks for text in c.malformed]
+        pa.concat_tables(chunk.table for chunk in chunks).combine_chunks(),
+        [each for chunk in chunks for each in chunk.malformed],
+        remarks=reduce(operator.add, (chunk.remarks for chunk in chunks)),
     )

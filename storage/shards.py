@@ -122,11 +122,11 @@ def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]
 def _history(summaries: pa.Table, users: Ints) -> History:
     values: Ints | Words
     if "item" in summaries.column_names:
-        keys, spellings = summaries["item"].to_numpy(), {}
+        spellings = None
         if summaries["spelling"].null_count < len(summaries):
-            distinct, first = np.unique(keys, return_index=True)
-            spellings = dict(zip(distinct.tolist(), summaries["spelling"].take(first).to_pylist(), strict=True))
-        values = Words(keys, spellings)
+            encoded = summaries["spelling"].combine_chunks().dictionary_encode()
+            spellings = np.array(encoded.dictionary.to_pylist(), object)[encoded.indices.to_numpy()]
+        values = Words(summaries["item"].to_numpy(), spellings)
     else:
         values = summaries["total"].to_numpy()
     return History.of(summaries["epoch"].to_numpy(), users, summaries["weight"].to_numpy(), values)

@@ -15,6 +15,7 @@ from ldpstream.storage.cells import as_text
 from ldpstream.storage.columns import Chunk
 from ldpstream.storage.store import Store, Stored
 from ldpstream.storage.summaries import MALFORMED, Summary, rejected_rows
+from ldpstream.storage.turnout import Turnout
 
 
 @dataclass
@@ -29,18 +30,21 @@ class Source:
     """The checksums of its beginnings, cut at the sizes of earlier files."""
     rows: dict[int, int] = field(default_factory=dict)
     """Usable rows, by epoch."""
-    users: dict[int, int] = field(default_factory=dict)
-    """About how many users, by epoch, in epochs that were open."""
-    passed: dict[int, int] = field(default_factory=dict)
+    dated: dict[int, int] = field(default_factory=dict)
+    """Rows with a user and a time, by epoch, whatever their values."""
+    turnout: Turnout = field(default_factory=Turnout)
+    """Their users, in the epochs that are open."""
+    passed: Turnout = field(default_factory=Turnout)
     """In a stream, the same with the allowed lateness taken off."""
     first: str = ""
     """A hash of the user and the time in its first row."""
     span: tuple[int, int] | None = None
-    """The first and last moment of its usable rows."""
+    """The first and last moment of its dated rows."""
     rejected: dict[str, int] = field(default_factory=dict)
     outside: int = 0
     clamped: int = 0
     lookalikes: int = 0
+    remarks: dict[str, int] = field(default_factory=dict)
     example: str = ""
     """Its first rejected row."""
     summaries: list[Stored] = field(default_factory=list)
@@ -52,27 +56,32 @@ class Source:
 
     def count(self, chunk: Chunk, summary: Summary) -> None:
         """Note some more of its rows."""
-        reasons = {reason: len(rows) for reason, rows in summary.rejected.items()} | {MALFORMED: len(chunk.malformed)}
+        reasons = {reason: len(rows) for reason, rows in summary.rejected.items()}
+        reasons[MALFORMED] = sum(each.records for each in chunk.malformed)
         first = None if self.example else next(rejected_rows(chunk, summary), None)
         self.absorb(
             Source(
                 self.path,
                 rows=_counted(summary.epochs),
-                users=_counted(summary.active),
-                passed=_counted(summary.passed),
+                dated=_counted(summary.dated),
+                turnout=summary.turnout,
+                passed=summary.passed,
                 first=_first_row(chunk),
                 span=summary.span,
                 rejected=reasons,
                 outside=summary.outside,
                 clamped=summary.clamped,
                 lookalikes=summary.lookalikes,
+                remarks=chunk.remarks + summary.remarks,
                 example=json.dumps(first["row"], ensure_ascii=False)[:200] if first else "",
             )
         )
 
     def absorb(self, part: "Source") -> "Source":
         """Add what another part of the same file, or another batch of messages, held."""
-        for name in ("rows", "users", "passed", "rejected"):
+        for name in ("turnout", "passed"):
+            setattr(self, name, Turnout.union([getattr(self, name), getattr(part, name)]))
+        for name in ("rows", "dated", "rejected", "remarks"):
             setattr(self, name, dict(Counter(getattr(self, name)) + Counter(getattr(part, name))))
         for name in ("outside", "clamped", "lookalikes", "summaries", "rejects"):
             setattr(self, name, getattr(self, name) + getattr(part, name))
@@ -84,17 +93,22 @@ class Source:
                 raise InputError(f"{self.path} is not spelled one way throughout. Set input.{key}.")
         return self
 
+    @property
+    def open_epochs(self) -> list[int]:
+        """The open epochs in which it has usable rows."""
+        return [epoch for epoch in self.turnout.sketches if epoch in self.rows]
+
     def replaces(self, earlier: "Source", closed: int) -> bool:
         """Return whether this is a longer version of a file that an earlier run took."""
         if earlier.sha256 in self.grown_from:
             return True
         if not (self.sha256 and earlier.sha256 and self.span and earlier.span):
             return False
-        past = [epoch for epoch in earlier.rows if epoch <= closed]
+        past = [epoch for epoch in earlier.dated if epoch <= closed]
         covers = self.span[0] <= earlier.span[0] < earlier.span[1] <= self.span[1] and all(
-            self.rows.get(epoch, 0) >= rows for epoch, rows in earlier.rows.items() if epoch > closed
+            self.dated.get(epoch, 0) >= rows for epoch, rows in earlier.dated.items() if epoch > closed
         )
-        same_past = bool(past) and all(self.rows.get(epoch) == earlier.rows[epoch] for epoch in past)
+        same_past = bool(past) and all(self.dated.get(epoch) == earlier.dated[epoch] for epoch in past)
         return covers and self.first == earlier.first and (self.path == earlier.path or same_past)
 
 

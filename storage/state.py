@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -13,11 +12,18 @@ from pydantic import TypeAdapter
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.records import FORMAT_VERSION, Estimate, stamp
+from ldpstream.schemas.records import Estimate, stamp
+from ldpstream.schemas.study import Input
+from ldpstream.storage.identity import Identity
+from ldpstream.storage.migrations import migrated
 from ldpstream.storage.reach import complete_through, reached
 from ldpstream.storage.sources import Source
-from ldpstream.storage.store import Stored, Written
+from ldpstream.storage.store import Store, Stored, Written
+from ldpstream.storage.turnout import Turnout
 from ldpstream.storage.watermarks import Cursor
+
+_VERSION = 2
+"""Of this file alone. A release that knows only format 1 would read ids and draw noise otherwise, and refuses it."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,15 @@ class State:
     """Empty where devices hold their own keys."""
     key_file: str | None = None
     """Where the key was last given, unless it is the folder's own."""
+    repeats_noise: bool = False
+    """Whether the key was given with --key."""
+    identity: Identity = field(default_factory=lambda: Identity(None))
     runs: int = 0
     """How many commits there have been."""
     estimates: list[Estimate] = field(default_factory=list)
     """A row for each closed epoch."""
+    past_turnout: dict[int, int] = field(default_factory=dict)
+    """About how many users had rows in each, usable or not."""
     tallies: list[Stored] = field(default_factory=list)
     ledgers: list[Stored] = field(default_factory=list)
     known: list[str] = field(default_factory=list)
@@ -62,22 +73,24 @@ class State:
 
     def updates_through(self, until: int) -> tuple[int, ...]:
         """Return the updates that need no vote to be known: the past ones, or else the first epoch with users."""
-        first = min((min(source.users) for source in self.pending), default=until + 1)
+        first = min((epoch for source in self.pending for epoch in source.open_epochs), default=until + 1)
         return self.updates or (first,) * (first <= until)
+
+    @property
+    def user_tables(self) -> list[Stored]:
+        """The files that have rows about users: ledgers, and the summaries of open epochs."""
+        return [*self.ledgers, *(stored for source in self.pending for stored in source.summaries)]
 
     @property
     def tables(self) -> list[Stored]:
         """The files that this state needs."""
-        open_files = [
-            *(stored for source in self.pending for stored in source.summaries),
-            *(c.memo for c in self.cursors.values()),
-        ]
-        return [*self.tallies, *self.ledgers, *filter(None, open_files), *(file.stored for file in self.held)]
+        memos = (cursor.memo for cursor in self.cursors.values() if cursor.memo)
+        return [*self.tallies, *self.user_tables, *memos, *(file.stored for file in self.held)]
 
     @property
     def has_rows(self) -> bool:
         """Whether any usable row has ever come."""
-        return bool(self.pending) or any(row.active for row in self.estimates)
+        return any(source.open_epochs for source in self.pending) or any(row.active for row in self.estimates)
 
     @property
     def open_sizes(self) -> list[int]:
@@ -95,17 +108,19 @@ class State:
         return sum(stored.rows for stored in self.ledgers)
 
     @property
-    def past_turnout(self) -> dict[int, int]:
-        """How many users each closed epoch had."""
-        return {row.epoch: row.active for row in self.estimates}
+    def open_turnout(self) -> dict[int, int]:
+        """About how many users have rows in each open epoch."""
+        return Turnout.union(source.turnout for source in self.pending).counts
 
     def complete_through(self, epochs: Epochs, now: datetime) -> int:
         """Return the last epoch that the stored rows show to be complete."""
-        turnout = sum((Counter(source.users) for source in self.pending), Counter(self.past_turnout))
+        turnout = self.past_turnout | self.open_turnout
         last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
         return complete_through(epochs, reached(turnout), last_moment, now)
 
-    def with_sources(self, sources: Sequence[Source]) -> tuple["State", list[Source], list[Source]]:
+    def with_sources(
+        self, sources: Sequence[Source], given: Input, store: Store
+    ) -> tuple["State", list[Source], list[Source]]:
         """Return the state with a run's input, the files that are new, and the earlier ones they replace."""
         known = set(self.known)
         fresh = list({source.sha256 or id(source): source for source in sources if source.sha256 not in known}.values())
@@ -117,8 +132,9 @@ class State:
         ]
         state = replace(
             self,
+            identity=self.identity.having_read(given, fresh, self.user_tables, store),
             known=self.known + [source.sha256 for source in fresh if source.sha256],
-            pending=[source for source in self.pending + fresh if source.users and source not in replaced],
+            pending=[source for source in self.pending + fresh if source.turnout.sketches and source not in replaced],
             deliveries={
                 name: f"private/rejected/run-{self.runs + 1:06}-file-{number:04}.jsonl"
                 for number, name in enumerate((name for source in fresh for name in source.rejects), start=1)
@@ -133,7 +149,9 @@ _ADAPTER = TypeAdapter(State)
 def encode_state(state: State) -> bytes:
     """Return the state as JSON, with a checksum."""
     body = _ADAPTER.dump_python(state, mode="json")
-    return json.dumps(stamp(state.plan.fingerprint) | {"sha256": _checksum(body), "state": body}).encode()
+    return json.dumps(
+        stamp(state.plan.fingerprint) | {"format_version": _VERSION, "sha256": _checksum(body), "state": body}
+    ).encode()
 
 
 def decode_state(stored: bytes, path: str) -> State:
@@ -141,11 +159,11 @@ def decode_state(stored: bytes, path: str) -> State:
     try:
         record = json.loads(stored)
         version = int(record["format_version"])
-        if version <= FORMAT_VERSION and _checksum(record["state"]) == record["sha256"]:
-            return _ADAPTER.validate_json(json.dumps(record["state"]))
+        if version <= _VERSION and _checksum(record["state"]) == record["sha256"]:
+            return _ADAPTER.validate_json(json.dumps(migrated(record["state"], version)))
     except (ValueError, LookupError, TypeError):
-        version = FORMAT_VERSION
-    if version > FORMAT_VERSION:
+        version = _VERSION
+    if version > _VERSION:
         raise InputError(f"{path} was written by a later ldpstream (format {version}). Upgrade to go on.")
     raise InputError(
         f"The state file {path} is damaged. Restore it from a copy made since the last run: "

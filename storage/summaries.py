@@ -1,5 +1,6 @@
 """Turns rows of events into summaries: fixed-point sums for each user and epoch."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
@@ -14,14 +15,17 @@ from ldpstream.protocol.grouping import grouped, sums
 from ldpstream.protocol.items import Lexicon
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
-from ldpstream.storage.buckets import in_bucket_order
-from ldpstream.storage.cells import Ambiguous, Habits, as_text
+from ldpstream.storage import remarks
+from ldpstream.storage.buckets import hashes_of, in_bucket_order
+from ldpstream.storage.cells import USUAL_MISSING, Ambiguous, Habits, as_text
 from ldpstream.storage.columns import Chunk
-from ldpstream.storage.names import USUAL_MISSING, to_items, to_users
+from ldpstream.storage.items import to_items
 from ldpstream.storage.numbers import to_numbers
 from ldpstream.storage.times import NO_TIME, TimeReader
+from ldpstream.storage.turnout import Turnout
+from ldpstream.storage.user_ids import PLACEHOLDER, UserColumn, to_users
 
-MALFORMED = "malformed line"
+MALFORMED, NO_VALUE, PLACEHOLDER_USER = "malformed line", "no usable value", "no usable user (a placeholder)"
 
 _KEYS = [("user", pa.dictionary(pa.int32(), pa.string())), ("epoch", pa.int32()), ("weight", pa.int64())]
 _MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
@@ -47,18 +51,26 @@ class Summary:
     """Fixed-point sums by user and epoch (and item), for the epochs that are open."""
     epochs: Ints
     """The epoch of each usable row within the study."""
-    active: Ints
-    """An epoch for each user who is active in it, for the epochs that are open."""
-    passed: Ints
+    dated: Ints
+    """The epoch of each row within the study that has a user and a time, whatever its value and its weight.
+
+    This and the next three decide which epochs close, so they depend on nothing else.
+    """
+    turnout: Turnout
+    """The users of those rows, in the epochs that are open."""
+    passed: Turnout
     """In a stream, the same with the allowed lateness taken off each row's time."""
     span: tuple[int, int] | None
-    """The first and last moment that those rows cover, in Unix microseconds or in rounds."""
+    """The first and last moment of those rows, in Unix microseconds or in rounds."""
+    valueless: pa.Table
+    """The `user` and `epoch` of those that were rejected for their value."""
     rejected: dict[str, Ints]
     """For each reason, the rows that it applies to."""
     outside: int
     clamped: int
     lookalikes: int
     """Rows whose item is a usual spelling of missing."""
+    remarks: Counter[str]
 
 
 class Summarizer:
@@ -75,45 +87,62 @@ class Summarizer:
         """Sum up a table that has the study's columns. With no habits, it is taken to be of messages."""
         study, habits = self.study, habits or Habits(self.study.input, learns=False)
         column = {key: table[name].combine_chunks() for key, name in study.columns.items()}
-        ids, users = to_users(column["user"], habits)
+        who = to_users(column["user"], habits)
         is_items = study.statistic.kind == "frequency"
-        texts, items = to_items(column["value"], study.input.missing) if is_items else ([], users)
+        texts, items = to_items(column["value"], study.input.missing) if is_items else ([], who.places)
         moments, weights, values = _all_or_ambiguous(
-            lambda: self._moments(column, habits),
+            lambda: self._moments(column, habits, who),
             lambda: to_numbers(column["weight"], habits) if "weight" in column else np.broadcast_to(1.0, len(table)),
             lambda: items if is_items else self._values(column["value"], habits),
         )
+        users, is_absent, fill = who.places, values < 0 if is_items else np.isnan(values), study.input.fill
+        if fill is not None:
+            values = np.where(is_absent, len(texts) if is_items else float(fill), values)
+            texts = [*texts, str(fill)]
         usable, rejected = _triage(
             {
                 "zero weight": weights == 0,
+                PLACEHOLDER_USER: users == PLACEHOLDER,
                 "no usable user": users < 0,
                 f"no usable {'round' if study.epochs.rounds else 'time'}": moments == NO_TIME,
-                "no usable value": values < 0 if is_items else np.isnan(values),
+                NO_VALUE: is_absent & (fill is None),
                 "no usable weight": ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
             }
         )
-        inside = usable & (moments >= self._edges[0]) & (moments < self._edges[-1])
-        passed = np.zeros(0, np.int64)
-        if self._lateness is not None:
-            passed = self._passed(moments[usable] - self._lateness // timedelta(microseconds=1), users[usable], closed)
-            if len(late := np.flatnonzero(inside & (moments < self._edges[closed]))):
-                rejected["late"] = late
-        keep = slice(None) if inside.all() else inside
-        users, moments, values, weights = users[keep], moments[keep], values[keep], weights[keep]
-        epochs = self._epochs_of(moments)
-        clamped = 0 if is_items else study.statistic.clamped(values)
-        lookalikes = self._lookalikes(texts, values) if is_items else 0
-        kept = np.flatnonzero(epochs > closed) if closed else slice(None)
-        summed, active = self._sum(ids, users[kept], epochs[kept], weights[kept], values[kept], texts)
-        # A row that stands for several rounds reaches the last of them.
-        ends = moments + np.ceil(weights) - 1 if study.epochs.rounds else moments
-        span = (int(moments.min()), int(ends.max())) if len(moments) else None
-        outside = int(np.count_nonzero(usable)) - len(moments)
-        return Summary(summed, epochs, active, passed, span, rejected, outside, clamped, lookalikes)
+        hashes, outside = hashes_of(who.ids), int(np.count_nonzero(usable))
+        is_dated = (users >= 0) & (moments >= self._edges[0]) & (moments < self._edges[-1])
+        passed = self._passed(moments, users, hashes, closed)
+        if self._lateness is not None and len(
+            late := np.flatnonzero(usable & is_dated & (moments < self._edges[closed]))
+        ):
+            rejected["late"] = late
 
-    def _moments(self, column: dict[str, pa.Array], habits: Habits) -> Ints:
+        users, moments, values, weights, usable, is_absent = _rows(
+            is_dated, users, moments, values, weights, usable, is_absent
+        )
+        dated = self._epochs_of(moments)
+        unused = np.flatnonzero(~usable & (dated > closed))
+        valueless = unused[is_absent[unused]] if fill is None else unused[:0]
+        epochs, *counted = _rows(usable, dated, users, weights, values)
+        summed, firsts = self._sum(who.ids, hashes, texts, *_rows(epochs > closed, epochs, *counted))
+        return Summary(
+            table=summed,
+            epochs=epochs,
+            dated=dated,
+            turnout=Turnout.of(np.append(summed["epoch"], dated[unused]), hashes[np.append(firsts, users[unused])]),
+            passed=passed,
+            span=(int(moments.min()), int(moments.max())) if len(moments) else None,
+            valueless=pa.table({"user": who.ids.take(users[valueless]), "epoch": dated[valueless].astype(np.int32)}),
+            rejected=rejected,
+            outside=outside - len(epochs),
+            clamped=0 if is_items else study.statistic.clamped(counted[-1]),
+            lookalikes=self._lookalikes(texts, counted[-1]) if is_items else 0,
+            remarks=who.remarks + Counter({remarks.FILLED: int(np.count_nonzero(is_absent & usable))}),
+        )
+
+    def _moments(self, column: dict[str, pa.Array], habits: Habits, who: UserColumn) -> Ints:
         if "time" in column:
-            return self._times.read(column["time"], habits)
+            return self._times.read(column["time"], habits, who)
         rounds = to_numbers(column["round"], habits)
         return np.where((np.abs(rounds) < 2**53) & (rounds == np.floor(rounds)), rounds, NO_TIME).astype(np.int64)
 
@@ -129,26 +158,28 @@ class Summarizer:
             return self._edges.searchsorted(moments, side="right")
         return np.asarray((moments - self._edges[0]) // (self._edges[1] - self._edges[0]) + 1)
 
-    def _passed(self, moments: Ints, users: Ints, closed: int) -> Ints:
+    def _passed(self, moments: Ints, users: Ints, hashes: Ints, closed: int) -> Turnout:
         """Rows just past the study's end vouch for its last epoch. Those far past it are misdated."""
-        near = (moments >= self._edges[closed]) & (moments < 2 * self._edges[-1] - self._edges[-2])
-        return np.asarray(np.unique(self._epochs_of(moments[near]) << 32 | users[near]) >> 32)
+        if self._lateness is None:
+            return Turnout()
+        lateness, end = self._lateness // timedelta(microseconds=1), 2 * self._edges[-1] - self._edges[-2]
+        near = (users >= 0) & (moments >= self._edges[closed] + lateness) & (moments < end + lateness)
+        return Turnout.of(self._epochs_of(moments[near] - lateness), hashes[users[near]])
 
     def _lookalikes(self, texts: list[str], items: Ints) -> int:
         if self.study.input.missing is not None:
             return 0
         suspects = [place for place, text in enumerate(texts) if text.lower() in USUAL_MISSING]
-        listed = self.study.statistic.dictionary or ()
+        listed = {self.study.input.fill, *(self.study.statistic.dictionary or ())} if suspects else ()
         return int(np.isin(items, [place for place in suspects if texts[place] not in listed]).sum()) if suspects else 0
 
     def _sum(
-        self, ids: pa.Array, users: Ints, epochs: Ints, weights: Floats, values: Any, texts: list[str]
+        self, ids: pa.Array, hashes: Ints, texts: list[str], epochs: Ints, users: Ints, weights: Floats, values: Any
     ) -> tuple[pa.Table, Ints]:
-        """Return the summaries, in the order of their buckets, and an epoch for each user active in it."""
+        """Return the summaries, in the order of their buckets, and each one's index into `ids`."""
         statistic, is_items = self.study.statistic, self.study.statistic.kind == "frequency"
-        ids, ranks = in_bucket_order(ids)
-        users = ranks[users]
-        order, is_first = grouped(users, epochs, *[values] * is_items)
+        ids, ranks = in_bucket_order(ids, hashes)
+        order, is_first = grouped(ranks[users], epochs, *[values] * is_items)
         starts = np.flatnonzero(is_first)
         firsts = order[starts]
         users, epochs = users[firsts], epochs[firsts]
@@ -157,18 +188,16 @@ class Summarizer:
             if self.study.input.weight
             else np.diff(starts, append=len(order)) * ONE
         )
-        columns = [pa.DictionaryArray.from_arrays(users, ids, safe=False), epochs.astype(np.int32), weight]
+        columns = [pa.DictionaryArray.from_arrays(ranks[users], ids, safe=False), epochs.astype(np.int32), weight]
         if not is_items:
             totals = sums(to_fixed(weights * statistic.shares(values)), order, starts)
-            return pa.table([*columns, totals], schema=_MEANS), epochs
+            return pa.table([*columns, totals], schema=_MEANS), users
         words, items = self._lexicon.words(texts), values[firsts]
-        spellings = [
-            words.spellings[key][: statistic.longest] if words.spellings else None for key in words.keys.tolist()
-        ]
+        spellings = (
+            [None] * len(texts) if words.spellings is None else [s[: statistic.longest] for s in words.spellings]
+        )
         columns += [words.keys[items], pa.array(spellings, pa.binary()).take(items)]
-        return pa.table(columns, schema=_ITEMS), epochs[
-            np.flatnonzero(np.diff(users, prepend=-1) | np.diff(epochs, prepend=-1))
-        ]
+        return pa.table(columns, schema=_ITEMS), users
 
 
 def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
@@ -177,7 +206,12 @@ def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
         chosen = chunk.table.take(rows)
         texts = pa.table({name: as_text(chosen[name].combine_chunks()) for name in chosen.column_names})
         yield from ({"reason": reason, "row": record} for record in texts.to_pylist())
-    yield from ({"reason": MALFORMED, "row": text} for text in chunk.malformed)
+    yield from ({"reason": MALFORMED, "row": each.text} for each in chunk.malformed)
+
+
+def _rows(keep: Flags, *columns: Any) -> list[Any]:
+    """Return some rows of several columns, with no copy if that is all of them."""
+    return list(columns) if keep.all() else [column[keep] for column in columns]
 
 
 def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:

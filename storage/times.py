@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
@@ -10,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.arrays import Flags, Ints
 from ldpstream.storage.cells import Habits, as_text, distinct, filled, matches, plain
 from ldpstream.storage.numbers import PLAIN_NUMBER, floats
+from ldpstream.storage.user_ids import UserColumn
 
 NO_TIME = -(2**63)
 
@@ -34,9 +36,14 @@ class TimeReader:
     def __init__(self, zone: str | None, first: int, end: int) -> None:
         self._zone, self._first, self._end = zone, first, end
 
-    def read(self, column: pa.Array, habits: Habits) -> Ints:
-        """Return each row's time. One with no offset is in the study's time zone, or else in UTC."""
-        column = plain(column)
+    def read(self, column: pa.Array, habits: Habits, users: UserColumn | None) -> Ints:
+        """Return each row's time. One with no offset is in the study's time zone, or else in UTC.
+
+        With no `users`, all rows are taken to be one user's.
+        """
+        column, users = plain(column), users or UserColumn(pa.array([""]), np.zeros(len(column), np.int64), Counter())
+        if self._first < _NEAR_1970 and self._end > -_NEAR_1970 and habits.learns and not habits.given.time_unit:
+            self._learn_unit(column, habits, users)
         if pa.types.is_date(column.type):
             column = column.cast(pa.timestamp("ms"))
         if pa.types.is_timestamp(column.type):
@@ -48,12 +55,13 @@ class TimeReader:
         for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us"), pa.int64()):
             with suppress(pa.ArrowInvalid):
                 text[:16].cast(kind)
-                return self.read(text.cast(kind), habits)
+                return self.read(text.cast(kind), habits, users)
         cells, places = distinct(pc.utf8_trim_whitespace(text))
         times, is_whole = np.full(len(cells) + 1, NO_TIME), matches(cells, r"^-?[0-8]?\d{1,18}$")
         is_number = matches(cells, PLAIN_NUMBER)
         for rows, kind in ((is_whole, pa.int64()), (is_number & ~is_whole, pa.float64())):
             times[:-1][rows] = self._numbers(cells.filter(rows).cast(kind), habits)
+        _learn_date_order(cells, places, habits, users)
         times[:-1][~is_number] = self._texts(cells.filter(~is_number).to_pylist(), habits)
         return times[places]
 
@@ -79,7 +87,7 @@ class TimeReader:
         """Read Unix time, in the unit that its size shows, or digits such as 20260131."""
         numbers = floats(column)
         size = np.abs(numbers)
-        usable, unit = size < 9e18, habits.given.time_unit or self._unit_near_1970(numbers, habits)
+        usable, unit = size < 9e18, habits.known("time_unit")
         scale = _UNITS[unit] if unit else np.select([size < 1e11, size < 1e14, size < 1e17], [1e6, 1e3, 1.0], 1e-3)
         times = np.floor(np.clip(np.where(usable, numbers, 0) * scale, -_LIMIT, _LIMIT)).astype(np.int64)
         if pa.types.is_integer(column.type):
@@ -94,22 +102,24 @@ class TimeReader:
             times[maybe] = np.where(is_date[places], dates[places], times[maybe])
         return np.where(usable, times, NO_TIME)
 
-    def _unit_near_1970(self, numbers: Floats, habits: Habits) -> str | None:
-        if self._first > _NEAR_1970 or self._end < -_NEAR_1970 or not habits.learns or not len(numbers):
-            return None
-        fitting = (
-            u for u, s in _UNITS.items() if np.mean((self._first <= numbers * s) & (numbers * s < self._end)) > 0.5
-        )
-        unit = habits.known("time_unit") or next(fitting, None)
-        return habits.learn("time_unit", {unit: str(numbers[0])} if unit else {})
+    def _learn_unit(self, column: pa.Array, habits: Habits, users: UserColumn) -> None:
+        """Take the coarsest unit that puts most users within the study, unless one user's times could tip it."""
+        text = as_text(column)
+        is_number = matches(text, PLAIN_NUMBER) & (users.places >= 0)
+        numbers, owners = floats(text.filter(is_number)), np.unique(users.places[is_number], return_inverse=True)[1]
+        rows = np.bincount(owners)
+        for unit, scale in _UNITS.items() if len(rows) else ():
+            fits = np.bincount(owners, (self._first <= numbers * scale) & (numbers * scale < self._end)) > rows / 2
+            lead = 2 * np.count_nonzero(fits) - len(rows)
+            if 0 < lead <= 2 and not fits.all() and not habits.known("time_unit"):
+                habits.doubt(text.filter(is_number)[0].as_py(), "input.time_unit")
+            if lead > 0:
+                habits.learn("time_unit", {} if habits.known("time_unit") else {unit: str(numbers[0])})
+                return
 
     def _texts(self, cells: list[str], habits: Habits) -> Ints:
         numeric = {cell: found for cell in cells if (found := _NUMERIC_DATE.fullmatch(cell))}
-        shown = {}
-        for cell, found in numeric.items():
-            if min(first := int(found[1]), second := int(found[3])) <= 12 < max(first, second) <= 31:
-                shown["day-first" if first > second else "month-first"] = cell
-        order = habits.learn("date_order", shown)
+        order = habits.known("date_order")
         moments = [_moment(_reordered(numeric[cell], order, habits) if cell in numeric else cell) for cell in cells]
         origins = [_UNIX_EPOCH.replace(tzinfo=UTC) if moment and moment.tzinfo else _UNIX_EPOCH for moment in moments]
         times = [
@@ -119,11 +129,34 @@ class TimeReader:
         return self._localized(np.array(times, np.int64), np.array([bool(m and not m.tzinfo) for m in moments], bool))
 
 
+def _learn_date_order(cells: pa.Array, places: Ints, habits: Habits, users: UserColumn) -> None:
+    """Note which way dates such as 13/01/2026 go. It takes two users to settle 01/02/2026 for any other."""
+    if not habits.learns or habits.given.date_order:
+        return
+    shown, telling, doubtful = {}, [], []
+    for place in np.flatnonzero(matches(cells, r"^\d\d?[/.-]")).tolist():
+        if found := _NUMERIC_DATE.fullmatch(cells[place].as_py()):
+            first, second = int(found[1]), int(found[3])
+            if min(first, second) <= 12 < max(first, second) <= 31:
+                shown["day-first" if first > second else "month-first"] = found[0]
+                telling.append(place)
+            elif first != second and max(first, second) <= 12:
+                doubtful.append(place)
+    order, witnesses = habits.learn("date_order", shown), habits.date_order_users
+
+    def two_owners(chosen: list[int]) -> set[str | None]:
+        owners = np.unique(users.places[np.isin(places, chosen)].clip(-1))[-2:]
+        return {users.ids[owner].as_py() if owner >= 0 else None for owner in owners.tolist()}
+
+    if len(witnesses) < 2:
+        witnesses |= two_owners(telling)
+    if doubtful and (order is None or (len(witnesses) < 2 and two_owners(doubtful) != witnesses)):
+        habits.doubt(cells[doubtful[0]].as_py(), 'input.date_order to "day-first" or "month-first"')
+
+
 def _reordered(found: re.Match[str], order: str | None, habits: Habits) -> str:
     day, month = (int(found[3]), int(found[1])) if order == "month-first" else (int(found[1]), int(found[3]))
     if order is None and (day != month or not habits.learns):
-        if max(day, month) <= 12:
-            habits.doubt(found[0], 'input.date_order to "day-first" or "month-first"')
         return ""
     year = int(found[4]) + (len(found[4]) == 2) * (2000 if int(found[4]) < 69 else 1900)
     return f"{year:04}-{month:02}-{day:02} {found[5]}".strip()

@@ -7,9 +7,16 @@ from dataclasses import dataclass
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
+from ldpstream.storage import remarks
 from ldpstream.storage.sources import Source
+from ldpstream.storage.summaries import MALFORMED, NO_VALUE, PLACEHOLDER_USER
 
-_HARMLESS = ("late", "zero weight")
+_HARMLESS = ("late", "zero weight", PLACEHOLDER_USER)
+_FILL = "Set input.fill to the value that they stand for, such as false."
+_ADVICE = {
+    NO_VALUE: f"Are values left out on purpose? {_FILL} ",
+    MALFORMED: """In a CSV, are quotes plain text (input.quote = ""), or after a backslash (input.escape = '\\')? """,
+}
 _FEWEST_FAULTS = 10
 """Fewer unusable rows than this stop nothing, unless they are all there is."""
 _FEWEST_JUDGED_ALONE = 100
@@ -24,14 +31,18 @@ class Totals:
     outside: int
     clamped: int
     lookalikes: int
+    remarks: Counter[str]
 
     @classmethod
-    def of(cls, sources: Sequence[Source]) -> "Totals":
+    def of(cls, sources: Sequence[Source], earlier_remarks: Counter[str] | None = None) -> "Totals":
         """Add sources up."""
         return cls(
             sum((Counter(source.rows) for source in sources), Counter[int]()),
             sum((Counter(source.rejected) for source in sources), Counter[str]()),
-            *(sum(getattr(source, name) for source in sources) for name in ("outside", "clamped", "lookalikes")),
+            outside=sum(source.outside for source in sources),
+            clamped=sum(source.clamped for source in sources),
+            lookalikes=sum(source.lookalikes for source in sources),
+            remarks=sum((Counter(source.remarks) for source in sources), Counter(earlier_remarks)),
         )
 
     @property
@@ -51,6 +62,14 @@ class Totals:
 
     def warnings(self, study: Study) -> Iterator[str]:
         """Yield what may be a misreading, but need not be."""
+        yield from remarks.warnings(self.remarks, study.input)
+        if placeholders := self.rejected[PLACEHOLDER_USER]:
+            yield f"{placeholders:,} rows have a placeholder for a user id, such as undefined, and are left out."
+        if self.rejected[NO_VALUE]:
+            yield (
+                f"{self.rejected[NO_VALUE]:,} rows have no usable value, and are left out. Who takes part is public, "
+                f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {_FILL}"
+            )
         if self.clamped:
             lowest, highest = study.statistic.bounds
             fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
@@ -84,6 +103,7 @@ def require_understood(study: Study, sources: Sequence[Source], *, proven: bool)
             raise InputError(
                 f"{where} has {part.faulty:,} unusable rows in {part.read:,}, more than input.max_rejected = "
                 f"{study.input.max_rejected:g} allows: {part.reasons}. The first is {example}. "
+                f"{_ADVICE.get(part.rejected.most_common(1)[0][0], '')}"
                 "Correct [input] in the study, or raise that share."
             )
         if not proven and study.statistic.kind == "rate" and part.clamped > part.by_epoch.total() / 2:
@@ -96,6 +116,10 @@ def require_understood(study: Study, sources: Sequence[Source], *, proven: bool)
 def require_rows(study: Study, sources: Sequence[Source], *, proven: bool) -> None:
     """Refuse input with no row within the study, unless it only brings nothing new to one that has had rows."""
     totals = Totals.of(sources)
+    if not proven and totals.remarks[remarks.FILLED] == totals.by_epoch.total() > 0:
+        raise InputError(
+            f"No row has a usable value in {study.input.value!r}, so all would be input.fill. Check input.value."
+        )
     if not totals.by_epoch and (totals.outside or not proven):
         first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
         raise InputError(

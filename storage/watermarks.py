@@ -5,7 +5,6 @@ infinity, and either would close epochs that are still filling up.
 """
 
 import time
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -15,6 +14,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.epochs import Epochs, duration_flag
 from ldpstream.storage.reach import reached
 from ldpstream.storage.store import Stored
+from ldpstream.storage.turnout import Turnout
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Cursor:
     """Whatever the source needs to go on, as JSON."""
     memo: Stored | None = None
     """The same, where it is large."""
-    passed: dict[int, int] = field(default_factory=dict)
-    """About how many users, by the epoch that their events fall in once the lateness is taken off."""
+    passed: Turnout = field(default_factory=Turnout)
+    """Its users, by the epoch that their events fall in once the lateness is taken off."""
     heard_at: float = 0.0
     caught_up_at: float = 0.0
 
@@ -68,9 +68,9 @@ class Patience:
             return 0
         due, busy = self.due(epochs, now), [cursor for cursor in cursors if not self.is_idle(cursor, now)]
         share = {epoch: users // len(cursors) for epoch, users in past.items()}
-        together = sum((Counter(cursor.passed) for cursor in cursors), Counter(past))
+        together = {**past, **Turnout.union(cursor.passed for cursor in cursors).counts}
         # Silence closes only epochs in which it was heard: older ones may be waiting for a backfill.
         unwatched = self.due(epochs, self.launched_at)
         if not busy and due > unwatched and max(len(past), reached(together)) >= unwatched:
             return due
-        return min(due, min([reached(together), *(reached(share | cursor.passed) for cursor in busy)]) - 1)
+        return min(due, min([reached(together), *(reached(share | cursor.passed.counts) for cursor in busy)]) - 1)

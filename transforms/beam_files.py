@@ -12,7 +12,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.protocol.errors import InputError, needing_extra
 from ldpstream.storage.files import Files, LocalFiles
-from ldpstream.storage.keys import checked_key, read_key
+from ldpstream.storage.keys import GivenKey, checked_key, read_key
 
 _SECRET = "gcp-secret://"
 
@@ -71,9 +71,13 @@ def durable_files(path: str) -> Files:
     return BeamFiles() if FileSystems.get_scheme(path) else LocalFiles()
 
 
-def locate_key(key_file: str | os.PathLike[str]) -> str:
-    """Return a key's place in a form that means the same to every worker."""
-    return str(key_file) if str(key_file).startswith(_SECRET) else locate(key_file)
+def given_key(key: str | os.PathLike[str] | None, secret: str | os.PathLike[str] | None) -> GivenKey | None:
+    """Return the key that --key or --secret names, at a place that means the same to every worker."""
+    if key and secret:
+        raise InputError("Give either a key, whose noise repeats, or a secret, whose noise does not; not both.")
+    if not (place := key or secret):
+        return None
+    return GivenKey(str(place) if str(place).startswith(_SECRET) else locate(place), repeats_noise=not secret)
 
 
 def fetch_key(place: str) -> bytes:

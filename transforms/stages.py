@@ -14,11 +14,11 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
-from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.population import Population
 from ldpstream.protocol.roles import Everyone
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.storage.keys import NoiseKey
 from ldpstream.storage.shards import Shard, StoredShard
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
@@ -34,7 +34,7 @@ class Job:
 
     plan: Plan
     epochs: Epochs
-    key_file: str
+    key: NoiseKey
     shards: int
 
 
@@ -157,7 +157,7 @@ class _ShardOfUsers(beam.DoFn):
         self._job = job
 
     def setup(self) -> None:
-        self._noise = Noise(fetch_key(self._job.key_file), self._job.plan.fingerprint)
+        self._noise = self._job.key.noise(fetch_key, self._job.plan.fingerprint)
 
     def process(
         self,

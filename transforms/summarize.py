@@ -21,7 +21,7 @@ class SummarizeEvents(beam.DoFn):
 
     def __init__(self, study: Study) -> None:
         self._summarizer = Summarizer(study)
-        self._wanted = study.columns
+        self._wanted, self._needed = study.columns, study.needed_fields
         self._has_columns = False
 
     def start_bundle(self) -> None:
@@ -43,7 +43,7 @@ class SummarizeEvents(beam.DoFn):
         rows, self._rows = self._rows, []
         if rows:
             if not self._has_columns:
-                self._has_columns = bool(resolve(self._wanted, field_names(rows), "A batch of rows"))
+                self._has_columns = bool(resolve(self._needed, field_names(rows), "A batch of rows"))
             yield from self._summarize(table_of(rows, self._wanted.values()))
 
     def _summarize(self, table: pa.Table) -> Iterator[Any]:

@@ -18,9 +18,11 @@ from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.records import Estimate, to_estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.identity import Identity
+from ldpstream.storage.keys import GivenKey, NoiseKey
 from ldpstream.storage.shards import check_shards, shards_for
 from ldpstream.storage.summaries import through
-from ldpstream.transforms.beam_files import locate_key
+from ldpstream.transforms.beam_files import given_key
 from ldpstream.transforms.hints import Collection, Transform
 from ldpstream.transforms.shards import ShardUsers
 from ldpstream.transforms.stages import MOST_STAGES, AnswerEpochs, FindUpdates, Job, Schedule
@@ -32,13 +34,15 @@ class _Track(Transform):
     """Bounded events → an `Estimate` for each epoch, in that epoch's window.
 
     Events are dicts, named tuples, dataclasses, `beam.Row`s, or Arrow batches or tables, with the
-    study's columns. The transform keeps no state between pipelines: each run over new or changed rows,
-    or with a new key, is a new release that spends ε again. `ldpstream run` is the one that resumes.
+    study's columns. The transform keeps no state between pipelines: each run is a new release that
+    spends ε again, unless it has the same `key_file` and the same rows. `ldpstream run` is the one that resumes.
 
     Args:
         study: The study.
-        key_file: A file of 32 random bytes that every worker can read. Use a key again only on the very
-            same rows. Without it, a temporary key is made, which only workers on this machine can read.
+        secret_file: A file of 32 random bytes that every worker can read. Each transform that is built draws
+            fresh noise from it. Without it, a temporary one is made, which only workers on this machine can read.
+        key_file: The same, but its noise repeats, and so do the results. Never let one key meet other values for
+            an epoch, whether from other rows or from other settings under [input]: that reveals true values.
         until: The last epoch to estimate. The default is the study's last.
         shards: How many groups users are processed in. It changes no result.
         rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
@@ -50,6 +54,7 @@ class _Track(Transform):
         self,
         study: Study,
         *,
+        secret_file: str | os.PathLike[str] | None = None,
         key_file: str | os.PathLike[str] | None = None,
         until: int | None = None,
         shards: int | None = None,
@@ -59,7 +64,8 @@ class _Track(Transform):
         if study.statistic.kind not in self._KINDS:
             other = TrackMean if study.statistic.kind in TrackMean._KINDS else TrackFrequencies
             raise InputError(f'A study with kind = "{study.statistic.kind}" needs {other.__name__}.')
-        self._study = study
+        key = given_key(key_file, secret_file) or GivenKey(_temporary_key(), repeats_noise=False)
+        self._study = study.with_canonical_ids(Identity.new(study.input, repeats_noise=key.repeats_noise).is_canonical)
         self._until = study.epochs.count if until is None else study.epochs.checked(until, "until")
         self._rejected = rejected
         plan = study.plan()
@@ -72,7 +78,7 @@ class _Track(Transform):
         for warning in plan.warnings:
             warnings.warn(warning, stacklevel=2)
         shards = shards_for(study.users * self._until, study.users) if shards is None else check_shards(shards)
-        self._job = Job(plan, study.epochs, _temporary_key() if key_file is None else locate_key(key_file), shards)
+        self._job = Job(plan, study.epochs, NoiseKey.for_closing(key.place, repeats_noise=key.repeats_noise), shards)
 
     def expand(self, events: Collection) -> Any:
         if not events.is_bounded:

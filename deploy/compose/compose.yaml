@@ -68,7 +68,7 @@ services:
       - --source=kafka://kafka:19092/events
       - --results=kafka://kafka:19092/estimates
       - --out=/out
-      - --key=/run/secrets/study-key
+      - --secret=/run/secrets/study-key
       - --runner=PortableRunner
       - --job_endpoint=job-server:8099
       - --artifact_endpoint=job-server:8098

@@ -102,7 +102,7 @@ spec:
             - --source=kafka://kafka:9092/events
             - --results=kafka://kafka:9092/estimates
             - --out=/data/out
-            - --key=/secret/study.key
+            - --secret=/secret/study.key
             - --runner=PortableRunner
             - --job_endpoint=localhost:8099
             - --environment_type=EXTERNAL

@@ -1,4 +1,5 @@
 import json
+import tomllib
 from pathlib import Path
 
 import pyarrow as pa
@@ -30,3 +31,33 @@ def test_a_columns_name_stays_text(ldpstream):
     write_parquet(pa.table({"user": ["a"], "time": [1_704_067_200], hostile: [True]}), "events")
     ldpstream("init", "events", "--out", "s.toml")
     assert (load_study("s.toml").epsilon, load_study("s.toml").input.value) == (1, hostile)
+
+
+def each(count, prefix="x"):
+    return [f"{prefix}{n % count}" for n in range(200)]
+
+
+@pytest.mark.parametrize(
+    ("columns", "user"),
+    [
+        ({"event_id": each(200), "user_id": [None] * 200, "visitor_uuid": each(10)}, "visitor_uuid"),
+        ({"_row_id": each(200), "device_id": each(30), "distinct_id": each(20), "insert_id": each(200)}, "distinct_id"),
+        ({"userAgent": each(50), "sessionId": each(60), "userId": each(20)}, "userId"),
+        (
+            {"id": each(200), "body.post.user.login": each(40), "actor.login": each(30), "actor.id": each(30)},
+            "actor.id",
+        ),
+        ({"network_userid": each(200), "domain_userid": each(9), "user_ipaddress": each(8)}, "domain_userid"),
+        ({"client_id": each(1), "user_pseudo_id": each(50)}, "user_pseudo_id"),
+        ({"user_id": each(200)}, "user_id"),
+        ({"event_id": each(200), "session_id": each(40), "user_id": ["a"] + [None] * 199}, ""),
+        ({"device_id": each(200), "device_model": each(5)}, ""),
+        ({"registration": each(20), "target_user_id": each(20)}, ""),
+    ],
+)
+def test_the_user_is_chosen_by_name_and_repetition_or_left_open(ldpstream, columns, user):
+    write_parquet(pa.table(columns | {"at": [1_704_067_200] * 200, "crashed": [True, False] * 100}), "events")
+    assert ("left empty" in ldpstream("init", "events").err) == (not user)
+    assert tomllib.loads(Path("study.toml").read_text())["input"]["user"] == user
+    result = ldpstream("check", "study.toml", "events", status=0 if user else 2)
+    assert user or "input.user should name the column that tells people apart" in result.err

@@ -15,7 +15,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ldpstream.devices import Client, vault
+from ldpstream.devices import client as device_client
 from ldpstream.protocol import InputError
+from ldpstream.protocol.activity import History
+from ldpstream.protocol.item_randomizers import Projection
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.schemas.wire import plan_hash
@@ -240,3 +243,66 @@ def test_the_client_imports_neither_beam_nor_arrow():
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "sqlite3" in modules
     assert not {"apache_beam", "pyarrow", "fastapi"} & set(modules)
+
+
+def test_a_fill_stands_for_a_missing_value(tmp_path):
+    with connect(worlds.study(input={"fill": False}), tmp_path / "db", None, Clock(0.5)) as client:
+        for value in (True, None, math.nan, ""):
+            client.record(value)
+    with closing(vault.Vault(tmp_path / "db")) as stored:
+        assert stored.sums(1) == [(0, None, 4 << 24, 1 << 24)]
+
+
+def test_a_report_leaves_at_the_same_moment_however_long_its_values_took(tmp_path, monkeypatch):
+    """Time is made up here: it passes only in sleeps, and for each item that the device works through."""
+    study, now, waits, history = worlds.study(1, statistic=worlds.frequency(None)), [0.0], [], History.of
+
+    def pass_time(seconds):
+        now[0] += seconds
+
+    monkeypatch.setattr(device_client, "time", mock.Mock(monotonic=lambda: now[0], sleep=pass_time))
+    monkeypatch.setattr(History, "of", lambda *columns: pass_time(1e-4 * len(columns[0])) or history(*columns))
+    for items in (1, 1000):
+        server, clock = Server(study), Clock(0.5)
+        with connect(study, tmp_path / f"{items}", server, clock) as client:
+            for item in range(items):
+                client.record(f"item {item}")
+            clock.days, now[0] = 1.5, 0.0
+            server.announce(1, "estimate")
+            assert client.sync() == "sent"
+        waits.append(now[0])
+    assert waits[0] == pytest.approx(waits[1])
+
+
+def test_a_papers_vote_on_items_takes_the_same_work_whatever_they_are(tmp_path, monkeypatch):
+    expect, items, work, signs = {"events_per_epoch": 200}, [f"i{n}" for n in range(50)], [], Projection.signs
+    study = worlds.study(
+        2, calibration="paper", epsilon=30.0, users=500, expect=expect, statistic=worlds.frequency(items)
+    )
+    monkeypatch.setattr(Projection, "signs", lambda *given: work.append(signs(*given).size) or signs(*given))
+    totals = []
+    for number, epochs in enumerate([(items[:1], items[:1]), (items[:1], items[1:2]), (items[:25], items[25:])]):
+        server, clock = Server(study), Clock()
+        with connect(study, tmp_path / f"{number}", server, clock) as client:
+            for clock.days, recorded in enumerate([*epochs, []]):
+                for item in recorded:
+                    client.record(item)
+            for epoch, phase in ((1, "estimate"), (2, "vote")):
+                work.clear()
+                server.announce(epoch, phase)
+                assert client.sync() == "sent"
+        totals.append(sum(work))
+    assert totals == [51 * 20 * 500] * 3
+
+
+def test_old_copies_of_a_file_do_not_repeat_its_noise(tmp_path):
+    study, clock = worlds.study(1, statistic=worlds.frequency(None)), Clock(0.5)
+    with connect(study, tmp_path / "db", server := Server(study), clock) as client:
+        client.record("same")
+    clock.days = 1.5
+    server.announce(1, "estimate")
+    for copy in "abc":
+        (tmp_path / copy).write_bytes((tmp_path / "db").read_bytes())
+        with connect(study, tmp_path / copy, server, clock) as client:
+            assert client.sync() == "sent"
+    assert len(set(server.received)) > 1

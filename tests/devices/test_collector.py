@@ -52,7 +52,8 @@ def follow(study, world, clock, urls):
         for days, phase in ((epoch + 0.1, "vote"), (epoch + 0.6, "estimate")):
             for url in urls:
                 move_to(clock, days, url, epoch, phase)
-            assert {client.sync() for client in clients} <= {"sent", "idle"}
+            with ThreadPoolExecutor(16) as pool:
+                assert set(pool.map(Client.sync, clients)) <= {"sent", "idle"}
         for its_epoch, user, weight, value in zip(*world.rows(), strict=True):
             if its_epoch == epoch:
                 clients[user].record(value, weight)

@@ -13,6 +13,7 @@ from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.rounds import Rounds
 from ldpstream.pipelines.stream import stream_pipeline
 from ldpstream.schemas import parse_study
+from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.watermarks import Patience
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.stages import Job, Schedule
@@ -48,12 +49,12 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     feed = Endpoints(kafka_config=str(settings)).feed("kafka://127.0.0.1:1/events", out)
     assert feed.topic._settings["sasl.password"] == "hunter2"
     rounds = Rounds(study, out, feed, Patience.of(study.epochs, None, "10s"))
-    with rounds.folder.opened(study.plan(), str(key_file), fetch_key) as state:
+    with rounds.folder.opened(study.plan(), GivenKey(str(key_file), False), fetch_key) as state:
         pipeline, store = beam.Pipeline(options=options), rounds.folder.store
         if job == "ingest":
             ingest_job(pipeline, study, ["gs://example/events"], state, store)
         elif job == "close":
-            work = Job(state.plan, study.epochs, str(key_file), 4)
+            work = Job(state.plan, study.epochs, rounds.folder.noise_key(state), 4)
             CloseJob(work, store, state, study.epochs.count, True).build(pipeline, Schedule((1,)))
         else:
             pipeline = stream_pipeline(rounds, options)

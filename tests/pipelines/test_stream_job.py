@@ -13,6 +13,7 @@ from ldpstream.pipelines.feed import Haul
 from ldpstream.pipelines.rounds import Rounds
 from ldpstream.pipelines.stream_job import FollowStream
 from ldpstream.schemas import parse_study
+from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.messages import Decoder
 from ldpstream.storage.watermarks import Patience
 from ldpstream.transforms.beam_files import fetch_key
@@ -53,7 +54,7 @@ def play(tmp_path, key_file, monkeypatch):
     def run(keys, script, launched=0):
         study, log, out = parse_study(keys), Log(tmp_path), str(tmp_path / "out")
         rounds = Rounds(study, out, log, Patience(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched), shards=2)
-        with rounds.folder.opened(study.plan(), str(key_file), fetch_key) as state:
+        with rounds.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
             rounds.folder.commit(state)
         stream = Stream()
         for step, (seconds, rows) in enumerate(script):

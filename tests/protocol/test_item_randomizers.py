@@ -10,7 +10,7 @@ from ldpstream.protocol.accountant import audit
 from ldpstream.protocol.activity import ONE, History
 from ldpstream.protocol.hadamard import MOST_BITS, family
 from ldpstream.protocol.item_randomizers import HadamardRandomizer, Projection, ProjectionRandomizer
-from ldpstream.protocol.items import Lexicon, Words
+from ldpstream.protocol.items import Lexicon
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.noise import TICKS
 from ldpstream.protocol.oracles import debiased
@@ -29,7 +29,7 @@ def distribution(randomizer, words, counts, rows, truthful=True):
     lots = getattr(randomizer, "longest", 0) * 4 // 3 + 1
     choices = np.array(list(itertools.product(range(0, 2**32, 2**30), range(lots), range(rows))))
     users = np.repeat(np.arange(len(choices)), 4)
-    events = Words(np.tile(np.repeat(words.keys, counts), len(choices)), words.spellings)
+    events = words[np.tile(np.repeat(np.arange(len(words.keys)), counts), len(choices))]
     activity = History.of(np.ones_like(users), users, np.full(len(users), ONE), events).activity
 
     def sent(last):

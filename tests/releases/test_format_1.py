@@ -5,6 +5,7 @@ import runpy
 import tarfile
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -161,3 +162,15 @@ def test_names_flags_and_study_keys_are_kept():
             assert [parameter for parameter in now if not parameter.startswith("*")][: len(positional)] == positional
             assert set(before) <= set(now), name
             assert all("=" in parameter for parameter in set(now) - set(before)), name
+
+
+def test_a_running_study_keeps_its_ids_and_is_warned_of_others(ldpstream):
+    unpack("run-rate-own-key")
+    later = pq.read_table("later.parquet")
+    users = later["user"].to_pylist()
+    pq.write_table(later.append_column("other", pa.array(map(str.lower, users))), "later.parquet")
+    words, original = ("run", "study.toml", "later.parquet", "--out", "out"), Path("study.toml").read_text()
+    Path("study.toml").write_text(original.replace("[input]", '[input]\nuser = "other"'))
+    assert "None of the ids in the column 'other'" in ldpstream(*words, status=2).err
+    Path("study.toml").write_text(original.replace("[input]", '[input]\nuser = "other"\nuser_renamed_from = "user"'))
+    assert "several spellings (in capitals, in lower case)" in ldpstream(*words).err

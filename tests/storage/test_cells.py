@@ -9,9 +9,9 @@ import pytest
 from ldpstream.protocol import InputError
 from ldpstream.schemas.study import Input
 from ldpstream.storage.cells import Ambiguous, Habits, column_of
-from ldpstream.storage.names import to_users
 from ldpstream.storage.numbers import to_numbers
 from ldpstream.storage.times import NO_TIME, TimeReader
+from ldpstream.storage.user_ids import to_users
 
 HOUR = 3600 * 10**6
 NOON = 1_705_147_200_000_000
@@ -19,7 +19,8 @@ NOON = 1_705_147_200_000_000
 
 
 def users(cells, **keys):
-    ids, rows = to_users(column_of(cells), Habits(Input(**keys)))
+    found = to_users(column_of(cells), Habits(Input(**keys)))
+    ids, rows = found.ids, found.places
     assert len(set(ids.to_pylist())) == len(ids)
     return [ids[row].as_py() if row >= 0 else None for row in rows]
 
@@ -30,7 +31,7 @@ def numbers(cells, **keys):
 
 def times(cells, zone=None, first=NOON, **keys):
     column = cells if isinstance(cells, pa.Array) else column_of(cells)
-    return list(TimeReader(zone, first, first + 999 * HOUR).read(column, Habits(Input(**keys))))
+    return list(TimeReader(zone, first, first + 999 * HOUR).read(column, Habits(Input(**keys)), None))
 
 
 def alone_and_together(read, cases):

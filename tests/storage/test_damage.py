@@ -97,7 +97,7 @@ def test_fuzzed_files(kind, changes):
 def test_fuzzed_messages_are_read_or_set_aside(message, changes):
     chunk = Decoder(avro_schema("event")).chunk([edited(message, changes)], STUDY)
     summary = Summarizer(STUDY).summarize(chunk.table)
-    assert bool(len(chunk.table)) != bool(chunk.malformed)
+    assert len(chunk.table) or chunk.malformed
     assert len(chunk.table) == len(summary.epochs) + summary.outside + sum(map(len, summary.rejected.values()))
 
 

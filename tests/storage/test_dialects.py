@@ -30,7 +30,7 @@ ROWS = [
     ("17", START + timedelta(days=1), 1234.25, 2.5),
     ("007", START + timedelta(days=100, hours=22, minutes=15), 1.125, 1.0),
     ('O"Neil, Jo; Sr.|x', START + timedelta(days=1), 2000.0, 1.0),
-    ("9007199254740993", START + timedelta(days=2), 0.0, 1000.0),
+    ("9007199254740993", START + timedelta(days=20), 0.0, 1000.0),
     ("17", START + timedelta(days=1, hours=5), 1.0, 1.0),
 ]
 EXPECTED = {
@@ -38,7 +38,7 @@ EXPECTED = {
     ("17", 2): (3.5, 1.54331),
     ("007", 101): (1, 0.00056),
     ('O"Neil, Jo; Sr.|x', 2): (1, 1),
-    ("9007199254740993", 3): (1000, 0),
+    ("9007199254740993", 21): (1000, 0),
 }
 TIMES = [
     lambda t: t.isoformat(),
@@ -180,12 +180,15 @@ def test_parquet(int96):
     assert read_bytes(buffer.getvalue(), user="who.id") == (EXPECTED, 0)
 
 
-def test_a_row_far_down_the_file_decides_its_dates(monkeypatch):
+def test_two_users_far_down_the_file_decide_its_dates_and_one_does_not(monkeypatch):
     monkeypatch.setattr(read_csv, "_BLOCK", 1000)
     text = "user_id,time,value,weight\n" + "a,02/01/2024 12:00,0,1\n" * 500
-    assert read_bytes((text + "b,13/01/2024 12:00,0,1\n").encode()) == ({("a", 2): (500, 0), ("b", 13): (1, 0)}, 0)
-    with pytest.raises(InputError, match=r"events: '02/01/2024 12:00' can be read in two ways\. Set input\.date_order"):
-        read_bytes(text.encode())
+    a, b, c = (f"{user},13/01/2024 12:00,0,1\n" for user in "abc")
+    assert read_bytes((text + b + c).encode()) == ({("a", 2): (500, 0), ("b", 13): (1, 0), ("c", 13): (1, 0)}, 0)
+    assert read_bytes((text + a).encode()) == ({("a", 2): (500, 0), ("a", 13): (1, 0)}, 0)
+    for rest in ("", b + b):
+        with pytest.raises(InputError, match=r"events: '02/01/2024 12:00' can be read in two ways\. Set input\.date_o"):
+            read_bytes((text + rest).encode())
 
 
 def test_a_code_page_is_asked_for_only_where_it_matters():

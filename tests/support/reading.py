@@ -12,7 +12,9 @@ def read(study, path):
     """Return {(user, epoch): (events, total)}, and how many rows were rejected."""
     weights, totals, rejected = Counter(), Counter(), 0
     for chunk, summary in EventFile(LocalFiles(), str(path), study).summaries(Summarizer(study)):
-        rejected += len(chunk.malformed) + sum(map(len, summary.rejected.values())) + summary.outside
+        rejected += (
+            sum(each.records for each in chunk.malformed) + sum(map(len, summary.rejected.values())) + summary.outside
+        )
         for row in summary.table.to_pylist():
             weights[row["user"], row["epoch"]] += row["weight"]
             totals[row["user"], row["epoch"]] += row["total"]

@@ -1,0 +1,47 @@
+"""Decodes Avro records one by one, so that a cell which Python cannot hold costs no other record anything."""
+
+import io
+from collections.abc import Iterator
+from typing import Any
+
+import fastavro
+
+_CELL_FAULTS = (ValueError, ArithmeticError, OSError)
+"""What fastavro raises for a time beyond the year 9999, a UUID that is none, and the like."""
+
+
+def records_apart(buffer: io.BytesIO, schema: Any, count: int) -> Iterator[Any]:
+    """Yield the next records. One with a cell that does not fit its logical type comes without logical types."""
+    for _ in range(count):
+        start = buffer.tell()
+        try:
+            yield fastavro.schemaless_reader(buffer, schema, handle_unicode_errors="surrogateescape")
+        except _CELL_FAULTS:
+            buffer.seek(start)
+            yield fastavro.schemaless_reader(buffer, _physical(schema), handle_unicode_errors="surrogateescape")
+
+
+def bare_records(message: bytes, schema: Any) -> list[Any]:
+    """Return a record, or an array's. Bare Avro names no schema, so bytes left over are the sign of a wrong one."""
+    buffer, records = io.BytesIO(message), list[Any]()
+    if isinstance(schema, dict) and schema["type"] == "array":
+        while count := _long(buffer):
+            if abs(count) > len(message) or (count < 0 and _long(buffer) < 0):  # a negative count is followed by a size
+                return []
+            records += records_apart(buffer, schema["items"], abs(count))
+    else:
+        (value,) = records_apart(buffer, schema, 1)
+        records = value if isinstance(value, list) else [value]
+    return [] if buffer.read(1) else records
+
+
+def _long(buffer: io.BytesIO) -> int:
+    number = fastavro.schemaless_reader(buffer, "long")
+    assert isinstance(number, int)
+    return number
+
+
+def _physical(schema: Any) -> Any:
+    if isinstance(schema, dict):
+        return {key: _physical(part) for key, part in schema.items() if key != "logicalType" and key[:2] != "__"}
+    return list(map(_physical, schema)) if isinstance(schema, list) else schema
