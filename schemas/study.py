@@ -35,7 +35,7 @@ class Input(Section):
     quote: str | None = None
     escape: str | None = None
     encoding: Encoding | None = None
-    force_encoding: Flag = False
+    force_encoding: Flag | None = None
     decimal: Literal[".", ","] | None = None
     timezone: TimeZone | None = None
     date_order: Literal["day-first", "month-first"] | None = None

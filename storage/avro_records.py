@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import fastavro
@@ -11,14 +12,25 @@ _CELL_FAULTS = (ValueError, ArithmeticError, OSError)
 
 
 def records_apart(buffer: io.BytesIO, schema: Any, count: int) -> Iterator[Any]:
-    """Yield the next records. One with a cell that does not fit its logical type comes without logical types."""
+    """Yield the next records. A field that does not fit its logical type comes without it."""
     for _ in range(count):
         start = buffer.tell()
         try:
-            yield fastavro.schemaless_reader(buffer, schema, handle_unicode_errors="surrogateescape")
+            yield _record_at(buffer, start, schema)
         except _CELL_FAULTS:
-            buffer.seek(start)
-            yield fastavro.schemaless_reader(buffer, _physical(schema), handle_unicode_errors="surrogateescape")
+            physical = _physical(schema)
+            record, end = _record_at(buffer, start, physical), buffer.tell()
+            for place, field in enumerate(schema.get("fields", ()) if isinstance(schema, dict) else ()):
+                fields = [*physical["fields"][:place], field, *physical["fields"][place + 1 :]]
+                with suppress(*_CELL_FAULTS):
+                    record[field["name"]] = _record_at(buffer, start, physical | {"fields": fields})[field["name"]]
+            buffer.seek(end)
+            yield record
+
+
+def _record_at(buffer: io.BytesIO, start: int, schema: Any) -> Any:
+    buffer.seek(start)
+    return fastavro.schemaless_reader(buffer, schema, handle_unicode_errors="surrogateescape")
 
 
 def bare_records(message: bytes, schema: Any) -> list[Any]:

@@ -103,7 +103,7 @@ class Dialect:
 
     @cached_property
     def _between(self) -> str:
-        return r"[ \t]+" if self.separator == " " else re.escape(self.separator)
+        return r"[ \t]++" if self.separator == " " else re.escape(self.separator)
 
     @cached_property
     def _bare(self) -> str:

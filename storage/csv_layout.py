@@ -11,8 +11,8 @@ from ldpstream.storage.csv_dialect import Dialect
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MOST_TITLE_LINES = 100
-_TIME_OR_QUOTE = re.compile(r"""(^|[,;|\s"'])\d|\d{4}|\d:\d\d|^[^"]*("[^"]*"[^"]*)*"[^"]*$""")
-"""What the first line of any row has: a time or a round, or a quote that leads on to the next line."""
+_TIME = re.compile(r"""(^|[,;|\s"'])\d|\d{4}|\d:\d\d""")
+"""Every row has a time or a round, and a header has none."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,11 @@ class Layout:
         found = (candidates(wanted[key], self.names) for key in keys if key in wanted)
         return [self.names.index(columns[0]) for columns in found if columns]
 
-    def has_time(self, cells: Sequence[str], wanted: Mapping[str, str]) -> bool:
-        """Return whether there may be a time or a round at its place among some cells."""
-        return all(re.search(r"\d", "".join(cells[at : at + 1])) for at in self.places(wanted, "time", "round"))
+    def has_time(self, cells: Sequence[str], wanted: Mapping[str, str], digits: int = 1) -> bool:
+        """Return whether there may be a time or a round of so many digits at its place among some cells."""
+        return all(
+            sum(map(str.isdigit, "".join(cells[at : at + 1]))) >= digits for at in self.places(wanted, "time", "round")
+        )
 
 
 def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layout:
@@ -63,28 +65,33 @@ def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layou
         bare = [Layout(dialect, list(given.header), start) for dialect in dialects]
         if max(matched) < len(wanted) or any(_rows(layout, sample[start : best.skip], wanted) for layout in bare):
             return _fitting(bare, sample[start:], wanted)
-        if any(map(_TIME_OR_QUOTE.search, sample[start : best.skip].decode().split("\n"))):
+        *titles, header = sample[: best.skip].decode().strip("\r\n").split("\n")
+        if _TIME.search(header) or any(line.count(best.dialect.quote or "\n") % 2 for line in [*titles, header]):
             raise ValueError("it has a line that may be a header or a row. If it is a header, leave out input.header")
     if max(matched):
         return best
     return max(options[: len(dialects)], key=lambda option: len(option.names) * (option.dialect.separator != " "))
 
 
-def _rows(layout: Layout, sample: bytes, wanted: Mapping[str, str]) -> set[int]:
+def _rows(layout: Layout, sample: bytes, wanted: Mapping[str, str], *, is_guess: bool = False) -> set[int]:
     """Return which of the first rows fit a layout."""
     fitting, keys = set(), layout.places(wanted, "user", "time", "round")
     for number, row in enumerate(islice(layout.dialect.rows(sample), _MOST_TITLE_LINES)):
         cells = layout.dialect.split(row, layout.width)
         if layout.holds(cells) and layout.has_time(cells, wanted):
             # Spaces are common in any text, so they separate cells only where nothing else does.
-            is_split_otherwise = layout.dialect.separator == " " and any(set(cells[at]) & set(",;|") for at in keys)
+            is_split_otherwise = (
+                is_guess
+                and layout.dialect.separator == " "
+                and (any(set(cells[at]) & set(",;|") for at in keys) or row.count("\t") >= layout.width - 1)
+            )
             fitting |= set() if is_split_otherwise else {number}
     return fitting
 
 
 def _fitting(layouts: Sequence[Layout], sample: bytes, wanted: Mapping[str, str]) -> Layout:
     """Return the layout that fits every row that any other does, and more."""
-    rows = [_rows(layout, sample, wanted) for layout in layouts]
+    rows = [_rows(layout, sample, wanted, is_guess=len(layouts) > 1) for layout in layouts]
     most = max(rows, key=len)
     if not most:
         raise ValueError(

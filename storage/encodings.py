@@ -19,6 +19,7 @@ _BLOCK = 1 << 20
 _TOO_LONG = f"it has a line of more than {LONGEST_RECORD >> 20} MiB, which is the limit"
 _DELIMITERS = b'\n\r",;\t'
 """No code page uses these within a character, as Shift JIS and others use | and the backslash."""
+_ASCII = bytes(range(128))
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xf4][\x80-\xbf]")
 
 
@@ -128,7 +129,7 @@ def cells_as_utf8(content: bytes, code_page: str, noted: Counter[str]) -> bytes:
         content.decode()
         noted[remarks.UTF8_TEXT] += 1
         return content
-    if not _UTF8_CHARACTER.search(content):
+    if _ASCII.decode(code_page, "replace") == _ASCII.decode() and not _UTF8_CHARACTER.search(content):
         with suppress(UnicodeError):
             noted[remarks.CODE_PAGE_TEXT] += 1
             return content.decode(code_page).encode()

@@ -15,7 +15,7 @@ from ldpstream.storage.sources import Source
 from ldpstream.storage.store import Store, Stored
 
 _SAMPLED_ROWS = 200_000
-_FEWEST_COMPARED = 50
+_FEWEST_COMPARED = 10
 _FEWEST_ROWS_FOR_REPEATS = 20
 
 
@@ -30,12 +30,14 @@ class Identity:
     is_canonical: bool = False
     spellings: tuple[str, ...] = ()
     """Where ids are not made canonical, the ways in which UUIDs have been spelled."""
+    renamed_from: str | None = None
+    """The last input.user_renamed_from that was seen. It vouches for one change, and not for later ones."""
 
     @classmethod
     def new(cls, given: Input, *, repeats_noise: bool) -> "Identity":
         """A repeated draw must meet the same value as in every earlier release, and so the same ids."""
         is_canonical = not repeats_noise if given.canonical_ids is None else given.canonical_ids
-        return cls(given.user, _place(given), is_canonical)
+        return cls(given.user, _place(given), is_canonical, renamed_from=given.user_renamed_from)
 
     def continued(self, given: Input, folder: str) -> "Identity":
         """Return the identity to go on with, or refuse a study file that would make new users of the same people."""
@@ -49,13 +51,16 @@ class Identity:
         place = _place(given)
         has_moved = None not in (place, self.place) and place != self.place
         is_same = candidates(given.user, [self.column]) and not has_moved
-        if not (is_same or candidates(given.user_renamed_from or "", [self.column])):
+        is_named = bool(candidates(given.user_renamed_from or "", [self.column]))
+        if not is_same and (not is_named or given.user_renamed_from == self.renamed_from):
             change = "has moved within input.header" if has_moved else f"was {self.column!r} and is now {given.user!r}"
             raise InputError(
                 f"In {folder}, input.user {change}. Other ids for the same people would spend their ε twice, so put it "
                 f"back. If the column holds the very same ids as before, set input.user_renamed_from = {self.column!r}."
+                + " That key is left over from before: run once with the old column and without it."
+                * is_named
             )
-        return replace(self, column=given.user, place=place)
+        return replace(self, column=given.user, place=place, renamed_from=given.user_renamed_from)
 
     def having_read(
         self, given: Input, sources: Sequence[Source], earlier: Sequence[Stored], store: Store
@@ -69,7 +74,7 @@ class Identity:
             old_ids, new_ids = (_ids(store, files, buckets).unique() for files in (earlier, new))
             if given.user_renamed_from is None:
                 _require_overlap(old_ids, new_ids, given)
-            identity = replace(self, column=given.user, place=_place(given))
+            identity = replace(self, column=given.user, place=_place(given), renamed_from=given.user_renamed_from)
             spellings.update(uuids.spellings(old_ids))
         return replace(identity, spellings=tuple(sorted(spellings)))
 

@@ -11,7 +11,7 @@ from ldpstream.storage.columns import Malformed
 _DEEPEST = 100
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _TOKEN = re.compile(rf'{_STRING}|"|[\[\]{{}}]')
-_FIRST_KEY = re.compile(rf"[\s\[,]*\{{\s*({_STRING})")
+_FIRST_KEY = re.compile(r'\{\s*+("[^"\\]{0,200}")')
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _DECODER = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 1000 else Decimal(digits))
 
@@ -40,16 +40,17 @@ def _text_of(value: Any) -> str:
 
 def _one_by_one(text: str) -> Iterator[dict[str, Any] | Malformed]:
     """After a fault, go on at the next object that begins with the same key as the first, or right after a brace."""
-    first = _FIRST_KEY.match(text)
-    if first is None:
+    if not text.lstrip().startswith(("{", "[")):
         return
     place = 0
-    while (place := _skipped(text, place)) < len(text) and (found := _object_at(text, place)):
-        record, place = found
-        yield record
-    for piece in re.split(rf"(?<=\}})\s*(?=\{{)|(?=\{{\s*{re.escape(first[1])}\s*:)", text[place:]):
-        found = _object_at(piece, 0)
-        if found and _skipped(piece, found[1]) == len(piece):
+    while (place := _skipped(text, place)) < len(text) and (found := _value_at(text, place)):
+        value, place = found
+        yield value if isinstance(value, dict) else Malformed(_text_of(value))
+    first = _FIRST_KEY.search(text)
+    same_key = rf"|(?=\{{\s*{re.escape(first[1])}\s*:)" if first else ""
+    for piece in re.split(rf"(?<=\}})\s*(?=\{{){same_key}", text[place:]):
+        found = _value_at(piece, 0)
+        if found and isinstance(found[0], dict) and _skipped(piece, found[1]) == len(piece):
             yield found[0]
         elif piece.strip():
             yield Malformed(piece.strip())
@@ -60,12 +61,11 @@ def _skipped(text: str, place: int) -> int:
     return gap.end() if gap else place
 
 
-def _object_at(text: str, place: int) -> tuple[dict[str, Any], int] | None:
+def _value_at(text: str, place: int) -> tuple[Any, int] | None:
     try:
-        value, end = _DECODER.raw_decode(text, place)
+        return _DECODER.raw_decode(text, place)
     except (ValueError, RecursionError):
         return None
-    return (value, end) if isinstance(value, dict) else None
 
 
 def _pruned(text: str) -> str:

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from ldpstream.schemas.study import Input
 from ldpstream.storage.columns import LONGEST_RECORD, Chunk, Malformed
-from ldpstream.storage.csv_dialect import without_line_end
+from ldpstream.storage.csv_dialect import Dialect, without_line_end
 from ldpstream.storage.csv_layout import find_layout
 from ldpstream.storage.encodings import Encoding, Utf8
 from ldpstream.storage.parts import WHOLE, Part, Stretch, line_parts
@@ -38,6 +38,7 @@ class CsvReader:
         stream = io.BufferedReader(Utf8(file, encoding, mends=True))
         self._layout = find_layout(stream.read(_SAMPLE) + stream.readline(LONGEST_RECORD), given, wanted)
         self._dialect = self._layout.dialect
+        self._unquoted = Dialect(self._dialect.separator, quote="")
         self.is_semicolons = self._dialect.separator == ";"
         self.description = f"CSV, {encoding}, separated by {self._dialect.separator!r}"
 
@@ -91,17 +92,23 @@ class CsvReader:
     def _unambiguous(self, row: str) -> str:
         """Refuse a row whose quotes may be plain text in two users' cells, with the rows of others between them."""
         first, *later = re.split(r"\r\n?|\n", row)
-        if later and self._given.quote is None and self._may_be_row(first) and any(map(self._may_be_row, later)):
+        if not later or self._given.quote is not None:
+            return row
+        # Where a cell in an early column holds a line break, its last line looks like a row, but its first does not.
+        fewest = self._layout.width if self._given.fill is None else 0
+        digits = 1 if "round" in self._wanted else 4
+        ends_are_rows = self._may_be_row(first, 0, 1) and self._may_be_row(later[-1], fewest, digits)
+        if ends_are_rows or any(self._may_be_row(line, fewest, 1) for line in later[:-1]):
             raise ValueError(
                 f"the quoted cell in the row that begins {row[:40]!r} runs over lines that could be rows of their own. "
                 """If it is one cell, set input.quote = '"'. If quote marks are plain text, set input.quote = \"\""""
             )
         return row
 
-    def _may_be_row(self, line: str) -> bool:
+    def _may_be_row(self, line: str, fewest_cells: int, digits: int) -> bool:
         layout = self._layout
-        splits = (self._dialect.split(text, layout.width) for text in (line, line.replace(self._dialect.quote, "")))
-        return any(len(cells) >= layout.width and layout.has_time(cells, self._wanted) for cells in splits)
+        splits = (dialect.split(line, layout.width) for dialect in (self._dialect, self._unquoted))
+        return any(len(cells) >= fewest_cells and layout.has_time(cells, self._wanted, digits) for cells in splits)
 
     def _by_arrow(self, lines: bytes, places: dict[str, int]) -> tuple[pa.Table, list[str]]:
         """Return the rows with the right number of cells, and the text of the others."""
@@ -137,6 +144,12 @@ class CsvReader:
                 rows.append(cells)
             elif re.search("[\r\n]", text):
                 raise _left_open(text)
+            elif (
+                self._given.quote is None
+                and len(cells) < width
+                and self._layout.holds(bare := self._unquoted.split(text))
+            ):
+                rows.append(bare)  # two of its cells had quote marks that are plain text
             elif text.strip() and text.encode() == source.last_line and not text.startswith(("#", "`")):
                 raise ValueError("it is cut short: its last line is incomplete")
             elif self._ends_before_its_value(cells):

@@ -162,7 +162,7 @@ def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str]) -> Reader:
     words = b"".join(start[:4096].split()) or start.lstrip()[:2]
     if (
         not words
-        or re.match(rb'((#|//|```).*\s+)+\{"', start[:4096])
+        or re.match(rb'(?:(?:#|//|```)[^\r\n]*+\s++)++\{"', start[:4096])
         or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[["))
         or words in (b"{", b"[")
     ):
@@ -175,7 +175,7 @@ def _hiding_a_key(file: IO[bytes], where: str, *, must_show_columns: bool) -> It
     """Errors quote what they found, so say less of a file that has the size of a key."""
     head = head_of(file, KEY_BYTES + 1)
     refusal = InputError(f"{where} holds no events. It has {KEY_BYTES} bytes, as a key does: keep it out of the input.")
-    if len(head) == KEY_BYTES and not must_show_columns and not re.fullmatch(rb"[\t -~]+\r?\n[\t\n\r -~]*", head):
+    if len(head) == KEY_BYTES and not must_show_columns and not re.fullmatch(rb"[\t\n\r -~]*", head):
         raise refusal
     try:
         yield

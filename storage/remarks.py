@@ -30,11 +30,16 @@ def warnings(remarks: Mapping[str, int], given: Input) -> Iterator[str]:
             "Some user ids look as if they have been floats, which lose digits. Two people may then share an id, and "
             "one may have two, and spend ε twice. Export ids as text or as integers."
         )
-    if remarks.get(UTF8_TEXT) and remarks.get(CODE_PAGE_TEXT):
+    if has_two_encodings(remarks, given):
         yield (
             f"Some cells were read as {given.encoding}, and others, which are valid UTF-8, as UTF-8. If all of them "
             f"are {given.encoding}, set input.force_encoding = true."
         )
+
+
+def has_two_encodings(remarks: Mapping[str, int], given: Input) -> bool:
+    """Return whether cells were read both as UTF-8 and in the code page, although the study does not say to."""
+    return bool(remarks.get(UTF8_TEXT) and remarks.get(CODE_PAGE_TEXT)) and given.force_encoding is None
 
 
 def _following(remarks: Mapping[str, int], prefix: str) -> dict[str, int]:

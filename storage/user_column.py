@@ -44,8 +44,7 @@ def guess_user(columns: Mapping[str, pa.Array]) -> tuple[str | None, list[str]]:
     repeating = sorted((each for each in found if each.repeats and each.distinct > 2), key=lambda c: -c.distinct)
     chosen = [each for each in named if each.repeats]
     # A daily summary has one row for each user, and an export may have one file for each.
-    if not chosen and named and named[0].rank == (0, 0, 0):
-        chosen = named
+    chosen = chosen or [each for each in named if re.fullmatch(r"user[\W_]?(id)?", each.name.strip().lower())]
     worth_a_look = list(dict.fromkeys(each.name for each in named + repeating))
     return chosen[0].name if chosen else None, worth_a_look[:5]
 

@@ -106,7 +106,7 @@ def _user(text: str, is_canonical: bool) -> str | None:
     if not (number := _EXPONENT.fullmatch(text)):
         return text
     # R writes 100000 as 1e+05, which is exact. A spreadsheet writes 123456789012 as 1.23E+11, which is not.
-    decimals, exponent = len(number[1] or ""), int(number[3][:9])
+    decimals, exponent = len(number[1] or ""), int(number[3].lstrip("0")[:9] or 0)
     is_exact = decimals >= exponent or (decimals < 3 and not (is_canonical and number[2] == "E"))
     return _integer(text.replace(",", ".")) if exponent < 16 and is_exact else None
 

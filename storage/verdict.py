@@ -91,6 +91,16 @@ def require_understood(study: Study, sources: Sequence[Source], *, proven: bool)
     """
     totals = Totals.of(sources)
     alone = [(source.path, Totals.of([source])) for source in sources]
+    for path, own in alone:
+        # Accents in Latin script are hardly ever valid UTF-8 by chance. Words in other scripts often are.
+        if (
+            remarks.has_two_encodings(own.remarks, study.input)
+            and b"\xe9".decode(study.input.encoding or "", "replace") != "é"
+        ):
+            raise InputError(
+                f"{path} has cells that are valid UTF-8, and others that are not. If all are {study.input.encoding}, "
+                "set input.force_encoding = true. To read each as UTF-8 if it can be, set it to false."
+            )
     for where, part in [
         *((path, own) for path, own in alone if own.read >= _FEWEST_JUDGED_ALONE),
         ("The input", totals),

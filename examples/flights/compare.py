@@ -28,9 +28,8 @@ def read_flights(path: Path) -> pd.DataFrame:
 
 
 def true_shares(flights: pd.DataFrame) -> pd.Series:
-    """Return, by epoch, the mean over aircraft of each one's share of flights that arrived late or not at all."""
-    is_late = (flights.arr_delay > 15) | flights.arr_delay.isna()
-    return is_late.groupby([flights.epoch, flights.tailnum]).mean().groupby("epoch").mean()
+    """Return, by epoch, the mean over aircraft of each one's share of flights that arrived late. A cancelled one did not."""
+    return (flights.arr_delay > 15).groupby([flights.epoch, flights.tailnum]).mean().groupby("epoch").mean()
 
 
 def main() -> None:

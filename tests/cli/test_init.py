@@ -52,6 +52,7 @@ def each(count, prefix="x"):
         ({"user_id": each(200)}, "user_id"),
         ({"event_id": each(200), "session_id": each(40), "user_id": ["a"] + [None] * 199}, ""),
         ({"device_id": each(200), "device_model": each(5)}, ""),
+        ({"uid": each(200), "account_ref": each(20)}, ""),
         ({"registration": each(20), "target_user_id": each(20)}, ""),
     ],
 )

@@ -123,6 +123,14 @@ def test_another_user_column_is_refused_unless_it_was_only_renamed(ldpstream, co
     ldpstream(*command, "--until", 2)
 
 
+def test_a_leftover_key_vouches_for_no_later_change(ldpstream):
+    day(1, list(range(100)), session=list(range(100, 200)))
+    study(user_renamed_from="user")
+    ldpstream(*RUN)
+    study(user="session", user_renamed_from="user")
+    assert "left over" in ldpstream(*RUN, status=2).err
+
+
 def test_moving_the_user_within_a_header_is_a_change_of_column(ldpstream):
     Path("in").write_text("a,b,2024-01-01,1\n")
     study(header=["user", "other", "time", "value"])

@@ -54,7 +54,7 @@ def test_users():
     assert users(["NA", "0"], missing=("0",)) == ["NA", None]
 
 
-@pytest.mark.parametrize("cell", [float(2**60), "1.23457E+11"])
+@pytest.mark.parametrize("cell", [float(2**60), "1.23457E+11", "1e+000000000099"])
 def test_an_id_that_lost_digits_is_refused(cell):
     with pytest.raises(InputError, match="lost digits"):
         users([cell])

@@ -1,8 +1,10 @@
 """Named ways in which one user's cell once changed what became of others, each with its right result."""
 
+import io
 import json
 from pathlib import Path
 
+import fastavro
 import pyarrow as pa
 import pytest
 
@@ -125,3 +127,53 @@ def test_a_user_keeps_its_own_spelling_of_a_key_that_two_strings_share(monkeypat
     for table in (rows, rows[::-1]):
         shard = Shard.of([Summarizer(study).summarize(table).table], study.plan())
         assert list(shard.population.history.activity.histograms.words.spellings) == [b"evil", b"good", b"y", b"good"]
+
+
+@pytest.mark.parametrize("keys", [{}, {"fill": 0}])
+@pytest.mark.parametrize("opening", [f'one,{DAY},"red', 'one,"red'])
+def test_a_short_row_with_a_stray_quote_swallows_none_either(tmp_path, keys, opening):
+    with pytest.raises(InputError, match=r"input\.quote"):
+        read_text(tmp_path, f'user,time,value,note\n{opening}\nb,{DAY},2,x\none,{DAY},55",x\n', **keys)
+
+
+def test_plain_quote_marks_in_two_cells_of_a_row_do_not_lose_it(tmp_path):
+    assert read_text(tmp_path, f'user,a,b,time,value\nc,"x,y",{DAY},3\n') == (tenths(c=3), 0)
+
+
+@pytest.mark.parametrize("start", ["", "Export 2024\nvalue\ttime\tuser\n"])
+def test_tabs_with_a_header_in_the_study(tmp_path, start):
+    row = f"1\t{DAY}\ta\n" if start else f"a\t{DAY}\t1\n"
+    assert read_text(tmp_path, start + row, header=["user", "time", "value"]) == (tenths(a=1), 0)
+
+
+def test_many_comments_or_spaces_take_no_time(tmp_path):
+    assert read_text(tmp_path, "# note\r\n" * 60 + f"user,time,value\r\na,{DAY},1\r\n") == (tenths(a=1), 0)
+    with pytest.raises(InputError, match="left open"):
+        read_text(tmp_path, f'user time value\na {DAY}{" " * 20_000}"1\n' + f"b {DAY} 1\n" * 20_000)
+
+
+def test_a_script_whose_words_may_pass_for_utf8_is_not_guessed_at(ldpstream):
+    Path("e.csv").write_bytes(f"user,time,value\n谢伟,{DAY},1\n张三,{DAY},1\n".encode("gbk"))
+    words = ("check", write_study(worlds.study_keys(input={"encoding": "gbk"})), "e.csv")
+    assert "input.force_encoding = true" in ldpstream(*words, status=2).err
+    write_study(worlds.study_keys(input={"encoding": "gbk", "force_encoding": True}))
+    assert "force_encoding" not in ldpstream(*words).err
+
+
+@pytest.mark.parametrize("first", ["null", "{}"])
+def test_an_unparsable_value_beside_an_odd_element_loses_no_record(first):
+    message = f"[{first}, {', '.join(RECORDS)}]".replace("1}]", "9" * 5000 + "}]").encode()
+    assert Decoder("null").chunk([message], worlds.study(input={})).table["user"].drop_null().to_pylist() == list(
+        "abcd"
+    )
+
+
+def test_an_avro_cell_out_of_range_leaves_the_others_their_types():
+    kinds = {"user": "string", "time": {"type": "int", "logicalType": "date"}, "value": "int"}
+    kinds["seen"] = {"type": "long", "logicalType": "timestamp-millis"}
+    schema = fastavro.parse_schema(
+        {"type": "record", "name": "E", "fields": [{"name": n, "type": t} for n, t in kinds.items()]}
+    )
+    fastavro.schemaless_writer(message := io.BytesIO(), schema, {"user": "a", "time": 19723, "value": 1, "seen": 2**62})
+    study = worlds.study(input={})
+    assert list(Summarizer(study).summarize(Decoder(schema).chunk([message.getvalue()], study).table).epochs) == [1]
