@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := $(sort $(shell find analysis cli devices pipelines protocol schemas storage transforms \
+SOURCES := $(sort $(shell find analysis cli devices pipelines protocol readers schemas storage transforms \
 	-name '*.py' -o -name '*.avsc' -o -name '*.html'))
 # The editable install links each file, so it is made again when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ldpstream.protocol import paper, tuned
+from ldpstream.protocol.calibrations import paper, tuned
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Setting
 from ldpstream.schemas.study import Study
@@ -56,7 +56,7 @@ def forecast(study: Study) -> Forecast:
         noticed = [Noticed(paper.unnoticed(setting) * scale, 1)] if paper.unnoticed(setting) < 1 else []
         return Forecast(promise.bound * scale, plan.updates, promise.changes, noticed, [], promise.bound >= 1)
     design = tuned.Design.of(setting)
-    roles, waits = design.best, [wait for wait in _WAITS if wait <= design.hearing.stretch or wait == 1]
+    roles, waits = design.best, [wait for wait in _WAITS if wait <= design.detection.stretch or wait == 1]
     error = design.mean_error(roles)
     return Forecast(
         error * scale,

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.protocol.center import Chair, oracle_for
+from ldpstream.protocol.center.center import oracle_for
+from ldpstream.protocol.center.global_update import GlobalUpdate
+from ldpstream.protocol.center.readings import within_range
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.items import OTHER, Lexicon
-from ldpstream.protocol.readings import within_range
+from ldpstream.protocol.items import OTHER, ItemEncoder
 from ldpstream.storage.published import Published
 
 
@@ -32,12 +33,12 @@ class Oracle:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         published = Published(folder)
-        self._plan = published.prospectus.plan
+        self._plan = published.public_study.plan
         if self._plan.listing is None:
             raise InputError(f'{folder} is not a study with kind = "frequency". Its results are in estimates.csv.')
-        self._lexicon = Lexicon(published.prospectus.dictionary)
-        chair = Chair(self._plan)
-        self._evidence = [chair.adjourn(tally)[0] for tally in published.tallies()]
+        self._encoder = ItemEncoder(published.public_study.dictionary)
+        global_update = GlobalUpdate(self._plan)
+        self._evidence = [global_update.end_epoch(tally)[0] for tally in published.tallies()]
 
     @property
     def epochs(self) -> int:
@@ -61,9 +62,9 @@ class Oracle:
             oracle.add(evidence)
         if not (oracle.is_ready and self._evidence[epoch - 1].active):
             raise InputError(f"Epoch {epoch} has no data. Ask about another.")
-        words = self._lexicon.words(items)
-        answers = oracle.ask(words)
-        known = words.keys != OTHER
+        encoded = self._encoder.encode(items)
+        answers = oracle.ask(encoded)
+        known = encoded.keys != OTHER
         estimate, low, high = within_range(
             answers.estimate, answers.estimate - answers.error, answers.estimate + answers.error
         )

@@ -12,9 +12,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from ldpstream.analysis.forecast import forecast
-from ldpstream.analysis.scenes import workload_scene
-from ldpstream.analysis.simulation import OURS, PANELS, Scores, Trial, score, simulate
-from ldpstream.analysis.workloads import WORKLOADS
+from ldpstream.analysis.simulation.scenarios import workload_scenario
+from ldpstream.analysis.simulation.trials import OURS, PANELS, Scores, Trial, score, simulate
+from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.schemas import parse_study
 
 SEEDS = 20
@@ -24,7 +24,7 @@ TIMES_THE_BEST_PANEL = {"drift": 1.25, "sparse": 1.25, "twice-the-changes": 3, "
 
 def trial(name: str, seed: int, keys: dict | None = None) -> Trial:
     study = parse_study(WORKLOADS[name].study_keys(name) | (keys or {}))
-    return simulate(study, workload_scene(study, name, seed), seed)
+    return simulate(study, workload_scenario(study, name, seed), seed)
 
 
 def meets_targets(name: str, scores: Scores, expected: float) -> bool:

@@ -15,7 +15,7 @@ from pathlib import Path
 import uvloop
 from fastapi import Response
 
-from ldpstream.devices.serving import listen, local_desk, make_app, server_for
+from ldpstream.devices.collector.server import listen, local_store, make_app, server_for
 from ldpstream.schemas import parse_study
 
 START = datetime.fromtimestamp(int(time.time()) - 90_000, UTC)
@@ -27,8 +27,8 @@ FINGERPRINT, USERS, BATCH = STUDY.fingerprint, itertools.count(), 2000
 
 
 def serve(listener, folder: str) -> None:
-    with local_desk(STUDY, Path(folder), None, False) as desk:
-        app = make_app(desk, Path(folder, "public"), None)
+    with local_store(STUDY, Path(folder), None, False) as store:
+        app = make_app(store, Path(folder, "public"), None)
 
         @app.post("/empty")
         async def empty() -> Response:

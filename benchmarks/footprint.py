@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.noise import Noise
+from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.shards import Shard
-from ldpstream.storage.store import Store
-from ldpstream.storage.summaries import Summarizer
-from ldpstream.storage.tables import ledger_table
+from ldpstream.storage.tables.codecs import ledger_table
+from ldpstream.storage.tables.shards import Shard
+from ldpstream.storage.tables.store import Store
 
 USERS = 200_000
 

@@ -6,8 +6,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from ldpstream.analysis.forecast import forecast
-from ldpstream.analysis.scenes import EXPECTED, workload_scene
-from ldpstream.analysis.simulation import OURS, PANELS, score, simulate
+from ldpstream.analysis.simulation.scenarios import EXPECTED, workload_scenario
+from ldpstream.analysis.simulation.trials import OURS, PANELS, score, simulate
 from ldpstream.schemas import parse_study
 
 
@@ -22,7 +22,7 @@ def compare(number: int) -> tuple[float, float, float]:
     epochs = {"rounds": int(random.choice([3, 30, 300, 3000])), "count": int(random.choice([30, 120, 500]))}
     keys = {"epsilon": float(random.choice([0.5, 1, 2, 4])), "users": int(random.choice([20_000, 100_000, 400_000]))}
     study = parse_study(keys | {"name": "bench", "epochs": epochs, "statistic": {"kind": "rate"}, "expect": expect})
-    scores = score([simulate(study, workload_scene(study, EXPECTED, seed), seed) for seed in range(20)])
+    scores = score([simulate(study, workload_scenario(study, EXPECTED, seed), seed) for seed in range(20)])
     error, panel = scores.methods[OURS].mean_error, min(scores.methods[name].mean_error for name in PANELS)
     ratios = forecast(study).error / error, error / panel, scores.coverage
     print(*keys.values(), *epochs.values(), *expect.values(), study.plan().updates, np.round(ratios, 2), flush=True)

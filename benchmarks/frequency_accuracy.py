@@ -5,10 +5,10 @@ import sys
 
 import numpy as np
 
-from ldpstream.analysis.item_crowd import ItemCrowd, zipf
-from ldpstream.analysis.rehearsal import rehearse
-from ldpstream.protocol.items import Lexicon
-from ldpstream.protocol.oracles import debiased
+from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
+from ldpstream.analysis.simulation.protocol_run import run_protocol
+from ldpstream.protocol.center.oracles import debiased
+from ldpstream.protocol.items import ItemEncoder
 from ldpstream.schemas import Study, parse_study
 
 ITEMS = [f"item-{number:05}" for number in range(65_536)]
@@ -23,10 +23,14 @@ def study_of(epsilon: float, users: int, epochs: int, events: int, expect: dict 
 
 
 def against_unary_encoding(epsilon: float, users: int = 200_000) -> bool:
-    plan, lexicon, shares = study_of(epsilon, users, 1, 1, dictionary=ITEMS).plan(), Lexicon(ITEMS), zipf(len(ITEMS))
-    (reading,) = rehearse(plan, ItemCrowd(users, 1, ITEMS, lambda _: shares, lexicon, 0), 0, ITEMS)
+    plan, encoder, shares = (
+        study_of(epsilon, users, 1, 1, dictionary=ITEMS).plan(),
+        ItemEncoder(ITEMS),
+        zipf(len(ITEMS)),
+    )
+    (reading,) = run_protocol(plan, ItemUsers(users, 1, ITEMS, lambda _: shares, encoder, 0), 0, ITEMS)
     reports = reading.tally.estimates
-    estimates = debiased(plan.estimate, plan.estimate.support(reports, lexicon.words(ITEMS)), reports.total)
+    estimates = debiased(plan.estimate, plan.estimate.support(reports, encoder.encode(ITEMS)), reports.total)
     error = math.sqrt(np.mean((estimates - shares) ** 2))
     ratio = error / math.sqrt(4 * math.exp(epsilon) / math.expm1(epsilon) ** 2 / users)
     bits = (plan.estimate.size - 1).bit_length()
@@ -51,7 +55,9 @@ def newcomers(seed: int, dictionary: list[str] | None) -> bool:
     keys = {"dictionary": dictionary} if dictionary else {}
     plan = study_of(1.0, 10**6, 128, 100, {"changes": 3, "smallest_change": 0.2}, **keys).plan()
     on_time, worst = 0, 0.0
-    for reading in rehearse(plan, ItemCrowd(10**6, 100, ITEMS, shares, Lexicon(dictionary), seed), seed, dictionary):
+    for reading in run_protocol(
+        plan, ItemUsers(10**6, 100, ITEMS, shares, ItemEncoder(dictionary), seed), seed, dictionary
+    ):
         listed, truth = {int(x.item[5:]): x.estimate for x in reading.leaders}, shares(reading.epoch)
         on_time += arrivals.get(reading.epoch) in listed
         worst = max([worst, *(abs(estimate - truth[item]) for item, estimate in listed.items())])
@@ -76,7 +82,7 @@ def discovery(seed: int, epochs: int) -> bool:
     items = frequent + ITEMS
     shares = np.concatenate([np.full(len(frequent), 0.05), (1 - 0.05 * len(frequent)) * zipf(len(ITEMS), 1.0)])
     plan = study_of(4.0, 10**6, epochs, 1, top=50).plan()
-    *_, reading = rehearse(plan, ItemCrowd(10**6, 1, items, lambda _: shares, Lexicon(None), seed), seed)
+    *_, reading = run_protocol(plan, ItemUsers(10**6, 1, items, lambda _: shares, ItemEncoder(None), seed), seed)
     listed = {leader.item for leader in reading.leaders}
     return set(frequent) <= listed <= set(items)
 

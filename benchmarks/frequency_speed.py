@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ldpstream.analysis.item_crowd import ItemCrowd, zipf
-from ldpstream.protocol.center import Chair, oracle_for
-from ldpstream.protocol.items import Lexicon
+from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
+from ldpstream.protocol.center.center import oracle_for
+from ldpstream.protocol.center.global_update import GlobalUpdate
+from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
 from ldpstream.protocol.noise import Noise, digest
-from ldpstream.protocol.users import Ledger, Users
+from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.schemas import parse_study
 
 REPORTS, ITEMS = 200_000, [f"item-{number:05}" for number in range(65_536)]
@@ -30,21 +31,21 @@ def ours(epsilon: float) -> dict[str, float]:
     """Randomizing includes seating users and drawing keyed noise; a query goes from strings to intervals."""
     keys = {"name": "bench", "epsilon": epsilon, "users": REPORTS, "epochs": {"rounds": 1, "count": 1}}
     plan = parse_study(keys | {"statistic": {"kind": "frequency", "dictionary": ITEMS}}).plan()
-    lexicon, digests = Lexicon(ITEMS), digest(map(str, range(REPORTS)))
-    activity = ItemCrowd(REPORTS, 1, ITEMS, lambda _: zipf(len(ITEMS)), lexicon, 0).draw(1, np.arange(REPORTS))
+    encoder, digests = ItemEncoder(ITEMS), digest(map(str, range(REPORTS)))
+    activity = ItemUsers(REPORTS, 1, ITEMS, lambda _: zipf(len(ITEMS)), encoder, 0).draw(1, np.arange(REPORTS))
     noise, decision = Noise(bytes(range(32)), plan.fingerprint), Bulletin(1).with_update()
 
     def randomize():
         return Users(plan, noise, digests, Ledger.blank(plan, digests)).estimate(decision, activity)
 
     reports = randomize()
-    evidence, _ = Chair(plan).adjourn(Tally(1, REPORTS, estimates=Counts.of(reports)))
+    evidence, _ = GlobalUpdate(plan).end_epoch(Tally(1, REPORTS, estimates=Counts.of(reports)))
     assert evidence.reports.total == REPORTS
 
     def query():
         oracle = oracle_for(plan)
         oracle.add(evidence)
-        return oracle.ask(lexicon.words(ITEMS))
+        return oracle.ask(encoder.encode(ITEMS))
 
     return {"randomize": best_of(randomize), "aggregate": best_of(lambda: Counts.of(reports)), "query": best_of(query)}
 

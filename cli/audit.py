@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ldpstream.cli import terminal
-from ldpstream.protocol import paper
 from ldpstream.protocol.accountant import audit, rounded_up
+from ldpstream.protocol.calibrations import paper
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
@@ -85,6 +85,6 @@ def _progress(study: Study, out: Path) -> tuple[Plan, list[dict[str, Any]]]:
     from ldpstream.storage.published import Published
 
     published = Published(out)
-    if published.prospectus.plan.fingerprint != study.fingerprint:
+    if published.public_study.plan.fingerprint != study.fingerprint:
         raise InputError(f"{out} belongs to a different study. Give the study file that it was made with.")
-    return published.prospectus.plan, published.estimates
+    return published.public_study.plan, published.estimates

@@ -4,14 +4,14 @@ import json
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
+from ldpstream.analysis.inspection import inspect
 from ldpstream.cli import terminal
-from ldpstream.pipelines.ingest import find_inputs
+from ldpstream.pipelines.ingest_job import find_inputs
+from ldpstream.readers.checks import Totals, require_rows, require_understood
+from ldpstream.readers.remarks import FILLED
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
-from ldpstream.storage.identity import repeat_warnings
-from ldpstream.storage.inspection import inspect
-from ldpstream.storage.remarks import FILLED
-from ldpstream.storage.verdict import Totals, require_rows, require_understood
+from ldpstream.storage.state.identity import repeat_warnings
 from ldpstream.transforms.beam_files import BeamFiles
 
 _MOST_ROWS = 20

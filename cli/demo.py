@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ldpstream.analysis.demo import BAD_RELEASE, FIX, write_demo
-from ldpstream.analysis.report import write_report
+from ldpstream.analysis.report.page import write_report
 from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Request, run_batch
 from ldpstream.pipelines.launch import beam_options

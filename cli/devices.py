@@ -6,21 +6,23 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from ldpstream.cli import terminal
-from ldpstream.devices.desks import Desk
-from ldpstream.devices.serving import listen, make_app, server_for
+from ldpstream.devices.collector.report_stores import ReportStore
+from ldpstream.devices.collector.server import listen, make_app, server_for
 from ldpstream.protocol.errors import InputError
 from ldpstream.storage.files import LocalFiles, read_text
 
 
-def serve(opening: AbstractContextManager[Desk], out: Path, host: str, port: int, token_file: str | None) -> None:
+def serve(
+    opening: AbstractContextManager[ReportStore], out: Path, host: str, port: int, token_file: str | None
+) -> None:
     """Run a collector until it is told to stop."""
     token = read_text(LocalFiles(), token_file, "token file") if token_file else os.environ.get("LDPSTREAM_TOKEN")
     if token is not None and not token.strip():
         raise InputError("The bearer token is empty. Give one, or leave out --token-file and LDPSTREAM_TOKEN.")
     logging.getLogger("ldpstream.devices").addHandler(logging.StreamHandler())
     logging.getLogger("ldpstream.devices").setLevel(logging.WARNING)
-    with listen(host, port) as listener, opening as desk, suppress(KeyboardInterrupt):
-        app = make_app(desk, out / "public", token and token.strip())
+    with listen(host, port) as listener, opening as store, suppress(KeyboardInterrupt):
+        app = make_app(store, out / "public", token and token.strip())
         place = f"[{host}]" if ":" in host else host
         terminal.say(f"Collecting at http://{place}:{listener.getsockname()[1]}. Ctrl-C stops, and loses nothing.")
         server_for(app).run([listener])

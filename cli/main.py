@@ -69,9 +69,9 @@ def init(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The study file to write.")] = Path("study.toml"),
 ) -> None:
     """Draft a commented study file from a file's column names and types."""
-    from ldpstream.storage.drafting import draft_study
+    from ldpstream.analysis.drafting import draft_study
+    from ldpstream.readers.event_file import sample_of
     from ldpstream.storage.files import LocalFiles
-    from ldpstream.storage.readers import sample_of
 
     if out.exists():
         raise InputError(f"{out} is already there. Name another file with --out.")
@@ -162,21 +162,21 @@ def stream(
     study = _study(study_file)
 
     from ldpstream.cli.stream import Printer, until_stopped
-    from ldpstream.pipelines.endpoints import Endpoints
+    from ldpstream.pipelines.cycles import Cycles
     from ldpstream.pipelines.launch import beam_options
-    from ldpstream.pipelines.rounds import Rounds
+    from ldpstream.pipelines.sources.endpoints import Endpoints
+    from ldpstream.pipelines.sources.lateness import LatenessPolicy
     from ldpstream.pipelines.stream import run_stream
-    from ldpstream.storage.watermarks import Patience
     from ldpstream.transforms.beam_files import given_key, locate
 
     options = beam_options(rest or [], _own_flags(context), streaming=True)
-    endpoints, patience = (
+    endpoints, policy = (
         Endpoints(kafka_config, avro_schema, schema_registry),
-        Patience.of(study.epochs, lateness, idle),
+        LatenessPolicy.of(study.epochs, lateness, idle),
     )
-    feed, outlet = endpoints.feed(source, locate(out)), endpoints.outlet(results) if results else None
-    rounds = Rounds(study, locate(out), feed, patience, outlet, until, keep_reports, shards)
-    printer = Printer(study, source, out, patience.lateness)
+    feed, sink = endpoints.feed(source, locate(out)), endpoints.sink(results) if results else None
+    rounds = Cycles(study, locate(out), feed, policy, sink, until, keep_reports, shards)
+    printer = Printer(study, source, out, policy.lateness)
     with until_stopped():
         run_stream(rounds, given_key(key, secret), options, printer, detach)
     printer.flush()
@@ -200,16 +200,19 @@ def serve(
 ) -> None:
     """Collect randomized reports from devices, and publish the bulletin and the estimates."""
     from ldpstream.cli.devices import serve
-    from ldpstream.devices.serving import forwarding_desk, local_desk
+    from ldpstream.devices.collector.server import forwarding_store, local_store
 
     study = _study(study_file)
     if forward is None:
-        desk = local_desk(study, Path(out), _phase(phase), keep_reports)
+        store = local_store(study, Path(out), _phase(phase), keep_reports)
     elif phase or keep_reports:
         raise InputError("With --forward, give --phase and --keep-reports to `ldpstream tally` instead.")
     else:
-        desk = forwarding_desk(study, Path(out), forward, kafka_config)
-    serve(desk, Path(out), host, port, token_file)
+        from ldpstream.pipelines.sources.kafka_topic import Topic
+        from ldpstream.storage.files import LocalFiles
+
+        store = forwarding_store(study, Path(out), Topic.at(forward, LocalFiles(), kafka_config))
+    serve(store, Path(out), host, port, token_file)
 
 
 @app.command(context_settings=_WITH_BEAM_OPTIONS)
@@ -225,8 +228,8 @@ def tally(
 ) -> None:
     """Count the reports of several collectors, and write the bulletin that they serve."""
     from ldpstream.cli.stream import Printer, until_stopped
-    from ldpstream.pipelines.endpoints import Endpoints
     from ldpstream.pipelines.launch import beam_options
+    from ldpstream.pipelines.sources.endpoints import Endpoints
     from ldpstream.pipelines.tally import run_tally
     from ldpstream.transforms.beam_files import locate
 
@@ -302,7 +305,7 @@ def report(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in public/.")] = None,
 ) -> None:
     """Write one self-contained HTML page about a study."""
-    from ldpstream.analysis.report import write_report
+    from ldpstream.analysis.report.page import write_report
 
     terminal.say(f"Report: {write_report(folder, out)}")
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Outcome, Request
+from ldpstream.readers.checks import Totals
+from ldpstream.readers.remarks import FILLED
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
-from ldpstream.storage.remarks import FILLED
-from ldpstream.storage.verdict import Totals
 
 _MOST_ROWS = 16
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from ldpstream.analysis.forecast import Forecast, Needs, Noticed, forecast, needs
 from ldpstream.cli import terminal
 from ldpstream.protocol.accountant import audit, rounded_up
-from ldpstream.protocol.tuned import GUESSED_EVENTS
+from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.schemas.study import Study
 
 

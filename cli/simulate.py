@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from ldpstream.analysis.scenes import EXPECTED, SampleScene, workload_scene
-from ldpstream.analysis.simulation import score, simulate
+from ldpstream.analysis.simulation.scenarios import EXPECTED, SampleScenario, workload_scenario
+from ldpstream.analysis.simulation.trials import score, simulate
 from ldpstream.cli import terminal
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
@@ -17,11 +17,11 @@ def show_simulation(study: Study, workload: str | None, sample: Sequence[str], s
     """Run the trials, and print every method's error."""
     if workload and sample:
         raise InputError("Give either --workload or --sample, not both.")
-    real, trials = SampleScene(study, sample) if sample else None, []
+    real, trials = SampleScenario(study, sample) if sample else None, []
     with terminal.progress() as progress:
         for seed in range(seeds):
             progress(f"Trial {seed + 1} of {seeds}")
-            trials.append(simulate(study, real or workload_scene(study, workload or EXPECTED, seed), seed))
+            trials.append(simulate(study, real or workload_scenario(study, workload or EXPECTED, seed), seed))
     scores = score(trials, study.statistic.width)
     terminal.warn(_NOT_PRIVATE)
     if as_json:

@@ -8,12 +8,12 @@ from datetime import timedelta
 
 from ldpstream.cli import terminal
 from ldpstream.cli.outcome import estimate_cells
+from ldpstream.readers import remarks
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
-from ldpstream.storage import remarks
 from ldpstream.storage.keys import KEY_RULE
-from ldpstream.storage.sources import Source
-from ldpstream.storage.state import State
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.state import State
 
 
 @contextmanager
@@ -55,7 +55,7 @@ class Printer:
             self._problems.clear()
             self.flush()
 
-    def read(self, sources: Sequence[Source], state: State) -> None:
+    def read(self, sources: Sequence[InputRecord], state: State) -> None:
         noted = sum((Counter(source.remarks) for source in sources or state.pending), state.identity.remarks)
         if doubts := set(noted) - self._remarked:
             self._remarked |= doubts

@@ -8,16 +8,16 @@ from datetime import UTC, datetime
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.close_job import CloseJob
-from ldpstream.pipelines.ingest import find_inputs, ingest
+from ldpstream.pipelines.ingest_job import find_inputs, ingest
+from ldpstream.readers.checks import Totals, require_rows, require_understood
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import Registrar, shards_to_close
+from ldpstream.storage.closing import EpochCloser, shards_to_close
 from ldpstream.storage.folder import Folder
-from ldpstream.storage.identity import repeat_warnings, rows_per_id
 from ldpstream.storage.keys import KEY_RULE, GivenKey
-from ldpstream.storage.shards import check_shards
-from ldpstream.storage.sources import Source
-from ldpstream.storage.verdict import Totals, require_rows, require_understood
+from ldpstream.storage.state.identity import repeat_warnings, rows_per_id
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.tables.shards import check_shards
 from ldpstream.transforms.beam_files import durable_files, fetch_key, locate
 from ldpstream.transforms.stages import Job
 
@@ -43,7 +43,7 @@ class Outcome:
     estimates: list[Estimate]
     """Every closed epoch, from the first."""
     closed_before: int
-    sources: list[Source]
+    sources: list[InputRecord]
     """The files that were new."""
     repeated_files: int
     replaced_files: list[str]
@@ -84,7 +84,7 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
                 shards = request.shards or shards_to_close(study, state, until, request.keep_reports)
                 job = Job(state.plan, study.epochs, folder.noise_key(state), shards)
                 closing = CloseJob(job, folder.store, state, until, request.keep_reports)
-                state = closing.run(request.options, Registrar(study, folder.store), progress)
+                state = closing.run(request.options, EpochCloser(study, folder.store), progress)
             folder.commit(state)
         finally:
             folder.sweep()

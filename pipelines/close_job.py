@@ -9,9 +9,9 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.launch import run_job
 from ldpstream.storage import closing
-from ldpstream.storage.closing import Registrar
-from ldpstream.storage.state import State
-from ldpstream.storage.store import Store, Written
+from ldpstream.storage.closing import EpochCloser
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.store import Store, Written
 from ldpstream.transforms.hints import Collection, Keyed
 from ldpstream.transforms.stages import LEDGERS, REPORTS, AnswerEpochs, FindUpdates, Job, Schedule
 
@@ -28,7 +28,7 @@ class CloseJob:
     until: int
     keep_reports: bool
 
-    def run(self, options: PipelineOptions, registrar: Registrar, progress: Callable[[str], None]) -> State:
+    def run(self, options: PipelineOptions, closer: EpochCloser, progress: Callable[[str], None]) -> State:
         """Return the state in which those epochs are closed."""
         updates = self.state.updates_through(self.until)
         known = Schedule(updates, complete=not updates)
@@ -40,7 +40,7 @@ class CloseJob:
         written = [result for result in results if isinstance(result, Written)]
         if sum(file.kind == "ledger" for file in written) != self.job.shards:
             raise RuntimeError("The runner ended the job before every shard had answered. Nothing was closed.")
-        return registrar.closed(self.state, written, schedule.updates, self.until)
+        return closer.closed(self.state, written, schedule.updates, self.until)
 
     def build(self, pipeline: beam.Pipeline, known: Schedule) -> Any:
         """Add the job that finds the remaining updates and has the users answer."""

@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.study_file import did_you_mean
-from ldpstream.storage.store import Store
+from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.hints import Collection
 
 # DirectRunner tries to download Prism, so it is given the in-process engine by name.

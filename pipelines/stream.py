@@ -10,15 +10,15 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from apache_beam.runners.runner import PipelineState
 
 from ldpstream.pipelines.close_job import CloseJob
+from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.launch import is_in_process
-from ldpstream.pipelines.rounds import Rounds
 from ldpstream.pipelines.stream_job import PROBLEMS, FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PULSE
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.sources import Source
-from ldpstream.storage.state import State
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.state import State
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.stages import Job
 
@@ -30,12 +30,12 @@ class Listener(Protocol):
 
     def started(self, state: State) -> None: ...
     def closed(self, rows: Sequence[Estimate]) -> None: ...
-    def read(self, sources: Sequence[Source], state: State) -> None: ...
+    def read(self, sources: Sequence[InputRecord], state: State) -> None: ...
     def troubled(self, problem: str) -> None: ...
 
 
 def run_stream(
-    rounds: Rounds, key: GivenKey | None, options: PipelineOptions, listener: Listener, detach: bool
+    rounds: Cycles, key: GivenKey | None, options: PipelineOptions, listener: Listener, detach: bool
 ) -> None:
     """Return when the last epoch is closed or, with `detach`, when a cluster has the job."""
     plan, folder = rounds.study.plan(), rounds.folder
@@ -59,7 +59,7 @@ def run_stream(
             _submit(rounds, folder.commit(state), options, listener, detach)
 
 
-def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: Listener) -> None:
+def _loop(rounds: Cycles, state: State, options: PipelineOptions, listener: Listener) -> None:
     state = rounds.folder.commit(state)
     while True:
         before, hauls = state, []
@@ -72,7 +72,7 @@ def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: List
                     shards = rounds.shards_for(after, until)
                     job = Job(state.plan, rounds.study.epochs, rounds.folder.noise_key(state), shards)
                     closing = CloseJob(job, rounds.folder.store, after, until, rounds.keep_reports)
-                    after = closing.run(options, rounds.registrar, lambda step: None)
+                    after = closing.run(options, rounds.closer, lambda step: None)
                 state = rounds.commit(state, after, hauls)
                 listener.read([source for haul in hauls for source in haul.sources], state)
                 listener.closed(state.estimates[before.closed :])
@@ -88,14 +88,14 @@ def _loop(rounds: Rounds, state: State, options: PipelineOptions, listener: List
             time.sleep(_PAUSE)
 
 
-def stream_pipeline(rounds: Rounds, options: PipelineOptions) -> beam.Pipeline:
+def stream_pipeline(rounds: Cycles, options: PipelineOptions) -> beam.Pipeline:
     """Return the unbounded job."""
     pipeline = beam.Pipeline(options=options)
     _ = heartbeats(pipeline, _PAUSE) | FollowStream(rounds)
     return pipeline
 
 
-def _submit(rounds: Rounds, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
+def _submit(rounds: Cycles, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
     job, folder = stream_pipeline(rounds, options).run(), rounds.folder
     if detach:
         return

@@ -23,9 +23,10 @@ from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.pipelines.feed import Haul
+from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.launch import is_flink
-from ldpstream.pipelines.rounds import Rounds
+from ldpstream.pipelines.sources.base import ReadResult
+from ldpstream.protocol.center.global_update import fires
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise
@@ -33,9 +34,9 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.storage import closing
 from ldpstream.storage.folder import PULSE
 from ldpstream.storage.keys import NoiseKey
-from ldpstream.storage.shards import Shard, StoredShard
-from ldpstream.storage.state import State
-from ldpstream.storage.store import Written
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.shards import Shard, StoredShard
+from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.gather import Gather, Part
 from ldpstream.transforms.hints import Collection, Keyed, Transform
@@ -73,13 +74,13 @@ class _Draft:
     """The state with a round's hauls in it."""
 
     state: State
-    hauls: list[Haul]
+    hauls: list[ReadResult]
 
 
 class FollowStream(Transform):
     """Heartbeats (Unix seconds) → each `Estimate`, once it is committed and published."""
 
-    def __init__(self, rounds: Rounds) -> None:
+    def __init__(self, rounds: Cycles) -> None:
         super().__init__()
         self._rounds = rounds
 
@@ -126,7 +127,7 @@ class _Start(beam.DoFn):
 
     ROUND = ReadModifyWriteStateSpec("round", beam.coders.FloatCoder())
 
-    def __init__(self, rounds: Rounds) -> None:
+    def __init__(self, rounds: Cycles) -> None:
         self._rounds = rounds
         self._pulsed = 0.0
 
@@ -156,14 +157,14 @@ def _tagged(tag: str, *part: Any) -> Any:
     return beam.pvalue.TaggedOutput(tag, Part(*part))
 
 
-def _committed(rounds: Rounds) -> State:
+def _committed(rounds: Cycles) -> State:
     state = rounds.folder.state()
     if state is None:
         raise InputError(f"This worker finds no state in {rounds.out}. Every worker must share that folder.")
     return state
 
 
-def _is_stale(rounds: Rounds, runs: int) -> bool:
+def _is_stale(rounds: Cycles, runs: int) -> bool:
     """After a restore from a checkpoint, a round may run again although the folder has moved on.
 
     Its files may be gone. It goes on without them, and its commit is refused.
@@ -171,13 +172,13 @@ def _is_stale(rounds: Rounds, runs: int) -> bool:
     return _committed(rounds).runs != runs
 
 
-def _read(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+def _read(gathered: Gathered, rounds: Cycles) -> Iterator[Part]:
     _, now, [(errand, partitions, runs)] = gathered
     haul = None if _is_stale(rounds, runs) else rounds.haul(errand)
     yield Part(0, now, partitions, (runs, haul))
 
 
-def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+def _plan(gathered: Gathered, rounds: Cycles) -> Iterator[Any]:
     _, now, parts = gathered
     state, hauls = _committed(rounds), [haul for _, haul in parts]
     if state.runs != parts[0][0]:
@@ -199,7 +200,7 @@ def _plan(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     yield _tagged("drafts", 0, now, shards + 1, (order, _Draft(after, hauls)))
 
 
-def _loaded(stored: StoredShard, order: _Order, rounds: Rounds) -> Shard:
+def _loaded(stored: StoredShard, order: _Order, rounds: Cycles) -> Shard:
     return (replace(stored, files=[]) if _is_stale(rounds, order.runs) else stored).load()
 
 
@@ -207,7 +208,7 @@ def _noise(order: _Order) -> Noise:
     return order.key.noise(fetch_key, order.plan.fingerprint)
 
 
-def _vote(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+def _vote(gathered: Gathered, rounds: Cycles) -> Iterator[Any]:
     number, now, [(order, stored)] = gathered
     tallies: list[Tally] = []
     if 0 < len(order.updates) < order.plan.updates:
@@ -224,10 +225,10 @@ def _summed(parts: list[Any]) -> list[Tally]:
     return [Tally.sum(by_epoch[epoch]) for epoch in sorted(by_epoch)]
 
 
-def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+def _decide(gathered: Gathered, rounds: Cycles) -> Iterator[Any]:
     _, now, parts = gathered
     ((order, draft),) = (part for part in parts if isinstance(part, tuple))
-    due = (t.epoch for t in _summed(parts) if order.plan.trigger.fires(t.votes))
+    due = (t.epoch for t in _summed(parts) if fires(order.plan.trigger, t.votes))
     if update := next(due, None):
         order = replace(order, updates=(*order.updates, update), until=update)
     rests = closing.straddling_files(draft.state, order.until)
@@ -239,7 +240,7 @@ def _decide(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
     yield _tagged("drafts", 0, now, expected, (order, draft))
 
 
-def _answer(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+def _answer(gathered: Gathered, rounds: Cycles) -> Iterator[Part]:
     number, now, parts = gathered
     stored, (order, expected) = sorted(parts, key=lambda part: not isinstance(part, StoredShard))
     shard, store = _loaded(stored, order, rounds), rounds.folder.store
@@ -250,13 +251,13 @@ def _answer(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
     yield Part(0, now, expected, results)
 
 
-def _keep(gathered: Gathered, rounds: Rounds) -> Iterator[Part]:
+def _keep(gathered: Gathered, rounds: Cycles) -> Iterator[Part]:
     _, now, [(order, expected, rest)] = gathered
     stale = _is_stale(rounds, order.runs)
     yield Part(0, now, expected, [] if stale else [closing.write_rest(rest, rounds.folder.store, order.until)])
 
 
-def _commit(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
+def _commit(gathered: Gathered, rounds: Cycles) -> Iterator[Any]:
     _, now, parts = gathered
     (head,) = (part for part in parts if not isinstance(part, list))
     order, draft = head if isinstance(head, tuple) else (None, head)
@@ -268,7 +269,7 @@ def _commit(gathered: Gathered, rounds: Rounds) -> Iterator[Any]:
             if order:
                 written = [x for part in parts if isinstance(part, list) for x in part if isinstance(x, Written)]
                 written.append(closing.write_tallies(_summed(parts), rounds.folder.store))
-                after = rounds.registrar.closed(after, written, order.updates, order.until)
+                after = rounds.closer.closed(after, written, order.updates, order.until)
             state = rounds.commit(state, after, draft.hauls)
             rounds.acknowledge(draft.hauls)
         rounds.announce(state)

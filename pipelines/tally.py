@@ -17,10 +17,11 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ldpstream.devices.clerk import Clerk, Count, refusals
-from ldpstream.devices.desks import GRACE
-from ldpstream.pipelines.feed import MOST_MESSAGES
+from ldpstream.devices.collector.phases import Count, Phases, refusals
+from ldpstream.devices.collector.report_stores import GRACE
 from ldpstream.pipelines.launch import run_job
+from ldpstream.pipelines.sources.base import MOST_MESSAGES
+from ldpstream.pipelines.sources.kafka_topic import Topic
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.protocol.messages import Counts, Reports, Tally
 from ldpstream.protocol.plan import Plan
@@ -29,12 +30,11 @@ from ldpstream.schemas.study import Study
 from ldpstream.schemas.wire import REPORT, Notice
 from ldpstream.storage.closing import write_reports, write_tallies
 from ldpstream.storage.folder import Folder
-from ldpstream.storage.kafka import Topic
-from ldpstream.storage.shards import shards_for
-from ldpstream.storage.state import State
-from ldpstream.storage.store import Store, Written
-from ldpstream.storage.tables import table_tallies
-from ldpstream.storage.watermarks import Cursor
+from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.codecs import table_tallies
+from ldpstream.storage.tables.shards import shards_for
+from ldpstream.storage.tables.store import Store, Written
 from ldpstream.transforms.beam_files import durable_files
 from ldpstream.transforms.hints import Keyed
 from ldpstream.transforms.tallies import SumTallies
@@ -45,7 +45,7 @@ _Piece = tuple[tuple[int, int], list[tuple[str, int]]]
 
 
 @dataclass(frozen=True)
-class KafkaBallots:
+class KafkaReportCounter:
     """A topic of reports."""
 
     topic: Topic
@@ -131,13 +131,13 @@ def run_tally(
         raise InputError(str(error)) from None
     folder = Folder(durable_files(out), out, study)
     with folder.opened(study.plan(), None, None) as state:
-        clerk = Clerk(study, folder, state, KafkaBallots(topic, folder.store, options, keep_reports), phase)
+        phases = Phases(study, folder, state, KafkaReportCounter(topic, folder.store, options, keep_reports), phase)
         deadline: float | None = 0.0
         while deadline is not None:
-            before, now = clerk.state.closed, clock() - GRACE
+            before, now = phases.state.closed, clock() - GRACE
             try:
-                deadline = clerk.advance(now).deadline if deadline <= now else deadline
+                deadline = phases.advance(now).deadline if deadline <= now else deadline
             except Unreachable as error:
                 troubled(str(error))
-            closed(clerk.state.estimates[before:])
+            closed(phases.state.estimates[before:])
             time.sleep(_PAUSE)

@@ -7,14 +7,27 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context, Decimal, localcontext
 from fractions import Fraction
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.noise import TICKS
-from ldpstream.protocol.roles import Budget, Everyone
+from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
+from ldpstream.protocol.parts.polls import Poll
+from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.roles import Budget, Cohorts, Everyone
 
-if TYPE_CHECKING:
-    from ldpstream.protocol.plan import Plan
+
+class Spending(Protocol):
+    """The parts of a plan that cost privacy."""
+
+    @property
+    def roles(self) -> Everyone | Cohorts: ...
+    @property
+    def vote(self) -> VoteRandomizer: ...
+    @property
+    def estimate(self) -> MeanRandomizer | HadamardRandomizer | ProjectionRandomizer: ...
+    @property
+    def poll(self) -> Poll | None: ...
 
 
 @dataclass(frozen=True)
@@ -41,12 +54,12 @@ class Audit:
         return max(role.total for role in self.roles)
 
 
-def audit(plan: "Plan") -> Audit:
+def audit(plan: Spending) -> Audit:
     """Return the exact worst case for the whole study, from the integers that the randomizers use."""
     return _audit(plan, sys.maxsize, sys.maxsize, len(plan.poll.epochs) if plan.poll else 0)
 
 
-def odometer(plan: "Plan", decision: Bulletin) -> float:
+def odometer(plan: Spending, decision: Bulletin) -> float:
     """Return the most that any user can have lost by the end of an epoch, if the center was honest."""
     polls = bisect_right(plan.poll.epochs, decision.epoch) if plan.poll else 0
     # A yes needs an anchor from an earlier epoch, and only the panel answers outside an update.
@@ -54,7 +67,7 @@ def odometer(plan: "Plan", decision: Bulletin) -> float:
     return _audit(plan, decision.epoch - 1, asked, polls).epsilon_spent if decision.updates else 0.0
 
 
-def _audit(plan: "Plan", voting_epochs: int, asked: int, polls: int) -> Audit:
+def _audit(plan: Spending, voting_epochs: int, asked: int, polls: int) -> Audit:
     vote, roles = plan.vote, []
     one_way = max(Fraction(vote.yes_ticks, vote.no_ticks), Fraction(TICKS - vote.no_ticks, TICKS - vote.yes_ticks))
     for budget in plan.roles.budgets:

@@ -28,7 +28,7 @@ def hash_key(spelling: bytes) -> int:
 
 
 @dataclass(frozen=True)
-class Words:
+class Items:
     """Some items' keys and, where there is no dictionary, the UTF-8 of each.
 
     Two strings can share a key, so a spelling stays beside its own entry: looking it up by key would let one
@@ -38,30 +38,30 @@ class Words:
     keys: Ints
     spellings: NDArray[np.object_] | None = None
 
-    def __getitem__(self, keep: Ints | slice) -> "Words":
-        return Words(self.keys[keep], None if self.spellings is None else self.spellings[keep])
+    def __getitem__(self, keep: Ints | slice) -> "Items":
+        return Items(self.keys[keep], None if self.spellings is None else self.spellings[keep])
 
-    def followed_by(self, other: "Words") -> "Words":
+    def followed_by(self, other: "Items") -> "Items":
         """Return these items, and then the others."""
         keys = np.concatenate([self.keys, other.keys])
         if self.spellings is None or other.spellings is None:
-            return Words(keys)
-        return Words(keys, np.concatenate([self.spellings, other.spellings]))
+            return Items(keys)
+        return Items(keys, np.concatenate([self.spellings, other.spellings]))
 
 
-class Lexicon:
+class ItemEncoder:
     """Keys items by their place in a dictionary (from 1) or, with none, by a hash."""
 
     def __init__(self, dictionary: Sequence[str] | None) -> None:
         self.dictionary = dictionary
         self._places = {item: place for place, item in enumerate(dictionary or (), start=1)}
 
-    def words(self, texts: Sequence[str]) -> Words:
+    def encode(self, texts: Sequence[str]) -> Items:
         """Return the keys of any strings."""
         if self.dictionary is not None:
             places = np.fromiter(map(self._places.get, texts, repeat(OTHER)), np.int64, len(texts))
             for missed in np.flatnonzero(places == OTHER).tolist():
                 places[missed] = self._places.get(normalized(texts[missed]), OTHER)
-            return Words(places)
+            return Items(places)
         spellings = [normalized(text).encode(errors="backslashreplace") for text in texts]
-        return Words(np.array(list(map(hash_key, spellings)), np.int64), np.array(spellings, object))
+        return Items(np.array(list(map(hash_key, spellings)), np.int64), np.array(spellings, object))

@@ -55,8 +55,8 @@ class Noise:
         """Return one integer in [0, TICKS) for each user."""
         label = f"ldpstream/1/{self._fingerprint}/{purpose}/{epoch}".encode()
         cipher = Cipher(algorithms.AES256(hmac.digest(self._key, label, "sha256")), modes.ECB())
-        words = np.frombuffer(cipher.encryptor().update(users.tobytes()), "<u8")
-        return np.asarray(words[::2] >> np.uint64(11), np.int64)
+        encoded = np.frombuffer(cipher.encryptor().update(users.tobytes()), "<u8")
+        return np.asarray(encoded[::2] >> np.uint64(11), np.int64)
 
     def __reduce__(self) -> str:
         raise TypeError("Noise holds the secret key, so it must not be serialized into a job.")

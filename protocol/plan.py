@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.belief import FilterModel
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.holding import HoldModel
-from ldpstream.protocol.item_randomizers import HadamardRandomizer, ProjectionRandomizer
-from ldpstream.protocol.ladders import HeavyLadder, PaperLadder, WindowLadder
-from ldpstream.protocol.leaders import Listing
-from ldpstream.protocol.polls import Poll
-from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
-from ldpstream.protocol.roles import Cohorts, Everyone
-from ldpstream.protocol.triggers import BinomialTrigger, HoeffdingTrigger
+from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
+from ldpstream.protocol.parts.local_tests import HeavyThreshTest, ThreshTest, WindowTest
+from ldpstream.protocol.parts.models import FilterModel, LastUpdateModel, Listing
+from ldpstream.protocol.parts.polls import Poll
+from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.roles import Cohorts, Everyone
+from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
 
 
 @dataclass(frozen=True)
@@ -61,11 +59,12 @@ class Plan:
     updates: int
     """The most updates that the center will call, the first included."""
     roles: Everyone | Cohorts
-    ladder: PaperLadder | HeavyLadder | WindowLadder
+    ladder: ThreshTest | HeavyThreshTest | WindowTest
+    """The local test, under the name that stored plans have for it."""
     vote: VoteRandomizer
     trigger: HoeffdingTrigger | BinomialTrigger
     estimate: MeanRandomizer | HadamardRandomizer | ProjectionRandomizer
-    model: HoldModel | FilterModel
+    model: LastUpdateModel | FilterModel
     listing: Listing | None = None
     """Set in a study of frequencies."""
     poll: Poll | None = None

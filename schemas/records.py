@@ -12,8 +12,8 @@ from typing import IO, Any, Literal
 
 import fastavro
 
+from ldpstream.protocol.center.readings import Leader, Level, Reading, Status, within_range
 from ldpstream.protocol.messages import Tally
-from ldpstream.protocol.readings import Leader, Level, Reading, Status, within_range
 from ldpstream.schemas.study import Study
 
 FORMAT_VERSION = 1

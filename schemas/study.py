@@ -9,7 +9,6 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ldpstream.protocol import paper, tuned
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
@@ -226,6 +225,8 @@ class Study(Section):
 
     def plan(self) -> Plan:
         """Return the protocol's parameters for this study."""
+        from ldpstream.protocol.calibrations import paper, tuned  # they need SciPy, and a device's stored plan does not
+
         calibrate = paper.calibrate if self.calibration == "paper" else tuned.calibrate
         return calibrate(self.setting)
 

@@ -1,1 +1,1 @@
-"""Readers of event files, and the output folder. Nothing here is public API."""
+"""The output folder. Nothing here is public API."""

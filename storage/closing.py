@@ -8,14 +8,14 @@ from typing import Any, Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldpstream.protocol.center import Center, conclude
+from ldpstream.protocol.center.center import Center, conclude
 from ldpstream.protocol.messages import Reports, Tally
 from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
 from ldpstream.schemas.study import Study
-from ldpstream.storage.shards import StoredShard, shards_for
-from ldpstream.storage.state import State
-from ldpstream.storage.store import Store, Stored, Written
-from ldpstream.storage.tables import table_tallies, tally_table
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.codecs import table_tallies, tally_table
+from ldpstream.storage.tables.shards import StoredShard, shards_for
+from ldpstream.storage.tables.store import Store, Stored, Written
 
 
 def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
@@ -76,7 +76,7 @@ def _write_avro(store: Store, schema: Literal["oracle", "report"], records: Iter
     return Stored(name)
 
 
-class Registrar:
+class EpochCloser:
     """Turns written files into the next state. It keeps the center, so each epoch is estimated once."""
 
     def __init__(self, study: Study, store: Store) -> None:

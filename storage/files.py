@@ -9,14 +9,12 @@ from typing import IO, Protocol
 from filelock import FileLock, Timeout
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.readers.files import ReadableFiles
 from ldpstream.schemas.text import decoded
 
 
-class Files(Protocol):
-    """A file system. Paths are joined with "/"."""
-
-    def open(self, path: str) -> IO[bytes]:
-        """Open a file's bytes as they are stored."""
+class Files(ReadableFiles, Protocol):
+    """A file system."""
 
     def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
         """Write a file, which is durable once the context ends."""
@@ -26,9 +24,6 @@ class Files(Protocol):
 
     def delete(self, path: str) -> None:
         """Remove a file."""
-
-    def exists(self, path: str) -> bool:
-        """Return whether there is such a file."""
 
     def below(self, folder: str) -> list[str]:
         """Return the files at any depth below a folder, in order."""

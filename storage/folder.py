@@ -14,14 +14,14 @@ from dataclasses import replace
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
+from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.records import estimates_avro, estimates_csv, top_csv
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
-from ldpstream.storage.identity import Identity
 from ldpstream.storage.keys import GivenKey, Keyring, NoiseKey, key_check
-from ldpstream.storage.state import State, decode_state, encode_state
-from ldpstream.storage.store import Store
+from ldpstream.storage.state.identity import Identity
+from ldpstream.storage.state.state import State, decode_state, encode_state
+from ldpstream.storage.tables.store import Store
 
 _STATE = "private/state.json"
 _KEY = "private/key"
@@ -110,7 +110,7 @@ class Folder:
                 self.files.move(self.store.path(name), self.path(target))
         if self._published != state.closed:
             statistic = self._study.statistic
-            self.put(f"public/{PROSPECTUS}", Prospectus(state.terms, state.plan, statistic.dictionary).encode())
+            self.put(f"public/{PUBLIC_STUDY}", PublicStudy(state.terms, state.plan, statistic.dictionary).encode())
             if statistic.kind == "frequency":
                 self.put("public/top.csv", top_csv(state.estimates))
             self.put("public/estimates.avro", estimates_avro(state.estimates, state.plan.fingerprint))

@@ -12,24 +12,24 @@ import numpy as np
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally
-from ldpstream.schemas.prospectus import PROSPECTUS, Prospectus
+from ldpstream.readers.event_file import DAMAGE
+from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.records import FORMAT_VERSION
 from ldpstream.schemas.wire import NOTICE
-from ldpstream.storage.readers import DAMAGE
 
 
 class Published:
     """An output folder's `public/`, given as itself or as its parent."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        places = [place for place in (Path(folder, "public"), Path(folder)) if (place / PROSPECTUS).is_file()]
+        places = [place for place in (Path(folder, "public"), Path(folder)) if (place / PUBLIC_STUDY).is_file()]
         if not places:
-            raise InputError(f"{folder} has no public/{PROSPECTUS}. Name the folder that was given as --out.")
+            raise InputError(f"{folder} has no public/{PUBLIC_STUDY}. Name the folder that was given as --out.")
         self.folder = places[0]
-        with _reading(self.folder / PROSPECTUS) as path:
+        with _reading(self.folder / PUBLIC_STUDY) as path:
             stored = path.read_bytes()
             _check_version(json.loads(stored))
-            self.prospectus = Prospectus.decode(stored)
+            self.public_study = PublicStudy.decode(stored)
         self.estimates = list(self._records(self.folder / "estimates.avro"))
 
     @property
@@ -47,7 +47,7 @@ class Published:
         tallies = []
         for row in self.estimates:
             counts = reports.get(row["epoch"], Counts())
-            if self.prospectus.plan.listing and counts.total != row["reports"]:
+            if self.public_study.plan.listing and counts.total != row["reports"]:
                 raise InputError(f"{self.folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
             tallies.append(
                 Tally(row["epoch"], row["active"], Counts.of_dense([row["votes"] - row["ones"], row["ones"]]), counts)
@@ -59,7 +59,7 @@ class Published:
             for record in fastavro.reader(file):
                 assert isinstance(record, dict)
                 _check_version(record)
-                if record["fingerprint"] != self.prospectus.plan.fingerprint:
+                if record["fingerprint"] != self.public_study.plan.fingerprint:
                     raise ValueError("it belongs to another study")
                 yield record
 

@@ -5,8 +5,8 @@ from typing import Any
 import apache_beam as beam
 
 from ldpstream.protocol.plan import Plan
-from ldpstream.storage.buckets import by_shard
-from ldpstream.storage.shards import Shard
+from ldpstream.readers.buckets import by_shard
+from ldpstream.storage.tables.shards import Shard
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 
 

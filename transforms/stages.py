@@ -14,12 +14,13 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
+from ldpstream.protocol.center.global_update import fires
+from ldpstream.protocol.parts.roles import Everyone
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.population import Population
-from ldpstream.protocol.roles import Everyone
+from ldpstream.protocol.user.population import Population
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.keys import NoiseKey
-from ldpstream.storage.shards import Shard, StoredShard
+from ldpstream.storage.tables.shards import Shard, StoredShard
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.tallies import TallyEpochs
@@ -93,7 +94,7 @@ class _FindUpdate(Transform):
                 _addressed(voters, schedule, job.shards)
                 | "Vote" >> beam.ParDo(_Vote(job))
                 | TallyEpochs(job.epochs)
-                | "GlobalUpdate" >> beam.FlatMap(lambda t: [t.epoch] * job.plan.trigger.fires(t.votes))
+                | "GlobalUpdate" >> beam.FlatMap(lambda t: [t.epoch] * fires(job.plan.trigger, t.votes))
             )
         return (schedule, due) | beam.Flatten() | "Earliest" >> beam.CombineGlobally(_Extend())
 

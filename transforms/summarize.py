@@ -8,9 +8,9 @@ import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.readers.columns import Chunk, field_names, flattened, resolve, selected, table_of
+from ldpstream.readers.summaries import Summarizer, rejected_rows
 from ldpstream.schemas.study import Study
-from ldpstream.storage.columns import Chunk, field_names, flattened, resolve, selected, table_of
-from ldpstream.storage.summaries import Summarizer, rejected_rows
 
 REJECTED = "rejected"
 _BATCH_ROWS = 1 << 16

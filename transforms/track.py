@@ -11,17 +11,17 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.protocol.center import Center, conclude
+from ldpstream.protocol.center.center import Center, conclude
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
+from ldpstream.readers.summaries import through
 from ldpstream.schemas.records import Estimate, to_estimate
 from ldpstream.schemas.study import Study
-from ldpstream.storage.identity import Identity
 from ldpstream.storage.keys import GivenKey, NoiseKey
-from ldpstream.storage.shards import check_shards, shards_for
-from ldpstream.storage.summaries import through
+from ldpstream.storage.state.identity import Identity
+from ldpstream.storage.tables.shards import check_shards, shards_for
 from ldpstream.transforms.beam_files import given_key
 from ldpstream.transforms.hints import Collection, Transform
 from ldpstream.transforms.shards import ShardUsers

@@ -28,7 +28,7 @@ def read_flights(path: Path) -> pd.DataFrame:
 
 
 def true_shares(flights: pd.DataFrame) -> pd.Series:
-    """Return, by epoch, the mean over aircraft of each one's share of flights that arrived late. A cancelled one did not."""
+    """Return, by epoch, the mean over aircraft of each one's share of flights that arrived late."""
     return (flights.arr_delay > 15).groupby([flights.epoch, flights.tailnum]).mean().groupby("epoch").mean()
 
 

@@ -27,7 +27,7 @@ def test_twenty_kills_change_nothing(command, ldpstream, key_file):
     table, seen, chance = world.table(), MessageLog(), random.Random(0)
     source = ["in"] if command == "run" else ["--source", "in", "--idle", "0s", "--lateness", "0s"]
     words = [command, write_study(keys), *source, "--out", "out", "--key", key_file, "--keep-reports"]
-    kills, parts, progress, patience = 0, 0, [0], 2.0
+    kills, parts, progress, policy = 0, 0, [0], 2.0
     while kills < 20:
         if (parts < 15 and chance.random() < 0.7) or not parts:
             drop(between(table, parts, parts + 1), f"in/{parts}")
@@ -37,7 +37,7 @@ def test_twenty_kills_change_nothing(command, ldpstream, key_file):
         process = subprocess.Popen([SCRIPT, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         # Starting Python takes longer than the work, so count from when the work starts.
         wait_for(lambda lock=lock, process=process: lock.exists() or process.poll() is not None)
-        time.sleep(chance.uniform(0.4, 1) * patience)
+        time.sleep(chance.uniform(0.4, 1) * policy)
         assert process.poll() in (None, 0)
         was_working = process.poll() is None
         kills += was_working
@@ -46,7 +46,7 @@ def test_twenty_kills_change_nothing(command, ldpstream, key_file):
         seen.look()
         progress.append(closed_epochs())
         # Keep the kills near the moment of a commit, however fast the machine is.
-        patience *= 1.25 if was_working and progress[-1] == progress[-2] else 0.7
+        policy *= 1.25 if was_working and progress[-1] == progress[-2] else 0.7
     with ldpstream.capsys.disabled():
         print(f"\nEpochs closed after each start of {command}: {progress[1:]}")
     assert progress == sorted(progress)

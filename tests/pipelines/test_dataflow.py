@@ -7,14 +7,14 @@ import apache_beam as beam
 import pytest
 
 from ldpstream.pipelines.close_job import CloseJob
-from ldpstream.pipelines.endpoints import Endpoints
-from ldpstream.pipelines.ingest import ingest_job
+from ldpstream.pipelines.cycles import Cycles
+from ldpstream.pipelines.ingest_job import ingest_job
 from ldpstream.pipelines.launch import beam_options
-from ldpstream.pipelines.rounds import Rounds
+from ldpstream.pipelines.sources.endpoints import Endpoints
+from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream import stream_pipeline
 from ldpstream.schemas import parse_study
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.watermarks import Patience
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.stages import Job, Schedule
 from support import worlds
@@ -48,7 +48,7 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     )
     feed = Endpoints(kafka_config=str(settings)).feed("kafka://127.0.0.1:1/events", out)
     assert feed.topic._settings["sasl.password"] == "hunter2"
-    rounds = Rounds(study, out, feed, Patience.of(study.epochs, None, "10s"))
+    rounds = Cycles(study, out, feed, LatenessPolicy.of(study.epochs, None, "10s"))
     with rounds.folder.opened(study.plan(), GivenKey(str(key_file), False), fetch_key) as state:
         pipeline, store = beam.Pipeline(options=options), rounds.folder.store
         if job == "ingest":

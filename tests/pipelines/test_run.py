@@ -13,9 +13,9 @@ from ldpstream.pipelines import close_job
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage.closing import shards_to_close
-from ldpstream.storage.sources import Source
-from ldpstream.storage.state import State
-from ldpstream.storage.store import Stored
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.store import Stored
 from support import worlds
 from support.command import (
     avro_rows,
@@ -140,7 +140,9 @@ def test_other_users_under_a_reused_name_are_added(ldpstream):
 
 def test_the_number_of_public_files_does_not_depend_on_the_rows():
     study = worlds.study()
-    states = [State({}, study.plan(), "", pending=[Source("f", summaries=[Stored("f", rows=n)])]) for n in (1, 10**8)]
+    states = [
+        State({}, study.plan(), "", pending=[InputRecord("f", summaries=[Stored("f", rows=n)])]) for n in (1, 10**8)
+    ]
     assert len({shards_to_close(study, state, 1, keep_reports=True) for state in states}) == 1
     assert len({shards_to_close(study, state, 1, keep_reports=False) for state in states}) == 2
 

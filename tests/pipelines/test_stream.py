@@ -17,7 +17,7 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 from google.pubsub_v1 import types
 
-from ldpstream.pipelines import rounds
+from ldpstream.pipelines import cycles as rounds
 from ldpstream.schemas.records import avro_schema
 from support import worlds
 from support.command import (

@@ -9,13 +9,13 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 
-from ldpstream.pipelines.feed import Haul
-from ldpstream.pipelines.rounds import Rounds
+from ldpstream.pipelines.cycles import Cycles
+from ldpstream.pipelines.sources.base import ReadResult
+from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream_job import FollowStream
+from ldpstream.readers.messages import Decoder
 from ldpstream.schemas import parse_study
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.messages import Decoder
-from ldpstream.storage.watermarks import Patience
 from ldpstream.transforms.beam_files import fetch_key
 from support import worlds
 from support.command import avro_rows, between, closed_epochs, messages, protocol_alone, published
@@ -38,12 +38,12 @@ class Log:
         with open(self.folder / partition, "ab") as file:
             file.writelines(line + b"\n" for line in lines)
 
-    def read(self, partition, cursor, intake):
+    def read(self, partition, cursor, ingester):
         path = self.folder / partition
         lines = path.read_bytes().splitlines() if path.exists() else []
         new = lines[cursor.position :]
-        chunk = Decoder("null").chunk(new, intake.summarizer.study)
-        return Haul(partition, len(lines), True, [intake.take_chunk(partition, chunk)] if new else [])
+        chunk = Decoder("null").chunk(new, ingester.summarizer.study)
+        return ReadResult(partition, len(lines), True, [ingester.take_chunk(partition, chunk)] if new else [])
 
 
 @pytest.fixture
@@ -53,7 +53,9 @@ def play(tmp_path, key_file, monkeypatch):
 
     def run(keys, script, launched=0):
         study, log, out = parse_study(keys), Log(tmp_path), str(tmp_path / "out")
-        rounds = Rounds(study, out, log, Patience(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched), shards=2)
+        rounds = Cycles(
+            study, out, log, LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched), shards=2
+        )
         with rounds.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
             rounds.folder.commit(state)
         stream = Stream()

@@ -7,20 +7,22 @@ center that adapts to the messages can do no worse than the worst fixed sequence
 import itertools
 import math
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit, odometer
-from ldpstream.protocol.activity import Activity
-from ldpstream.protocol.ladders import PaperLadder
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.noise import TICKS, Noise, digest
-from ldpstream.protocol.polls import Poll
-from ldpstream.protocol.randomizers import MeanRandomizer, VoteRandomizer
-from ldpstream.protocol.roles import Cohorts, Everyone
-from ldpstream.protocol.users import Ledger, Users
+from ldpstream.protocol.parts.local_tests import ThreshTest
+from ldpstream.protocol.parts.polls import Poll
+from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.roles import Cohorts, Everyone
+from ldpstream.protocol.user import randomizers
+from ldpstream.protocol.user.activity import Activity
+from ldpstream.protocol.user.users import Ledger, Users
 from support import reference, worlds
 
 GRID = (0.0, 0.5, 1.0)
@@ -35,31 +37,25 @@ class FixedDraws:
 
 
 class Recorder:
-    """Stands for a randomizer, and finds by bisection the exact chances with which it samples."""
+    """Stands for a function that draws messages, and finds by bisection the exact chances with which it samples."""
 
-    def __init__(self, randomizer, outcomes, log):
-        self.randomizer, self.outcomes, self.log = randomizer, outcomes, log
-        self.known = {}
+    def __init__(self, sample, log):
+        self.sample, self.log, self.known = sample, log, {}
 
-    def __getattr__(self, name):
-        return getattr(self.randomizer, name)
-
-    def chances(self, inputs):
-        if inputs not in self.known:
-            levels = np.arange(1, self.outcomes)
+    def chances(self, randomizer, inputs):
+        if (randomizer, inputs) not in self.known:
+            levels = np.arange(1, getattr(randomizer, "levels", 2))
             low, high = np.zeros(len(levels), np.int64), np.full(len(levels), TICKS)
             while (low < high).any():
                 middle = (low + high) // 2
-                reaches = self.randomizer.randomize(*(np.full(len(levels), x) for x in inputs), middle) >= levels
+                reaches = self.sample(randomizer, *(np.full(len(levels), x) for x in inputs), middle) >= levels
                 low, high = np.where(reaches, middle + 1, low), np.where(reaches, high, middle)
-            self.known[inputs] = -np.diff(low, prepend=TICKS, append=0) / TICKS
-        return self.known[inputs]
+            self.known[randomizer, inputs] = -np.diff(low, prepend=TICKS, append=0) / TICKS
+        return self.known[randomizer, inputs]
 
-    report = MeanRandomizer.report
-
-    def randomize(self, *columns):
+    def __call__(self, randomizer, *columns):
         if len(columns[0]):
-            self.log.append(np.array([self.chances(inputs) for inputs in zip(*columns[:-1], strict=True)]))
+            self.log.append(np.array([self.chances(randomizer, inputs) for inputs in zip(*columns[:-1], strict=True)]))
         return np.zeros(len(columns[0]), np.int64)
 
 
@@ -77,18 +73,23 @@ def loss_of(messages):
 
 def worst_loss(plan, user, courses, grid=GRID):
     """Run the real `Users`, with one copy of the same user for each possible input."""
-    log, worst = [], 0.0
-    recording = replace(
-        plan, vote=Recorder(plan.vote, 2, log), estimate=Recorder(plan.estimate, plan.estimate.levels, log)
-    )
-    if plan.poll:
-        recording = replace(recording, poll=replace(plan.poll, response=Recorder(plan.poll.response, 2, log)))
+    log = []
+    with mock.patch.multiple(
+        randomizers,
+        noisy_votes=Recorder(randomizers.noisy_votes, log),
+        noisy_levels=Recorder(randomizers.noisy_levels, log),
+    ):
+        return worst_logged_loss(plan, user, courses, grid, log)
+
+
+def worst_logged_loss(plan, user, courses, grid, log):
+    worst = 0.0
     inputs = np.array(list(itertools.product(grid, repeat=len(courses[0]))))
     rows = np.arange(len(inputs))
     for course in courses:
         log.clear()
         users = Users(
-            recording, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, digest([user] * len(rows)))
+            plan, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, digest([user] * len(rows)))
         )
         for (bulletin, decision), means in zip(course, inputs.T, strict=True):
             activity = Activity(rows, np.full(len(rows), 1000.0), means)
@@ -128,7 +129,7 @@ def small_paper_plan(yes_votes, estimates):
         plan,
         updates=estimates,
         roles=Everyone(yes_votes, estimates),
-        ladder=PaperLadder(radius=0.1, top=2),
+        ladder=ThreshTest(radius=0.1, top=2),
         vote=VoteRandomizer.symmetric(0.4),
         estimate=MeanRandomizer.at(0.3),
     )
@@ -166,8 +167,8 @@ def test_too_few_epochs_cannot_reach_the_accountants_loss():
 def test_tuned_loss_is_exactly_the_accountants(epsilon, role):
     plan = replace(worlds.study(4, epsilon=epsilon).plan(), updates=2, roles=Cohorts(2, 4, 300, 300))
     ids = [str(number) for number in range(100)]
-    seats = plan.roles.seat(digest(ids), plan.fingerprint)
-    user = ids[np.flatnonzero((seats.role == role) & (seats.turn == 1))[0]]
+    assignments = plan.roles.assign(digest(ids), plan.fingerprint)
+    user = ids[np.flatnonzero((assignments.role == role) & (assignments.turn == 1))[0]]
     loss = worst_loss(plan, user, orderly_courses(4) + lying_courses(4, 60, cohort=1))
     assert loss == pytest.approx(audit(plan).roles[role].total, abs=1e-12)
     assert loss == pytest.approx(epsilon, abs=1e-12)

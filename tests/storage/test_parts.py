@@ -12,12 +12,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ldpstream.protocol.grouping import grouped, sums
+from ldpstream.protocol.user.grouping import grouped, sums
+from ldpstream.readers import buckets
+from ldpstream.readers.formats import parts
+from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas.records import avro_schema
-from ldpstream.storage import buckets, intake, parts
+from ldpstream.storage import ingest as ingester
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.store import Store
-from ldpstream.storage.summaries import Summarizer
+from ldpstream.storage.tables.store import Store
 from support import worlds
 from support.command import messages, protocol_alone, published, write_study
 
@@ -41,10 +43,10 @@ WRITERS = {
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_file_read_in_parts_gives_the_same(kind, ldpstream, key_file, monkeypatch):
     monkeypatch.setattr(parts, "PART_BYTES", 5000)
-    monkeypatch.setattr(intake, "_BLOCK", 333)
+    monkeypatch.setattr(ingester, "_BLOCK", 333)
     monkeypatch.setattr(buckets, "_ROWS_PER_PIECE", 20)
     WRITERS[kind](SMALL.table(), "events")
-    assert len(intake.Intake(Summarizer(worlds.study(4)), LocalFiles(), None, 0, [], []).survey("events")[1]) > 3
+    assert len(ingester.Ingester(Summarizer(worlds.study(4)), LocalFiles(), None, 0, [], []).survey("events")[1]) > 3
     run = ("run", write_study(KEYS), "events", "--out", "out", "--key", key_file)
     assert f"Rows taken: {len(SMALL.table()):,}." in ldpstream(*run, "--until", 2, "--shards", 5).out
     ldpstream(*run, "--shards", 3)

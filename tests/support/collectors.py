@@ -7,7 +7,7 @@ import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
-from ldpstream.devices.serving import listen, make_app, server_for
+from ldpstream.devices.collector.server import listen, make_app, server_for
 from support.command import wait_for
 
 ORIGIN, DAY = 1_704_067_200, 86_400
@@ -23,9 +23,9 @@ class Clock:
 
 @contextmanager
 def collector(opening, clock, out="out", token=None):
-    with opening as desk, listen("127.0.0.1", 0) as listener:
+    with opening as store, listen("127.0.0.1", 0) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        server = server_for(make_app(desk, Path(out, "public"), token, clock))
+        server = server_for(make_app(store, Path(out, "public"), token, clock))
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         try:

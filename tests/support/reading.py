@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from ldpstream.protocol.activity import ONE
+from ldpstream.protocol.user.activity import ONE
+from ldpstream.readers.event_file import EventFile
+from ldpstream.readers.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.readers import EventFile
-from ldpstream.storage.summaries import Summarizer
 
 
 def read(study, path):

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ldpstream.protocol.activity import History, to_fixed
-from ldpstream.protocol.items import Lexicon
+from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import Noise, digest
+from ldpstream.protocol.user.activity import History, to_fixed
+from ldpstream.protocol.user.randomizers import noisy_estimates, noisy_votes
 from ldpstream.schemas.wire import REPORT, plan_hash
 from support import worlds
 
@@ -45,27 +46,32 @@ def _study(name, keys):
 
 def _case(study, plan, user, epoch):
     digests = digest([user])
-    draw, seats = partial(Noise(KEY, plan.fingerprint).draw, digests, epoch), plan.roles.seat(digests, plan.fingerprint)
+    draw, assignments = (
+        partial(Noise(KEY, plan.fingerprint).draw, digests, epoch),
+        plan.roles.assign(digests, plan.fingerprint),
+    )
     if plan.listing:
         given = {"shares": SHARES[epoch % 2]}
         weights, values = (
             np.array([*given["shares"].values()]),
-            Lexicon(study.statistic.dictionary).words([*given["shares"]]),
+            ItemEncoder(study.statistic.dictionary).encode([*given["shares"]]),
         )
     else:
         given = {"mean": epoch / 8}
         weights, values = np.ones(1), to_fixed(np.array([given["mean"]]))
     rows = np.zeros(len(weights), np.int64)
-    value = plan.estimate.report(History.of(rows + 1, rows, to_fixed(weights), values).activity, np.ones(1, bool), draw)
+    value = noisy_estimates(
+        plan.estimate, History.of(rows + 1, rows, to_fixed(weights), values).activity, np.ones(1, bool), draw
+    )
     report = {"fingerprint": plan.fingerprint, "user": user, "epoch": epoch, "kind": "estimate", "value": value.item()}
     return {
         "user": user,
         "digest": digests.tobytes().hex(),
-        "role": plan.roles.budgets[seats.role[0]].role,
-        "turn": seats.turn.item(),
+        "role": plan.roles.budgets[assignments.role[0]].role,
+        "turn": assignments.turn.item(),
         "epoch": epoch,
         "vote_draw": draw("vote").item(),
-        "vote_if_no_and_if_yes": plan.vote.randomize(np.array([False, True]), draw("vote")).tolist(),
+        "vote_if_no_and_if_yes": noisy_votes(plan.vote, np.array([False, True]), draw("vote")).tolist(),
         **given,
         "body": REPORT.dump_json(report).decode(),
     }

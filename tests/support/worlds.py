@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.activity import History, to_fixed
-from ldpstream.protocol.items import Lexicon
+from ldpstream.protocol.center.center import Center
+from ldpstream.protocol.items import ItemEncoder
+from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.noise import Noise, digest
-from ldpstream.protocol.population import Population
-from ldpstream.protocol.users import Ledger
+from ldpstream.protocol.user.activity import History, to_fixed
+from ldpstream.protocol.user.population import Exchange, Population
+from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.schemas import parse_study
 
 START = np.datetime64("2024-01-01T00:00:00", "us")
@@ -27,6 +29,17 @@ class EventClass:
     time: object
     value: float
     weight: int
+
+
+def follow(population, plan, noise, dictionary):
+    """Run a whole study, users and center, epoch by epoch. The ledger is spent."""
+    users, center = Users(plan, noise, population.digests, population.ledger), Center(plan, dictionary)
+    for epoch in range(1, plan.epochs + 1):
+        activity = population.history.at(epoch)
+        votes = users.vote(center.bulletin, activity)
+        decision = center.decide(len(activity), Counts.of(votes))
+        exchange = Exchange.after(users, votes, decision, activity, len(activity))
+        yield exchange, center.close(exchange.tally())
 
 
 def key(seed=0):
@@ -83,7 +96,7 @@ class World:
 
     def population(self, plan):
         epochs, users, weights, values = self.rows()
-        values = self.lexicon.words(values) if plan.listing else to_fixed(weights * values)
+        values = self.encoder.encode(values) if plan.listing else to_fixed(weights * values)
         history = History.of(epochs + 1, users, to_fixed(weights), values)
         return Population(digest(self.ids), Ledger.blank(plan, digest(self.ids)), history)
 
@@ -95,7 +108,7 @@ class World:
         """Run the protocol alone, and return its exchanges, its readings and the final ledger."""
         population = self.population(plan)
         noise = Noise(key(seed), plan.fingerprint)
-        exchanges, readings = zip(*population.follow(plan, noise, self.dictionary), strict=True)
+        exchanges, readings = zip(*follow(population, plan, noise, self.dictionary), strict=True)
         return exchanges, readings, population.ledger
 
     def table(self, seed=0):
@@ -126,8 +139,8 @@ class ItemWorld(World):
         return cls(counts, drawn / events, items, tuple(sorted(items)) if dictionary else None)
 
     @property
-    def lexicon(self):
-        return Lexicon(self.dictionary)
+    def encoder(self):
+        return ItemEncoder(self.dictionary)
 
     @property
     def truth(self):

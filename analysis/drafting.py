@@ -1,0 +1,133 @@
+"""Drafts a study file from an event file's columns.
+
+A study file is public, so nothing in it is taken from the values: only their type, and who was active when.
+"""
+
+import json
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import PurePath
+
+import numpy as np
+import pyarrow as pa
+
+from ldpstream.analysis.user_column import guess_user
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.cells.numbers import to_numbers
+from ldpstream.readers.cells.times import TimeReader
+from ldpstream.readers.cells.types import Conventions, present
+from ldpstream.schemas.study import Input
+
+_ID = r"(?i:(^|[\W_])(uu)?id)$|[a-z]I[dD]$"
+_TIME = r"time|date|stamp|day|when|^ts$|_at$"
+_VALUE = r"value"
+_PLAUSIBLE = (631_152_000 * 10**6, 4_102_444_800 * 10**6)
+"""1990 to 2100."""
+_STATISTICS = {
+    "bits": 'kind = "rate"            # the share of events that are true',
+    "numbers": """kind = "mean"
+range = [0, 100]         # EDIT: from what you know, not from the data; values are clamped
+# For the share of values over a limit, use kind = "rate" and above = 15 instead.""",
+    "text": """kind = "frequency"       # the most frequent items
+# dictionary = "items.txt"  # one on each line; with it, far fewer users are needed""",
+}
+_DRAFT = """\
+# A study file is public. Check each line marked EDIT: only [input] can change once the study has started.
+# Then try: ldpstream check, ldpstream plan, ldpstream run.
+name = {name}
+epsilon = 1.0            # EDIT: each user's total, over all epochs
+users = {users}  # EDIT: about how many the study will ever see
+
+[epochs]
+start = {start}  # EDIT
+length = "1d"            # EDIT: s, m, h, d, w or mo
+count = 30               # EDIT
+
+# The columns, and what they hold:
+{columns}
+[input]                  # EDIT: these are guesses
+# Each id gets an ε of its own, so user must be the same in all of one person's events.
+{alternatives}user = {user}
+time = {time}
+value = {value}
+canonical_ids = true     # one user for all spellings of a UUID
+# fill = false           # what a missing value stands for; without it, who has none is exposed
+
+[statistic]
+{statistic}
+
+[expect]                 # optional guesses; they affect accuracy, never privacy
+# events_per_epoch = 20  # for an active user
+# active = 0.5           # the share of users active in an epoch
+# changes = 4
+# smallest_change = 0.1  # as a share of the range
+# drift = true           # it also moves gradually
+"""
+
+
+def draft_study(path: str, sample: pa.Table) -> tuple[str, bool]:
+    """Return a commented study file, given some rows of all the file's columns, and whether it names a user."""
+    columns = {name: sample[name].combine_chunks() for name in sample.column_names}
+    times = {name: found for name, column in columns.items() if (found := _times(column)) is not None}
+    kinds = {name: "times" if name in times else _kind(column) for name, column in columns.items()}
+    time = _pick(list(times) or list(columns), _TIME)
+    user, worth_a_look = guess_user({name: column for name, column in columns.items() if name != time})
+    others = [name for name in columns if name not in (user, time)]
+    value = _pick(
+        sorted(
+            others,
+            key=lambda name: (kinds[name] != "bits", kinds[name] in ("empty", "times"), bool(re.search(_ID, name))),
+        ),
+        _VALUE,
+    )
+    start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
+    alternatives = ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value))
+    draft = _DRAFT.format(
+        name=_quoted(PurePath(path).name.partition(".")[0] or "study"),
+        users=int(float(f"{len(present(columns[user]).unique()):.1g}")) if user else 10_000,
+        start=f"{start:%Y-%m-%d}T00:00:00Z",
+        columns="\n".join(f"#   {_quoted(name)}: {kind}" for name, kind in kinds.items()),
+        statistic=_STATISTICS.get(kinds[value], _STATISTICS["text"]),
+        user=_quoted(user or ""),
+        alternatives=f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n" * bool(alternatives),
+        time=_quoted(time),
+        value=_quoted(value),
+    )
+    return draft, user is not None
+
+
+def _pick(names: list[str], pattern: str) -> str:
+    return next((name for name in names if re.search(pattern, name, re.IGNORECASE)), names[0])
+
+
+def _some(column: pa.Array) -> pa.Array:
+    return present(column.take(np.arange(0, len(column), 1 + len(column) // 1000)))
+
+
+def _times(column: pa.Array) -> int | None:
+    """Return an early time of the column, if it holds times."""
+    reader = TimeReader(None, *_PLAUSIBLE)
+    for order in (None, "day-first"):
+        with suppress(InputError):
+            conventions = Conventions(Input(date_order=order))
+            first = reader.read(_some(column), conventions, None)
+            if len(first) and np.mean((_PLAUSIBLE[0] < first) & (first < _PLAUSIBLE[1])) > 0.9:
+                every = reader.read(column, conventions, None)
+                return int(np.quantile(every[every > _PLAUSIBLE[0]], 0.001, method="lower"))
+            break
+    return None
+
+
+def _kind(column: pa.Array) -> str:
+    numbers = to_numbers(_some(column), Conventions(Input(), learns=False))
+    if not len(numbers):
+        return "empty"
+    if np.isnan(numbers).mean() > 0.1:
+        return "text"
+    return "bits" if set(numbers[~np.isnan(numbers)].tolist()) <= {0, 1} else "numbers"
+
+
+def _quoted(text: str) -> str:
+    """A name stays a TOML string, whatever is in it."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,72 @@
+"""Reads input as a run would, and only counts. It spends nothing and stores nothing."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.user.activity import ONE
+from ldpstream.readers.counts import InputCounts
+from ldpstream.readers.event_file import EventFile
+from ldpstream.readers.summaries import Summarizer
+from ldpstream.schemas.study import Study
+from ldpstream.storage.files import Files
+
+_PAIRS = pa.schema([("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())])
+_KEYS = ["user", "epoch"]
+_MOST_UNMERGED = 4_000_000
+
+
+@dataclass
+class Inspection:
+    """What the input holds. For the operator's eyes only."""
+
+    sources: list[InputCounts] = field(default_factory=list)
+    layouts: Counter[str] = field(default_factory=Counter)
+    """How many files have each format and choice of columns."""
+    users: int = 0
+    active: dict[int, int] = field(default_factory=dict)
+    events: dict[int, float] = field(default_factory=dict)
+    exposed_users: int = 0
+    """How many users are absent from some epoch only because none of their rows in it has a usable value."""
+    lookalike_ids: int = 0
+    """How many ids differ from another only in case or in leading zeros."""
+
+
+def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
+    """Read every file."""
+    found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
+    valueless = [_PAIRS.empty_table().select(_KEYS)]
+    for path in paths:
+        file, source = EventFile(files, path, study), InputCounts(path)
+        for description, columns in file.describe():
+            found.layouts[
+                f"{description}; " + ", ".join(f"{k} = {columns[name]!r}" for k, name in study.columns.items())
+            ] += 1
+        for chunk, summary in file.summaries(summarizer):
+            source.count(chunk, summary)
+            valueless.append(summary.valueless.group_by(_KEYS).aggregate([]))
+            sums.append(summary.table.select(_PAIRS.names).cast(_PAIRS))
+            if (unmerged := unmerged + len(summary.table)) > max(_MOST_UNMERGED, len(sums[0])):
+                sums, unmerged = [_merged(sums)], 0
+        found.sources.append(source)
+    if sums:
+        pairs = _merged(sums)
+        epochs = pairs["epoch"].to_numpy()
+        active, events = np.bincount(epochs), np.bincount(epochs, pairs["weight"].to_numpy() / ONE)
+        ids = pairs["user"].unique()
+        found.users = len(ids)
+        found.lookalike_ids = len(ids) - len(pc.utf8_ltrim(pc.utf8_lower(ids), "0").unique())
+        absent = pa.concat_tables(valueless).join(pairs.select(_KEYS), _KEYS, join_type="left anti")
+        found.exposed_users = len(absent["user"].unique())
+        found.active = {int(epoch): int(active[epoch]) for epoch in np.flatnonzero(active)}
+        found.events = {epoch: float(events[epoch]) for epoch in found.active}
+    return found
+
+
+def _merged(sums: list[pa.Table]) -> pa.Table:
+    merged = pa.concat_tables(sums).group_by(_KEYS).aggregate([("weight", "sum")])
+    return merged.rename_columns({"weight_sum": "weight"}).select(["user", "epoch", "weight"]).cast(_PAIRS)

@@ -1,0 +1,1 @@
+"""The real protocol and its baselines, on users whose truth is known."""

@@ -1,0 +1,172 @@
+"""Runs the real protocol and its baselines on one population, and scores them against the truth."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from ldpstream.analysis.simulation import baselines
+from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, digests_of, noise_of, run_protocol
+from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.calibrations.tuned import Design
+from ldpstream.protocol.center.center import oracle_for
+from ldpstream.protocol.center.global_update import GlobalUpdate
+from ldpstream.protocol.center.oracles import debiased
+from ldpstream.protocol.center.readings import Reading, within_range
+from ldpstream.protocol.items import Items
+from ldpstream.protocol.messages import Counts, Reports
+from ldpstream.protocol.parts.randomizers import MeanRandomizer
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.user.randomizers import noisy_estimates
+from ldpstream.schemas.study import Study
+
+OURS = "ldpstream"
+PANELS = ("panel, raw", "panel, best moving average", "panel, change-point pooling")
+MEMOIZED = "memoized (no lifetime ε)"
+
+
+class Scenario(SimulatedUsers, Protocol):
+    """A population whose truth is known."""
+
+    @property
+    def truth(self) -> Floats:
+        """For each epoch, the tracked quantity, or NaN where nobody is active."""
+
+    @property
+    def changes(self) -> Ints | None:
+        """The epochs that begin a stretch, where they are known."""
+
+    @property
+    def watched(self) -> Items | None:
+        """In a study of frequencies, the item whose share is scored."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run. Every series is a share of the range, by epoch."""
+
+    truth: Floats
+    series: dict[str, Floats]
+    low: Floats
+    high: Floats
+    updates: list[int]
+    outrun_at: int | None
+
+
+@dataclass(frozen=True)
+class Score:
+    """Medians over trials, in the statistic's own units."""
+
+    mean_error: float
+    worst_error: float
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How all methods did."""
+
+    methods: dict[str, Score]
+    coverage: float
+    """The share of all epochs, in all trials, whose interval held the truth."""
+    width: float
+    updates: float
+    outrun: int
+    """In how many trials the plan ran out of updates."""
+    trials: int
+
+
+def simulate(study: Study, scenario: Scenario, seed: int) -> Trial:
+    """Return one trial."""
+    plan = study.plan()
+    readings = list(run_protocol(plan, scenario, seed, study.statistic.dictionary))
+    estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scenario.watched))).T)
+    return Trial(
+        scenario.truth,
+        {OURS: estimate} | dict(_baselines(study, scenario, seed)),
+        low,
+        high,
+        updates=[reading.epoch for reading in readings if reading.updated],
+        outrun_at=next((reading.epoch for reading in readings if reading.status == "exhausted"), None),
+    )
+
+
+def score(trials: Sequence[Trial], scale: float = 1.0) -> Scores:
+    """Sum trials up."""
+    methods = {}
+    for name in trials[0].series:
+        errors = np.abs([trial.series[name] - trial.truth for trial in trials]) * scale
+        methods[name] = Score(float(np.median(np.nanmean(errors, axis=1))), float(np.median(np.nanmax(errors, axis=1))))
+    truth, low, high = (np.array([getattr(trial, part) for trial in trials]) for part in ("truth", "low", "high"))
+    known = ~np.isnan(truth)
+    return Scores(
+        methods,
+        coverage=float(((low <= truth) & (truth <= high))[known].mean()),
+        width=float((high - low)[known].mean()) * scale,
+        updates=float(np.median([len(trial.updates) for trial in trials])),
+        outrun=sum(trial.outrun_at is not None for trial in trials),
+        trials=len(trials),
+    )
+
+
+def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> Iterator[tuple[float, float, float]]:
+    """An epoch with no estimate is scored as a guess of the middle."""
+    if watched is None:
+        levels = (reading.level for reading in readings)
+        yield from ((level.estimate, level.low, level.high) if level else (0.5, 0, 1) for level in levels)
+        return
+    global_update, oracle = GlobalUpdate(plan), oracle_for(plan)
+    for reading in readings:
+        oracle.add(global_update.end_epoch(reading.tally)[0])
+        answers = oracle.ask(watched) if oracle.is_ready else None
+        share, error = (answers.estimate.item(), answers.error.item()) if answers else (0.5, 1)
+        yield share, share - error, share + error
+
+
+def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[str, Floats]]:
+    truth, epochs, design = scenario.truth, np.arange(1, study.epochs.count + 1), Design.of(study.setting)
+    values, reports = _sampled(design, scenario, epochs, seed)
+    yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
+    yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)
+    yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.report_variance), truth)
+    if scenario.watched is None:
+        random, active = (
+            np.random.default_rng([seed, 2]),
+            np.array([scenario.active(int(epoch)) for epoch in epochs], float),
+        )
+        level = baselines.latest(truth, active)
+        split = baselines.responses(level, active, study.epsilon / len(epochs), random)
+        yield (
+            "ε split over epochs, best moving average",
+            baselines.best_of(baselines.moving_averages(split, active), truth),
+        )
+        yield (
+            "binary tree (Erlingsson et al.)",
+            np.clip(baselines.binary_tree(level, active.max(), study.epsilon, random), 0, 1),
+        )
+        yield MEMOIZED, np.clip(baselines.memoized(level, active.max(), study.epsilon, random), 0, 1)
+    if scenario.changes is not None:
+        known = baselines.latest(*_sampled(design, scenario, scenario.changes, seed + 10**6))
+        yield "clairvoyant", np.clip(known[scenario.changes.searchsorted(epochs, side="right") - 1], 0, 1)
+
+
+def _sampled(design: Design, scenario: Scenario, epochs: Ints, seed: int) -> tuple[Floats, Floats]:
+    """Divide all users evenly among some epochs, to report once with the whole ε, as `tuned` would have them."""
+    randomizer, digests, noise = design.estimate, digests_of(scenario.users), noise_of(seed, "baseline")
+    order = np.random.default_rng([seed, 3]).permutation(scenario.users)
+    values, reports = np.zeros((2, len(epochs)))
+    for turn, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
+        if len(activity := scenario.draw(epoch, np.sort(users))):
+            sent = noisy_estimates(
+                randomizer, activity, np.ones(len(activity), bool), partial(noise.draw, digests[activity.users], epoch)
+            )
+            reports[turn] = len(sent)
+            if isinstance(randomizer, MeanRandomizer):
+                values[turn] = randomizer.debiased[sent].mean()
+            elif scenario.watched:
+                support = randomizer.support(
+                    Counts.of(Reports(epoch, "estimate", activity.users, sent)), scenario.watched
+                )
+                values[turn] = debiased(randomizer, support, len(sent)).item()
+    return values, reports

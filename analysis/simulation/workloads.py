@@ -1,0 +1,139 @@
+"""Made-up telemetry with a known truth. Three equal groups start at rates of 0.3, 0.2 and 0.4."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.calibrations.tuned import GUESSED_DRIFT, Design
+from ldpstream.protocol.plan import Setting
+from ldpstream.protocol.user.activity import Activity
+
+_START = np.array([0.3, 0.2, 0.4])
+
+
+class RateUsers:
+    """User i is in group i mod 3, and each of its events is 1 with the group's rate plus its own offset."""
+
+    watched = None
+
+    def __init__(self, rates: Floats, users: int, events: float, active: float, spread: float, seed: int) -> None:
+        self.users = users
+        self._rates, self._events, self._active = rates, events, active
+        self._random = np.random.default_rng([seed, 1])
+        self._offsets = self._random.normal(0, spread, users)
+        self._is_uneven = spread > 0 or events != round(events)
+
+    @cached_property
+    def truth(self) -> Floats:
+        """For each epoch, the mean of the users' rates."""
+        truth = np.zeros(len(self._rates))
+        for group in range(len(_START)):
+            offsets = np.sort(self._offsets[group :: len(_START)])
+            sums, rates = np.r_[0, offsets.cumsum()], self._rates[:, group]
+            low, high = offsets.searchsorted(-rates), offsets.searchsorted(1 - rates)
+            truth += (high - low) * rates + sums[high] - sums[low] + len(offsets) - high
+        return truth / self.users
+
+    @cached_property
+    def changes(self) -> Ints:
+        """The epochs that begin a stretch."""
+        return np.flatnonzero(np.diff(self._rates, axis=0, prepend=-1).any(axis=1)) + 1
+
+    def active(self, epoch: int) -> int:
+        """Return about how many are active in an epoch."""
+        return max(1, round(self.users * self._active * (1 - np.exp(-self._events) * self._is_uneven)))
+
+    def draw(self, epoch: int, users: Ints) -> Activity:
+        """Return the activity of those among `users` who are active."""
+        random = self._random
+        events = random.poisson(self._events, len(users)) if self._is_uneven else np.full(len(users), int(self._events))
+        present = events > 0 if self._active == 1 else (events > 0) & (random.random(len(users)) < self._active)
+        users, events = users[present], events[present]
+        rates = np.clip(self._rates[epoch - 1, users % len(_START)] + self._offsets[users], 0, 1)
+        return Activity(users, events.astype(np.float64), random.binomial(events, rates) / events)
+
+
+def _steps(random: np.random.Generator, epochs: int, count: int, sizes: tuple[float, float], lone: int) -> Floats:
+    """Steps up and down. The first `lone` of them, in random order, move one group by 1.5 times as much."""
+    rates = np.tile(_START, (epochs, 1))
+    times = np.sort(random.choice(np.arange(1, epochs), min(count, epochs - 1), replace=False))
+    for time, is_lone in zip(times, random.permutation(count) < lone, strict=False):
+        moved = random.integers(len(_START), size=1) if is_lone else np.arange(len(_START))
+        step = random.uniform(*sizes) * (1.5 if is_lone else 1) * random.choice([-1, 1])
+        room_up, room_down = 1 - rates[time, moved].max(), rates[time, moved].min()
+        if abs(step) + 0.02 > (room_up if step > 0 else room_down):
+            step = abs(step) * (1 if room_up > room_down else -1)
+        rates[time:, moved] += step
+    return np.asarray(np.clip(rates, 0, 1))
+
+
+def _sharp(random: np.random.Generator, epochs: int, count: int = 6) -> Floats:
+    return _steps(random, epochs, count, (0.15, 0.25), lone=count // 3)
+
+
+def _small(random: np.random.Generator, epochs: int) -> Floats:
+    return _steps(random, epochs, 6, (0.03, 0.06), lone=0)
+
+
+def _incidents(random: np.random.Generator, epochs: int) -> Floats:
+    rates = np.tile(_START, (epochs, 1))
+    for third in np.array_split(np.arange(1, epochs), 3):
+        if len(third):
+            start = random.choice(third[: max(1, len(third) - 25)])
+            rates[start : min(start + random.integers(6, 25), third[-1])] += random.uniform(0.2, 0.3)
+    return rates
+
+
+def _drift(random: np.random.Generator, epochs: int) -> Floats:
+    return np.asarray(_START + 0.12 * np.sin(2 * np.pi * np.arange(epochs) / epochs)[:, None])
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A shape of change, with the sizes and the `[expect]` of its standard study."""
+
+    rates: Callable[[np.random.Generator, int], Floats]
+    expect: dict[str, Any]
+    users: int = 200_000
+    epochs: int = 1024
+    events: float = 400
+    spread: float = 0.0
+    """The standard deviation of users' own offsets. Such users also differ in their numbers of events."""
+
+    def population(self, seed: int, users: int, epochs: int, events: float, active: float = 1.0) -> RateUsers:
+        """Return users of this shape, at any size."""
+        return RateUsers(self.rates(np.random.default_rng(seed), epochs), users, events, active, self.spread, seed)
+
+    def study_keys(self, name: str) -> dict[str, Any]:
+        """Return the keys of its standard study."""
+        epochs = {"rounds": int(self.events), "count": self.epochs}
+        keys = {"name": name, "epsilon": 1.0, "users": self.users, "epochs": epochs}
+        return keys | {"statistic": {"kind": "rate"}, "expect": self.expect}
+
+
+def expected(setting: Setting) -> Workload:
+    """Return a workload that does what a study's `[expect]` says: steps, and drift as a random walk."""
+    design = Design.of(setting)
+
+    def rates(random: np.random.Generator, epochs: int) -> Floats:
+        steps = _steps(random, epochs, design.changes, (design.sizes.min(), design.sizes.max()), lone=0)
+        wander = random.normal(0, GUESSED_DRIFT / epochs**0.5 * setting.drift, (epochs, 1)).cumsum(axis=0)
+        return np.asarray(np.clip(steps + wander, 0, 1))
+
+    return Workload(rates, {})
+
+
+_SHARP = {"changes": 6, "smallest_change": 0.075, "groups": 3}
+WORKLOADS = {
+    "sharp": Workload(_sharp, _SHARP),
+    "incidents": Workload(_incidents, {"changes": 6, "smallest_change": 0.2}, users=100_000, epochs=8192),
+    "small": Workload(_small, {"changes": 6, "smallest_change": 0.03}),
+    "drift": Workload(_drift, {"changes": 0, "drift": True}),
+    "sparse": Workload(_sharp, _SHARP, events=5, spread=0.08),
+    "twice-the-changes": Workload(lambda random, epochs: _sharp(random, epochs, 12), _SHARP),
+    "unannounced-drift": Workload(_drift, _SHARP),
+}

@@ -1,0 +1,5 @@
+"""What runs on a device."""
+
+from ldpstream.devices.client.client import Client
+
+__all__ = ["Client"]

@@ -1,0 +1,1 @@
+"""The server that devices report to. It sees only randomized messages."""

@@ -1,0 +1,74 @@
+"""Sets a collector up on its output folder, and runs it."""
+
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from datetime import timedelta
+from pathlib import Path
+
+from ldpstream.devices.collector.phases import Phases
+from ldpstream.devices.collector.report_stores import (
+    ForwardingReportStore,
+    LocalReportStore,
+    ReportDatabase,
+    ReportStore,
+    ReportTopic,
+)
+from ldpstream.protocol.errors import InputError, needing_extra
+from ldpstream.schemas.study import Study
+from ldpstream.schemas.wire import NOTICE
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.folder import Folder
+from ldpstream.storage.published import Published
+
+with needing_extra("collector", "The collector"):
+    import uvicorn
+    from fastapi import FastAPI
+
+    from ldpstream.devices.collector.routes import make_app
+
+__all__ = ["forwarding_store", "listen", "local_store", "make_app", "server_for"]
+
+
+@contextmanager
+def local_store(
+    study: Study, out: Path, phase: timedelta | None, keep_reports: bool, clock: Callable[[], float] = time.time
+) -> Iterator[ReportStore]:
+    """Hold an output folder, and yield the store of its only collector."""
+    study.epochs.require_clock()
+    folder = Folder(LocalFiles(), str(out), study)
+    with (
+        folder.opened(study.plan(), None, None) as state,
+        closing(ReportDatabase(out / "private/reports.sqlite", folder.store, keep_reports, state)) as database,
+    ):
+        yield LocalReportStore(Phases(study, folder, state, database, phase), database, clock)
+
+
+@contextmanager
+def forwarding_store(
+    study: Study, out: Path, topic: ReportTopic, clock: Callable[[], float] = time.time
+) -> Iterator[ReportStore]:
+    """Yield the store of one of several collectors. It only reads the output folder's `public/`."""
+    if not (out / "public" / NOTICE).exists():
+        raise InputError(f"{out} has no public/{NOTICE}. Start `ldpstream tally` on that folder first.")
+    plan = Published(out).public_study.plan
+    if plan.fingerprint != study.fingerprint:
+        raise InputError(f"{out} belongs to a different study. Give the study file that `ldpstream tally` has.")
+    yield ForwardingReportStore(plan, out / "public", topic, clock)
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """Return a listening socket."""
+    try:
+        return socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port.") from None
+
+
+def server_for(app: FastAPI) -> uvicorn.Server:
+    """Return a server that keeps no access log, since that would hold devices' addresses."""
+    config = uvicorn.Config(app, access_log=False, log_level="error", proxy_headers=False, timeout_graceful_shutdown=5)
+    return uvicorn.Server(config)

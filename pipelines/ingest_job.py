@@ -1,0 +1,78 @@
+"""The first job of a run: finds the input files, and freezes their summaries in the private folder."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from itertools import compress, groupby
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from ldpstream.pipelines.launch import run_job
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.event_file import EventFile
+from ldpstream.readers.paths import is_data, outside_output_folders, real_path
+from ldpstream.readers.summaries import Summarizer
+from ldpstream.schemas.study import Study
+from ldpstream.storage.ingest import Ingester
+from ldpstream.storage.keys import GivenKey
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.store import Store
+from ldpstream.transforms.beam_files import BeamFiles, locate
+
+
+def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = None) -> list[str]:
+    """Return the files that paths, folders and globs name, once each has shown the study's columns.
+
+    Output folders and the key are left out, wherever they lie.
+    """
+    files = BeamFiles()
+    paths: dict[str, None] = {}
+    for given in patterns:
+        pattern = locate(given)
+        found = [pattern] if files.exists(pattern) else _expand(files, pattern)
+        if not found:
+            raise InputError(f"No file matches {given}.")
+        paths |= dict.fromkeys(outside_output_folders(found, files))
+    if key:
+        paths = {path: None for path in paths if real_path(path) != real_path(key.place)}
+    if not paths:
+        raise InputError("The input lies within an output folder, or is the key. Name the event files.")
+
+    with ThreadPoolExecutor(8) as pool:
+        return list(compress(paths, pool.map(lambda path: EventFile(files, path, study).describe(), paths)))
+
+
+def _expand(files: BeamFiles, pattern: str) -> list[str]:
+    found = files.below(pattern) if os.path.isdir(pattern) else files.match(pattern) or files.below(pattern)
+    return list(filter(is_data, found))
+
+
+def ingest(
+    study: Study, paths: Sequence[str], state: State, store: Store, options: PipelineOptions
+) -> list[InputRecord]:
+    """Read the files on workers, a large one in parts, and return what each held."""
+    results = run_job(
+        options, store, tuple[str, int, InputRecord], lambda job: ingest_job(job, study, paths, state, store)
+    )
+    by_file = groupby(sorted(results, key=lambda result: result[:2]), key=lambda result: result[0])
+    return [reduce(InputRecord.absorb, (source for _, _, source in parts)) for _, parts in by_file]
+
+
+def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], state: State, store: Store) -> Any:
+    """Add the job's steps to a pipeline. They give (path, offset, InputRecord), with −1 for the file's identity."""
+    ingester = Ingester(Summarizer(study), BeamFiles(), store, state.closed, frozenset(state.known), state.open_sizes)
+    surveys = pipeline | "Files" >> beam.Create(paths) | "Survey" >> beam.Map(ingester.survey)
+    parts = (
+        surveys
+        | "Parts" >> beam.FlatMapTuple(lambda source, parts: [(source.path, part) for part in parts])
+        | "Spread" >> beam.Reshuffle()
+        | "Read" >> beam.MapTuple(lambda path, part: (path, part[0], ingester.take_part(path, part)))
+    )
+    return (
+        surveys | "Identities" >> beam.MapTuple(lambda source, _: (source.path, -1, source)),
+        parts,
+    ) | beam.Flatten()

@@ -1,0 +1,1 @@
+"""What `ldpstream stream` reads from, and sends results to."""

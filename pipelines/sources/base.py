@@ -1,0 +1,47 @@
+"""What a stream reads from and writes to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ldpstream.storage.ingest import Ingester
+from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.tables.store import Stored
+
+MOST_MESSAGES = 200_000
+"""From one partition in one round."""
+
+
+@dataclass(frozen=True)
+class ReadResult:
+    """What one round read from one partition."""
+
+    partition: str
+    position: Any
+    caught_up: bool
+    sources: list[InputRecord] = field(default_factory=list)
+    memo: Stored | None = None
+    receipts: list[str] = field(default_factory=list)
+    """To be acknowledged once the round is committed."""
+    problem: str | None = None
+
+
+class Source(Protocol):
+    """A source of events. Where it has got to is kept in the folder's state, beside the rows it gave."""
+
+    def partitions(self) -> list[str]:
+        """Return names for its parts, which differ from those of any other source."""
+
+    def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
+        """Take in what has come since the cursor."""
+
+    def acknowledge(self, receipts: Sequence[str]) -> None:
+        """Tell the source that some messages are durable."""
+
+
+class Sink(Protocol):
+    """A topic for results."""
+
+    def send(self, records: Sequence[tuple[str, bytes]]) -> None:
+        """Return once keyed messages are delivered."""

@@ -1,0 +1,95 @@
+"""A watched folder."""
+
+import os
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from apache_beam.io.filesystems import FileSystems
+
+from ldpstream.pipelines.sources.base import ReadResult
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.checks import require_understood
+from ldpstream.readers.paths import is_data, outside_output_folders, real_path
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.ingest import Ingester
+from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.transforms.beam_files import BeamFiles
+
+_SETTLE = 0.5
+
+
+@dataclass(frozen=True)
+class FolderSource:
+    """Takes each file once it has been left alone for a moment. Its position is each file's size and time."""
+
+    place: str
+    _refused: dict[str, tuple[list[float], str]] = field(default_factory=dict)
+    """A file that was refused is not read again until it changes."""
+
+    def partitions(self) -> list[str]:
+        return [self.place]
+
+    def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
+        look = self._look()
+        taken = {path: mark for path, mark in (cursor.position or {}).items() if look.get(path) == mark}
+        new = sorted(look.keys() - taken.keys())
+        again = look
+        if any(abs(time.time() - look[path][1]) < _SETTLE for path in new):
+            time.sleep(_SETTLE)
+            again = self._look()
+        sources, problem = [], None
+        for path in new:
+            if again.get(path) != look[path]:
+                problem = f"{path} is still being written."
+                continue
+            try:
+                if self._refused.get(path, [None])[0] == look[path]:
+                    raise InputError(self._refused[path][1])
+                sources.append(self._take(path, ingester))
+                taken[path] = look[path]
+            except (InputError, FileNotFoundError) as error:
+                problem = str(error)
+                self._refused[path] = look[path], problem
+        return ReadResult(partition, taken, problem is None, sources, problem=problem)
+
+    def _take(self, path: str, ingester: Ingester) -> InputRecord:
+        source = ingester.take(path)
+        try:
+            require_understood(ingester.summarizer.study, [source], proven=ingester.proven)
+        except InputError as error:
+            raise InputError(str(error).replace("The input", path, 1)) from None
+        return source
+
+    def _look(self) -> dict[str, list[float]]:
+        marks = self._list()
+        return {path: marks[path] for path in outside_output_folders(marks, BeamFiles())}
+
+    def _list(self) -> dict[str, list[float]]:
+        if os.path.isdir(self.place):  # its name may hold the signs of a glob
+            marks = {}
+            for path in filter(is_data, LocalFiles().below(self.place)):
+                with suppress(FileNotFoundError):
+                    marks[path] = [(found := os.stat(path)).st_size, found.st_mtime]
+            return marks
+        pattern = self.place if _is_glob(self.place) else f"{self.place.rstrip('/')}/**"
+        files = FileSystems.match([pattern])[0].metadata_list
+        return {file.path: [file.size_in_bytes, file.last_updated_in_seconds] for file in files if is_data(file.path)}
+
+    def acknowledge(self, receipts: Sequence[str]) -> None:
+        """Files are left where they are."""
+
+
+def watch(place: str, out: str) -> FolderSource:
+    """Return the feed of a folder or a glob."""
+    if not (_is_glob(place) or FileSystems.get_scheme(place) or os.path.isdir(place)):
+        raise InputError(f"--source {place} is not a folder. Make it, or give a glob or a kafka:// or pubsub:// URI.")
+    if f"{real_path(out)}/".startswith(f"{real_path(place).rstrip('/')}/"):
+        raise InputError("--out lies within --source, so results would be read as events. Put it elsewhere.")
+    return FolderSource(place)
+
+
+def _is_glob(place: str) -> bool:
+    return any(sign in place for sign in "*?[")

@@ -1,0 +1,61 @@
+"""Decides which epochs of a stream are complete. It looks at times and turnout, never at values.
+
+A runner's watermark is not used: one wrong clock can drag it years ahead, and a drain sends it to
+infinity, and either would close epochs that are still filling up.
+"""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.turnout import Turnout
+from ldpstream.schemas.epochs import Epochs, duration_flag
+from ldpstream.storage.state.completeness import reached
+from ldpstream.storage.state.cursors import Cursor
+
+
+@dataclass(frozen=True)
+class LatenessPolicy:
+    """How long a stream waits."""
+
+    lateness: timedelta
+    idle: timedelta
+    """A partition that has been silent for this long stops holding epochs open."""
+    launched_at: float
+
+    @classmethod
+    def of(cls, epochs: Epochs, lateness: str | None, idle: str) -> "LatenessPolicy":
+        """Return the policy that a user asked for, starting now."""
+        if lateness is not None and epochs.length is None:
+            raise InputError("--lateness is a time, and this study's epochs are in rounds. Leave it out.")
+        usual = min(timedelta(hours=1), epochs.shortest / 10)
+        return cls(
+            usual if lateness is None else duration_flag(lateness, "--lateness"),
+            duration_flag(idle, "--idle"),
+            time.time(),
+        )
+
+    def is_idle(self, cursor: Cursor, now: float) -> bool:
+        """Return whether a partition has been read to its end, and has been silent for long enough."""
+        silence = now - max(cursor.heard_at, self.launched_at)
+        return cursor.caught_up_at >= now and silence >= self.idle.total_seconds()
+
+    def due(self, epochs: Epochs, now: float) -> int:
+        """Return the last epoch whose lateness has run out by the clock. Rounds have no clock."""
+        return epochs.count if epochs.rounds else max(0, epochs.at(now - self.lateness.total_seconds()) - 1)
+
+    def complete_through(self, epochs: Epochs, cursors: Sequence[Cursor], past: Mapping[int, int], now: float) -> int:
+        """Return the last complete epoch, given the turnout of closed epochs."""
+        # A backlog may be in any order, so nothing closes until all of it has been read.
+        if not cursors or any(cursor.caught_up_at < self.launched_at for cursor in cursors):
+            return 0
+        due, busy = self.due(epochs, now), [cursor for cursor in cursors if not self.is_idle(cursor, now)]
+        share = {epoch: users // len(cursors) for epoch, users in past.items()}
+        together = {**past, **Turnout.union(cursor.passed for cursor in cursors).counts}
+        # Silence closes only epochs in which it was heard: older ones may be waiting for a backfill.
+        unwatched = self.due(epochs, self.launched_at)
+        if not busy and due > unwatched and max(len(past), reached(together)) >= unwatched:
+            return due
+        return min(due, min([reached(together), *(reached(share | cursor.passed.counts) for cursor in busy)]) - 1)

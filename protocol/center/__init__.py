@@ -1,0 +1,1 @@
+"""All that is done with randomized messages. It may not import `protocol.user`."""

@@ -1,0 +1,128 @@
+"""A Bayesian filter for levels that may drift, and may jump unseen by the voters.
+
+It runs one regime for each pairing of a drift rate with a jump size, and lets the reports weigh them.
+Within a regime it keeps a few Gaussian hypotheses about when the last jump was.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.center.readings import Evidence
+from ldpstream.protocol.parts.models import FilterModel
+
+Z_95 = 1.96
+_HYPOTHESES = 8
+_HALVINGS = 7
+_DRIFT_RATES = 6
+_LARGE_JUMP = 0.25
+_SURPRISES = 0.02
+"""The share of changes that the voters miss although the plan says that they will not."""
+_WANDER = 0.2
+"""Drift that would carry the level much further than this over the study is unlikely."""
+
+
+class MixtureFilter:
+    """Gaussian mixtures over several levels. The axes are level, regime and hypothesis (oldest first)."""
+
+    def __init__(self, model: FilterModel, guesses: Floats) -> None:
+        rates = np.r_[0, np.geomspace(0.03 / math.sqrt(model.epochs), 0.1, _DRIFT_RATES)]
+        self._model = model
+        self._drift = np.tile(rates, 2)[:, None] ** 2
+        self._jump = np.repeat([model.expected_jump, _LARGE_JUMP], len(rates))[:, None] ** 2
+        self._prior = self._regimes(model.drift_chance)
+        self._lag = 0.0
+        self._weight = np.tile(self._prior / _HYPOTHESES, (len(guesses), 1, _HYPOTHESES))
+        self._mean = guesses[:, None, None] + np.zeros_like(self._weight)
+        self._variance = np.ones_like(self._weight)
+
+    def extend(self, other: "MixtureFilter") -> None:
+        """Follow another belief's levels too."""
+        self._weight = np.concatenate([self._weight, other._weight])
+        self._mean = np.concatenate([self._mean, other._mean])
+        self._variance = np.concatenate([self._variance, other._variance])
+
+    def summary(self) -> tuple[Floats, Floats]:
+        """Return each level's median, and its mean squared error, allowing for a change yet to be announced.
+
+        Unlike the mean, the median is not dragged along by a jump that is possible but unlikely.
+        """
+        mean, variance = self._moments()
+        median, step, scale = mean.copy(), np.sqrt(variance) / 2, self._variance**-0.5
+        for _ in range(_HALVINGS):
+            below = (self._weight * ndtr((median[:, None, None] - self._mean) * scale)).sum(axis=(1, 2))
+            median += np.where(below < self._weight.sum(axis=(1, 2)) / 2, step, -step)
+            step /= 2
+        return median, variance + (mean - median) ** 2 + self._lag
+
+    def advance(self, evidence: Evidence) -> None:
+        """Move on one epoch. If the voters announced a change, forget the levels but not the regimes."""
+        model = self._model
+        mean, variance = (part[:, None, None] for part in self._moments())
+        watched = evidence.watched and model.noticed is not None
+        self._lag = (model.jump_chance * model.lag + (model.tolerance / Z_95) ** 2) * (watched and not evidence.changed)
+        if evidence.changed:
+            if evidence.exhausted:
+                self._prior = self._regimes(0.5)
+                self._weight[:] = self._prior / _HYPOTHESES
+            self._mean[:], self._variance[:] = mean, variance + self._jump if evidence.exhausted else 1.0
+            return
+        # If the voters that the plan counted on are gone, its guess of the changes is suspect as well.
+        undetected = min(1, model.missed + _SURPRISES) if watched else 1 if model.noticed is None else 2
+        chance = min(0.5, model.jump_chance * undetected)
+        # A jump may also enter another regime, so that none is ever ruled out for good.
+        jumped = chance * (self._weight.sum(axis=-1, keepdims=True) + self._prior) / 2
+        self._weight = np.concatenate([self._weight * (1 - chance), jumped], axis=-1)
+        self._mean = np.concatenate([self._mean, mean + 0 * self._jump], axis=-1)
+        self._variance = np.concatenate([self._variance + self._drift, variance + self._jump], axis=-1)
+        if watched and model.noticed and model.drift_chance < 0.5:
+            # Unless drift is expected, the voters' silence is evidence against it.
+            self._weight *= np.maximum(np.exp(-self._drift / model.noticed**2), _SURPRISES)
+        self._merge_closest()
+
+    def observe(self, values: Floats, noise_variances: Floats) -> None:
+        """Condition on an unbiased measurement of each level."""
+        noise = noise_variances[:, None, None]
+        spread = self._variance + noise
+        surprise = values[:, None, None] - self._mean
+        log_weight = np.log(self._weight) - (np.log(spread) + surprise**2 / spread) / 2
+        self._reweigh(np.exp(np.maximum(log_weight - log_weight.max(axis=(1, 2), keepdims=True), -100)))
+        self._mean = self._mean + surprise * self._variance / spread
+        self._variance = self._variance * noise / spread
+
+    def _regimes(self, drift_chance: float) -> Floats:
+        drifting = (self._drift > 0) / (1 + self._drift * self._model.epochs / _WANDER**2)
+        return np.asarray((self._drift == 0) * (1 - drift_chance) / 2 + drifting * drift_chance / drifting.sum())
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        return moments(*(part.reshape(len(part), -1) for part in (self._weight, self._mean, self._variance)))
+
+    def _reweigh(self, weight: Floats) -> None:
+        self._weight = np.maximum(weight / weight.sum(axis=(1, 2), keepdims=True), 1e-100)
+
+    def _merge_closest(self) -> None:
+        """In each regime, merge the two neighbouring hypotheses that lose least by it (Runnalls' cost)."""
+        older, newer = ([part[..., side] for part in (self._weight, self._mean, self._variance)] for side in _SIDES)
+        weight = older[0] + newer[0]
+        share, gap = newer[0] / weight, newer[1] - older[1]
+        mean = older[1] + share * gap
+        variance = (1 - share) * older[2] + share * newer[2] + share * (1 - share) * gap**2
+        best = (older[0] * np.log(variance / older[2]) + newer[0] * np.log(variance / newer[2])).argmin(axis=-1)
+        after = np.arange(_HYPOTHESES) - best[..., None]
+        weight, self._mean, self._variance = (
+            np.where(after < 0, old, np.where(after > 0, new, merged))
+            for old, new, merged in zip(older, newer, (weight, mean, variance), strict=True)
+        )
+        self._reweigh(weight)
+
+
+_SIDES = (slice(None, -1), slice(1, None))
+
+
+def moments(weights: Floats, means: Floats, variances: Floats | float) -> tuple[Floats, Floats]:
+    """Return the mean and variance of mixtures whose parts lie along the last axis."""
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    mean = (shares * means).sum(axis=-1, keepdims=True)
+    return mean[..., 0], (shares * (variances + (means - mean) ** 2)).sum(axis=-1)

@@ -1,0 +1,1 @@
+"""Public hashes that users and the center both compute."""

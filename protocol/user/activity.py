@@ -1,0 +1,102 @@
+"""Raw values: what users did. Nothing of these types may become public."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.items import Items
+from ldpstream.protocol.user.grouping import grouped, sums
+from ldpstream.protocol.user.histograms import Histograms
+
+ONE = 2**24
+"""Sums are integers in units of 1/ONE, so they do not depend on the order of the rows."""
+MOST_WEIGHT = 1e9
+"""The most events that one row may stand for."""
+
+
+def to_fixed(numbers: Floats) -> Ints:
+    """Return numbers in units of 1/ONE."""
+    scaled = np.multiply(numbers, ONE, dtype=np.float64)
+    return np.rint(scaled, out=scaled).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Activity:
+    """One epoch: for each active user (a row number), how many events it had, and their mean or histogram."""
+
+    users: Ints
+    events: Floats
+    values: Floats | Histograms
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    @property
+    def means(self) -> Floats:
+        """The values, in a study of a rate or a mean."""
+        assert not isinstance(self.values, Histograms)
+        return self.values
+
+    @property
+    def histograms(self) -> Histograms:
+        """The values, in a study of frequencies."""
+        assert isinstance(self.values, Histograms)
+        return self.values
+
+    def where(self, keep: Flags | Ints | slice) -> "Activity":
+        """Return the activity of some of the users."""
+        return Activity(self.users[keep], self.events[keep], self.values[keep])
+
+
+@dataclass(frozen=True)
+class History:
+    """Many epochs of activity, ordered by epoch and then by user."""
+
+    epochs: Ints
+    activity: Activity
+
+    @classmethod
+    def of(cls, epochs: Ints, users: Ints, weights: Ints, values: Ints | Items) -> "History":
+        """Add up fixed-point weights, in any order, with their fixed-point totals or their items."""
+        if not isinstance(values, Items):
+            order, is_first = grouped(epochs, users)
+            starts = np.flatnonzero(is_first)
+            weight, firsts = np.maximum(sums(weights, order, starts), 1), order[starts]
+            means = np.clip(sums(values, order, starts) / weight, 0, 1)
+            return cls(epochs[firsts].astype(np.int64), Activity(users[firsts], weight / ONE, means))
+        ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
+        order, is_entry = grouped(epochs, users, ranks)
+        entries = np.flatnonzero(is_entry)
+        firsts = order[entries]
+        offsets = np.flatnonzero(np.diff(epochs[firsts], prepend=-1) | np.diff(users[firsts], prepend=-1))
+        weight, owners = np.maximum(sums(weights, order, entries[offsets]), 1), firsts[offsets]
+        offsets = np.append(offsets, len(entries))
+        shares = np.clip(sums(weights, order, entries) / np.repeat(weight, np.diff(offsets)), 0, 1)
+        histograms = Histograms(offsets, _entry_items(values, order, is_entry), shares)
+        return cls(epochs[owners].astype(np.int64), Activity(users[owners], weight / ONE, histograms))
+
+    def at(self, epoch: int) -> Activity:
+        """Return one epoch's activity."""
+        return self.activity.where(slice(*self.epochs.searchsorted([epoch, epoch + 1])))
+
+    def active_epochs(self) -> list[int]:
+        """Return the epochs in which anyone was active."""
+        return list(map(int, self.epochs[np.diff(self.epochs, prepend=0) > 0]))
+
+    def of_users(self, chosen: Flags) -> "History":
+        """Return the history of the chosen users, who are numbered afresh in the same order."""
+        keep = chosen[self.activity.users]
+        kept = self.activity.where(keep)
+        renumbered = (np.cumsum(chosen) - 1)[kept.users]
+        return History(self.epochs[keep], Activity(renumbered, kept.events, kept.values))
+
+
+def _entry_items(encoded: Items, order: Ints, is_entry: Flags) -> Items:
+    """Return each entry's item. If a user spelled one key in several ways, the least counts, in any order of rows."""
+    entries = encoded[order[is_entry]]
+    if encoded.spellings is not None and entries.spellings is not None:
+        places, spellings = np.cumsum(is_entry)[~is_entry] - 1, encoded.spellings[order[~is_entry]]
+        differs = spellings != entries.spellings[places]
+        np.minimum.at(entries.spellings, places[differs], spellings[differs])
+    return entries

@@ -1,0 +1,1 @@
+"""From event files and messages to per-user sums. Nothing here is public API."""

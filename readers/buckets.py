@@ -1,0 +1,104 @@
+"""Spreads users over buckets by a cheap hash of their ids, so that a shard can read just its own rows.
+
+It only balances load, and no result depends on it. But stored files are laid out by it, so it must not change.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.hashing.mixing import mix
+
+BUCKETS = 1 << 16
+ALL = range(BUCKETS)
+_ROWS_PER_PIECE = 1 << 15
+
+
+def shard_range(number: int, shards: int) -> range:
+    """Return the buckets of one shard."""
+    return range(-(-number * BUCKETS // shards), -(-(number + 1) * BUCKETS // shards))
+
+
+def buckets_of(ids: pa.Array) -> Ints:
+    """Return each id's bucket."""
+    return hashes_of(ids) & (BUCKETS - 1)
+
+
+def hashes_of(ids: pa.Array) -> Ints:
+    """Return 64 bits for each id, taking its UTF-8 eight bytes at a time."""
+    if not len(ids):
+        return np.zeros(0, np.int64)
+    _, offset_buffer, text = ids.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32)[ids.offset : ids.offset + len(ids) + 1]
+    padded = np.concatenate([np.frombuffer(text, np.uint8)[: offsets[-1]], np.zeros(8, np.uint8)])
+    words = np.ndarray((len(padded) - 7,), "<i8", padded, strides=(1,))
+    state, rows, places, left = np.zeros(len(ids), np.int64), np.arange(len(ids)), offsets[:-1], np.diff(offsets)
+    while len(rows):
+        state[rows] = mix(state[rows] ^ words[places] << 8 * np.maximum(8 - left, 0))
+        more = left > 8
+        rows, places, left = rows[more], places[more] + 8, left[more] - 8
+    return state
+
+
+def in_bucket_order(ids: pa.Array, hashes: Ints) -> tuple[pa.Array, NDArray[Any]]:
+    """Return ids sorted by bucket, and the new place of each."""
+    order, places = np.argsort(hashes.astype(np.uint16), kind="stable"), np.empty(len(ids), np.int32)
+    places[order] = np.arange(len(ids))
+    return ids.take(order), places
+
+
+def users_of(table: pa.Table) -> pa.DictionaryArray:
+    """Return a table's users as distinct ids, and each row's index into them."""
+    return table["user"].combine_chunks()
+
+
+def by_shard(table: pa.Table, shards: int) -> Iterator[tuple[int, pa.Table]]:
+    """Yield each shard's rows of a table, for the shards that have any."""
+    yield from _grouped(table, buckets_of(users_of(table).dictionary) * shards // BUCKETS)
+
+
+def within(table: pa.Table, buckets: range) -> Iterator[pa.Table]:
+    """Yield the rows in some buckets, if there are any."""
+    found = buckets_of(users_of(table).dictionary)
+    yield from (
+        rows for is_in, rows in _grouped(table, 1 * ((buckets.start <= found) & (found < buckets.stop))) if is_in
+    )
+
+
+def pieces(table: pa.Table) -> Iterator[tuple[range, pa.Table]]:
+    """Cut a table into pieces of a handy size, each with the buckets that it lies within."""
+    if len(table):
+        found = buckets_of(users_of(table).dictionary)
+        low, high = int(found.min()), int(found.max()) + 1
+        width = 1 << ((high - low) * _ROWS_PER_PIECE // len(table)).bit_length()
+        for number, rows in _grouped(table, found // width):
+            yield range(max(low, number * width), min(high, (number + 1) * width)), rows
+
+
+def _grouped(table: pa.Table, labels: Ints) -> Iterator[tuple[int, pa.Table]]:
+    """Yield the rows of the users with each label, with only those users' ids."""
+    if not len(table):
+        return
+    users, rest = users_of(table), table.drop_columns("user")
+    ids, indices = users.dictionary, users.indices.to_numpy()
+    # Summaries come in the order of their buckets, so each group is a slice.
+    if (labels[1:] < labels[:-1]).any():
+        order, places = np.argsort(labels, kind="stable"), np.empty(len(ids), np.int32)
+        places[order] = np.arange(len(ids))
+        ids, labels, indices = ids.take(order), labels[order], places[indices]
+    if (indices[1:] < indices[:-1]).any():
+        order = np.argsort(indices, kind="stable")
+        indices, rest = indices[order], rest.take(order)
+    id_edges = np.flatnonzero(np.diff(labels, prepend=-1, append=-1)).astype(np.int32)
+    edges = zip(id_edges.tolist(), indices.searchsorted(id_edges).tolist(), strict=True)
+    for (first, start), (last, end) in pairwise(edges):
+        if start < end:
+            own = pa.DictionaryArray.from_arrays(
+                indices[start:end] - first, pa.concat_arrays([ids[first:last]]), safe=False
+            )
+            yield int(labels[first]), rest[start:end].add_column(0, "user", own)

@@ -1,0 +1,176 @@
+"""Columns of any type as text, and the conventions of a file that its cells cannot show one by one.
+
+A cell is read the same whatever else its column holds, so no result depends on formats, batches or other users.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.arrays import Flags, Ints
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.study import Input
+
+USUAL_MISSING = ("na", "n/a", "#n/a", "nan", "<na>", "null", "none", "\\n")
+MIXED = pa.struct([("text", pa.string()), ("number", pa.float64()), ("bytes", pa.binary())])
+"""Cells of several types. Each has its text, and stays a number or bytes if it was one."""
+
+
+class Ambiguous(InputError):
+    """A cell can be read in two ways, and nothing so far decides between them."""
+
+
+@dataclass
+class Conventions:
+    """What the study says about a file's spelling, and what the file has shown of it."""
+
+    given: Input
+    learns: bool = True
+    """Messages do not: their batches are accidents, so a cell that needs a convention is rejected instead."""
+    is_semicolons: bool = False
+    """Whether semicolons separate the cells, as they do where the decimal mark is a comma."""
+    shown: dict[str, str] = field(default_factory=dict)
+    date_order_users: set[str | None] = field(default_factory=set)
+    """Up to two users whose dates have shown their order. One alone may not decide for the others."""
+
+    def known(self, key: str) -> str | None:
+        """Return a convention, named by its key under [input]."""
+        return getattr(self.given, key) or self.shown.get(key)
+
+    def learn(self, key: str, examples: dict[str, str]) -> str | None:
+        """Return a convention, given a cell for each reading that is the only one possible for that cell."""
+        if self.learns and not getattr(self.given, key):
+            for reading, cell in examples.items():
+                if self.shown.setdefault(key, reading) != reading:
+                    raise InputError(f"{cell!r} is spelled unlike other cells of the same file. Set input.{key}.")
+        return self.known(key)
+
+    def doubt(self, cell: str, advice: str) -> None:
+        """Stop at a cell that can be read in two ways, unless it is to be rejected."""
+        if self.learns:
+            raise Ambiguous(f"{cell!r} can be read in two ways. Set {advice}.")
+
+
+def column_of(cells: Sequence[object]) -> pa.Array:
+    """Return Python values as a column: of their own type if they share a simple one, or else MIXED."""
+    kinds = set(map(type, cells)) - {type(None)}
+    with suppress(OverflowError, UnicodeError, pa.ArrowInvalid):
+        if len(kinds) == 1 and kinds <= {str, int, float, bool}:
+            return pa.array(cells)
+        if kinds == {datetime} and len(zoned := {bool(c.tzinfo) for c in cells if isinstance(c, datetime)}) == 1:
+            return pa.array(cells, pa.timestamp("us", "UTC" if zoned.pop() else None))
+    parts = [
+        pa.array(map(_text_of, cells), pa.string()),
+        pa.array(map(_number_of, cells), pa.float64()),
+        pa.array((cell if isinstance(cell, bytes) else None for cell in cells), pa.binary()),
+    ]
+    return pa.StructArray.from_arrays(parts, fields=list(MIXED))
+
+
+def _text_of(cell: object) -> str | None:
+    if cell is None or isinstance(cell, dict | list | tuple):
+        return None
+    if isinstance(cell, date):
+        return _moment_text(cell) if type(cell) is datetime else cell.isoformat()
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace")
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if isinstance(cell, int):
+        return str(Decimal(cell))  # str() refuses thousands of digits
+    if isinstance(cell, float) and (math.isnan(cell) or (cell.is_integer() and abs(cell) < 2**53)):
+        return None if math.isnan(cell) else str(int(cell))
+    if isinstance(cell, float) and cell.is_integer():
+        return f"{cell:.16e}"
+    return str(cell).encode(errors="backslashreplace").decode()
+
+
+def _moment_text(moment: datetime) -> str:
+    """Spell a time as Arrow does for a whole column of them."""
+    try:
+        text = (moment.astimezone(UTC) if moment.tzinfo else moment).isoformat(" ", "microseconds")
+    except OverflowError:
+        return str(pa.array([moment], pa.timestamp("us", "UTC")).cast(pa.string())[0])
+    return text.replace("+00:00", "Z")
+
+
+def _number_of(cell: object) -> float | None:
+    if not isinstance(cell, float | int | Real | Decimal):
+        return None
+    try:
+        return float(cell)
+    except OverflowError:
+        return -math.inf if cell < 0 else math.inf
+    except ValueError:  # a signalling NaN
+        return math.nan
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """Return a column without its dictionary encoding."""
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def filled(column: pa.Array, default: float) -> pa.Array:
+    """Return a column with a default for its nulls, copying it only if it has any."""
+    return column.fill_null(default) if column.null_count else column
+
+
+def replaced(column: pa.Array, places: Ints, cells: pa.Array) -> pa.Array:
+    """Return a column with other cells at some places, given in rising order. With none, return the column itself."""
+    if not len(places):
+        return column
+    mask = np.zeros(len(column), bool)
+    mask[places] = True
+    return pc.replace_with_mask(column, mask, cells)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Return whether a type is one of Arrow's strings."""
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """Return a column as text, in which 17 and 17.0 are both "17"."""
+    column = plain(column)
+    if column.type == MIXED:
+        return column.field("text")
+    if pa.types.is_integer(column.type) or is_text(column.type) or pa.types.is_temporal(column.type):
+        return column.cast(pa.string())
+    return pa.array([_text_of(cell) for cell in column.to_pylist()], pa.string())
+
+
+def as_bytes(column: pa.Array) -> pa.Array | None:
+    """Return the cells that are bytes, with null for the others, or None if the column's type can hold none."""
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if kind == MIXED:
+        return column.field("bytes")
+    is_binary = kind in (pa.binary(), pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind)
+    return plain(column).cast(pa.binary()) if is_binary else None
+
+
+def present(column: pa.Array) -> pa.Array:
+    """Return the text of the cells that are neither blank nor a usual spelling of missing."""
+    text = as_text(column).drop_null()
+    return text.filter(~matches(text, rf"^\s*({'|'.join(map(re.escape, USUAL_MISSING))})?\s*$"))
+
+
+def distinct(column: pa.Array) -> tuple[pa.Array, Ints]:
+    """Return a column's distinct cells, and each row's index into them, or −1 for a null."""
+    if not pa.types.is_dictionary(column.type):
+        is_simple = pa.types.is_primitive(column.type) and not pa.types.is_null(column.type)
+        column = (column if is_simple else as_text(column)).dictionary_encode()
+    return column.dictionary, np.asarray(filled(column.indices.cast(pa.int64()), -1))
+
+
+def matches(text: pa.Array, pattern: str) -> Flags:
+    """Return which cells match a regular expression, in any case."""
+    return np.asarray(pc.match_substring_regex(text, pattern, ignore_case=True).fill_null(False))

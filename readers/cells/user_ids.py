@@ -1,0 +1,133 @@
+"""Reads user ids. One person under two spellings would spend ε twice.
+
+An id decides its user's role and noise, so what a study once read it must always read. The rules that are
+marked canonical apply only to studies that have had them from their start.
+"""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.arrays import Flags, Ints
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers import remarks
+from ldpstream.readers.cells import uuids
+from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct, matches, replaced
+
+LONGEST_ID = 1024
+PLACEHOLDER = -2
+_PLACEHOLDERS = ("undefined", "(null)", "<null>", "<nil>", "(not set)", "[object Object]")
+_NIL_UUIDS = ("00000000-0000-0000-0000-000000000000", "0" * 32, "\0" * 16)
+_SUSPECTS = ("unknown", "anonymous", "guest", "default", "nil", "-", "-1")
+"""They may be placeholders, or somebody's id."""
+_NEEDS_A_LOOK = r"^[^!-~]|[^!-~]$|[^ -~]|^-?\d+[.,]0+$|^-?\d([.,]\d+)?e\+\d+$|^-?\d\.\d+e\d+$"
+_WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,](0+)")
+_EXPONENT = re.compile(r"-?\d(?:[.,](\d+))?([eE])\+(\d+)")
+_JAVA_DOUBLE = re.compile(r"-?[1-9]\.\d+E(\d\d?)")
+
+
+@dataclass(frozen=True)
+class UserColumn:
+    """Whose each row is."""
+
+    ids: pa.Array
+    """The distinct ids."""
+    places: Ints
+    """Each row's index into them; or PLACEHOLDER; or −1 for any other cell that names nobody."""
+    remarks: Counter[str]
+
+
+def to_users(column: pa.Array, conventions: Conventions) -> UserColumn:
+    """Read a column of ids."""
+    is_canonical, noted = conventions.given.canonical_ids is not False, Counter[str]()
+    cells, places = distinct(uuids.with_bytes_spelled(column) if is_canonical else column)
+    if pa.types.is_float32(cells.type) and (pc.max(pc.abs(cells)).as_py() or 0) >= 2**24:
+        raise InputError("The user ids are 32-bit floats, which have lost digits. Export them as text or as integers.")
+    ids = written = as_text(cells)
+    if len(odd := np.flatnonzero(matches(ids, _NEEDS_A_LOOK))):
+        texts = ids.take(odd).to_pylist()
+        read = [_user(text, is_canonical) for text in texts]
+        if None in read and conventions.learns:
+            lost = texts[read.index(None)]
+            raise InputError(f"The user id {lost!r} has lost digits. Export ids as text or as integers, not as floats.")
+        if not is_canonical:
+            noted[remarks.FLOAT_IDS] += sum(_user(text, True) != user for text, user in zip(texts, read, strict=True))
+        ids = replaced(ids, odd, pa.array(read, pa.string()))
+    noted[remarks.FLOAT_IDS] += _rounded_ids(ids)
+    ids = uuids.canonical(ids) if is_canonical else ids
+    unusable, is_placeholder = _is_unusable(ids, conventions), _is_among(ids, _PLACEHOLDERS + _NIL_UUIDS)
+    if is_canonical:
+        unusable |= is_placeholder
+    else:
+        noted.update(remarks.ID_SPELLING + name for name in uuids.spellings(ids))
+    noted.update(_shared_ids(ids, places, is_placeholder & ~unusable, unusable))
+    if ids is not written or unusable.any() or pa.types.is_floating(cells.type) or pa.types.is_dictionary(column.type):
+        ids, renumbered = distinct(pc.if_else(unusable, None, ids))
+        places = np.append(np.where(is_placeholder & unusable, PLACEHOLDER, renumbered), -1)[places]
+    return UserColumn(ids, places, +noted)
+
+
+def _is_unusable(ids: pa.Array, conventions: Conventions) -> Flags:
+    missing = (
+        USUAL_MISSING if conventions.given.missing is None else [text.lower() for text in conventions.given.missing]
+    )
+    lengths = np.asarray(pc.binary_length(ids).fill_null(0))
+    short = np.flatnonzero(lengths <= max(map(len, map(str.encode, missing)), default=0))
+    unusable: Flags = (lengths == 0) | (lengths > LONGEST_ID)
+    unusable[short] |= np.asarray(pc.is_in(pc.utf8_lower(ids.take(short)), pa.array(missing, pa.string())))
+    return unusable
+
+
+def _is_among(ids: pa.Array, words: tuple[str, ...]) -> Flags:
+    forms = {form for word in words for form in (word, word.lower(), word.upper(), word.capitalize())}
+    return np.asarray(pc.is_in(ids, pa.array(forms)))
+
+
+def _shared_ids(ids: pa.Array, places: Ints, is_placeholder: Flags, unusable: Flags) -> dict[str, int]:
+    """Count the rows of each id that is kept, although it looks as if many people share it."""
+    found = {}
+    for place in np.flatnonzero(is_placeholder | (_is_among(ids, (*_SUSPECTS, "0")) & ~unusable)).tolist():
+        text, rows = ids[place].as_py(), int(np.count_nonzero(places == place))
+        if text != "0" or rows > 10 * len(places) / len(ids):
+            found[remarks.SHARED_ID + text] = rows
+    return found
+
+
+def _user(text: str, is_canonical: bool) -> str | None:
+    """Return the id that a cell spells, or None if it has lost digits."""
+    text = unicodedata.normalize("NFC", text.strip().strip("\0\ufeff").strip())
+    if whole := _WHOLE.fullmatch(text):
+        return None if is_canonical and whole[2] == "0" and _is_rounded(whole[1]) else whole[1]
+    if is_canonical and (java := _JAVA_DOUBLE.fullmatch(text)):
+        return None if int(java[1]) >= 16 else _integer(text) or text
+    if not (number := _EXPONENT.fullmatch(text)):
+        return text
+    # R writes 100000 as 1e+05, which is exact. A spreadsheet writes 123456789012 as 1.23E+11, which is not.
+    decimals, exponent = len(number[1] or ""), int(number[3].lstrip("0")[:9] or 0)
+    is_exact = decimals >= exponent or (decimals < 3 and not (is_canonical and number[2] == "E"))
+    return _integer(text.replace(",", ".")) if exponent < 16 and is_exact else None
+
+
+def _integer(text: str) -> str | None:
+    return str(int(exact)) if (exact := Decimal(text)) % 1 == 0 else None
+
+
+def _is_rounded(digits: str) -> bool:
+    """Return whether an integer is too long for a float, and is what a float or a spreadsheet would leave."""
+    if not 16 <= len(digits) <= 40 or abs(number := int(digits)) < 2**53:
+        return False
+    return number in (int(float(number)), int(Decimal(repr(float(number))))) or not digits[15:].strip("0")
+
+
+def _rounded_ids(ids: pa.Array) -> int:
+    """Count ids that have been through a float. Any one may look so by chance, but not nearly all of them."""
+    sample = ids[:200]
+    long = sample.filter(matches(sample, r"^[1-9]\d{16,}$")).to_pylist()
+    rounded = sum(map(_is_rounded, long))
+    return rounded if rounded >= max(10, 0.9 * len(long)) else 0

@@ -1,0 +1,98 @@
+"""What became of the rows of one input."""
+
+import hashlib
+import json
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.cells.types import as_text
+from ldpstream.readers.columns import Chunk
+from ldpstream.readers.summaries import MALFORMED, Summary, rejected_rows
+from ldpstream.readers.turnout import Turnout
+
+
+@dataclass
+class InputCounts:
+    """Of one file, or one batch of messages. For the operator's eyes only."""
+
+    path: str
+    rows: dict[int, int] = field(default_factory=dict)
+    """Usable rows, by epoch."""
+    dated: dict[int, int] = field(default_factory=dict)
+    """Rows with a user and a time, by epoch, whatever their values."""
+    turnout: Turnout = field(default_factory=Turnout)
+    """Their users, in the epochs that are open."""
+    passed: Turnout = field(default_factory=Turnout)
+    """In a stream, the same with the allowed lateness taken off."""
+    first: str = ""
+    """A hash of the user and the time in its first row."""
+    span: tuple[int, int] | None = None
+    """The first and last moment of its dated rows."""
+    rejected: dict[str, int] = field(default_factory=dict)
+    outside: int = 0
+    clamped: int = 0
+    lookalikes: int = 0
+    remarks: dict[str, int] = field(default_factory=dict)
+    example: str = ""
+    """Its first rejected row."""
+    conventions: dict[str, str] = field(default_factory=dict)
+    """What it showed of how it spells dates and numbers."""
+
+    def count(self, chunk: Chunk, summary: Summary) -> None:
+        """Note some more of its rows."""
+        reasons = {reason: len(rows) for reason, rows in summary.rejected.items()}
+        reasons[MALFORMED] = sum(each.records for each in chunk.malformed)
+        first = None if self.example else next(rejected_rows(chunk, summary), None)
+        self._add(
+            InputCounts(
+                self.path,
+                rows=_counted(summary.epochs),
+                dated=_counted(summary.dated),
+                turnout=summary.turnout,
+                passed=summary.passed,
+                first=_first_row(chunk),
+                span=summary.span,
+                rejected=reasons,
+                outside=summary.outside,
+                clamped=summary.clamped,
+                lookalikes=summary.lookalikes,
+                remarks=chunk.remarks + summary.remarks,
+                example=json.dumps(first["row"], ensure_ascii=False)[:200] if first else "",
+            )
+        )
+
+    def absorb(self, part: Self) -> Self:
+        """Add what another part of the same file, or another batch of messages, held."""
+        self._add(part)
+        return self
+
+    def _add(self, part: "InputCounts") -> None:
+        for name in ("turnout", "passed"):
+            setattr(self, name, Turnout.union([getattr(self, name), getattr(part, name)]))
+        for name in ("rows", "dated", "rejected", "remarks"):
+            setattr(self, name, dict(Counter(getattr(self, name)) + Counter(getattr(part, name))))
+        for name in ("outside", "clamped", "lookalikes"):
+            setattr(self, name, getattr(self, name) + getattr(part, name))
+        if moments := [*(part.span or ()), *(self.span or ())]:
+            self.span = (min(moments), max(moments))
+        self.example, self.first = self.example or part.example, self.first or part.first
+        for key, convention in part.conventions.items():
+            if self.conventions.setdefault(key, convention) != convention:
+                raise InputError(f"{self.path} is not spelled one way throughout. Set input.{key}.")
+
+
+def _first_row(chunk: Chunk) -> str:
+    """The first two columns are the user and the time."""
+    cells = [as_text(column.combine_chunks()).to_pylist() for column in chunk.table[:1].columns[:2]]
+    return hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16] if len(chunk.table) else ""
+
+
+def _counted(epochs: Ints) -> dict[int, int]:
+    counts = np.bincount(epochs)
+    present = np.flatnonzero(counts)
+    return dict(zip(present.tolist(), counts[present].tolist(), strict=True))

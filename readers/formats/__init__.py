@@ -1,0 +1,1 @@
+"""File formats, and what may be wrapped around them."""

@@ -1,0 +1,185 @@
+"""Reads Avro containers. fastavro decodes the records; blocks are unpacked here, where their size can be bounded."""
+
+import bz2
+import io
+import json
+import lzma
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import cramjam
+import fastavro
+import pyarrow as pa
+from fastavro.read import HEADER_SCHEMA
+
+from ldpstream.readers.cells.types import MIXED
+from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of
+from ldpstream.readers.formats.avro_records import records_apart
+from ldpstream.readers.formats.containers import head_of, zstd
+from ldpstream.readers.formats.parts import WHOLE, Part, even_parts
+
+LARGEST_BLOCK = 128 << 20
+_LARGEST_HEADER = 16 << 20
+_BATCH_BYTES = 16 << 20
+_DEEPEST = 32
+_TOO_LARGE = f"it has a block of more than {LARGEST_BLOCK >> 20} MiB, which is the limit"
+_STREAMS: dict[str, Callable[[], Any]] = {
+    "deflate": lambda: zlib.decompressobj(-15),
+    "bzip2": bz2.BZ2Decompressor,
+    "xz": lzma.LZMADecompressor,
+    "zstandard": zstd.ZstdDecompressor,
+}
+_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
+_TIMES = {f"timestamp-{name}": pa.timestamp(unit, "UTC") for name, unit in _UNITS.items()} | {
+    f"local-timestamp-{name}": pa.timestamp(unit) for name, unit in _UNITS.items()
+}
+
+
+class AvroReader:
+    """Timestamps are left as integers for Arrow to convert, which is faster and holds any year."""
+
+    hint = ""
+    has_schema = True
+    is_semicolons = False
+
+    def __init__(self, file: IO[bytes], *, converts_times: bool = False) -> None:
+        with _odd_schema():
+            self._read_header(file, converts_times)
+
+    def _read_header(self, file: IO[bytes], converts_times: bool) -> None:
+        start = io.BytesIO(head_of(file, _LARGEST_HEADER))
+        header: Any = fastavro.schemaless_reader(start, HEADER_SCHEMA)
+        file.seek(start.tell())
+        self._file, self._sync = file, header["sync"]
+        self._codec = header["meta"].get("avro.codec", b"null").decode()
+        self._schema = json.loads(header["meta"]["avro.schema"])
+        self._named: dict[str, Any] = {}
+        self._columns = list(dict.fromkeys(self._paths(self._schema, "", 0)))
+        if self._columns == [""]:
+            raise ValueError("its Avro schema is not a record")
+        fields = self._schema.get("fields", []) if isinstance(self._schema, dict) and not converts_times else []
+        self._times = {field["name"]: kind for field in fields if (kind := _take_time_type(field["type"]))}
+        self.description = f"Avro ({self._codec})"
+
+    def columns(self) -> list[str] | None:
+        return self._columns
+
+    def parts(self, size: int) -> list[Part]:
+        return even_parts(size)
+
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
+        for records in self._batches(part):
+            found = table_of(records, set(columns.values()))
+            typed = {name: self._typed(name, found[name]) for name in found.column_names}
+            yield Chunk(pa.table({name: typed[column] for name, column in columns.items()}))
+
+    def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        return column.cast(self._times[name]) if name in self._times and column.type != MIXED else column
+
+    def records_apart(self) -> Iterator[Any]:
+        """Yield the records one by one, which is slow, but loses none to a fault in the cells of another."""
+        with _odd_schema():
+            schema = fastavro.parse_schema(self._schema)
+            for count, block in self._blocks(WHOLE):
+                yield from records_apart(io.BytesIO(block), schema, count)
+
+    def _batches(self, part: Part) -> Iterator[list[Any]]:
+        plain = io.BytesIO()
+        with _odd_schema():
+            fastavro.writer(plain, self._schema, [], sync_marker=self._sync)
+        header, count = plain.getvalue(), 0
+        for records, block in self._blocks(part):
+            for number in (records, len(block)):
+                fastavro.schemaless_writer(plain, "long", number)
+            plain.writelines([block, self._sync])
+            count += records
+            if count >= PYTHON_ROWS or plain.tell() >= _BATCH_BYTES:
+                yield list(fastavro.reader(io.BytesIO(plain.getvalue())))
+                plain, count = io.BytesIO(), 0
+                plain.write(header)
+        yield list(fastavro.reader(io.BytesIO(plain.getvalue())))
+
+    def _blocks(self, part: Part) -> Iterator[tuple[int, bytes]]:
+        while (start := self._file.tell()) < part[1] and (records := self._long()) is not None:
+            size = self._long()
+            if size is not None and size > LARGEST_BLOCK:
+                raise ValueError(_TOO_LARGE)
+            if start < part[0]:
+                self._file.seek(max(0, size or 0) + len(self._sync), io.SEEK_CUR)
+                continue
+            packed = self._file.read(max(0, size or 0))
+            if self._file.read(len(self._sync)) != self._sync:
+                raise ValueError("it is cut short or damaged")
+            block = _unpacked(packed, self._codec)
+            if not 0 <= records <= len(block):
+                raise ValueError("it is damaged")
+            yield records, block
+
+    def _long(self) -> int | None:
+        number = 0
+        for shift in range(0, 70, 7):
+            if not (byte := self._file.read(1)):
+                return 0 if shift else None
+            number |= (byte[0] & 127) << shift
+            if byte[0] < 128:
+                break
+        return number >> 1 ^ -(number & 1)
+
+    def _paths(self, kind: Any, path: str, depth: int) -> Iterator[str]:
+        """Yield the dotted paths of a type's fields."""
+        if depth > _DEEPEST:
+            raise ValueError(f"its schema is nested more than {_DEEPEST} deep")
+        if isinstance(kind, list):
+            yield from (found for option in kind if option != "null" for found in self._paths(option, path, depth + 1))
+        elif isinstance(kind, dict) and "fields" in kind:
+            self._named[kind["name"].rpartition(".")[2]] = inner = [
+                found for field in kind["fields"] for found in self._paths(field["type"], field["name"], depth + 1)
+            ]
+            yield from (f"{path}.{found}".lstrip(".") for found in inner)
+        elif isinstance(kind, str) and (inner := self._named.get(kind.rpartition(".")[2], [])):
+            yield from (f"{path}.{found}" for found in inner[:1000])
+        else:
+            if isinstance(kind, dict) and "items" in kind and not self._takes_space(kind["items"], depth):
+                raise ValueError("its schema has an array of things that take no space, so it has no bound")
+            yield path
+
+    def _takes_space(self, kind: Any, depth: int) -> bool:
+        if isinstance(kind, dict) and "fields" in kind:
+            list(self._paths(kind, "", depth + 1))
+            return any(self._takes_space(field["type"], depth + 1) for field in kind["fields"])
+        return bool((kind.get("type") if isinstance(kind, dict) else kind) != "null")
+
+
+@contextmanager
+def _odd_schema() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, AttributeError):
+        raise ValueError("its Avro schema is damaged") from None
+
+
+def _take_time_type(kind: Any) -> pa.DataType | None:
+    """Remove a timestamp's logical type from a field that holds nothing else, and return it."""
+    options = [option for option in (kind if isinstance(kind, list) else [kind]) if option != "null"]
+    if len(options) == 1 and isinstance(options[0], dict) and options[0].get("logicalType") in _TIMES:
+        return _TIMES[options[0].pop("logicalType")]
+    return None
+
+
+def _unpacked(packed: bytes, codec: str) -> bytes:
+    if codec == "null":
+        return packed
+    if codec == "snappy":
+        if cramjam.snappy.decompress_raw_len(packed[:-4]) > LARGEST_BLOCK:
+            raise ValueError(_TOO_LARGE)
+        block = bytes(cramjam.snappy.decompress_raw(packed[:-4]))
+        if zlib.crc32(block) != int.from_bytes(packed[-4:]):
+            raise ValueError("it has a block whose checksum is wrong")
+        return block
+    if codec not in _STREAMS:
+        raise ValueError(f"its codec, {codec}, is not one of Avro's standard ones")
+    if len(block := _STREAMS[codec]().decompress(packed, LARGEST_BLOCK + 1)) > LARGEST_BLOCK:
+        raise ValueError(_TOO_LARGE)
+    return bytes(block)

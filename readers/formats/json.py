@@ -1,0 +1,113 @@
+"""Reads JSON Lines, JSON arrays, and objects that follow one another over several lines."""
+
+import io
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import IO, Any, cast
+
+from ldpstream.readers.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, Malformed, field_names, table_of
+from ldpstream.readers.formats.encodings import Encoding, Utf8
+from ldpstream.readers.formats.json_records import as_records, parse_records
+from ldpstream.readers.formats.parts import WHOLE, Part, Stretch, line_parts
+
+_BETWEEN = re.compile(r"[\s,]*")
+_BATCH_CHARACTERS = 16 << 20
+_CUT_SHORT = "it is cut short"
+_Parsed = tuple[list[dict[str, Any] | Malformed], int]
+"""What some text held, and its length."""
+
+
+class JsonReader:
+    """In a line, what is not an object is set aside. In an array there is no way to go on, so it is an error."""
+
+    hint = ""
+    has_schema = False
+    is_semicolons = False
+
+    def __init__(self, file: IO[bytes], encoding: Encoding) -> None:
+        self._file, self._encoding = file, encoding
+        self._is_lines = _is_lines(self._text(has_lines=False).read(LONGEST_RECORD))
+        self.description = f"{'JSON Lines' if self._is_lines else 'JSON'}, {encoding}"
+
+    def columns(self) -> list[str] | None:
+        """Records may leave fields out, so look at many."""
+        records, malformed = next(self._batches())
+        if malformed and not records:
+            raise ValueError("it should hold JSON objects")
+        return field_names(records) if records else None
+
+    def parts(self, size: int) -> list[Part]:
+        is_cut = self._is_lines and self._encoding.name == "utf-8"
+        return line_parts(self._file, size, lambda ahead: True) if is_cut else [WHOLE]
+
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
+        if part != WHOLE:
+            self._file = cast(IO[bytes], Stretch(self._file, part))
+        for records, malformed in self._batches():
+            yield Chunk.of_records(records, list(columns), malformed)
+        yield Chunk(table_of([], columns), remarks=self._source.remarks)
+
+    def _text(self, *, has_lines: bool) -> IO[str]:
+        self._source = Utf8(self._file, self._encoding, has_lines=has_lines)
+        return io.TextIOWrapper(io.BufferedReader(self._source), "utf-8")
+
+    def _batches(self) -> Iterator[tuple[list[dict[str, Any]], list[Malformed]]]:
+        records: list[dict[str, Any]] = []
+        malformed: list[Malformed] = []
+        size = 0
+        for found, length in self._lines() if self._is_lines else self._values():
+            for each in found:
+                records.append(each) if isinstance(each, dict) else malformed.append(each)
+            size += length
+            if len(records) >= PYTHON_ROWS or size >= _BATCH_CHARACTERS:
+                yield records, malformed
+                records, malformed, size = [], [], 0
+        yield records, malformed
+
+    def _lines(self) -> Iterator[_Parsed]:
+        for line in self._text(has_lines=True):
+            # Files that were joined together have a byte-order mark at each seam.
+            if text := line.strip().lstrip("\ufeff").removesuffix(","):
+                found = parse_records(text)
+                if not line.endswith("\n") and text.startswith("{") and isinstance(found[-1], Malformed):
+                    raise ValueError(_CUT_SHORT)
+                yield found, len(line)
+
+    def _values(self) -> Iterator[_Parsed]:
+        file, decoder = self._text(has_lines=False), json.JSONDecoder()
+        text, place, in_array, ended = "", 0, False, False
+        while True:
+            if not ended and len(text) - place < LONGEST_RECORD:
+                more = file.read(LONGEST_RECORD)
+                text, place, ended = text[place:] + more, 0, not more
+            if (gap := _BETWEEN.match(text, place)) and gap.end() > place:
+                place = gap.end()
+            elif place == len(text):
+                if in_array:
+                    raise ValueError(_CUT_SHORT)
+                return
+            elif text[place] == "[]"[in_array]:
+                place, in_array = place + 1, not in_array
+            else:
+                try:
+                    value, end = decoder.raw_decode(text, place)
+                except (ValueError, RecursionError):
+                    raise ValueError(
+                        f"the JSON that begins {text[place : place + 40]!r} is cut short, malformed, "
+                        f"too deeply nested, or over {LONGEST_RECORD >> 20} MiB"
+                    ) from None
+                yield as_records(value, text[place:end]), end - place
+                place = end
+
+
+def _is_lines(start: str) -> bool:
+    """Tell by the first line where it can be done, since a later one may be the inside of somebody's record."""
+    lines = [line for line in start.split("\n", 100)[:100] if line.strip()]
+    if not lines or lines[0].lstrip().startswith("["):
+        return not lines
+    if isinstance(parse_records(lines[0])[0], dict):
+        return True
+    if re.fullmatch(r"\s*\{(.*[,:\[{])?\s*", lines[0]) and not "".join(lines[1:2]).startswith("{"):
+        return False
+    return any(line.startswith("{") and isinstance(parse_records(line)[0], dict) for line in lines)

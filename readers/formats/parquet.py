@@ -1,0 +1,66 @@
+"""Reads Parquet."""
+
+from collections.abc import Iterator, Mapping
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, selected
+from ldpstream.readers.formats.parts import Part, even_parts
+
+_ROWS = 1 << 19
+_LARGEST_COLUMN = 2 << 30
+
+
+class ParquetReader:
+    """Reads only the columns that are wanted."""
+
+    description = "Parquet"
+    hint = ""
+    has_schema = True
+    is_semicolons = False
+
+    def __init__(self, file: IO[bytes]) -> None:
+        # Read as nanoseconds, an INT96 time past 2262 would silently wrap around.
+        self._file = pq.ParquetFile(
+            file, coerce_int96_timestamp_unit="ms", page_checksum_verification=True, pre_buffer=False
+        )
+
+    def columns(self) -> list[str] | None:
+        return list(flattened(self._file.schema_arrow.empty_table()).column_names)
+
+    def parts(self, size: int) -> list[Part]:
+        return even_parts(size)
+
+    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
+        self._check_sizes(set(columns.values()))
+        # INT96 names no zone, and those who write it mean UTC.
+        instants = {leaf.path for leaf in self._file.schema if leaf.physical_type == "INT96"}
+        names, groups = (
+            sorted(set(columns.values())),
+            [n for n in range(self._file.num_row_groups) if part[0] <= self._start(n) < part[1]],
+        )
+        # Arrow cannot read a nested dictionary across row groups.
+        runs = [[group] for group in groups] if set(names) - set(self._file.schema_arrow.names) else [groups]
+        for batch in (
+            batch
+            for run in filter(None, runs)
+            for batch in self._file.iter_batches(_ROWS, run, names, use_threads=False)
+        ):
+            batch.validate(full=True)  # Parquet's strings are not checked to be UTF-8
+            table = selected(pa.table(batch), columns)
+            for place, name in enumerate(table.column_names):
+                if columns[name] in instants:
+                    table = table.set_column(place, name, table[name].cast(pa.timestamp("ms", "UTC")))
+            yield Chunk(table)
+
+    def _start(self, group: int) -> int:
+        return max(0, int(self._file.metadata.row_group(group).column(0).data_page_offset))
+
+    def _check_sizes(self, wanted: set[str]) -> None:
+        for group in map(self._file.metadata.row_group, range(self._file.num_row_groups)):
+            for column in map(group.column, range(group.num_columns)):
+                limit = min(_LARGEST_COLUMN, LONGEST_RECORD * max(1, column.num_values))
+                if column.path_in_schema in wanted and column.total_uncompressed_size > limit:
+                    raise ValueError(f"one row group's {column.path_in_schema} unpacks to more than {limit >> 20} MiB")

@@ -1,0 +1,46 @@
+"""Cuts a large file into stretches of bytes that workers can read separately."""
+
+import io
+from collections.abc import Callable
+from itertools import pairwise
+from typing import IO, Any
+
+from ldpstream.readers.columns import LONGEST_RECORD
+
+PART_BYTES = 64 << 20
+Part = tuple[int, int]
+"""From one offset up to another. A block or a row group belongs to the part in which it starts."""
+WHOLE: Part = (0, 2**62)
+_MOST_TRIES = 20
+
+
+def even_parts(size: int) -> list[Part]:
+    """Return the parts of a file whose format can be cut anywhere."""
+    return list(pairwise([*range(0, max(1, size), PART_BYTES), WHOLE[1]]))
+
+
+def line_parts(file: IO[bytes], size: int, starts_row: Callable[[bytes], bool]) -> list[Part]:
+    """Return the parts of a text, cut at line breaks where what follows is sure to start a row."""
+    cuts = [0]
+    for offset in range(PART_BYTES, size, PART_BYTES):
+        file.seek(offset)
+        ahead, end = file.read(2 * LONGEST_RECORD), 0
+        for _ in range(_MOST_TRIES):
+            end = ahead.find(b"\n", end, LONGEST_RECORD) + 1
+            if not end or starts_row(ahead[end:]):
+                cuts += [offset + end] * (end > 0 and offset + end > cuts[-1])
+                break
+    return list(pairwise([*cuts, WHOLE[1]]))
+
+
+class Stretch(io.RawIOBase):
+    """One part of a file, as if it were a whole one."""
+
+    def __init__(self, file: IO[bytes], part: Part) -> None:
+        self._file, (self._start, self._end) = file, part
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(self._start + offset) - self._start
+
+    def read(self, size: int = -1) -> Any:
+        return self._file.read(max(0, min(size, self._end - self._file.tell())))

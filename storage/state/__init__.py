@@ -1,0 +1,1 @@
+"""private/state.json: the record of a study's progress."""

@@ -1,0 +1,53 @@
+"""What each input held, remembered so that no row counts twice."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Self
+
+from ldpstream.readers.counts import InputCounts
+from ldpstream.storage.tables.store import Store, Stored
+
+
+@dataclass
+class InputRecord(InputCounts):
+    """An input that the folder has taken in."""
+
+    sha256: str = ""
+    """Empty for messages."""
+    size: int = 0
+    grown_from: list[str] = field(default_factory=list)
+    """The checksums of its beginnings, cut at the sizes of earlier files."""
+    summaries: list[Stored] = field(default_factory=list)
+    """Its sums for the epochs that are still open."""
+    rejects: list[str] = field(default_factory=list)
+    """The private files that hold its rejected rows."""
+
+    @property
+    def open_epochs(self) -> list[int]:
+        """The open epochs in which it has usable rows."""
+        return [epoch for epoch in self.turnout.sketches if epoch in self.rows]
+
+    def absorb(self, part: Self) -> Self:
+        self.summaries, self.rejects = self.summaries + part.summaries, self.rejects + part.rejects
+        return super().absorb(part)
+
+    def replaces(self, earlier: "InputRecord", closed: int) -> bool:
+        """Return whether this is a longer version of a file that an earlier run took."""
+        if earlier.sha256 in self.grown_from:
+            return True
+        if not (self.sha256 and earlier.sha256 and self.span and earlier.span):
+            return False
+        past = [epoch for epoch in earlier.dated if epoch <= closed]
+        covers = self.span[0] <= earlier.span[0] < earlier.span[1] <= self.span[1] and all(
+            self.dated.get(epoch, 0) >= rows for epoch, rows in earlier.dated.items() if epoch > closed
+        )
+        same_past = bool(past) and all(self.dated.get(epoch) == earlier.dated[epoch] for epoch in past)
+        return covers and self.first == earlier.first and (self.path == earlier.path or same_past)
+
+
+def merged(sources: Sequence[InputRecord], store: Store) -> InputRecord:
+    """Return one source with the open rows of several batches of messages."""
+    whole = reduce(InputRecord.absorb, sources, InputRecord("messages"))
+    tables = (table for stored in whole.summaries for table in store.read(stored))
+    return replace(whole, summaries=[store.write("source", tables)], rejects=[])

@@ -1,0 +1,175 @@
+"""The record of a study's progress. Replacing it is what commits a run."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.plan import Plan
+from ldpstream.readers.turnout import Turnout
+from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.records import Estimate, stamp
+from ldpstream.schemas.study import Input
+from ldpstream.storage.state.completeness import complete_through, reached
+from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.identity import Identity
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.migrations import migrated
+from ldpstream.storage.tables.store import Store, Stored, Written
+
+_VERSION = 2
+"""Of this file alone. A release that knows only format 1 would read ids and draw noise otherwise, and refuses it."""
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything needed to go on, directly or through the files that it names."""
+
+    terms: dict[str, Any]
+    plan: Plan
+    """Kept, not derived again: a better calibration in a later release must not move the cohorts."""
+    key_check: str
+    """Empty where devices hold their own keys."""
+    key_file: str | None = None
+    """Where the key was last given, unless it is the folder's own."""
+    repeats_noise: bool = False
+    """Whether the key was given with --key."""
+    identity: Identity = field(default_factory=lambda: Identity(None))
+    runs: int = 0
+    """How many commits there have been."""
+    estimates: list[Estimate] = field(default_factory=list)
+    """A row for each closed epoch."""
+    past_turnout: dict[int, int] = field(default_factory=dict)
+    """About how many users had rows in each, usable or not."""
+    tallies: list[Stored] = field(default_factory=list)
+    ledgers: list[Stored] = field(default_factory=list)
+    known: list[str] = field(default_factory=list)
+    """The checksums of all input files taken so far."""
+    pending: list[InputRecord] = field(default_factory=list)
+    """The input files that have rows in open epochs."""
+    cursors: dict[str, Cursor] = field(default_factory=dict)
+    """How far each partition of a stream has been read."""
+    votes: list[int] | None = None
+    """With devices, once the next epoch's vote is over: how often each value was sent."""
+    held: list[Written] = field(default_factory=list)
+    """Those votes, to be published with their epoch."""
+    deliveries: dict[str, str] = field(default_factory=dict)
+    """Files of the last run, and where in the output folder each goes once that run is committed."""
+
+    @property
+    def closed(self) -> int:
+        """The last closed epoch."""
+        return len(self.estimates)
+
+    @property
+    def updates(self) -> tuple[int, ...]:
+        """The epochs that were updates."""
+        return tuple(row.epoch for row in self.estimates if row.updated)
+
+    def updates_through(self, until: int) -> tuple[int, ...]:
+        """Return the updates that need no vote to be known: the past ones, or else the first epoch with users."""
+        first = min((epoch for source in self.pending for epoch in source.open_epochs), default=until + 1)
+        return self.updates or (first,) * (first <= until)
+
+    @property
+    def user_tables(self) -> list[Stored]:
+        """The files that have rows about users: ledgers, and the summaries of open epochs."""
+        return [*self.ledgers, *(stored for source in self.pending for stored in source.summaries)]
+
+    @property
+    def tables(self) -> list[Stored]:
+        """The files that this state needs."""
+        memos = (cursor.memo for cursor in self.cursors.values() if cursor.memo)
+        return [*self.tallies, *self.user_tables, *memos, *(file.stored for file in self.held)]
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether any usable row has ever come."""
+        return any(source.open_epochs for source in self.pending) or any(row.active for row in self.estimates)
+
+    @property
+    def open_sizes(self) -> list[int]:
+        """The sizes of the input files that have rows in open epochs."""
+        return [source.size for source in self.pending if source.sha256]
+
+    @property
+    def open_rows(self) -> int:
+        """How many summaries are stored."""
+        return sum(stored.rows for source in self.pending for stored in source.summaries)
+
+    @property
+    def ledger_rows(self) -> int:
+        """How many users have something to remember."""
+        return sum(stored.rows for stored in self.ledgers)
+
+    @property
+    def open_turnout(self) -> dict[int, int]:
+        """About how many users have rows in each open epoch."""
+        return Turnout.union(source.turnout for source in self.pending).counts
+
+    def complete_through(self, epochs: Epochs, now: datetime) -> int:
+        """Return the last epoch that the stored rows show to be complete."""
+        turnout = self.past_turnout | self.open_turnout
+        last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
+        return complete_through(epochs, reached(turnout), last_moment, now)
+
+    def with_sources(
+        self, sources: Sequence[InputRecord], given: Input, store: Store
+    ) -> tuple["State", list[InputRecord], list[InputRecord]]:
+        """Return the state with a run's input, the files that are new, and the earlier ones they replace."""
+        known = set(self.known)
+        fresh = list({source.sha256 or id(source): source for source in sources if source.sha256 not in known}.values())
+        given_again = {source.sha256 for source in sources}
+        replaced = [
+            earlier
+            for earlier in self.pending
+            if earlier.sha256 not in given_again and any(source.replaces(earlier, self.closed) for source in fresh)
+        ]
+        state = replace(
+            self,
+            identity=self.identity.having_read(given, fresh, self.user_tables, store),
+            known=self.known + [source.sha256 for source in fresh if source.sha256],
+            pending=[source for source in self.pending + fresh if source.turnout.sketches and source not in replaced],
+            deliveries={
+                name: f"private/rejected/run-{self.runs + 1:06}-file-{number:04}.jsonl"
+                for number, name in enumerate((name for source in fresh for name in source.rejects), start=1)
+            },
+        )
+        return state, fresh, replaced
+
+
+_ADAPTER = TypeAdapter(State)
+
+
+def encode_state(state: State) -> bytes:
+    """Return the state as JSON, with a checksum."""
+    body = _ADAPTER.dump_python(state, mode="json")
+    return json.dumps(
+        stamp(state.plan.fingerprint) | {"format_version": _VERSION, "sha256": _checksum(body), "state": body}
+    ).encode()
+
+
+def decode_state(stored: bytes, path: str) -> State:
+    """Return the state that `encode_state` was given, or refuse it."""
+    try:
+        record = json.loads(stored)
+        version = int(record["format_version"])
+        if version <= _VERSION and _checksum(record["state"]) == record["sha256"]:
+            return _ADAPTER.validate_json(json.dumps(migrated(record["state"], version)))
+    except (ValueError, LookupError, TypeError):
+        version = _VERSION
+    if version > _VERSION:
+        raise InputError(f"{path} was written by a later ldpstream (format {version}). Upgrade to go on.")
+    raise InputError(
+        f"The state file {path} is damaged. Restore it from a copy made since the last run: "
+        "starting afresh would spend users' budgets twice."
+    )
+
+
+def _checksum(body: object) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

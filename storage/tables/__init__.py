@@ -1,0 +1,1 @@
+"""private/work/: sums, ledgers and tallies as files of Arrow tables."""

@@ -1,0 +1,132 @@
+"""A shard: some users, with their ledger and their activity in the epochs that are being closed."""
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.items import Items
+from ldpstream.protocol.messages import Reports, Tally
+from ldpstream.protocol.noise import Noise, digest
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.user.activity import History
+from ldpstream.protocol.user.population import Population
+from ldpstream.protocol.user.users import Ledger
+from ldpstream.readers.buckets import shard_range, users_of
+from ldpstream.readers.summaries import summary_schema, through
+from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
+from ldpstream.storage.tables.store import Store, Stored
+
+_READERS = 4
+_MOST_SHARDS = 4096
+_SHARD_BYTES = 60_000_000
+"""Within the 80 MB that Dataflow allows a state value. docs/speed.md has the measurements behind these."""
+_ROW_BYTES, _USER_BYTES = 32, 100
+
+
+def shards_for(rows: float, users: float = 0) -> int:
+    """Return a number of shards for this many summaries and users: a power of two, as stored pieces are."""
+    size = rows * _ROW_BYTES + users * _USER_BYTES
+    return min(_MOST_SHARDS, max(4, 1 << int(size // _SHARD_BYTES).bit_length()))
+
+
+def check_shards(shards: int) -> int:
+    """Return a number of shards that a user chose, if it is allowed."""
+    if not 1 <= shards <= _MOST_SHARDS:
+        raise InputError(f"shards should be from 1 to {_MOST_SHARDS}, not {shards}.")
+    return shards
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Users are in the order of their ids, so that nothing reveals the order of the input."""
+
+    ids: pa.Array
+    population: Population
+
+    @classmethod
+    def of(cls, tables: Iterable[pa.Table], plan: Plan) -> "Shard":
+        """Return the users that some tables of summaries and of ledgers are about."""
+        summaries = [summary_schema(plan).empty_table()]
+        ledgers: list[pa.Table] = []
+        for table in tables:
+            (summaries if "epoch" in table.column_names else ledgers).append(table)
+        ids, rows = _roster([users_of(table) for table in summaries + ledgers])
+        sums, users = pa.concat_tables(summaries), np.concatenate(rows[: len(summaries)])
+        with ThreadPoolExecutor(1) as helper:  # hashing holds the interpreter's lock, and sorting does not
+            history = helper.submit(_history, sums, users)
+            digests = digest(ids.to_pylist())
+        ledger = Ledger.blank(plan, digests)
+        for table, its_rows in zip(ledgers, rows[len(summaries) :], strict=True):
+            restore_ledger(ledger, its_rows, table)
+        return cls(ids, Population(digests, ledger, history.result()))
+
+    def load(self) -> "Shard":
+        """Return the shard, which is already in memory."""
+        return self
+
+    def answer(
+        self, plan: Plan, noise: Noise, updates: Sequence[int], until: int | None, keep_reports: bool
+    ) -> tuple[list[Tally], pa.Table, list[Reports]]:
+        """Return each epoch's tally, the ledger that results, and the messages if they are to be kept."""
+        population, tallies, sent = self.population.copy(), [], []  # Beam forbids changing an element
+        for exchange in population.answer(plan, noise, updates, until):
+            tallies.append(exchange.tally())
+            sent += [exchange.votes, exchange.estimates] * keep_reports
+        return tallies, ledger_table(self.ids, population.ledger), sent
+
+
+@dataclass(frozen=True)
+class StoredShard:
+    """Where a shard lies in the private folder. Passing this on keeps the data out of the runner's shuffle."""
+
+    store: Store
+    files: Sequence[Stored]
+    plan: Plan
+    until: int
+    number: int
+    shards: int
+
+    def load(self) -> Shard:
+        """Read the shard's ledgers, and its summaries through `until`."""
+        buckets = shard_range(self.number, self.shards)
+
+        def read(stored: Stored) -> list[pa.Table]:
+            return [
+                through(t, self.until) if "epoch" in t.column_names else t for t in self.store.read(stored, buckets)
+            ]
+
+        with ThreadPoolExecutor(_READERS) as readers:
+            return Shard.of(chain.from_iterable(readers.map(read, self.files)), self.plan)
+
+
+def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:
+    """Return all the ids, in order, and each column's row numbers among them."""
+    everyone = pa.concat_arrays([column.dictionary for column in columns]).dictionary_encode()
+    order = pc.sort_indices(everyone.dictionary).to_numpy()
+    ranks = np.empty(len(order), np.int64)
+    ranks[order] = np.arange(len(order))
+    ends = np.cumsum([len(column.dictionary) for column in columns])
+    own_ranks = np.split(ranks[everyone.indices.to_numpy()], ends[:-1])
+    return everyone.dictionary.take(order), [
+        own[c.indices.to_numpy()] for own, c in zip(own_ranks, columns, strict=True)
+    ]
+
+
+def _history(summaries: pa.Table, users: Ints) -> History:
+    values: Ints | Items
+    if "item" in summaries.column_names:
+        spellings = None
+        if summaries["spelling"].null_count < len(summaries):
+            encoded = summaries["spelling"].combine_chunks().dictionary_encode()
+            spellings = np.array(encoded.dictionary.to_pylist(), object)[encoded.indices.to_numpy()]
+        values = Items(summaries["item"].to_numpy(), spellings)
+    else:
+        values = summaries["total"].to_numpy()
+    return History.of(summaries["epoch"].to_numpy(), users, summaries["weight"].to_numpy(), values)

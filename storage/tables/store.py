@@ -1,0 +1,101 @@
+"""Private state as files of Arrow tables, from which a shard can read just its own users.
+
+A file is a series of Arrow IPC streams, then a JSON index of them, then the index's length in 8 bytes,
+little-endian. The state knows the index by its SHA-256, and the index knows each stream by its CRC-32.
+"""
+
+import hashlib
+import json
+import secrets
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import IO, Literal
+
+import pyarrow as pa
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.buckets import ALL, pieces, within
+from ldpstream.schemas.records import stamp
+from ldpstream.storage.files import Files
+
+_PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A file of the private folder."""
+
+    name: str
+    size: int = 0
+    sha256: str = ""
+    rows: int = 0
+
+
+@dataclass(frozen=True)
+class Written:
+    """A file that was written while closing epochs."""
+
+    kind: Literal["ledger", "reports", "tallies", "rest"]
+    number: int
+    stored: Stored
+
+
+@dataclass(frozen=True)
+class Store:
+    """Reads and writes the tables of one study below one folder."""
+
+    files: Files
+    folder: str
+    fingerprint: str
+
+    def path(self, name: str) -> str:
+        """Return where a file of this name lies."""
+        return f"{self.folder}/{name}"
+
+    @staticmethod
+    def new_name(kind: str, suffix: str) -> str:
+        """Return an unused name: a retry must not write over what was already reported."""
+        return f"{kind}-{secrets.token_hex(8)}.{suffix}"
+
+    def write(self, kind: str, tables: Iterable[pa.Table]) -> Stored:
+        """Write tables to a new file. Those with a `user` column are cut into pieces by bucket."""
+        name, index, size, rows = self.new_name(kind, "tables"), [], 0, 0
+        with self.files.create(self.path(name)) as file:
+            for table in tables:
+                for buckets, piece in pieces(table) if "user" in table.column_names else [(ALL, table)]:
+                    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), piece.schema, options=_PACKED) as writer:
+                        writer.write_table(piece)
+                    file.write(content := memoryview(sink.getvalue()))
+                    index.append([size, len(content), zlib.crc32(content), buckets.start, buckets.stop])
+                    size, rows = size + len(content), rows + len(piece)
+            footer = json.dumps(stamp(self.fingerprint) | {"pieces": index}).encode()
+            file.write(footer + len(footer).to_bytes(8, "little"))
+        return Stored(name, size + len(footer) + 8, hashlib.sha256(footer).hexdigest(), rows)
+
+    def read(self, stored: Stored, buckets: range = ALL) -> Iterator[pa.Table]:
+        """Yield a file's tables, or their rows in some buckets."""
+        if not self.files.exists(self.path(stored.name)):
+            raise self._damaged(stored)
+        with self.files.open(self.path(stored.name)) as file:
+            length = min(int.from_bytes(_part(file, stored.size - 8, 8), "little"), stored.size - 8)
+            footer = _part(file, stored.size - 8 - length, length)
+            if hashlib.sha256(footer).hexdigest() != stored.sha256:
+                raise self._damaged(stored)
+            for offset, size, checksum, low, high in json.loads(footer)["pieces"]:
+                if low < buckets.stop and buckets.start < high:
+                    if zlib.crc32(content := _part(file, offset, size)) != checksum:
+                        raise self._damaged(stored)
+                    table = pa.ipc.open_stream(content).read_all()
+                    yield from [table] if buckets.start <= low and high <= buckets.stop else within(table, buckets)
+
+    def _damaged(self, stored: Stored) -> InputError:
+        return InputError(
+            f"The state file {self.path(stored.name)} is missing or damaged. Restore it from a copy made since "
+            "the last run: going on without it could spend users' budgets twice."
+        )
+
+
+def _part(file: IO[bytes], offset: int, size: int) -> bytes:
+    file.seek(offset)
+    return file.read(size)
