@@ -6,10 +6,11 @@ SOURCES := $(sort $(shell find analysis cli devices pipelines protocol readers s
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
 	--config-settings editable_mode=strict --editable
-# Beam's Java servers listen on every interface, so they get a network that has only loopback.
+BEAM := $(shell sed -n 's/^apache-beam==//p' constraints.txt)
+# Beam's job servers and Prism listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
-.PHONY: install demo examples example-devices lint test test-install test-kills test-flink
+.PHONY: install demo examples example-devices lint test test-install test-kills test-flink test-prism
 .PHONY: bench bench-accuracy bench-collector bench-frequency
 
 install: $(LINKED)
@@ -54,12 +55,18 @@ test-kills: .venv/dev $(LINKED)
 	$(BIN)/pytest tests/engines/test_kills.py
 
 test-flink: .venv/dev $(LINKED) build/engines/flink build/engines/kafka
-	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_flink.py
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_flink.py tests/engines/test_flink_transform.py
+
+test-prism: .venv/dev $(LINKED) build/engines/prism/prism
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_prism.py
+
+build/engines/prism/prism: constraints.txt
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/apache/beam/sdks/v2/go/cmd/prism@v$(BEAM)
 
 build/engines/%: tests/engines/%.xml constraints.txt
 	rm -rf $@ $@.new
 	mvn --quiet --batch-mode --file $< dependency:copy-dependencies -DincludeScope=runtime \
-		-DoutputDirectory="$(CURDIR)/$@.new" -Dbeam.version=$(shell sed -n 's/^apache-beam==//p' constraints.txt)
+		-DoutputDirectory="$(CURDIR)/$@.new" -Dbeam.version=$(BEAM)
 	mv $@.new $@
 
 lint: .venv/dev $(LINKED)

@@ -30,7 +30,7 @@ def main() -> None:
     shard = Shard.of([summaries], plan)
     shard.population.ledger.estimates[:] = 1  # as at the end of a study, when everyone has something to remember
     shard.population.ledger.memory[:] = random.random(shard.population.ledger.memory.shape)
-    tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), [1], 1, keep_reports=False)
+    tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), [1], keep_reports=False)
     with tempfile.TemporaryDirectory() as folder:
         store = Store(LocalFiles(), folder, plan.fingerprint)
         sizes = {

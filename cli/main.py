@@ -168,17 +168,18 @@ def stream(
     from ldpstream.pipelines.sources.lateness import LatenessPolicy
     from ldpstream.pipelines.stream import run_stream
     from ldpstream.transforms.beam_files import given_key, locate
+    from ldpstream.transforms.job import Job
 
     options = beam_options(rest or [], _own_flags(context), streaming=True)
     endpoints, policy = (
         Endpoints(kafka_config, avro_schema, schema_registry),
         LatenessPolicy.of(study.epochs, lateness, idle),
     )
-    feed, sink = endpoints.feed(source, locate(out)), endpoints.sink(results) if results else None
-    rounds = Cycles(study, locate(out), feed, policy, sink, until, keep_reports, shards)
+    events, sink = endpoints.source(source, locate(out)), endpoints.sink(results) if results else None
+    cycles = Cycles(Job(study, locate(out), keep_reports, shards), events, policy, sink, until)
     printer = Printer(study, source, out, policy.lateness)
     with until_stopped():
-        run_stream(rounds, given_key(key, secret), options, printer, detach)
+        run_stream(cycles, given_key(key, secret), options, printer, detach)
     printer.flush()
 
 

@@ -12,14 +12,12 @@ from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.readers.checks import Totals, require_rows, require_understood
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import EpochCloser, shards_to_close
-from ldpstream.storage.folder import Folder
 from ldpstream.storage.keys import KEY_RULE, GivenKey
 from ldpstream.storage.state.identity import repeat_warnings, rows_per_id
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.shards import check_shards
-from ldpstream.transforms.beam_files import durable_files, fetch_key, locate
-from ldpstream.transforms.stages import Job
+from ldpstream.transforms.beam_files import fetch_key, locate
+from ldpstream.transforms.job import Job
 
 
 @dataclass(frozen=True)
@@ -61,33 +59,31 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
     if request.key:
         fetch_key(request.key.place)
     paths = find_inputs(study, request.inputs, request.key)
-    out = locate(request.out)
-    folder = Folder(durable_files(out), out, study)
+    job = Job(study, locate(request.out), request.keep_reports, request.shards)
+    folder = job.folder
     with folder.opened(plan, request.key, fetch_key) as before:
+        store = folder.store_for(before.runs)
         try:
             progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
             sources = ingest(
-                study.with_canonical_ids(before.identity.is_canonical), paths, before, folder.store, request.options
+                study.with_canonical_ids(before.identity.is_canonical), paths, before, store, request.options
             )
-            state, fresh, replaced = before.with_sources(sources, study.input, folder.store)
+            state, fresh, replaced = before.with_sources(sources, study.input, store)
             require_understood(study, fresh, proven=before.has_rows)
             require_rows(study, fresh, proven=before.has_rows)
             totals = Totals.of(fresh, state.identity.remarks)
             warn(*totals.warnings(study))
             if not before.has_rows:
-                warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, folder.store)))
+                warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
             until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
             if state.repeats_noise and (until > state.closed or not state.runs):
                 warn(KEY_RULE)
             if until > state.closed:
                 progress(f"Closing epochs {state.closed + 1} to {until}")
-                shards = request.shards or shards_to_close(study, state, until, request.keep_reports)
-                job = Job(state.plan, study.epochs, folder.noise_key(state), shards)
-                closing = CloseJob(job, folder.store, state, until, request.keep_reports)
-                state = closing.run(request.options, EpochCloser(study, folder.store), progress)
+                state = CloseJob(job, state, until).run(request.options, progress)
             folder.commit(state)
         finally:
-            folder.sweep()
+            folder.sweep(has_finished=True)
     rows = sum((Counter(source.rows) for source in state.pending), Counter[int]())
     return Outcome(
         estimates=state.estimates,

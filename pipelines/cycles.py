@@ -1,6 +1,6 @@
-"""A stream goes in rounds: read what has come, close what is complete, and commit both at once.
+"""A stream goes in cycles: read what has come, commit it, and close what is complete.
 
-The local loop and the unbounded Beam job take these same steps. A round that fails or is repeated
+The local loop and the unbounded Beam job take these same steps. A cycle that fails or is repeated
 leaves no trace, because the source's position is committed together with the rows that it gave.
 """
 
@@ -17,18 +17,19 @@ from ldpstream.readers.summaries import Summarizer
 from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.records import estimate_json
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import EpochCloser, shards_to_close
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.ingest import Ingester, UnrecognizedMessages
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.inputs import merged
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import check_shards
-from ldpstream.transforms.beam_files import BeamFiles, durable_files
+from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.transforms.job import Job
 
 _ANNOUNCED = "private/announced"
-_MOST_SMALL_SOURCES = 32
-_SMALL_SOURCE_ROWS = 2_000_000
+_MOST_SMALL_INPUTS = 32
+_SMALL_INPUT_ROWS = 2_000_000
+_LONGEST_PAUSE = 5.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class ReadRequest:
 
     partition: str
     cursor: Cursor
+    commits: int
     closed: int
     known: frozenset[str]
     open_sizes: list[int]
@@ -46,112 +48,95 @@ class ReadRequest:
 
 @dataclass(frozen=True)
 class Cycles:
-    """One stream's settings, and the steps of a round."""
+    """One stream's settings, and the steps of a cycle."""
 
-    study: Study
-    out: str
-    feed: Source
+    job: Job
+    source: Source
     policy: LatenessPolicy
     sink: Sink | None = None
     until: int | None = None
-    keep_reports: bool = False
-    shards: int | None = None
 
     def __post_init__(self) -> None:
         if self.until is not None:
             self.study.epochs.checked(self.until, "--until")
-        if self.shards is not None:
-            check_shards(self.shards)
+        if self.job.shards is not None:
+            check_shards(self.job.shards)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    @cached_property
+    @property
+    def study(self) -> Study:
+        """The study."""
+        return self.job.study
+
+    @property
     def folder(self) -> Folder:
         """The output folder."""
-        return Folder(durable_files(self.out), self.out, self.study)
-
-    @cached_property
-    def closer(self) -> EpochCloser:
-        """Makes the state that follows a closing."""
-        return EpochCloser(self.study, self.folder.store)
+        return self.job.folder
 
     @cached_property
     def _summarizer(self) -> Callable[[bool], Summarizer]:
         """Gives the summarizer for ids that are made canonical, or are not."""
         return cache(lambda is_canonical: Summarizer(self.study.with_canonical_ids(is_canonical), self.policy.lateness))
 
+    @cached_property
+    def _announced(self) -> set[int]:
+        """The numbers of epochs that this process knows the sink to have had."""
+        return {0}
+
     @property
     def last_epoch(self) -> int:
         """The epoch after which the stream stops."""
         return self.until or self.study.epochs.count
 
-    def shards_for(self, state: State, until: int) -> int:
-        """Return how many shards to close epochs in."""
-        return self.shards or shards_to_close(self.study, state, until, self.keep_reports)
-
-    def errands(self, state: State) -> list[ReadRequest]:
-        """Return an errand for each partition."""
-        known, sizes = frozenset(state.known), state.open_sizes
+    def requests(self, state: State) -> list[ReadRequest]:
+        """Return a request for each partition."""
+        shared = state.runs, state.frozen_through, frozenset(state.known), state.open_sizes, state.has_rows
         return [
-            ReadRequest(
-                name,
-                state.cursors.get(name, Cursor()),
-                state.closed,
-                known,
-                sizes,
-                state.has_rows,
-                state.identity.is_canonical,
-            )
-            for name in self.feed.partitions()
+            ReadRequest(name, state.cursors.get(name, Cursor()), *shared, state.identity.is_canonical)
+            for name in self.source.partitions()
         ]
 
-    def haul(self, errand: ReadRequest) -> ReadResult:
+    def read(self, request: ReadRequest) -> ReadResult:
         """Read one partition into the private folder."""
+        summarizer, store = self._summarizer(request.canonical_ids), self.folder.store_for(request.commits)
+        cursor = request.cursor
         ingester = Ingester(
-            self._summarizer(errand.canonical_ids),
-            BeamFiles(),
-            self.folder.store,
-            errand.closed,
-            errand.known,
-            errand.open_sizes,
-            errand.proven,
+            summarizer, BeamFiles(), store, request.closed, request.known, request.open_sizes, request.proven
         )
         try:
-            return self.feed.read(errand.partition, errand.cursor, ingester)
+            return self.source.read(request.partition, cursor, ingester)
         except (Unreachable, UnrecognizedMessages) as error:
-            return ReadResult(
-                errand.partition, errand.cursor.position, False, memo=errand.cursor.memo, problem=str(error)
-            )
+            return ReadResult(request.partition, cursor.position, False, memo=cursor.memo, problem=str(error))
 
-    def absorb(self, state: State, hauls: Sequence[ReadResult], now: float) -> tuple[State, int]:
-        """Return the state with the hauls in it, and the last epoch that is then complete."""
-        state, fresh, _ = state.with_sources(
-            [source for haul in hauls for source in haul.sources], self.study.input, self.folder.store
-        )
+    def absorb(self, state: State, results: Sequence[ReadResult], now: float) -> tuple[State, int]:
+        """Return the state with what was read, and the last epoch that is then complete."""
+        inputs = [record for result in results for record in result.sources]
+        state, fresh, _ = state.with_sources(inputs, self.study.input, self.folder.store_for(state.runs))
         cursors = {}
-        for haul in hauls:
-            before = state.cursors.get(haul.partition, Cursor())
-            passed = Turnout.union([before.passed, *(source.passed for source in haul.sources if source in fresh)])
-            heard_at = now if haul.sources else before.heard_at
-            caught_up_at = now if haul.caught_up else before.caught_up_at
-            cursors[haul.partition] = Cursor(haul.position, haul.memo, passed, heard_at, caught_up_at)
+        for result in results:
+            before = state.cursors.get(result.partition, Cursor())
+            passed = Turnout.union([before.passed, *(record.passed for record in result.sources if record in fresh)])
+            heard_at = now if result.sources else before.heard_at
+            caught_up_at = now if result.caught_up else before.caught_up_at
+            cursors[result.partition] = Cursor(result.position, result.memo, passed, heard_at, caught_up_at)
         state = self._compacted(replace(state, cursors=state.cursors | cursors))
-        if any(haul.problem for haul in hauls) or not (state.has_rows or self._is_live(now)):
+        if any(result.problem for result in results) or not (state.has_rows or self._is_live(now)):
             return state, state.closed
         return state, max(state.closed, min(self.last_epoch, self._complete_through(state, [*cursors.values()], now)))
 
-    def commit(self, before: State, after: State, hauls: Sequence[ReadResult]) -> State:
-        """Commit a round if it changed anything, and return the committed state."""
-        if _progress(after) != _progress(before) or any(haul.sources for haul in hauls):
+    def commit(self, before: State, after: State, results: Sequence[ReadResult]) -> State:
+        """Commit a cycle if it changed anything, and return the committed state."""
+        if _progress(after) != _progress(before) or any(result.sources for result in results):
             before = self.folder.commit(after)
             self.folder.sweep()
         return before
 
-    def acknowledge(self, hauls: Sequence[ReadResult]) -> None:
-        """Tell the source about a committed round."""
-        if receipts := [receipt for haul in hauls for receipt in haul.receipts]:
-            self.feed.acknowledge(receipts)
+    def acknowledge(self, results: Sequence[ReadResult]) -> None:
+        """Tell the source about a committed cycle."""
+        if receipts := [receipt for result in results for receipt in result.receipts]:
+            self.source.acknowledge(receipts)
 
     def has_published(self, state: State) -> bool:
         """Return whether the folder and the sink both have every closed epoch."""
@@ -160,9 +145,23 @@ class Cycles:
 
     def announce(self, state: State) -> None:
         """Send the sink every closed epoch at least once."""
-        if self.sink and (rows := state.estimates[int(self.folder.note(_ANNOUNCED)) :]):
+        if self.sink is None or state.closed in self._announced:
+            return
+        if rows := state.estimates[int(self.folder.note(_ANNOUNCED)) :]:
             self.sink.send([(str(row.epoch), estimate_json(row, state.plan.fingerprint)) for row in rows])
-            self.folder.put(_ANNOUNCED, str(state.closed).encode())
+            self.folder.write(_ANNOUNCED, str(state.closed).encode())
+        self._announced.add(state.closed)
+
+    def pause(self, busy_at: float, now: float) -> float:
+        """Return how long to wait for the next cycle: the longer nothing has happened, the longer."""
+        epochs, lateness = self.study.epochs, self.policy.lateness.total_seconds()
+        if epochs.rounds:
+            return min(_LONGEST_PAUSE, (now - busy_at) / 2)
+        # An epoch's deadline is something that happens.
+        due = epochs.at(now - lateness)
+        deadlines = [edge / 10**6 + lateness for edge in epochs.edges[max(0, due - 1) : due + 1]]
+        quiet = now - max([busy_at, *(deadline for deadline in deadlines if deadline <= now)])
+        return min(_LONGEST_PAUSE, quiet / 2, *(deadline - now for deadline in deadlines if deadline > now))
 
     def gauges(self, state: State, now: float) -> dict[str, int]:
         """Return figures for operators. All of them follow from `public/` and a clock."""
@@ -191,10 +190,11 @@ class Cycles:
         return through
 
     def _compacted(self, state: State) -> State:
-        small = [s for s in state.pending if not s.sha256 and sum(s.dated.values()) < _SMALL_SOURCE_ROWS]
-        if len(small) <= _MOST_SMALL_SOURCES:
+        small = [s for s in state.pending if not s.sha256 and sum(s.dated.values()) < _SMALL_INPUT_ROWS]
+        if len(small) <= _MOST_SMALL_INPUTS:
             return state
-        return replace(state, pending=[s for s in state.pending if s not in small] + [merged(small, self.folder.store)])
+        whole = merged(small, self.folder.store_for(state.runs))
+        return replace(state, pending=[s for s in state.pending if s not in small] + [whole])
 
 
 def _progress(state: State) -> object:

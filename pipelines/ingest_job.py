@@ -64,7 +64,9 @@ def ingest(
 
 def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], state: State, store: Store) -> Any:
     """Add the job's steps to a pipeline. They give (path, offset, InputRecord), with −1 for the file's identity."""
-    ingester = Ingester(Summarizer(study), BeamFiles(), store, state.closed, frozenset(state.known), state.open_sizes)
+    ingester = Ingester(
+        Summarizer(study), BeamFiles(), store, state.frozen_through, frozenset(state.known), state.open_sizes
+    )
     surveys = pipeline | "Files" >> beam.Create(paths) | "Survey" >> beam.Map(ingester.survey)
     parts = (
         surveys

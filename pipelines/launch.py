@@ -3,7 +3,6 @@
 import argparse
 import os
 import re
-import secrets
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,9 +22,9 @@ _MOST_THREADS = 8
 _DIRECT = {"", "direct", "directrunner", "switchingdirectrunner", "fnapirunner"}
 _FLINK_STREAMING = (
     # Flink holds back what a step emits during a checkpoint until that step's next input, and in a job that
-    # goes in rounds there is none. It also passes output on only as bundles end.
+    # goes in cycles there is none. It also passes output on only as bundles end.
     "--finish_bundle_before_checkpointing",
-    "--max_bundle_time_millis=100",
+    "--max_bundle_time_millis=50",
     # Checkpoints are what lets Flink restart a job after a worker dies.
     "--checkpointing_interval=30000",
 )
@@ -83,7 +82,7 @@ def run_job(
     build: Callable[[beam.Pipeline], Collection],
 ) -> list[Any]:
     """Run the pipeline that `build` makes, and return the elements of the small collection it returns."""
-    path = store.path(f"result-{secrets.token_hex(8)}.json")
+    path = store.path(store.new_name("result", "json"))
 
     def write(elements: list[Any]) -> None:
         with store.files.create(path) as file:

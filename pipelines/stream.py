@@ -17,10 +17,10 @@ from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PULSE
 from ldpstream.storage.keys import GivenKey
+from ldpstream.storage.progress import read_progress, restart_progress
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.beam_files import fetch_key
-from ldpstream.transforms.stages import Job
 
 _PAUSE = 0.5
 
@@ -35,77 +35,79 @@ class Listener(Protocol):
 
 
 def run_stream(
-    rounds: Cycles, key: GivenKey | None, options: PipelineOptions, listener: Listener, detach: bool
+    cycles: Cycles, key: GivenKey | None, options: PipelineOptions, listener: Listener, detach: bool
 ) -> None:
     """Return when the last epoch is closed or, with `detach`, when a cluster has the job."""
-    plan, folder = rounds.study.plan(), rounds.folder
+    plan, folder = cycles.study.plan(), cycles.folder
     if detach and is_in_process(options):
         raise InputError("--detach needs a cluster to leave the job with. Add --runner.")
     if key:
         fetch_key(key.place)
     try:
-        rounds.feed.partitions()
+        cycles.source.partitions()
     except Unreachable as error:
         raise InputError(str(error)) from None
     with folder.opened(plan, key, fetch_key) as state:
         listener.started(state)
         if is_in_process(options):
             try:
-                _loop(rounds, state, options, listener)
+                _loop(cycles, state, options, listener)
             finally:
-                folder.sweep()
-        elif state.closed < rounds.last_epoch:
+                folder.sweep(has_finished=True)
+        elif state.closed < cycles.last_epoch:
             detach = detach or bool(options.view_as(GoogleCloudOptions).template_location)
-            _submit(rounds, folder.commit(state), options, listener, detach)
+            _submit(cycles, folder.commit(state), options, listener, detach)
 
 
-def _loop(rounds: Cycles, state: State, options: PipelineOptions, listener: Listener) -> None:
-    state = rounds.folder.commit(state)
+def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener) -> None:
+    state, busy_at = cycles.folder.commit(state), time.time()
     while True:
-        before, hauls = state, []
+        before, results = state, []
         try:
-            if state.closed < rounds.last_epoch:
+            if state.closed < cycles.last_epoch:
                 now = time.time()
-                hauls = [rounds.haul(errand) for errand in rounds.errands(state)]
-                after, until = rounds.absorb(state, hauls, now)
+                results = [cycles.read(request) for request in cycles.requests(state)]
+                after, until = cycles.absorb(state, results, now)
                 if until > state.closed:
-                    shards = rounds.shards_for(after, until)
-                    job = Job(state.plan, rounds.study.epochs, rounds.folder.noise_key(state), shards)
-                    closing = CloseJob(job, rounds.folder.store, after, until, rounds.keep_reports)
-                    after = closing.run(options, rounds.closer, lambda step: None)
-                state = rounds.commit(state, after, hauls)
-                listener.read([source for haul in hauls for source in haul.sources], state)
+                    after = CloseJob(cycles.job, after, until).run(options, lambda step: None)
+                state = cycles.commit(state, after, results)
+                listener.read([source for result in results for source in result.sources], state)
                 listener.closed(state.estimates[before.closed :])
-                rounds.acknowledge(hauls)
-            rounds.announce(state)
-            if state.closed >= rounds.last_epoch:
+                cycles.acknowledge(results)
+            cycles.announce(state)
+            if state.closed >= cycles.last_epoch:
                 return
         except Unreachable as error:
             listener.troubled(str(error))
-        for problem in filter(None, (haul.problem for haul in hauls)):
+        for problem in filter(None, (result.problem for result in results)):
             listener.troubled(problem)
-        if not any(haul.sources and not haul.caught_up for haul in hauls):
-            time.sleep(_PAUSE)
+        busy_at = busy_at if state is before else time.time()
+        if not any(result.sources and not result.caught_up for result in results):
+            time.sleep(max(_PAUSE, cycles.pause(busy_at, time.time())))
 
 
-def stream_pipeline(rounds: Cycles, options: PipelineOptions) -> beam.Pipeline:
+def stream_pipeline(cycles: Cycles, options: PipelineOptions) -> beam.Pipeline:
     """Return the unbounded job."""
     pipeline = beam.Pipeline(options=options)
-    _ = heartbeats(pipeline, _PAUSE) | FollowStream(rounds)
+    _ = heartbeats(pipeline) | FollowStream(cycles)
     return pipeline
 
 
-def _submit(rounds: Cycles, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
-    job, folder = stream_pipeline(rounds, options).run(), rounds.folder
+def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
+    folder, busy_at = cycles.folder, time.time()
+    restart_progress(folder, state.runs)
+    job = stream_pipeline(cycles, options).run()
     if detach:
         return
     try:
-        while state.closed < rounds.last_epoch or not rounds.has_published(state):
+        while state.closed < cycles.last_epoch or not cycles.has_published(state):
             if PipelineState.is_terminal(job.state):
                 job.wait_until_finish()
                 return
-            time.sleep(_PAUSE)
-            before, state = state, folder.state() or state
+            time.sleep(max(_PAUSE, cycles.pause(busy_at, time.time())))
+            before = state
+            if read_progress(folder).commits > state.runs:
+                state, busy_at = folder.refreshed(), time.time()
             listener.read([], state)
             listener.closed(state.estimates[before.closed :])
             for problem in folder.text(PROBLEMS).splitlines():
@@ -115,4 +117,4 @@ def _submit(rounds: Cycles, state: State, options: PipelineOptions, listener: Li
             job.cancel()
             with suppress(RuntimeError):  # some runners report a cancelled job as a failure
                 job.wait_until_finish()
-        folder.put(PULSE, b"0")
+        folder.write(PULSE, b"0")

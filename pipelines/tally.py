@@ -36,8 +36,8 @@ from ldpstream.storage.tables.codecs import table_tallies
 from ldpstream.storage.tables.shards import shards_for
 from ldpstream.storage.tables.store import Store, Written
 from ldpstream.transforms.beam_files import durable_files
+from ldpstream.transforms.center import SumTallies
 from ldpstream.transforms.hints import Keyed
-from ldpstream.transforms.tallies import SumTallies
 
 _PAUSE = 0.05
 _Range = tuple[int, int, int]
@@ -79,7 +79,7 @@ class KafkaReportCounter:
             firsts
             | "Count" >> beam.Map(lambda shard: Tally(estimates=Counts.of(shard[2][0])))
             | "Sum" >> beam.CombineGlobally(SumTallies())
-            | "Write" >> beam.Map(lambda tally: write_tallies([tally], store))
+            | "Write" >> beam.Map(lambda tallies: write_tallies(tallies or [Tally()], store))
         )
         kept = [firsts | "Keep" >> beam.Map(write_reports, store)] if self.keep_reports else []
         return [tallies, *kept] | beam.Flatten()

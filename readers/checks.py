@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers import remarks
 from ldpstream.readers.counts import InputCounts
-from ldpstream.readers.summaries import MALFORMED, NO_VALUE, PLACEHOLDER_USER
+from ldpstream.readers.summaries import LATE, MALFORMED, NO_VALUE, PLACEHOLDER_USER
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 
-_HARMLESS = ("late", "zero weight", PLACEHOLDER_USER)
+_HARMLESS = (LATE, "zero weight", PLACEHOLDER_USER)
 _FILL = "Set input.fill to the value that they stand for, such as false."
 _ADVICE = {
     NO_VALUE: f"Are values left out on purpose? {_FILL} ",

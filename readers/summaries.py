@@ -1,7 +1,7 @@
 """Turns rows of events into summaries: fixed-point sums for each user and epoch."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -26,6 +26,7 @@ from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.study import Study
 
 MALFORMED, NO_VALUE, PLACEHOLDER_USER = "malformed line", "no usable value", "no usable user (a placeholder)"
+LATE = "late"
 
 _KEYS = [("user", pa.dictionary(pa.int32(), pa.string())), ("epoch", pa.int32()), ("weight", pa.int64())]
 _MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
@@ -41,6 +42,16 @@ def through(summaries: pa.Table, until: int) -> pa.Table:
     """Return the summaries of epochs up to `until`."""
     is_due = summaries["epoch"].to_numpy() <= until
     return summaries if is_due.all() else summaries.filter(is_due)
+
+
+def combined(tables: Iterable[pa.Table]) -> pa.Table:
+    """Return summaries with one row for each user and epoch (and item)."""
+    whole = pa.concat_tables(table.set_column(0, "user", table["user"].cast(pa.string())) for table in tables)
+    added = [name for name in ("weight", "total") if name in whole.column_names]
+    keys = [name for name in whole.column_names if name not in added]
+    summed = whole.group_by(keys, use_threads=False).aggregate([(name, "sum") for name in added])
+    summed = summed.rename_columns({f"{name}_sum": name for name in added}).select(whole.column_names).combine_chunks()
+    return summed.set_column(0, "user", summed["user"].combine_chunks().dictionary_encode())
 
 
 @dataclass(frozen=True)
@@ -117,7 +128,7 @@ class Summarizer:
         if self._lateness is not None and len(
             late := np.flatnonzero(usable & is_dated & (moments < self._edges[closed]))
         ):
-            rejected["late"] = late
+            rejected[LATE] = late
 
         users, moments, values, weights, usable, is_absent = _rows(
             is_dated, users, moments, values, weights, usable, is_absent

@@ -120,6 +120,10 @@ class Epochs(Section):
         if self.rounds:
             raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
 
+    def last_ended(self, seconds: float) -> int:
+        """Return the last epoch that has ended by a Unix time. Rounds have no clock, so it holds none of them back."""
+        return self.count if self.rounds else max(0, self.at(seconds) - 1)
+
     def at(self, seconds: float) -> int:
         """Return the epoch at a Unix time: 0 before the study, and count + 1 after it."""
         return bisect_right(self.edges, math.floor(seconds * 10**6))

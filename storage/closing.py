@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import pyarrow as pa
@@ -10,12 +10,41 @@ import pyarrow.compute as pc
 
 from ldpstream.protocol.center.center import Center, conclude
 from ldpstream.protocol.messages import Reports, Tally
+from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.records import oracle_records, to_estimate, write_avro
 from ldpstream.schemas.study import Study
+from ldpstream.storage.keys import NoiseKey
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.codecs import table_tallies, tally_table
-from ldpstream.storage.tables.shards import StoredShard, shards_for
+from ldpstream.storage.tables.codecs import ledger_table, table_tallies, tally_table
+from ldpstream.storage.tables.shards import Shard, StoredShard, shards_for
 from ldpstream.storage.tables.store import Store, Stored, Written
+
+
+@dataclass(frozen=True)
+class Closing:
+    """One attempt to close the epochs after `closed` through `until`, and how far it has got."""
+
+    key: NoiseKey
+    shards: int
+    closed: int
+    until: int
+    updates: tuple[int, ...] = ()
+    """The epochs that are known to be updates."""
+    is_decided: bool = False
+    """Whether there are taken to be no more, so that shards answer. Until then they only vote."""
+    commits: int = 0
+    """Which committed state it grew from."""
+    step: int = 0
+    """In an unbounded job, a number that rises with every turn of the loop."""
+
+    def as_decided(self) -> "Closing":
+        """Return the closing with no more updates to find."""
+        return replace(self, is_decided=True)
+
+    def updates_left(self, plan: Plan) -> int:
+        """Return how many more updates might be found."""
+        undecided = self.until - max([self.closed, *self.updates])
+        return 0 if self.is_decided else min(plan.updates - len(self.updates), undecided)
 
 
 def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
@@ -25,21 +54,14 @@ def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) 
     return shards_for(state.open_rows, state.ledger_rows)
 
 
-def whole_shard(state: State, store: Store, until: int) -> StoredShard:
+def stored_shard(state: State, store: Store, until: int) -> StoredShard:
     """Return all users as one shard: the ledgers, and the summaries that have rows through `until`."""
-    due = [source for source in state.pending if any(epoch <= until for epoch in source.open_epochs)]
-    files = [*state.ledgers, *(stored for source in due for stored in source.summaries)]
-    return StoredShard(store, files, state.plan, until, number=0, shards=1)
-
-
-def straddling_files(state: State, until: int) -> list[tuple[int, Stored]]:
-    """Return the summaries that have rows both through `until` and after it, each with its source's number."""
-    return [
-        (number, stored)
-        for number, source in enumerate(state.pending)
-        if any(epoch <= until for epoch in source.open_epochs) and source.turnout.after(until).sketches
-        for stored in source.summaries
+    due = [(n, record) for n, record in enumerate(state.pending) if any(epoch <= until for epoch in record.open_epochs)]
+    summaries = [stored for _, record in due for stored in record.summaries]
+    straddling = [
+        (n, stored) for n, record in due if record.turnout.after(until).sketches for stored in record.summaries
     ]
+    return StoredShard(store, state.ledgers, summaries, straddling, state.plan, until)
 
 
 def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
@@ -47,15 +69,16 @@ def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
     return Written("tallies", 0, store.write("tallies", [tally_table(sorted(tallies, key=lambda t: t.epoch))]))
 
 
-def write_ledger(shard: tuple[int, pa.Table], store: Store) -> Written:
-    """Store a shard's ledger."""
-    return Written("ledger", shard[0], store.write("ledger", [shard[1]]))
-
-
-def write_rest(source: tuple[int, Stored], store: Store, until: int) -> Written:
-    """Store what a file of summaries has after `until`."""
-    tables = (table.filter(pc.field("epoch") > until) for table in store.read(source[1]))
-    return Written("rest", source[0], store.write("source", tables))
+def write_shard(stored: StoredShard, shard: Shard, sent: list[Reports]) -> list[Written]:
+    """Store a shard's ledger (first), any messages that are kept, and its share of the rows that stay open."""
+    store, number = stored.store, stored.number
+    written = [Written("ledger", number, store.write("ledger", [ledger_table(shard.ids, shard.population.ledger)]))]
+    if sent:
+        written.append(write_reports((number, shard.ids, sent), store))
+    for place, file in stored.straddling[number :: stored.shards]:
+        tables = (table.filter(pc.field("epoch") > stored.until) for table in store.read(file))
+        written.append(Written("rest", place, store.write("source", tables)))
+    return written
 
 
 def write_reports(shard: tuple[int, pa.Array, list[Reports]], store: Store) -> Written:
@@ -79,13 +102,14 @@ def _write_avro(store: Store, schema: Literal["oracle", "report"], records: Iter
 class EpochCloser:
     """Turns written files into the next state. It keeps the center, so each epoch is estimated once."""
 
-    def __init__(self, study: Study, store: Store) -> None:
+    def __init__(self, study: Study) -> None:
         self._study = study
-        self._store = store
         self._center: Center | None = None
         self._has_seen: list[Stored] = []
 
-    def closed(self, state: State, written: Sequence[Written], updates: Sequence[int], until: int) -> State:
+    def closed(
+        self, state: State, store: Store, written: Sequence[Written], updates: Sequence[int], until: int
+    ) -> State:
         """Return the state in which the epochs through `until` are closed."""
 
         def files(kind: str) -> dict[int, Stored]:
@@ -95,7 +119,7 @@ class EpochCloser:
         if center is None or self._has_seen != state.tallies:
             center, self._has_seen = Center(state.plan, self._study.statistic.dictionary), []
         tally_files = [*state.tallies, files("tallies")[0]]
-        tables = (table for stored in tally_files[len(self._has_seen) :] for table in self._store.read(stored))
+        tables = (table for stored in tally_files[len(self._has_seen) :] for table in store.read(stored))
         tallies = (tally for table in tables for tally in table_tallies(table))
         readings = [reading for reading in conclude(center, tallies, updates, until) if reading.epoch > state.closed]
         self._center, self._has_seen = center, tally_files
@@ -103,7 +127,7 @@ class EpochCloser:
         span = f"epochs-{state.closed + 1:06}-{until:06}"
         deliveries = {stored.name: f"public/reports/{span}-part-{n:04}.avro" for n, stored in files("reports").items()}
         if state.plan.listing and any(reading.tally.estimates.total for reading in readings):
-            oracles = _write_avro(self._store, "oracle", oracle_records(reading.tally for reading in readings))
+            oracles = _write_avro(store, "oracle", oracle_records(reading.tally for reading in readings))
             deliveries[oracles.name] = f"public/oracles/{span}.avro"
         turnout = state.open_turnout
         rest: dict[int, list[Stored]] = defaultdict(list)

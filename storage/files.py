@@ -1,8 +1,10 @@
 """The file system as this package sees it, and the local one."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -13,11 +15,33 @@ from ldpstream.readers.files import ReadableFiles
 from ldpstream.schemas.text import decoded
 
 
+@dataclass(frozen=True)
+class Versioned:
+    """A small file's bytes, and something that changes whenever they do."""
+
+    content: bytes
+    version: str
+
+    @classmethod
+    def of(cls, content: bytes) -> "Versioned":
+        """Return content whose version is its checksum."""
+        return cls(content, hashlib.sha256(content).hexdigest())
+
+
 class Files(ReadableFiles, Protocol):
     """A file system."""
 
     def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
         """Write a file, which is durable once the context ends."""
+
+    def read(self, path: str) -> Versioned | None:
+        """Return a small file, or None if there is none."""
+
+    def write(self, path: str, content: bytes, draft: str) -> None:
+        """Replace a small file atomically, by way of a draft at the place given if that takes one."""
+
+    def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
+        """Write a file only if it has this version, or is absent for None. Return its new version, or else None."""
 
     def move(self, source: str, target: str) -> None:
         """Put a file in the place of another, so that a reader sees one or the other whole."""
@@ -46,6 +70,24 @@ class LocalFiles:
             file.flush()
             os.fsync(file.fileno())
         _sync_parent(path)
+
+    def read(self, path: str) -> Versioned | None:
+        try:
+            return Versioned.of(Path(path).read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def write(self, path: str, content: bytes, draft: str) -> None:
+        with self.create(draft) as file:
+            file.write(content)
+        self.move(draft, path)
+
+    def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
+        with FileLock(Path(path).with_name("swap.lock")):
+            if ((found := self.read(path)) and found.version) != version:
+                return None
+            self.write(path, content, draft)
+        return Versioned.of(content).version
 
     def move(self, source: str, target: str) -> None:
         Path(target).parent.mkdir(parents=True, exist_ok=True)

@@ -5,10 +5,11 @@ that does anything reach `public/`. So whatever is public is never computed agai
 computed twice was never public.
 """
 
+import re
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from ldpstream.protocol.errors import InputError
@@ -28,6 +29,15 @@ _KEY = "private/key"
 PULSE = "private/pulse"
 """A job on a cluster holds no lock, so it writes the time here every few seconds."""
 _PULSE_SECONDS = 30
+_DRAFT_COMMITS = 100
+_TAG = re.compile(r"-on(?P<commits>\d+)-by(?P<owner>\w+)\.|-through(?P<epoch>\d+)\.")
+
+
+class Overtaken(InputError):
+    """Another commit came first, so this work can never be committed."""
+
+    def __init__(self, root: str = "the output folder") -> None:
+        super().__init__(f"Another process has written to {root}. Nothing of this one was kept, so run it again.")
 
 
 class Folder:
@@ -38,6 +48,9 @@ class Folder:
         self._root = root.rstrip("/")
         self._study = study
         self._published: int | None = None
+        self._delivered: int | None = None
+        self._known: tuple[str, State] | None = None
+        self._owner = secrets.token_hex(4)
         self.store = Store(files, self.path("private/work"), study.fingerprint)
 
     def path(self, name: str) -> str:
@@ -79,11 +92,21 @@ class Folder:
         identity = Identity.new(self._study.input, repeats_noise=repeats_noise)
         return State(self._study.terms, plan, check, key.place if key else None, repeats_noise, identity)
 
+    def store_for(self, commits: int) -> Store:
+        """Return where to write files that can be committed only on top of the state with this many commits."""
+        return replace(self.store, tag=f"-on{commits}-by{self._owner}")
+
+    def store_through(self, epoch: int) -> Store:
+        """Return where to write files that may be committed at any time until an epoch is closed."""
+        return replace(self.store, tag=f"-through{epoch}")
+
     def state(self) -> State | None:
         """Return the committed state, or None in a new folder."""
-        path = self.path(_STATE)
-        if self.files.exists(path):
-            return decode_state(self._read(_STATE), path)
+        path, known = self.path(_STATE), self._known
+        if found := self.files.read(path):
+            if known is None or known[0] != found.version:
+                self._known = known = found.version, decode_state(found.content, path)
+            return known[1]
         if self.files.below(self.path("public")):
             raise InputError(
                 f"{self._root} has public/ but no {_STATE}. Restore private/, or choose another --out: "
@@ -91,13 +114,36 @@ class Folder:
             )
         return None
 
+    def refreshed(self) -> State:
+        """Return the committed state of a folder that must have one."""
+        state = self.state()
+        if state is None:
+            raise InputError(f"This worker finds no state in {self._root}. Every worker must share that folder.")
+        return state
+
+    def state_at(self, commits: int) -> State:
+        """Return the state with this many commits, without reading it again if it is the one last seen."""
+        return self._version_and_state(commits)[1]
+
+    def _version_and_state(self, commits: int) -> tuple[str, State]:
+        if self._known is None or self._known[1].runs != commits:
+            self.refreshed()
+        known = self._known
+        if known is None or known[1].runs != commits:
+            raise Overtaken(self._root)
+        return known
+
     def commit(self, state: State) -> State:
         """Make durable a state that grew from the committed one, and then publish what it holds."""
-        stored = self.state()
-        if (stored.runs if stored else 0) != state.runs:
-            raise InputError(f"Another process has written to {self._root}. Run one at a time.")
+        version = None
+        if state.runs:
+            version, before = self._version_and_state(state.runs)
+            self._deliver(before)  # in case whoever committed it died before doing so
         state = replace(state, runs=state.runs + 1)
-        self.put(_STATE, encode_state(state))
+        version = self.swap(_STATE, version, encode_state(state))
+        if version is None:
+            raise Overtaken(self._root)
+        self._known = version, state
         self.publish(state)
         return state
 
@@ -105,9 +151,7 @@ class Folder:
         """Safe to repeat, which is how the work of a process that died after its commit is finished."""
         if self._published is None:
             self._check_not_behind(state)
-        for name, target in state.deliveries.items():
-            if self.files.exists(self.store.path(name)):
-                self.files.move(self.store.path(name), self.path(target))
+        self._deliver(state)
         if self._published != state.closed:
             statistic = self._study.statistic
             self.put(f"public/{PUBLIC_STUDY}", PublicStudy(state.terms, state.plan, statistic.dictionary).encode())
@@ -117,18 +161,37 @@ class Folder:
             self.put("public/estimates.csv", estimates_csv(state.estimates))
             self._published = state.closed
 
-    def sweep(self) -> None:
-        """Delete the working files that the committed state does not need: they hold raw values."""
-        state = self.state()
+    def _deliver(self, state: State) -> None:
+        if self._delivered != state.runs:
+            for name, target in state.deliveries.items():
+                if self.files.exists(self.store.path(name)):
+                    with suppress(FileNotFoundError):  # another worker was quicker
+                        self.files.move(self.store.path(name), self.path(target))
+            self._delivered = state.runs
+
+    def sweep(self, *, has_finished: bool = False) -> None:
+        """Delete the working files that no commit can need any more: they hold raw values.
+
+        Another process may be at work on top of the committed state, so files that were written for that state are
+        left, unless they are this process's own and it has finished.
+        """
+        state = self.state() if has_finished or self._known is None else self._known[1]
         needed = {*(stored.name for stored in state.tables), *state.deliveries} if state else set()
+        commits, closed = (state.runs, state.closed) if state else (0, 0)
         for path in self.files.below(self.store.folder):
-            if path.rpartition("/")[2] not in needed:
+            name = path.rpartition("/")[2]
+            tag = _TAG.search(name)
+            if tag and tag["epoch"]:
+                is_past = int(tag["epoch"]) <= closed
+            else:
+                is_past = not tag or int(tag["commits"]) < commits or (has_finished and tag["owner"] == self._owner)
+            if is_past and name not in needed:
                 self.files.delete(path)
 
     def text(self, name: str) -> str:
         """Return a small file whose loss costs only a wait or a repeat, or nothing if it cannot be read."""
         try:
-            return self._read(name).decode(errors="replace") if self.files.exists(self.path(name)) else ""
+            return found.content.decode(errors="replace") if (found := self.files.read(self.path(name))) else ""
         except OSError:
             return ""
 
@@ -141,12 +204,21 @@ class Folder:
 
     def put(self, name: str, content: bytes) -> None:
         """Replace a file atomically, unless it already has this content."""
-        if self.files.exists(self.path(name)) and self._read(name) == content:
-            return
-        draft = self.path(f"private/{name.rpartition('/')[2]}.draft")
-        with self.files.create(draft) as file:
-            file.write(content)
-        self.files.move(draft, self.path(name))
+        if not (found := self.files.read(self.path(name))) or found.content != content:
+            self.write(name, content)
+
+    def write(self, name: str, content: bytes) -> None:
+        """Replace a file atomically."""
+        self.files.write(self.path(name), content, self._draft())
+
+    def swap(self, name: str, version: str | None, content: bytes) -> str | None:
+        """Replace a file only if it still has a version. Return its new version, or else None."""
+        return self.files.swap(self.path(name), version, content, self._draft())
+
+    def _draft(self) -> str:
+        """It is swept if it is left behind, but not before some commits have gone by."""
+        commits = self._known[1].runs if self._known else 0
+        return self.store.path(self.store_for(commits + _DRAFT_COMMITS).new_name("draft", "tmp"))
 
     def _check_study(self, state: State) -> None:
         before, now = state.terms, self._study.terms
@@ -164,7 +236,7 @@ class Folder:
     def published_epochs(self) -> int:
         """Return how many epochs are public. estimates.csv is the last file to be written."""
         name = "public/estimates.csv"
-        return self._read(name).strip().count(b"\n") if self.files.exists(self.path(name)) else 0
+        return found.content.strip().count(b"\n") if (found := self.files.read(self.path(name))) else 0
 
     def _check_key(self, state: State, keyring: Keyring | None) -> None:
         if bool(keyring) != bool(state.key_check):
@@ -182,7 +254,3 @@ class Folder:
                 f"{self._root}/public has {published} epochs, and private/ only {state.closed}: it is an old copy. "
                 "Restore the latest, since going on from this one would spend users' budgets twice."
             )
-
-    def _read(self, name: str) -> bytes:
-        with self.files.open(self.path(name)) as file:
-            return file.read()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import reduce
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 
@@ -20,11 +20,17 @@ from ldpstream.storage.files import Files
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store
 
+TRANSFORM_INPUT = "the pipeline's events"
 _BLOCK = 1 << 20
 
 
 class UnrecognizedMessages(InputError):
     """The first messages lack the study's columns. They are left unread, in case the study is what is wrong."""
+
+
+def rejected_line(record: dict[str, Any], origin: str, fingerprint: str) -> bytes:
+    """Return a line of a file in private/rejected/."""
+    return json.dumps(record | {"file": origin} | stamp(fingerprint)).encode() + b"\n"
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,12 @@ class Ingester:
                 raise UnrecognizedMessages(str(error)) from None
         return self._stored(InputRecord(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
 
+    def take_summary(self, origin: str, chunk: Chunk, summary: Summary) -> InputRecord:
+        """Store the summaries of some rows, whose rejected ones the caller deals with."""
+        record = InputRecord(origin, summaries=[self.store.write("source", [summary.table])])
+        record.count(chunk, summary)
+        return record
+
     def _stored(self, source: InputRecord, parts: Iterable[tuple[Chunk, Summary]]) -> InputRecord:
         stored = self.store.write("source", self._summaries(source, parts))
         source.summaries = [stored]
@@ -96,8 +108,7 @@ class Ingester:
                     if rejects is None:
                         source.rejects = [name := self.store.new_name("rejects", "jsonl")]
                         rejects = stack.enter_context(self.store.files.create(self.store.path(name)))
-                    line = json.dumps(record | {"file": source.path} | stamp(self.store.fingerprint))
-                    rejects.write(f"{line}\n".encode())
+                    rejects.write(rejected_line(record, source.path, self.store.fingerprint))
                 source.count(chunk, summary)
                 yield summary.table
                 del chunk, summary  # or they would be held while the next is made

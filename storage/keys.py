@@ -35,16 +35,17 @@ class NoiseKey:
     """What workers need to draw the noise of one closing. It holds no secret, so it may be in a job graph."""
 
     place: str
-    nonce: bytes
+    nonce: str
+    """In hex. It is empty where noise is meant to repeat."""
 
     @classmethod
     def for_closing(cls, place: str, *, repeats_noise: bool) -> "NoiseKey":
         """Return a key whose draws have never been made before, unless they are meant to repeat."""
-        return cls(place, b"" if repeats_noise else secrets.token_bytes(KEY_BYTES))
+        return cls(place, "" if repeats_noise else secrets.token_hex(KEY_BYTES))
 
     def noise(self, keyring: Keyring, fingerprint: str) -> Noise:
         """Fetch the key, and return its draws."""
-        return Noise(keyring(self.place), fingerprint, self.nonce)
+        return Noise(keyring(self.place), fingerprint, bytes.fromhex(self.nonce))
 
 
 def read_key(files: Files, path: str) -> bytes:

@@ -11,7 +11,7 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.protocol.errors import InputError, needing_extra
-from ldpstream.storage.files import Files, LocalFiles
+from ldpstream.storage.files import Files, LocalFiles, Versioned
 from ldpstream.storage.keys import GivenKey, checked_key, read_key
 
 _SECRET = "gcp-secret://"
@@ -27,6 +27,24 @@ class BeamFiles:
     def create(self, path: str) -> Iterator[IO[bytes]]:
         with FileSystems.create(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
             yield file
+
+    def read(self, path: str) -> Versioned | None:
+        if not self.exists(path):
+            return None
+        with self.open(path) as file:
+            return Versioned.of(file.read())
+
+    def write(self, path: str, content: bytes, draft: str) -> None:
+        with self.create(draft) as file:
+            file.write(content)
+        self.move(draft, path)
+
+    def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
+        """Beam has no conditional write, so this narrows a race, and does not rule it out."""
+        if ((found := self.read(path)) and found.version) != version:
+            return None
+        self.write(path, content, draft)
+        return Versioned.of(content).version
 
     def move(self, source: str, target: str) -> None:
         FileSystems.rename([source], [target])

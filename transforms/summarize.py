@@ -1,56 +1,58 @@
-"""From plain rows or Arrow batches to summaries."""
+"""From plain rows or Arrow batches to tables of the study's columns, and from those to summaries."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk, field_names, flattened, resolve, selected, table_of
-from ldpstream.readers.summaries import Summarizer, rejected_rows
+from ldpstream.readers.summaries import LATE, Summarizer, Summary, rejected_rows
 from ldpstream.schemas.study import Study
+from ldpstream.storage.ingest import TRANSFORM_INPUT, Ingester, rejected_line
+from ldpstream.storage.tables.store import Store
+from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.transforms.job import Job
 
 REJECTED = "rejected"
 _BATCH_ROWS = 1 << 16
 
 
-class SummarizeEvents(beam.DoFn):
-    """Sums events by user and epoch, a batch at a time. Unusable rows go to the REJECTED output."""
+class BatchEvents(beam.DoFn):
+    """Events → tables of the study's columns, each with the timestamp of its earliest event."""
 
-    def __init__(self, study: Study) -> None:
-        self._summarizer = Summarizer(study)
+    def __init__(self, study: Study, fewest_judged: int = 1) -> None:
         self._wanted, self._needed = study.columns, study.needed_fields
-        self._has_columns = False
+        self._fewest_judged = fewest_judged
+        self._first_rows: list[Mapping[str, Any]] | None = []
 
     def start_bundle(self) -> None:
         self._rows: list[Mapping[str, Any]] = []
+        self._earliest = Timestamp(0)
 
-    def process(self, element: Any) -> Iterator[Any]:
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         if isinstance(element, pa.Table | pa.RecordBatch):
             table = flattened(pa.table(element))
-            yield from self._summarize(selected(table, resolve(self._wanted, table.column_names, "An Arrow batch")))
+            yield selected(table, resolve(self._wanted, table.column_names, "An Arrow batch"))
             return
+        self._earliest = min(self._earliest, timestamp) if self._rows else timestamp
         self._rows.append(_fields(element))
         if len(self._rows) >= _BATCH_ROWS:
-            yield from self._flush()
+            yield from self.finish_bundle()
 
     def finish_bundle(self) -> Iterator[Any]:
-        yield from self._flush()
-
-    def _flush(self) -> Iterator[Any]:
         rows, self._rows = self._rows, []
+        if self._first_rows is not None:
+            self._first_rows += rows
+            if len(self._first_rows) >= self._fewest_judged:
+                resolve(self._needed, field_names(self._first_rows), "A batch of rows")
+                self._first_rows = None
         if rows:
-            if not self._has_columns:
-                self._has_columns = bool(resolve(self._needed, field_names(rows), "A batch of rows"))
-            yield from self._summarize(table_of(rows, self._wanted.values()))
-
-    def _summarize(self, table: pa.Table) -> Iterator[Any]:
-        summary = self._summarizer.summarize(table)
-        yield GlobalWindows.windowed_value(summary.table)
-        for record in rejected_rows(Chunk(table), summary):
-            yield beam.pvalue.TaggedOutput(REJECTED, GlobalWindows.windowed_value(record))
+            yield WindowedValue(table_of(rows, self._wanted.values()), self._earliest, (GlobalWindow(),))
 
 
 def _fields(row: Any) -> Mapping[str, Any]:
@@ -64,3 +66,43 @@ def _fields(row: Any) -> Mapping[str, Any]:
         "Events should be dicts, named tuples, dataclasses, beam.Rows, or Arrow batches or tables, "
         f"not {type(row).__name__}."
     )
+
+
+def summarize(table: pa.Table, summarizer: Summarizer) -> Iterator[Any]:
+    """Yield a table's sums by user and epoch, and the rows that are set aside."""
+    summary = summarizer.summarize(table)
+    yield summary.table
+    yield from set_aside(table, summary)
+
+
+def summarize_into(table: pa.Table, summarizer: Summarizer, store: Store, closed: int) -> Iterator[Any]:
+    """Store a table's sums, and yield their record, and the rows that are set aside."""
+    summary = summarizer.summarize(table, closed=closed)
+    yield Ingester(summarizer, BeamFiles(), store, closed, (), ()).take_summary(TRANSFORM_INPUT, Chunk(table), summary)
+    yield from set_aside(table, summary)
+
+
+def set_aside(table: pa.Table, summary: Summary) -> Iterator[Any]:
+    """Yield late rows to the LATE output, and unusable ones to REJECTED."""
+    for record in rejected_rows(Chunk(table), summary):
+        yield beam.pvalue.TaggedOutput(LATE if record["reason"] == LATE else REJECTED, record)
+
+
+class KeepRows(beam.DoFn):
+    """Writes rows that were set aside to the output folder, in a file for each bundle that has any."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    def start_bundle(self) -> None:
+        self._lines: list[bytes] = []
+
+    def process(self, record: dict[str, Any]) -> None:
+        self._lines.append(rejected_line(record, TRANSFORM_INPUT, self._job.folder.store.fingerprint))
+        if len(self._lines) >= _BATCH_ROWS:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        lines, self._lines = self._lines, []
+        if lines:
+            self._job.folder.write(f"private/rejected/{Store.unique('rows')}.jsonl", b"".join(lines))

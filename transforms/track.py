@@ -6,6 +6,8 @@ import secrets
 import tempfile
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
@@ -15,37 +17,58 @@ from ldpstream.protocol.center.center import Center, conclude
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
-from ldpstream.protocol.plan import Plan
-from ldpstream.readers.summaries import through
+from ldpstream.readers.summaries import LATE, Summarizer, through
+from ldpstream.schemas.epochs import duration_flag
 from ldpstream.schemas.records import Estimate, to_estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import Closing
 from ldpstream.storage.keys import GivenKey, NoiseKey
+from ldpstream.storage.progress import restart_progress
 from ldpstream.storage.state.identity import Identity
+from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import check_shards, shards_for
-from ldpstream.transforms.beam_files import given_key
+from ldpstream.transforms.beam_files import fetch_key, given_key, locate
+from ldpstream.transforms.bounded.resume import ResumeFolder
+from ldpstream.transforms.bounded.stages import MOST_STAGES, AnswerEpochs, FindUpdates
 from ldpstream.transforms.hints import Collection, Transform
-from ldpstream.transforms.shards import ShardUsers
-from ldpstream.transforms.stages import MOST_STAGES, AnswerEpochs, FindUpdates, Job, Schedule
-from ldpstream.transforms.summarize import REJECTED, SummarizeEvents
-from ldpstream.transforms.tallies import WindowByEpoch
+from ldpstream.transforms.job import Job
+from ldpstream.transforms.shards import Order, ShardUsers
+from ldpstream.transforms.summarize import REJECTED, BatchEvents, KeepRows, summarize, summarize_into
+from ldpstream.transforms.unbounded.follow import FollowWatermark
+from ldpstream.transforms.windows import WindowByEpoch
+
+_FEWEST_JUDGED_IN_A_STREAM = 100
 
 
 class _Track(Transform):
-    """Bounded events → an `Estimate` for each epoch, in that epoch's window.
+    """Events → an `Estimate` for each epoch, in that epoch's window.
 
-    Events are dicts, named tuples, dataclasses, `beam.Row`s, or Arrow batches or tables, with the
-    study's columns. The transform keeps no state between pipelines: each run is a new release that
-    spends ε again, unless it has the same `key_file` and the same rows. `ldpstream run` is the one that resumes.
+    Events are dicts, named tuples, dataclasses, `beam.Row`s, or Arrow batches or tables, with the study's columns.
+
+    With `out`, the study lives in that folder, as for `ldpstream run`, and each pipeline goes on from the last. It
+    emits the epochs that it closes, once they are committed. Give each event once. Events may then be unbounded:
+    stamp each with its own time (or its round, as seconds), and the watermark ends the epochs. A drain ends none,
+    and leaves the open ones' rows in the folder.
+
+    Without `out`, events must be bounded, and nothing is kept: each run is a new release that spends ε again, unless
+    it has the same `key_file` and the same rows.
 
     Args:
         study: The study.
-        secret_file: A file of 32 random bytes that every worker can read. Each transform that is built draws
-            fresh noise from it. Without it, a temporary one is made, which only workers on this machine can read.
+        out: The output folder, which every worker must reach. It is opened, or made, when the pipeline is built.
+        allowed_lateness: How long an epoch stays open once the watermark has passed its end: a timedelta, a number
+            of seconds (or of rounds), or text such as "10m".
+        secret_file: A file of 32 random bytes that every worker can read, from which fresh noise is drawn. Without
+            it, `out` holds its own; or a temporary one is made, which only workers on this machine can read.
         key_file: The same, but its noise repeats, and so do the results. Never let one key meet other values for
             an epoch, whether from other rows or from other settings under [input]: that reveals true values.
-        until: The last epoch to estimate. The default is the study's last.
+        until: The last epoch to estimate. The default is the study's last; but for bounded events with `out`, it is
+            the last that they show to be complete.
         shards: How many groups users are processed in. It changes no result.
+        keep_reports: With `out`, also publish every randomized message.
         rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
+        late: The same, for rows whose epoch was already closed. With `out`, rows that no transform is given for are
+            kept in `private/rejected/`.
     """
 
     _KINDS: tuple[str, ...]
@@ -54,51 +77,96 @@ class _Track(Transform):
         self,
         study: Study,
         *,
+        out: str | os.PathLike[str] | None = None,
+        allowed_lateness: timedelta | float | str = 0,
         secret_file: str | os.PathLike[str] | None = None,
         key_file: str | os.PathLike[str] | None = None,
         until: int | None = None,
         shards: int | None = None,
+        keep_reports: bool = False,
         rejected: Transform | None = None,
+        late: Transform | None = None,
     ) -> None:
         super().__init__()
         if study.statistic.kind not in self._KINDS:
             other = TrackMean if study.statistic.kind in TrackMean._KINDS else TrackFrequencies
             raise InputError(f'A study with kind = "{study.statistic.kind}" needs {other.__name__}.')
-        key = given_key(key_file, secret_file) or GivenKey(_temporary_key(), repeats_noise=False)
-        self._study = study.with_canonical_ids(Identity.new(study.input, repeats_noise=key.repeats_noise).is_canonical)
-        self._until = study.epochs.count if until is None else study.epochs.checked(until, "until")
-        self._rejected = rejected
-        plan = study.plan()
-        self._stages = min(plan.updates, self._until)
-        if self._stages > MOST_STAGES:
-            raise InputError(
-                f"This study may need {self._stages} updates, and one Beam graph holds {MOST_STAGES}. "
-                "Use `ldpstream run`, which loops over several jobs."
-            )
-        for warning in plan.warnings:
+        if keep_reports and out is None:
+            raise InputError("keep_reports needs a folder to keep them in. Give out=DIR.")
+        self._study, self._plan, self._key = study, study.plan(), given_key(key_file, secret_file)
+        self._until = None if until is None else study.epochs.checked(until, "until")
+        self._last = self._until or study.epochs.count
+        self._shards = None if shards is None else check_shards(shards)
+        self._lateness, self._outputs = _lateness(allowed_lateness), {REJECTED: rejected, LATE: late}
+        self._job = None if out is None else Job(study, locate(out), keep_reports, self._shards)
+        if out is None:
+            self._stages(min(self._plan.updates, self._last))
+        for warning in self._plan.warnings:
             warnings.warn(warning, stacklevel=2)
-        shards = shards_for(study.users * self._until, study.users) if shards is None else check_shards(shards)
-        self._job = Job(plan, study.epochs, NoiseKey.for_closing(key.place, repeats_noise=key.repeats_noise), shards)
 
     def expand(self, events: Collection) -> Any:
-        if not events.is_bounded:
-            raise InputError(f"{type(self).__name__} needs a bounded PCollection.")
-        study, job, until = self._study, self._job, self._until
-        summaries = (
-            events
-            | "Unwindow" >> beam.WindowInto(GlobalWindows())
-            | "Summarize" >> beam.ParDo(SummarizeEvents(study)).with_outputs(REJECTED, main="usable")
+        if self._job is None and not events.is_bounded:
+            raise InputError(f"{type(self).__name__} needs a folder to keep an unbounded study in. Give out=DIR.")
+        batch = BatchEvents(self._study, 1 if events.is_bounded else _FEWEST_JUDGED_IN_A_STREAM)
+        tables = events | "Unwindow" >> beam.WindowInto(GlobalWindows()) | "Batch" >> beam.ParDo(batch)
+        if self._job is None:
+            estimates = self._in_memory(tables)
+        else:
+            job, state = self._opened(self._job)
+            estimates = self._resumed(tables, job, state) if events.is_bounded else self._followed(tables, job, state)
+        return estimates | WindowByEpoch(self._study.epochs)
+
+    def _in_memory(self, tables: Collection) -> Any:
+        key, plan, last = self._key or GivenKey(_temporary_key(), repeats_noise=False), self._plan, self._last
+        identity = Identity.new(self._study.input, repeats_noise=key.repeats_noise)
+        study = self._study.with_canonical_ids(identity.is_canonical)
+        shards = self._shards or shards_for(study.users * last, study.users)
+        summaries = tables | "Summarize" >> beam.FlatMap(summarize, Summarizer(study)).with_outputs(
+            REJECTED, main="sums"
         )
-        if self._rejected is not None:
-            _ = summaries[REJECTED] | "Rejected" >> self._rejected
-        shards = summaries.usable | "Until" >> beam.Map(through, until) | ShardUsers(job.plan, job.shards)
-        schedule = shards | FindUpdates(job, Schedule(), self._stages)
-        tallies = ((shards, schedule) | AnswerEpochs(job))["tallies"]
-        return (
-            schedule
-            | "Center" >> beam.FlatMap(_estimates, beam.pvalue.AsList(tallies), study, job.plan, until)
-            | WindowByEpoch(study.epochs)
-        )
+        self._pass_on({REJECTED: summaries[REJECTED]})
+        users = summaries.sums | "Until" >> beam.Map(through, last) | ShardUsers(plan, shards)
+        closing = Closing(NoiseKey.for_closing(key.place, repeats_noise=key.repeats_noise), shards, 0, last)
+        first = tables.pipeline | "Start" >> beam.Create([Order(plan, closing)], reshuffle=False)
+        order = (first, users) | FindUpdates(plan, study.epochs, 0, closing.updates_left(plan))
+        tallies, _ = (order, users) | AnswerEpochs(study.epochs)
+        return order | "Center" >> beam.FlatMap(_estimates, beam.pvalue.AsList(tallies), study)
+
+    def _opened(self, job: Job) -> tuple[Job, State]:
+        with job.folder.opened(self._plan, self._key, fetch_key) as opened:
+            state = job.folder.commit(opened)
+            restart_progress(job.folder, state.runs)
+        return replace(job, study=job.study.with_canonical_ids(state.identity.is_canonical)), state
+
+    def _resumed(self, tables: Collection, job: Job, state: State) -> Any:
+        stages = self._stages(min(state.plan.updates - len(state.updates), max(0, self._last - state.closed)))
+        summarizer, store = Summarizer(job.study, timedelta()), job.folder.store_for(state.runs)
+        summarized = beam.FlatMap(summarize_into, summarizer, store, state.frozen_through)
+        records = tables | "Summarize" >> summarized.with_outputs(REJECTED, LATE, main="records")
+        self._pass_on({tag: records[tag] for tag in self._outputs}, job)
+        return records.records | ResumeFolder(job, state, self._until, stages)
+
+    def _followed(self, tables: Collection, job: Job, state: State) -> Any:
+        job = replace(job, shards=job.shards or shards_for(2 * job.study.users, job.study.users))
+        estimates, rejected, late = tables | FollowWatermark(job, state.closed, self._lateness, self._last)
+        self._pass_on({REJECTED: rejected, LATE: late}, job)
+        return estimates
+
+    def _pass_on(self, rows: dict[str, Collection], job: Job | None = None) -> None:
+        for tag, collection in rows.items():
+            if (transform := self._outputs[tag]) is not None:
+                _ = collection | tag.capitalize() >> transform
+            elif job:
+                _ = collection | f"Keep {tag}" >> beam.ParDo(KeepRows(job))
+
+    @staticmethod
+    def _stages(stages: int) -> int:
+        if stages > MOST_STAGES:
+            raise InputError(
+                f"This study may need {stages} updates, and one Beam graph holds {MOST_STAGES}. "
+                "Use `ldpstream run`, which loops over several jobs."
+            )
+        return stages
 
 
 class TrackMean(_Track):
@@ -111,8 +179,18 @@ class TrackFrequencies(_Track):
     _KINDS = ("frequency",)
 
 
-def _estimates(schedule: Schedule, tallies: list[Tally], study: Study, plan: Plan, until: int) -> Iterator[Estimate]:
-    for reading in conclude(Center(plan, study.statistic.dictionary), tallies, schedule.updates, until):
+def _lateness(given: timedelta | float | str) -> timedelta:
+    if isinstance(given, str):
+        return duration_flag(given, "allowed_lateness")
+    seconds = given.total_seconds() if isinstance(given, timedelta) else float(given)
+    if not 0 <= seconds <= 1e9:
+        raise InputError(f"allowed_lateness should be from 0 to 10^9 seconds, not {given}.")
+    return timedelta(seconds=seconds)
+
+
+def _estimates(order: Order, tallies: list[Tally], study: Study) -> Iterator[Estimate]:
+    center = Center(order.plan, study.statistic.dictionary)
+    for reading in conclude(center, tallies, order.closing.updates, order.closing.until):
         yield to_estimate(study, reading)
 
 

@@ -75,7 +75,7 @@ class Phases:
         self._phase = half if phase is None else phase.total_seconds()
         if not 0 < self._phase <= half:
             raise InputError(f"--phase should be above 0 and at most half an epoch, {half:g} s.")
-        self._folder, self._counter, self._closer = folder, counter, EpochCloser(study, folder.store)
+        self._folder, self._counter, self._closer = folder, counter, EpochCloser(study)
         self._plan_hash, self._is_unsure = plan_hash(state.plan), False
         self.state = state if state.runs else folder.commit(state)
 
@@ -111,7 +111,9 @@ class Phases:
         updates = [*state.updates, *[notice.epoch] * (notice.bulletin.is_update and active > 0)]
         reports = [replace(file, number=number) for number, file in enumerate(state.held + count.written)]
         written = [*reports, write_tallies([tally], self._folder.store)]
-        return replace(self._closer.closed(state, written, updates, notice.epoch), votes=None, held=[])
+        return replace(
+            self._closer.closed(state, self._folder.store, written, updates, notice.epoch), votes=None, held=[]
+        )
 
     def _notice(self, now: float) -> Notice:
         state, updates = self.state, self.state.updates

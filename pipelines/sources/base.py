@@ -10,12 +10,12 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Stored
 
 MOST_MESSAGES = 200_000
-"""From one partition in one round."""
+"""From one partition in one cycle."""
 
 
 @dataclass(frozen=True)
 class ReadResult:
-    """What one round read from one partition."""
+    """What one cycle read from one partition."""
 
     partition: str
     position: Any
@@ -23,7 +23,7 @@ class ReadResult:
     sources: list[InputRecord] = field(default_factory=list)
     memo: Stored | None = None
     receipts: list[str] = field(default_factory=list)
-    """To be acknowledged once the round is committed."""
+    """To be acknowledged once the cycle is committed."""
     problem: str | None = None
 
 

@@ -1,4 +1,4 @@
-"""From the URIs that users type to feeds and outlets."""
+"""From the URIs that users type to sources and sinks."""
 
 import json
 import re
@@ -31,7 +31,7 @@ class Endpoints:
     avro_schema: str | None = None
     schema_registry: str | None = None
 
-    def feed(self, uri: str, out: str) -> Source:
+    def source(self, uri: str, out: str) -> Source:
         """Return the source that `--source` names."""
         if uri.startswith("pubsub://"):
             return self._pubsub(uri, "subscriptions")

@@ -83,7 +83,7 @@ class FolderSource:
 
 
 def watch(place: str, out: str) -> FolderSource:
-    """Return the feed of a folder or a glob."""
+    """Return the source that is a folder or a glob."""
     if not (_is_glob(place) or FileSystems.get_scheme(place) or os.path.isdir(place)):
         raise InputError(f"--source {place} is not a folder. Make it, or give a glob or a kafka:// or pubsub:// URI.")
     if f"{real_path(out)}/".startswith(f"{real_path(place).rstrip('/')}/"):

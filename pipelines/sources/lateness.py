@@ -1,7 +1,7 @@
 """Decides which epochs of a stream are complete. It looks at times and turnout, never at values.
 
-A runner's watermark is not used: one wrong clock can drag it years ahead, and a drain sends it to
-infinity, and either would close epochs that are still filling up.
+These sources have no watermark of their own, and the latest time seen would not do: one wrong clock drags it
+years ahead.
 """
 
 import time
@@ -43,8 +43,8 @@ class LatenessPolicy:
         return cursor.caught_up_at >= now and silence >= self.idle.total_seconds()
 
     def due(self, epochs: Epochs, now: float) -> int:
-        """Return the last epoch whose lateness has run out by the clock. Rounds have no clock."""
-        return epochs.count if epochs.rounds else max(0, epochs.at(now - self.lateness.total_seconds()) - 1)
+        """Return the last epoch whose lateness has run out by the clock."""
+        return epochs.last_ended(now - self.lateness.total_seconds())
 
     def complete_through(self, epochs: Epochs, cursors: Sequence[Cursor], past: Mapping[int, int], now: float) -> int:
         """Return the last complete epoch, given the turnout of closed epochs."""

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 
 from scipy.special import bdtrc
 
@@ -34,6 +35,14 @@ def decide(plan: Plan, bulletin: Bulletin, active: int, votes: Counts) -> Bullet
     first = bulletin.updates == 0 and active > 0
     granted = bulletin.updates < plan.updates and fires(plan.trigger, votes)
     return bulletin.with_update() if first or granted else bulletin
+
+
+def next_update(plan: Plan, updates: Sequence[int], tallies: Iterable[Tally]) -> int | None:
+    """Return the first epoch after the known updates that is one too, given votes that were cast as if none were."""
+    last = max(updates, default=0)
+    later = (tally for tally in tallies if tally.epoch > last)
+    due = (t.epoch for t in later if decide(plan, Bulletin(t.epoch, len(updates), last), t.active, t.votes).is_update)
+    return min(due, default=None)
 
 
 class GlobalUpdate:

@@ -52,12 +52,10 @@ class Population:
         chosen = plan.roles.voting(plan.roles.assign(self.digests, plan.fingerprint), updates)
         return Population(self.digests[chosen], self.ledger.copy_of(chosen), self.history.of_users(chosen))
 
-    def answer(self, plan: Plan, noise: Noise, updates: Sequence[int], until: int | None = None) -> Iterator[Exchange]:
+    def answer(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Exchange]:
         """Yield all messages, given the epochs that are updates. The ledger is spent."""
         users = Users(plan, noise, self.digests, self.ledger)
         for bulletin, decision, activity in self._epochs(updates):
-            if until and bulletin.epoch > until:
-                return
             yield Exchange.after(users, users.vote(bulletin, activity), decision, activity, len(activity))
 
     def foresee(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Tally]:

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Self
 
 from ldpstream.readers.counts import InputCounts
+from ldpstream.readers.turnout import Turnout
 from ldpstream.storage.tables.store import Store, Stored
 
 
@@ -31,6 +32,12 @@ class InputRecord(InputCounts):
     def absorb(self, part: Self) -> Self:
         self.summaries, self.rejects = self.summaries + part.summaries, self.rejects + part.rejects
         return super().absorb(part)
+
+    def in_epochs(self, epochs: range) -> "InputRecord":
+        """Return the counts of some of its epochs, with no files."""
+        rows, dated = ({e: n for e, n in counts.items() if e in epochs} for counts in (self.rows, self.dated))
+        turnout = Turnout({epoch: sketch for epoch, sketch in self.turnout.sketches.items() if epoch in epochs})
+        return InputRecord(self.path, rows, dated, turnout)
 
     def replaces(self, earlier: "InputRecord", closed: int) -> bool:
         """Return whether this is a longer version of a file that an earlier run took."""

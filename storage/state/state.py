@@ -50,6 +50,8 @@ class State:
     ledgers: list[Stored] = field(default_factory=list)
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
+    frozen: int = 0
+    """The epochs through this one take no more rows, although they may not be closed yet."""
     pending: list[InputRecord] = field(default_factory=list)
     """The input files that have rows in open epochs."""
     cursors: dict[str, Cursor] = field(default_factory=dict)
@@ -65,6 +67,11 @@ class State:
     def closed(self) -> int:
         """The last closed epoch."""
         return len(self.estimates)
+
+    @property
+    def frozen_through(self) -> int:
+        """The last epoch for which a row is late."""
+        return max(self.frozen, self.closed)
 
     @property
     def updates(self) -> tuple[int, ...]:

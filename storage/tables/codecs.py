@@ -18,15 +18,15 @@ _TALLY = pa.schema(
 )
 
 
-def ledger_table(ids: pa.Array, ledger: Ledger) -> pa.Table:
-    """Return the rows of the users who have something to remember."""
+def ledger_table(ids: pa.Array, ledger: Ledger, *, everyone: bool = False) -> pa.Table:
+    """Return the rows of the users who have something to remember, or of everyone."""
     counters = {name: getattr(ledger, name) for name in _COUNTERS}
     if ledger.memory.dtype == object:
         memory = pa.array([cell if isinstance(cell, np.ndarray) else [] for cell in ledger.memory[:, 0]], _MEMORY)
     else:
         memory = pa.FixedSizeListArray.from_arrays(ledger.memory.ravel(), ledger.memory.shape[1]).cast(_MEMORY)
     memory = memory.take(pa.array(ledger.slots, mask=ledger.slots < 0))
-    keep = np.any(list(counters.values()), axis=0)
+    keep = np.any(list(counters.values()), axis=0) | everyone
     return (
         pa.table({**counters, "memory": memory})
         .filter(keep)

@@ -20,7 +20,7 @@ from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
 from ldpstream.readers.buckets import shard_range, users_of
 from ldpstream.readers.summaries import summary_schema, through
-from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
+from ldpstream.storage.tables.codecs import restore_ledger
 from ldpstream.storage.tables.store import Store, Stored
 
 _READERS = 4
@@ -67,19 +67,15 @@ class Shard:
             restore_ledger(ledger, its_rows, table)
         return cls(ids, Population(digests, ledger, history.result()))
 
-    def load(self) -> "Shard":
-        """Return the shard, which is already in memory."""
-        return self
-
     def answer(
-        self, plan: Plan, noise: Noise, updates: Sequence[int], until: int | None, keep_reports: bool
-    ) -> tuple[list[Tally], pa.Table, list[Reports]]:
-        """Return each epoch's tally, the ledger that results, and the messages if they are to be kept."""
+        self, plan: Plan, noise: Noise, updates: Sequence[int], keep_reports: bool
+    ) -> tuple[list[Tally], "Shard", list[Reports]]:
+        """Return each epoch's tally, the users as they then are, and the messages if they are to be kept."""
         population, tallies, sent = self.population.copy(), [], []  # Beam forbids changing an element
-        for exchange in population.answer(plan, noise, updates, until):
+        for exchange in population.answer(plan, noise, updates):
             tallies.append(exchange.tally())
             sent += [exchange.votes, exchange.estimates] * keep_reports
-        return tallies, ledger_table(self.ids, population.ledger), sent
+        return tallies, Shard(self.ids, population), sent
 
 
 @dataclass(frozen=True)
@@ -87,14 +83,17 @@ class StoredShard:
     """Where a shard lies in the private folder. Passing this on keeps the data out of the runner's shuffle."""
 
     store: Store
-    files: Sequence[Stored]
+    ledgers: Sequence[Stored]
+    summaries: Sequence[Stored]
+    straddling: Sequence[tuple[int, Stored]]
+    """The summaries that also have rows after `until`, each with the number of its input."""
     plan: Plan
     until: int
-    number: int
-    shards: int
+    number: int = 0
+    shards: int = 1
 
-    def load(self) -> Shard:
-        """Read the shard's ledgers, and its summaries through `until`."""
+    def load(self, ledger: pa.Table | None = None) -> Shard:
+        """Read the shard's summaries through `until`, and its ledger unless that is given."""
         buckets = shard_range(self.number, self.shards)
 
         def read(stored: Stored) -> list[pa.Table]:
@@ -102,8 +101,9 @@ class StoredShard:
                 through(t, self.until) if "epoch" in t.column_names else t for t in self.store.read(stored, buckets)
             ]
 
+        files, given = ([*self.ledgers, *self.summaries], []) if ledger is None else (self.summaries, [ledger])
         with ThreadPoolExecutor(_READERS) as readers:
-            return Shard.of(chain.from_iterable(readers.map(read, self.files)), self.plan)
+            return Shard.of(chain(given, *readers.map(read, files)), self.plan)
 
 
 def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:

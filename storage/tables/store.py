@@ -48,15 +48,21 @@ class Store:
     files: Files
     folder: str
     fingerprint: str
+    tag: str = ""
+    """Part of each new file's name. It tells a sweep how long the file may be needed."""
 
     def path(self, name: str) -> str:
         """Return where a file of this name lies."""
         return f"{self.folder}/{name}"
 
     @staticmethod
-    def new_name(kind: str, suffix: str) -> str:
+    def unique(kind: str) -> str:
         """Return an unused name: a retry must not write over what was already reported."""
-        return f"{kind}-{secrets.token_hex(8)}.{suffix}"
+        return f"{kind}-{secrets.token_hex(8)}"
+
+    def new_name(self, kind: str, suffix: str) -> str:
+        """Return the name for a new file."""
+        return f"{self.unique(kind)}{self.tag}.{suffix}"
 
     def write(self, kind: str, tables: Iterable[pa.Table]) -> Stored:
         """Write tables to a new file. Those with a `user` column are cut into pieces by bucket."""

@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, TopicPartition
 
-from support import engines, worlds
+from support import worlds
 from support.command import (
     SCRIPT,
     MessageLog,
@@ -25,28 +25,10 @@ from support.command import (
     write_parquet,
     write_study,
 )
+from support.engines import produce
 
+CHECKPOINTS = "--checkpointing_interval=2000"
 STREAM = ("stream", "study.toml", "--out", "out", "--keep-reports")
-
-
-@pytest.fixture(scope="module")
-def kafka(tmp_path_factory):
-    with engines.kafka(tmp_path_factory.mktemp("kafka")) as addresses:
-        yield addresses
-
-
-@pytest.fixture(scope="module")
-def flink(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("flink")
-    with engines.flink(folder) as (options, workers):
-        yield [*options, "--checkpointing_interval=2000"], workers, folder / "flink.log"
-
-
-def produce(address, topic, values):
-    producer = Producer({"bootstrap.servers": address, "queue.buffering.max.messages": 10**6})
-    for number, value in enumerate(values):
-        producer.produce(topic, value, partition=number % 3)
-    assert producer.flush(60) == 0
 
 
 @contextmanager
@@ -68,7 +50,7 @@ def test_every_way_of_running_publishes_the_same(case, ldpstream, key_file, flin
         ldpstream("run", study, f"in/{number}", "--out", "parts", "--key", key_file)
     ldpstream("run", study, "in", "--out", "once", "--key", key_file)
     ldpstream("stream", study, "--source", "in", "--out", "local", "--key", key_file, "--idle", "0s")
-    with running(*STREAM, "--source", "in", "--key", key_file, "--idle", "0s", *flink[0]):
+    with running(*STREAM, "--source", "in", "--key", key_file, "--idle", "0s", *flink.options, CHECKPOINTS):
         pass
     assert {published(out) for out in ("parts", "once", "local", "out")} == {protocol_alone(keys, world)}
 
@@ -76,28 +58,26 @@ def test_every_way_of_running_publishes_the_same(case, ldpstream, key_file, flin
 def test_run_on_flink(ldpstream, key_file, flink):
     keys, world = worlds.at_the_caps("tuned")
     events = write_parquet(world.table(), "events")
-    with running("run", write_study(keys), events, "--out", "out", "--key", key_file, *flink[0][:-1]):
+    with running("run", write_study(keys), events, "--out", "out", "--key", key_file, *flink.options):
         pass
     assert published() == protocol_alone(keys, world)
 
 
 def test_killed_workers_are_restored_from_a_checkpoint(ldpstream, key_file, flink, kafka):
-    options, workers, log = flink
     keys, world = worlds.at_the_caps("paper")
     table, seen = world.table(), MessageLog()
     write_study(keys)
     produce(kafka[0], "killed", messages(between(table, 0, 3.5)))
     source = ("--source", f"kafka://{kafka[1]}/killed", "--kafka-config", kafka[2])
-    with running(*STREAM, *source, "--key", key_file, *options):
+    with running(*STREAM, *source, "--key", key_file, *flink.options, CHECKPOINTS):
         for closed, days, delay in ((3, (3.5, 8.5), 0.6), (8, (8.5, 16), 1.2)):
             wait_for(lambda closed=closed: closed_epochs() >= closed, 120)
-            checkpoints = log.read_text().count("Completed checkpoint")
-            wait_for(lambda before=checkpoints: log.read_text().count("Completed checkpoint") > before)
+            flink.wait_for_checkpoint()
             produce(kafka[0], "killed", messages(between(table, *days).sort_by("time")))
             time.sleep(delay)
-            next(worker for worker in reversed(workers.values()) if worker.poll() is None).kill()
+            flink.kill_a_worker()
             seen.look()
-    assert log.read_text().count("Restoring job") >= 2
+    assert flink.log.read_text().count("Restoring job") >= 2
     assert published() == protocol_alone(keys, world)
     assert seen.look() == 2 * (world.events > 0).sum()
 
@@ -112,7 +92,7 @@ def test_live_from_kafka_to_kafka(ldpstream, flink, kafka):
     consumer.assign([TopicPartition("results", number, 0) for number in range(3)])
     topics = ("--source", f"kafka://{kafka[0]}/live", "--results", f"kafka://{kafka[0]}/results")
     results, delays = {}, {}
-    with running(*STREAM, *topics, "--lateness", f"{lateness}s", *flink[0]):
+    with running(*STREAM, *topics, "--lateness", f"{lateness}s", *flink.options, CHECKPOINTS):
         for second in range(start, start + length * (epochs + 1)):
             time.sleep(max(0, second + 0.5 - time.time()))
             row = {"time": second, "value": 0.2 if second < start + 4 * length else 0.7, "weight": 100}

@@ -50,7 +50,7 @@ def test_the_page_on_frequencies(ldpstream, capsys):
 def test_the_code_for_a_pipeline_and_for_a_device(ldpstream, capsys):
     write_study(worlds.study_keys(4))
     write_parquet(worlds.small().table(), "events.parquet")
-    exec(blocks("docs/running.md", "python")[0], {})
+    exec(blocks("docs/pipelines.md", "python")[0], {})
     assert capsys.readouterr().out.count("Estimate(") == 4
     exec(blocks("docs/devices.md", "python")[0], application := {})
     application["on_session_end"](True)

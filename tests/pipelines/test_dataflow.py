@@ -1,6 +1,8 @@
 """The jobs build for Dataflow with no service contacted. They were not run there."""
 
+import json
 import socket
+from dataclasses import replace
 from pathlib import Path
 
 import apache_beam as beam
@@ -15,11 +17,13 @@ from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream import stream_pipeline
 from ldpstream.schemas import parse_study
 from ldpstream.storage.keys import GivenKey
+from ldpstream.transforms import TrackFrequencies, TrackMean
 from ldpstream.transforms.beam_files import fetch_key
-from ldpstream.transforms.stages import Job, Schedule
+from ldpstream.transforms.job import Job
 from support import worlds
 from support.graphs import unpacked
 
+UNBOUNDED = ("stream", "transform")
 FLAGS = [
     "--runner=DataflowRunner",
     "--project=example",
@@ -32,7 +36,7 @@ FLAGS = [
 ]
 
 
-@pytest.mark.parametrize("job", ["ingest", "close", "stream"])
+@pytest.mark.parametrize("job", ["ingest", "close", "stream", "transform"])
 @pytest.mark.parametrize("case", ["tuned", "tuned items"])
 def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_file, monkeypatch):
     attempts = []
@@ -44,25 +48,31 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     study, out, options = (
         parse_study(worlds.at_the_caps(case)[0]),
         str(tmp_path / "out"),
-        beam_options(FLAGS, streaming=job == "stream"),
+        beam_options(FLAGS, streaming=job in UNBOUNDED),
     )
-    feed = Endpoints(kafka_config=str(settings)).feed("kafka://127.0.0.1:1/events", out)
-    assert feed.topic._settings["sasl.password"] == "hunter2"
-    rounds = Cycles(study, out, feed, LatenessPolicy.of(study.epochs, None, "10s"))
-    with rounds.folder.opened(study.plan(), GivenKey(str(key_file), False), fetch_key) as state:
-        pipeline, store = beam.Pipeline(options=options), rounds.folder.store
+    source = Endpoints(kafka_config=str(settings)).source("kafka://127.0.0.1:1/events", out)
+    assert source.topic._settings["sasl.password"] == "hunter2"
+    cycles = Cycles(Job(study, out, True, 4), source, LatenessPolicy.of(study.epochs, None, "10s"))
+    with cycles.folder.opened(study.plan(), GivenKey(str(key_file), False), fetch_key) as state:
+        pipeline, store = beam.Pipeline(options=options), cycles.folder.store
         if job == "ingest":
             ingest_job(pipeline, study, ["gs://example/events"], state, store)
         elif job == "close":
-            work = Job(state.plan, study.epochs, rounds.folder.noise_key(state), 4)
-            CloseJob(work, store, state, study.epochs.count, True).build(pipeline, Schedule((1,)))
-        else:
-            pipeline = stream_pipeline(rounds, options)
-        pipeline.run()
+            closing = replace(cycles.job.closing(state, study.epochs.count), updates=(1,), is_decided=False)
+            CloseJob(cycles.job, state, study.epochs.count).build(pipeline, closing)
+        elif job == "stream":
+            pipeline = stream_pipeline(cycles, options)
+    if job == "transform":
+        pipeline, track = beam.Pipeline(options=options), TrackFrequencies if "items" in case else TrackMean
+        messages = pipeline | beam.io.ReadFromPubSub(
+            subscription="projects/example/subscriptions/events", timestamp_attribute="time"
+        )
+        _ = messages | beam.Map(json.loads) | track(study, out=out, secret_file=key_file, allowed_lateness="10m")
+    pipeline.run()
     built = pipeline.runner.job
     contents = unpacked(built.proto_pipeline) + str(built.options.get_all_options()).encode()
     assert out.encode() in contents
     assert not any(secret in contents for secret in (worlds.key(), worlds.key().hex().encode(), b"hunter2"))
-    assert ("STREAMING" in built.proto.type_.name) == (job == "stream")
+    assert ("STREAMING" in built.proto.type_.name) == (job in UNBOUNDED)
     assert built.proto_pipeline.ByteSize() < 10**7
     assert not attempts

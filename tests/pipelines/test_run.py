@@ -1,5 +1,6 @@
 import json
 import stat
+import threading
 from pathlib import Path
 
 import apache_beam as beam
@@ -16,6 +17,7 @@ from ldpstream.storage.closing import shards_to_close
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Stored
+from ldpstream.transforms import shards
 from support import worlds
 from support.command import (
     avro_rows,
@@ -180,3 +182,11 @@ def test_the_key_is_in_no_job_graph(ldpstream, key_file, monkeypatch):
     assert b"study.key" in contents
     assert worlds.key() not in contents
     assert worlds.key().hex().encode() not in contents
+
+
+def test_shards_are_closed_on_several_threads(ldpstream, monkeypatch):
+    both_at_work, answer = threading.Barrier(2, timeout=30), shards.answer
+    monkeypatch.setattr(shards, "answer", lambda *given: (both_at_work.wait(), answer(*given))[1])
+    events = write_parquet(SMALL.table(), "e")
+    ldpstream("run", write_study(worlds.study_keys(4)), events, "--out", "out", "--shards", 2, "--direct_num_workers=2")
+    assert len(csv_rows("out/public/estimates.csv")) == 4

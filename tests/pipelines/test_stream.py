@@ -17,7 +17,7 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 from google.pubsub_v1 import types
 
-from ldpstream.pipelines import cycles as rounds
+from ldpstream.pipelines import cycles
 from ldpstream.schemas.records import avro_schema
 from support import worlds
 from support.command import (
@@ -108,7 +108,7 @@ def avro(table, frame=b""):
 
 
 def test_kafka_in_every_encoding_with_a_restart_and_results(ldpstream, key_file, kafka, registry, monkeypatch):
-    monkeypatch.setattr(rounds, "_MOST_SMALL_SOURCES", 1)
+    monkeypatch.setattr(cycles, "_MOST_SMALL_INPUTS", 1)
     early, late = between(SMALL.table(), 0, 2.5), between(SMALL.table(), 2.5, 4)
     junk = [b"\xff\xfe", b"", b"[1]", b"\0\0\0\0\x09unknown schema"]
     kafka([*messages(early[:300]), *junk, *avro(early[300:600]), *avro(early[600:], b"\0\0\0\0\7")])

@@ -9,14 +9,17 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 
+from ldpstream.pipelines import stream_job
 from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream_job import FollowStream
 from ldpstream.readers.messages import Decoder
 from ldpstream.schemas import parse_study
+from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.keys import GivenKey
 from ldpstream.transforms.beam_files import fetch_key
+from ldpstream.transforms.job import Job
 from support import worlds
 from support.command import avro_rows, between, closed_epochs, messages, protocol_alone, published
 from support.worlds import World
@@ -51,32 +54,34 @@ def play(tmp_path, key_file, monkeypatch):
     """Run a script of (seconds into the study, rows by partition). Return the closed epochs seen at each step."""
     monkeypatch.chdir(tmp_path)
 
-    def run(keys, script, launched=0):
+    def run(keys, script, launched=0, turns=3):
         study, log, out = parse_study(keys), Log(tmp_path), str(tmp_path / "out")
-        rounds = Cycles(
-            study, out, log, LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched), shards=2
-        )
-        with rounds.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
-            rounds.folder.commit(state)
+        policy = LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched)
+        cycles = Cycles(Job(study, out, shards=2), log, policy)
+        with cycles.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
+            cycles.folder.commit(state)
         stream = Stream()
         for step, (seconds, rows) in enumerate(script):
             for partition, table in rows.items():
                 (tmp_path / f"{step}-{partition}").write_bytes(b"\n".join(messages(table)))
-            stream.advance_watermark_to(ORIGIN + seconds).add_elements([(step, ORIGIN + seconds)])
+            stream.advance_watermark_to(ORIGIN + seconds)
+            for turn in range(turns):
+                stream.add_elements([(step, turn, ORIGIN + seconds + 6 * turn)])
         stream.advance_watermark_to_infinity()  # as a drain does
 
-        def deliver(step, now):
-            (tmp_path / f"seen-{step}").write_text(str(closed_epochs(out)))
-            for path in tmp_path.glob(f"{step}-*"):
-                log.append(path.name[-1], path.read_bytes().splitlines())
+        def deliver(step, turn, now):
+            if turn == 0:
+                (tmp_path / f"seen-{step}").write_text(str(closed_epochs(out)))
+                for path in tmp_path.glob(f"{step}-*"):
+                    log.append(path.name[-1], path.read_bytes().splitlines())
             return float(now)
 
         pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"]))
-        _ = pipeline | stream | beam.MapTuple(deliver) | FollowStream(rounds)
+        _ = pipeline | stream | beam.MapTuple(deliver) | FollowStream(cycles)
         result = pipeline.run()
         result.wait_until_finish()
         assert {gauge.key.metric.name for gauge in result.metrics().query()["gauges"]} == {*GAUGES}
-        run.gauges = lambda seconds: [rounds.gauges(rounds.folder.state(), ORIGIN + seconds)[name] for name in GAUGES]
+        run.gauges = lambda seconds: [cycles.gauges(cycles.folder.state(), ORIGIN + seconds)[name] for name in GAUGES]
         return [int((tmp_path / f"seen-{step}").read_text()) for step in range(1, len(script))] + [closed_epochs(out)]
 
     return run
@@ -87,7 +92,7 @@ def test_rows_within_the_lateness_count_and_later_ones_are_kept_aside(play):
     table = world.table()
     first, straggler = between(table, 0, 1), between(table, 0, 1)[:1].set_column(0, "user", [["straggler"]])
     script = [
-        (DAY - 1, {"a": first[100:]}),
+        (DAY - 60, {"a": first[100:]}),
         (DAY + HOUR, {"a": between(table, 1, 1 + 1 / 24), "b": first[:100]}),
         (1.5 * DAY, {"a": between(table, 1 + 1 / 24, 1.5)}),
         (1.6 * DAY, {"b": straggler}),
@@ -119,7 +124,7 @@ def test_a_watermark_that_jumps_100_epochs(play):
     table = world.table()
     backlog = between(table, 1, 102)
     script = [(DAY, {"a": between(table, 0, 1)}), (103 * DAY, {"a": backlog[:9000], "b": backlog[9000:]})]
-    assert play(keys, script + [(103 * DAY + 2 * HOUR + step, {}) for step in range(3)]) == [0, 41, 81, 102, 102]
+    assert play(keys, [*script, (103 * DAY + 2 * HOUR, {})], turns=4) == [0, 101, 102]
     assert published() == protocol_alone(keys, world)
 
 
@@ -128,8 +133,8 @@ def test_a_clock_years_ahead_and_a_slow_partition_close_nothing(play):
     assert len(between(table, 799, 800)) > 0
     script = [
         (900 * DAY, {"a": between(table, 0, 0.5), "b": between(table, 799, 800)}),
-        (900 * DAY + 1, {"b": between(table, 2, 4)}),
-        (900 * DAY + 2, {"a": between(table, 0.5, 2)}),
+        (900 * DAY + 60, {"b": between(table, 2, 4)}),
+        (900 * DAY + 120, {"a": between(table, 0.5, 2)}),
         (901 * DAY, {}),
         (902 * DAY, {}),
     ]
@@ -139,3 +144,20 @@ def test_a_clock_years_ahead_and_a_slow_partition_close_nothing(play):
 def protocol_rows(keys, world):
     Path("expected.avro").write_bytes(protocol_alone(keys, world))
     return avro_rows("expected.avro")
+
+
+def test_an_idle_job_is_quiet(play, monkeypatch):
+    """Sixty seconds of heartbeats, five to a second."""
+    touched = []
+    for name in ("read", "write", "below", "exists"):
+
+        def noting(files, path, *rest, plain=getattr(LocalFiles, name)):  # noqa: B008
+            touched.append(Path(path).name)
+            return plain(files, path, *rest)
+
+        monkeypatch.setattr(LocalFiles, name, noting)
+    monkeypatch.setattr(stream_job, "_PULSE_EVERY", 1e9)
+    play(worlds.study_keys(4), [(DAY / 2 + beat / 5, {}) for beat in range(300)], launched=DAY / 2, turns=1)
+    in_job = touched[touched.index("progress.json") :]
+    assert len(in_job) < 2 * 60
+    assert "state.json" not in in_job

@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.pvalue import TaggedOutput
+from apache_beam.utils.timestamp import Timestamp
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
@@ -32,7 +33,7 @@ from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.summarize import SummarizeEvents
+from ldpstream.transforms.summarize import BatchEvents, summarize
 from support import worlds
 
 ONE_USER, NAMES = "one", ["user", "time", "value", "weight", "note"]
@@ -318,10 +319,11 @@ def test_messages_are_never_refused(scenario, size, choices):
 )
 def test_rows_given_to_a_transform_are_never_refused(scenario, own):
     def read(rows):
-        summarize = SummarizeEvents(scenario.study())
-        summarize.start_bundle()
-        outputs = [*(output for row in rows for output in summarize.process(row)), *summarize.finish_bundle()]
-        return sums_of_others(output.value for output in outputs if not isinstance(output, TaggedOutput))
+        batch = BatchEvents(scenario.study())
+        batch.start_bundle()
+        tables = [*(output for row in rows for output in batch.process(row, Timestamp(0))), *batch.finish_bundle()]
+        outputs = (output for table in tables for output in summarize(table.value, Summarizer(scenario.study())))
+        return sums_of_others(output for output in outputs if not isinstance(output, TaggedOutput))
 
     assert read(scenario.rows(own)) == read(scenario.rows())
 

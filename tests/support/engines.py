@@ -1,16 +1,19 @@
 """Apache Kafka and Beam's Flink job server, on loopback."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import grpc
 from apache_beam.portability.api import beam_fn_api_pb2_grpc
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
+from confluent_kafka import Producer
 
 from support.command import wait_for
 
@@ -88,9 +91,33 @@ def kafka(folder):
         yield f"127.0.0.1:{plain}", f"127.0.0.1:{secure}", client
 
 
+@dataclass
+class Flink:
+    options: list
+    workers: dict
+    log: Path
+
+    @property
+    def rest(self):
+        """Each job has a cluster of its own. This is the last one's address."""
+        return "http://" + re.findall(r"Rest endpoint listening at (\S+)", self.log.read_text())[-1]
+
+    def kill_a_worker(self):
+        next(worker for worker in reversed(self.workers.values()) if worker.poll() is None).kill()
+
+    def checkpoint_sizes(self):
+        return list(map(int, re.findall(r"Completed checkpoint \d+ for job \w+ \((\d+) bytes", self.log.read_text())))
+
+    def wait_for_checkpoint(self):
+        """Return the size of one that began after this call."""
+        before = len(self.checkpoint_sizes())
+        wait_for(lambda: len(self.checkpoint_sizes()) > before + 1, 120)
+        return self.checkpoint_sizes()[-1]
+
+
 @contextmanager
 def flink(folder):
-    """Yield Beam's options for a Flink mini-cluster at parallelism 2, and its Python worker processes."""
+    """Yield a Flink mini-cluster at parallelism 2, with Python workers that are processes."""
     port = free_port()
     binds = ("jobmanager.bind-host", "taskmanager.bind-host", "taskmanager.host", "rest.bind-address", "rest.address")
     (folder / "flink-conf.yaml").write_text(
@@ -110,8 +137,25 @@ def flink(folder):
     options += ["--environment_type=EXTERNAL", f"--environment_config=127.0.0.1:{pool_port}"]
     try:
         with serving(java("flink", *driver), folder / "flink.log", port):
-            yield options, pool._worker_processes
+            yield Flink(options, pool._worker_processes, folder / "flink.log")
     finally:
         server.stop(0)
         for worker in pool._worker_processes.values():
             worker.kill()
+
+
+@contextmanager
+def expansion_service(folder):
+    """Yield the address of a service that expands ReadFromKafka into steps that run within Flink's own JVM."""
+    port = free_port()
+    flags = ["--defaultEnvironmentType=EMBEDDED", "--experiments=use_deprecated_read", "--filesToStage="]
+    command = java("flink", "org.apache.beam.sdk.expansion.service.ExpansionService", port, *flags)
+    with serving(command, folder / "expansion.log", port):
+        yield f"127.0.0.1:{port}"
+
+
+def produce(address, topic, values, timestamps=None):
+    producer = Producer({"bootstrap.servers": address, "queue.buffering.max.messages": 10**6})
+    for number, value in enumerate(values):
+        producer.produce(topic, value, b"", partition=number % 3, timestamp=timestamps[number] if timestamps else 0)
+    assert producer.flush(60) == 0

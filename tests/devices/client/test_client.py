@@ -15,8 +15,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ldpstream.devices import Client
-from ldpstream.devices.client import state as device_state
 from ldpstream.devices.client import client as device_client
+from ldpstream.devices.client import state as device_state
 from ldpstream.protocol import InputError
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.item_randomizers import Projection

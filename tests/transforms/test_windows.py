@@ -5,7 +5,7 @@ import apache_beam as beam
 from apache_beam.testing.util import assert_that, equal_to
 
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.transforms.tallies import WindowByEpoch
+from ldpstream.transforms.windows import WindowByEpoch
 
 MONTHS = Epochs(start="2026-01-01", length="1mo", count=4)
 

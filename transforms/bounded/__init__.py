@@ -1,0 +1,1 @@
+"""The loop on bounded input: a stage for each update."""

@@ -1,0 +1,66 @@
+"""Bounded events into an output folder, as `ldpstream run` takes in files."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import reduce
+from typing import Any
+
+import apache_beam as beam
+
+from ldpstream.readers.checks import require_rows, require_understood
+from ldpstream.schemas.records import Estimate
+from ldpstream.storage.closing import stored_shard
+from ldpstream.storage.ingest import TRANSFORM_INPUT
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.state import State
+from ldpstream.transforms.bounded.stages import Answered, AnswerStored, FindUpdates
+from ldpstream.transforms.hints import Collection, Transform
+from ldpstream.transforms.job import Job
+from ldpstream.transforms.shards import Order
+
+
+class ResumeFolder(Transform):
+    """Records of stored summaries → an `Estimate` for each epoch that they close, once it is committed."""
+
+    def __init__(self, job: Job, state: State, until: int | None, stages: int) -> None:
+        super().__init__()
+        self._job, self._state, self._until, self._stages = job, state, until, stages
+
+    def expand(self, records: Collection) -> Any:
+        job, before, epochs = self._job, self._state, self._job.study.epochs
+        whole = records | "Gather" >> beam.combiners.ToList() | "Join" >> beam.Map(_joined)
+        order = whole | "Plan" >> beam.FlatMap(_order, job, before.runs, self._until)
+        # A study's first update needs no vote.
+        known = max(1, len(before.updates))
+        decided = (order,) | FindUpdates(before.plan, epochs, known, min(self._stages, before.plan.updates - known))
+        answered = decided | AnswerStored(epochs)
+        return whole | "Commit" >> beam.FlatMap(_commit, beam.pvalue.AsList(answered), job, before.runs)
+
+
+def _joined(records: list[InputRecord]) -> InputRecord:
+    return reduce(InputRecord.absorb, records, InputRecord(TRANSFORM_INPUT))
+
+
+def _with_input(record: InputRecord, job: Job, commits: int) -> State:
+    before, study = job.folder.state_at(commits), job.study
+    require_understood(study, [record], proven=before.has_rows)
+    require_rows(study, [record], proven=before.has_rows)
+    return before.with_sources([record], study.input, job.folder.store_for(commits))[0]
+
+
+def _order(record: InputRecord, job: Job, commits: int, until: int | None) -> Iterator[Order]:
+    state = _with_input(record, job, commits)
+    until = until or state.complete_through(job.study.epochs, datetime.now(UTC))
+    if until > state.closed:
+        yield Order(state.plan, job.closing(state, until), stored_shard(state, job.folder.store_for(commits), until))
+
+
+def _commit(record: InputRecord, answered: list[Answered], job: Job, commits: int) -> list[Estimate]:
+    before = state = _with_input(record, job, commits)
+    for each in answered:
+        state = job.closer.closed(
+            state, job.folder.store_for(commits), each.written, each.closing.updates, each.closing.until
+        )
+    job.folder.commit(state)
+    job.folder.sweep()
+    return state.estimates[before.closed :]

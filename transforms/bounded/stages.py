@@ -1,0 +1,138 @@
+"""The protocol's loop, unrolled into a stage for each update.
+
+A vote depends on the decisions before it, and a Beam graph has no cycles. So stage j lets the voters
+vote as if update j were the last, and the first epoch whose votes fire is update j + 1. Nothing that
+a stage computes is published. Once the updates are known, `AnswerEpochs` sends the real messages.
+"""
+
+import sys
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions
+from apache_beam.transforms.window import GlobalWindows
+
+from ldpstream.protocol.parts.roles import Everyone
+from ldpstream.protocol.plan import Plan
+from ldpstream.schemas.epochs import Epochs
+from ldpstream.storage.closing import Closing, write_tallies
+from ldpstream.storage.tables.shards import Shard
+from ldpstream.storage.tables.store import Written
+from ldpstream.transforms.center import SumTallies, decide
+from ldpstream.transforms.hints import Collection, Keyed, Transform
+from ldpstream.transforms.shards import Order, RunShardsOnce
+from ldpstream.transforms.windows import WindowByEpoch
+
+MOST_STAGES = 64
+
+
+class FindUpdates(Transform):
+    """One Order, and the users unless they are stored → that Order, with up to `stages` more updates."""
+
+    def __init__(self, plan: Plan, epochs: Epochs, known: int, stages: int) -> None:
+        super().__init__()
+        self._plan, self._epochs, self._known, self._stages = plan, epochs, known, stages
+
+    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+        # Runners walk a graph recursively, and each stage deepens it by about 30 calls.
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), 500 + 50 * self._stages))
+        order, *users = inputs
+        # Where everyone votes, each stage loads the shards if it is reached. Cohorts are small, and are handed out.
+        if not users and self._stages and not isinstance(self._plan.roles, Everyone):
+            users = [
+                order
+                | "Shards" >> beam.FlatMap(Order.to_each_shard)
+                | beam.Reshuffle()
+                | "Load" >> beam.MapTuple(_load)
+            ]
+        for done in range(self._known, self._known + self._stages):
+            order = (order, *users) | f"Update {done + 1}" >> _FindUpdate(self._plan, self._epochs, done)
+        return order
+
+
+def _load(number: int, order: Order) -> tuple[int, Shard]:
+    assert order.stored is not None
+    return number, order.stored.load()
+
+
+class _FindUpdate(Transform):
+    def __init__(self, plan: Plan, epochs: Epochs, done: int) -> None:
+        super().__init__()
+        self._plan, self._epochs, self._done = plan, epochs, done
+
+    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+        (order, *users), plan, done = inputs, self._plan, self._done
+        if users and done and not isinstance(plan.roles, Everyone):
+            users = [users[0] | "Voters" >> beam.MapTuple(lambda n, shard: (n, shard.population.voters(plan, done)))]
+        tallies = _tallies(_run_shards(order, users, only_votes=True), self._epochs)
+        return order | "GlobalUpdate" >> beam.Map(_decided, beam.pvalue.AsList(tallies))
+
+
+def _decided(order: Order, tallies: list[Any]) -> Order:
+    return replace(order, closing=decide(order.closing, tallies, order.plan))
+
+
+class AnswerEpochs(Transform):
+    """One Order whose updates are decided, and the users unless they are stored → tallies, and each shard's result."""
+
+    def __init__(self, epochs: Epochs) -> None:
+        super().__init__()
+        self._epochs = epochs
+
+    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+        order, *users = inputs
+        results = _run_shards(order, users, only_votes=False)
+        return _tallies(results, self._epochs), results
+
+
+@dataclass(frozen=True)
+class Answered:
+    """All that is needed to commit a closing."""
+
+    closing: Closing
+    written: list[Written]
+
+
+class AnswerStored(Transform):
+    """One Order for stored shards, whose updates are decided → one Answered."""
+
+    def __init__(self, epochs: Epochs) -> None:
+        super().__init__()
+        self._epochs = epochs
+
+    def expand(self, order: Collection) -> Any:
+        tallies, results = (order,) | AnswerEpochs(self._epochs)
+        written = results | "Files" >> beam.FlatMap(lambda result: result.written)
+        return order | "Collect" >> beam.Map(_answered, beam.pvalue.AsList(tallies), beam.pvalue.AsList(written))
+
+
+def _answered(order: Order, tallies: list[Any], written: list[Written]) -> Answered:
+    assert order.stored is not None
+    if sum(file.kind == "ledger" for file in written) != order.closing.shards:
+        raise RuntimeError("The runner ended the job before every shard had answered. Nothing was closed.")
+    return Answered(order.closing, [*written, write_tallies(tallies, order.stored.store)])
+
+
+def _run_shards(order: Collection, users: list[Collection], *, only_votes: bool) -> Any:
+    is_sent, threads = bool(users), max(1, order.pipeline.options.view_as(DirectOptions).direct_num_workers)
+    copies = order | "Broadcast" >> beam.FlatMap(
+        lambda each: (replace(each, stored=None) if is_sent else each).to_each_shard()
+    )
+    return (
+        (copies, *users)
+        | "Address" >> beam.Flatten()
+        | "Keyed" >> beam.Map(lambda pair: pair).with_output_types(Keyed)
+        | ("Vote" if only_votes else "Answer") >> beam.ParDo(RunShardsOnce(threads, only_votes=only_votes))
+    )
+
+
+def _tallies(results: Collection, epochs: Epochs) -> Any:
+    return (
+        results
+        | "Tallies" >> beam.FlatMap(lambda result: result.tallies)
+        | WindowByEpoch(epochs)
+        | "Sum" >> beam.CombineGlobally(SumTallies()).without_defaults()
+        | "Each" >> beam.FlatMap(iter)
+        | "Unwindow" >> beam.WindowInto(GlobalWindows())
+    )

@@ -1,0 +1,209 @@
+"""Epochs as event-time windows: each shard holds its open epochs' sums in keyed state until the watermark ends them.
+
+Beam's own windowing would drop late rows unseen, and would take a drain for the end of every epoch. So the windows
+are kept here, by event-time timers.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.utils.timestamp import Timestamp
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.columns import Chunk
+from ldpstream.readers.summaries import Summarizer, Summary, combined
+from ldpstream.storage.ingest import TRANSFORM_INPUT
+from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.transforms.job import Job
+from ldpstream.transforms.summarize import set_aside
+from ldpstream.transforms.windows import window_of
+
+_END_OF_TIME = Timestamp(9 * 10**12)
+"""Only a drain, or the end of a source, takes a watermark here. It is still within the global window."""
+_ROWS_TO_JUDGE_STAMPS = 20
+_FEWEST_COMBINED = 50_000
+_ROWS_IN_A_TABLES_OVERHEAD = 100
+
+
+@dataclass(frozen=True)
+class Handover:
+    """One shard's sums for some epochs, now stored in the output folder."""
+
+    shard: int
+    through: int
+    """The last epoch that has ended, as this shard's watermark and the clock both show."""
+    by_epoch: dict[int, InputRecord]
+    is_last: bool = False
+
+
+@dataclass
+class _Shard:
+    """What a shard remembers beside its sums."""
+
+    number: int
+    passed: int = 0
+    """The last epoch whose lateness the watermark has passed. It may have been a drain's."""
+    confirmed: int = 0
+    """The same, once it is known not to have been."""
+    through: int = 0
+    """The last epoch that has been handed over."""
+    has_ended: bool = False
+    counts: InputRecord = field(default_factory=lambda: InputRecord(TRANSFORM_INPUT))
+    """Of the rows in open epochs."""
+    held_rows: int = 0
+    combine_at: int = _FEWEST_COMBINED
+    stamped_in_time: int = 0
+    stamped_too_late: int = 0
+
+
+class HoldOpenEpochs(beam.DoFn):
+    """(number, rows) → Handover, and the rows that are set aside. (number, None) only wakes a shard."""
+
+    SHARD = ReadModifyWriteStateSpec("shard", beam.coders.PickleCoder())
+    SUMS = BagStateSpec("sums", beam.coders.PickleCoder())
+    EPOCH_END = TimerSpec("epoch_end", TimeDomain.WATERMARK)
+    CONFIRM = TimerSpec("confirm", TimeDomain.WATERMARK)
+    DRAIN = TimerSpec("drain", TimeDomain.WATERMARK)
+
+    def __init__(self, job: Job, lateness: timedelta, until: int) -> None:
+        self._job, self._lateness, self._until = job, lateness, until
+        self._summarizer = Summarizer(job.study, timedelta())
+
+    def setup(self) -> None:
+        self._frozen = self._job.folder.refreshed().frozen_through
+
+    def process(
+        self,
+        element: tuple[int, pa.Table | None],
+        timestamp: Any = beam.DoFn.TimestampParam,
+        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
+        sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
+        epoch_end: Any = beam.DoFn.TimerParam(EPOCH_END),  # noqa: B008
+        drain: Any = beam.DoFn.TimerParam(DRAIN),  # noqa: B008
+    ) -> Iterator[Any]:
+        (number, table), shard = element, state.read()
+        if shard is None:
+            shard = _Shard(number, passed=self._frozen, through=self._frozen)
+            self._await(epoch_end, self._frozen + 1)
+            drain.set(_END_OF_TIME)
+        if table is not None:
+            summary = self._summarizer.summarize(table, closed=max(shard.through, self._frozen))
+            self._judge_stamps(shard, summary, timestamp)
+            # With a timer for every epoch that has rows, one jump of the watermark ends them all at once.
+            for epoch in summary.turnout.sketches.keys() - shard.counts.turnout.sketches.keys():
+                self._await(epoch_end, epoch)
+            shard.counts.count(Chunk(table), summary)
+            self._hold(shard, sums, summary.table)
+            yield from set_aside(table, summary)
+        yield from self._end_epochs(shard, sums)
+        state.write(shard)
+
+    @on_timer(EPOCH_END)
+    def on_epoch_end(
+        self,
+        tag: Any = beam.DoFn.DynamicTimerTagParam,
+        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
+        confirm: Any = beam.DoFn.TimerParam(CONFIRM),  # noqa: B008
+    ) -> None:
+        """A timer cannot see the watermark. But in a drain, DRAIN is due already, and so fires before CONFIRM."""
+        shard = state.read()
+        shard.passed = max(shard.passed, int(tag))
+        state.write(shard)
+        confirm.set(self._deadline(shard.passed))
+
+    @on_timer(CONFIRM)
+    def on_confirm(
+        self,
+        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
+        sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
+        epoch_end: Any = beam.DoFn.TimerParam(EPOCH_END),  # noqa: B008
+    ) -> Iterator[Handover]:
+        shard = state.read()
+        if not shard.has_ended:
+            shard.confirmed = shard.passed
+            self._await(epoch_end, shard.confirmed + 1)
+            yield from self._end_epochs(shard, sums)
+            state.write(shard)
+
+    @on_timer(DRAIN)
+    def on_drain(
+        self,
+        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
+        sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
+    ) -> Iterator[Handover]:
+        """Leave the open epochs' sums in the folder, for the next job."""
+        shard = state.read()
+        shard.has_ended = True
+        by_epoch = self._store(shard, sums, self._job.study.epochs.count)
+        state.write(shard)
+        yield Handover(shard.number, shard.through, by_epoch, is_last=True)
+
+    def _end_epochs(self, shard: _Shard, sums: Any) -> Iterator[Handover]:
+        """The clock has a say too, since one device whose own is wrong can drag a watermark years ahead."""
+        by_clock = self._job.study.epochs.last_ended(time.time() - self._lateness.total_seconds())
+        if (through := min(shard.confirmed, by_clock)) > shard.through:
+            shard.through = through
+            yield Handover(shard.number, through, self._store(shard, sums, through))
+
+    def _deadline(self, epoch: int) -> Timestamp:
+        """Runners count in milliseconds, and fire a timer once the watermark is past it."""
+        end = window_of(self._job.study.epochs, epoch).end
+        return Timestamp(micros=end.micros + self._lateness // timedelta(microseconds=1) - 1000)
+
+    def _await(self, epoch_end: Any, epoch: int) -> None:
+        if epoch <= self._until:
+            epoch_end.set(self._deadline(epoch), dynamic_timer_tag=str(epoch))
+
+    def _judge_stamps(self, shard: _Shard, summary: Summary, timestamp: Timestamp) -> None:
+        """A watermark follows the elements' timestamps. Unless they are the events' times, it ends epochs early."""
+        if shard.stamped_in_time >= _ROWS_TO_JUDGE_STAMPS:
+            return
+        epochs, rows = np.unique(summary.dated[summary.dated > self._frozen], return_counts=True)
+        in_time = np.array([timestamp <= self._deadline(epoch) + 0.001 for epoch in epochs.tolist()], bool)
+        shard.stamped_in_time += int(rows[in_time].sum())
+        shard.stamped_too_late += int(rows[~in_time].sum())
+        if shard.stamped_too_late >= max(_ROWS_TO_JUDGE_STAMPS, 10 * shard.stamped_in_time):
+            own = "its round, as a number of seconds" if self._job.study.epochs.rounds else "its event's time"
+            raise InputError(
+                "The elements' timestamps are later than the ends of their events' epochs, so the watermark cannot "
+                f"tell when an epoch is complete. Have the source stamp each element with {own}. "
+                'For ReadFromKafka, that takes timestamp_policy="CreateTime"; for ReadFromPubSub, timestamp_attribute.'
+            )
+
+    def _hold(self, shard: _Shard, sums: Any, table: pa.Table) -> None:
+        """Add sums up whenever they have doubled, so that state grows with users, and not with events."""
+        if len(table):
+            sums.add(table)
+            shard.held_rows += len(table) + _ROWS_IN_A_TABLES_OVERHEAD
+        if shard.held_rows >= shard.combine_at:
+            self._replace(shard, sums, combined(sums.read()))
+
+    def _replace(self, shard: _Shard, sums: Any, table: pa.Table) -> None:
+        sums.clear()
+        if len(table):
+            sums.add(table)
+        shard.held_rows, shard.combine_at = len(table), max(_FEWEST_COMBINED, 2 * len(table))
+
+    def _store(self, shard: _Shard, sums: Any, through: int) -> dict[int, InputRecord]:
+        """Move the sums of the epochs up to `through` from keyed state to the folder, in a file for each."""
+        counts, tables = shard.counts, list(sums.read())
+        held = combined(tables) if tables else None
+        records = {}
+        for epoch in (epoch for epoch in counts.turnout.sketches if epoch <= through):
+            records[epoch] = record = counts.in_epochs(range(epoch, epoch + 1))
+            if held is not None and epoch in record.rows:
+                own = combined([held.filter(pc.field("epoch") == epoch)])
+                record.summaries = [self._job.folder.store_through(epoch).write("source", [own])]
+        if held is not None:
+            self._replace(shard, sums, combined([held.filter(pc.field("epoch") > through)]))
+        shard.counts = counts.in_epochs(range(through + 1, self._job.study.epochs.count + 1))
+        return records
