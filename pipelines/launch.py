@@ -24,7 +24,7 @@ _FLINK_STREAMING = (
     # Flink holds back what a step emits during a checkpoint until that step's next input, and in a job that
     # goes in cycles there is none. It also passes output on only as bundles end.
     "--finish_bundle_before_checkpointing",
-    "--max_bundle_time_millis=50",
+    "--max_bundle_time_mills=50",
     # Checkpoints are what lets Flink restart a job after a worker dies.
     "--checkpointing_interval=30000",
 )

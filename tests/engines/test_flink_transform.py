@@ -29,7 +29,7 @@ from support.command import (
 )
 from support.streams import assert_follows_a_script, assert_follows_with_empty_shards, noted, track
 
-STREAMING = ["--streaming", "--finish_bundle_before_checkpointing", "--max_bundle_time_millis=50"]
+STREAMING = ["--streaming", "--finish_bundle_before_checkpointing", "--max_bundle_time_mills=50"]
 SCRIPTED = [*STREAMING, "--max_bundle_size=1"]
 
 

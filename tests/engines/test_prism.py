@@ -3,7 +3,8 @@
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from support.command import protocol_alone, published, write_parquet, write_study
+from support import worlds
+from support.command import drop, protocol_alone, published, write_parquet, write_study
 from support.engines import JARS
 from support.streams import assert_follows_a_script, assert_follows_with_empty_shards
 
@@ -19,3 +20,10 @@ def test_the_transform_and_then_run(case, ldpstream, key_file):
 
 def test_empty_shards(ldpstream, key_file):
     assert_follows_with_empty_shards(PipelineOptions([*FLAGS, "--streaming"]), key_file)
+
+
+def test_stream(ldpstream, key_file):
+    keys, world = worlds.at_the_caps("tuned")
+    drop(world.table(), "in/all")
+    ldpstream("stream", write_study(keys), "--source", "in", "--out", "out", "--key", key_file, "--idle", "0s", *FLAGS)
+    assert published() == protocol_alone(keys, world)
