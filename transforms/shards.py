@@ -82,11 +82,12 @@ class ShardUsers(Transform):
             tables
             | "Split" >> beam.FlatMap(by_shard, self._shards).with_output_types(Keyed)
             | "Group" >> beam.GroupByKey()
-            | "Collate" >> beam.MapTuple(_collated, self._plan).with_output_types(Keyed)
+            | "Collate" >> beam.Map(_collated, self._plan).with_output_types(Keyed)
         )
 
 
-def _collated(number: int, pieces: Iterable[pa.Table], plan: Plan) -> tuple[int, Shard]:
+def _collated(shard: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shard]:
+    number, pieces = shard
     return number, Shard.of(pieces, plan)
 
 

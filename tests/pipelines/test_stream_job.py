@@ -9,7 +9,6 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 
-from ldpstream.pipelines import stream_job
 from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
@@ -18,6 +17,7 @@ from ldpstream.readers.messages import Decoder
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.keys import GivenKey
+from ldpstream.storage.progress import restart_progress
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.job import Job
 from support import worlds
@@ -59,7 +59,7 @@ def play(tmp_path, key_file, monkeypatch):
         policy = LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched)
         cycles = Cycles(Job(study, out, shards=2), log, policy)
         with cycles.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
-            cycles.folder.commit(state)
+            restart_progress(cycles.folder, cycles.folder.commit(state).runs)
         stream = Stream()
         for step, (seconds, rows) in enumerate(script):
             for partition, table in rows.items():
@@ -156,7 +156,6 @@ def test_an_idle_job_is_quiet(play, monkeypatch):
             return plain(files, path, *rest)
 
         monkeypatch.setattr(LocalFiles, name, noting)
-    monkeypatch.setattr(stream_job, "_PULSE_EVERY", 1e9)
     play(worlds.study_keys(4), [(DAY / 2 + beat / 5, {}) for beat in range(300)], launched=DAY / 2, turns=1)
     in_job = touched[touched.index("progress.json") :]
     assert len(in_job) < 2 * 60
