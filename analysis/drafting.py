@@ -52,6 +52,8 @@ count = 30               # EDIT
 time = {time}
 value = {value}
 canonical_ids = true     # one user for all spellings of a UUID
+hold_gaps = "3d"         # how long an empty or thin epoch waits for its rows
+# event_id = "id"        # a column that is the same in repeats of one event, which are then dropped
 # fill = false           # what a missing value stands for; without it, who has none is exposed
 
 [statistic]

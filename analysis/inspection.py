@@ -1,5 +1,6 @@
 """Reads input as a run would, and only counts. It spends nothing and stores nothing."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -40,7 +41,7 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
     """Read every file."""
     found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
     valueless = [_PAIRS.empty_table().select(_KEYS)]
-    for path in paths:
+    for path in _distinct(files, paths):
         file, source = EventFile(files, path, study), InputCounts(path)
         for description, columns in file.describe():
             found.layouts[
@@ -65,6 +66,18 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
         found.active = {int(epoch): int(active[epoch]) for epoch in np.flatnonzero(active)}
         found.events = {epoch: float(events[epoch]) for epoch in found.active}
     return found
+
+
+def _distinct(files: Files, paths: Sequence[str]) -> list[str]:
+    """A run takes files with the same bytes once."""
+    by_checksum: dict[bytes, str] = {}
+    for path in paths:
+        checksum = hashlib.sha256()
+        with files.open(path) as file:
+            while block := file.read(1 << 20):
+                checksum.update(block)
+        by_checksum.setdefault(checksum.digest(), path)
+    return list(by_checksum.values())
 
 
 def _merged(sums: list[pa.Table]) -> pa.Table:

@@ -7,7 +7,8 @@ from datetime import UTC, datetime, timedelta
 from ldpstream.analysis.inspection import inspect
 from ldpstream.cli import terminal
 from ldpstream.pipelines.ingest_job import find_inputs
-from ldpstream.readers.checks import Totals, require_rows, require_understood
+from ldpstream.readers.checks import Totals, require_rows, require_understood, turnout_warnings
+from ldpstream.readers.overlap import require_distinct
 from ldpstream.readers.remarks import FILLED
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
@@ -30,7 +31,12 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         ]
         facts = {"formats": found.layouts, "span": span, "users": found.users, "rows": totals.by_epoch.total()}
         facts |= {"filled": totals.remarks[FILLED], "users_absent_for_missing_values": found.exposed_users}
-        print(json.dumps(facts | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}, indent=2))
+        listed = {"in_dictionary": totals.listed} if study.statistic.dictionary else {}
+        print(
+            json.dumps(
+                facts | listed | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}, indent=2
+            )
+        )
     else:
         terminal.say(
             "For your eyes only: this is not private. Nothing was spent or stored.",
@@ -44,6 +50,8 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             if study.input.fill is None
             else f"Rows whose value is taken from input.fill: {totals.remarks[FILLED]:,}.",
         )
+        if study.statistic.dictionary:
+            terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
         epochs_shown = list(found.active)
         if len(epochs_shown) > _MOST_ROWS:
             del epochs_shown[_MOST_ROWS // 2 : -_MOST_ROWS // 2]
@@ -66,6 +74,8 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             f"{found.lookalike_ids:,} user ids differ from another only in case or in leading zeros. If they are the "
             "same people, each spends ε twice: export them one way."
         )
+    terminal.warn(*turnout_warnings(found.active, study.users, study.expect.active))
+    terminal.warn(*require_distinct(study.input, [], found.sources))
     require_understood(study, found.sources, proven=False)
     require_rows(study, found.sources, proven=False)
 

@@ -98,24 +98,31 @@ def check(
 def run(
     context: typer.Context,
     study_file: StudyFile,
+    out: Out,
     rest: Annotated[
-        list[str],
+        list[str] | None,
         typer.Argument(
             metavar="INPUT... [BEAM OPTIONS]",
             help="Avro, Parquet, CSV or JSON Lines files, folders or globs; then Beam's own options.",
         ),
-    ],
-    out: Out,
+    ] = None,
     secret: Secret = None,
     key: Key = None,
     until: Annotated[
         int | None, typer.Option(metavar="EPOCH", help="Close epochs through this one. It cannot be undone.")
     ] = None,
+    withdraw: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="Take back this file's rows in open epochs. May be repeated."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what would close. Nothing is spent or stored.")
+    ] = False,
     keep_reports: KeepReports = False,
     shards: Shards = None,
 ) -> None:
     """Read event files, and publish an estimate for each complete epoch."""
-    study = _study(study_file)
+    study, rest = _study(study_file), rest or []
     first_flag = next((place for place, word in enumerate(rest) if word.startswith("-")), len(rest))
 
     from ldpstream.cli.outcome import show_outcome
@@ -124,12 +131,36 @@ def run(
     from ldpstream.transforms.beam_files import given_key
 
     options = beam_options(rest[first_flag:], _own_flags(context))
-    if first_flag == 0:
+    if first_flag == 0 and not (withdraw or until):
         raise InputError("No input was given. Name the event files after the study file.")
-    request = Request(study, rest[:first_flag], out, options, given_key(key, secret), until, keep_reports, shards)
+    request = Request(
+        study,
+        rest[:first_flag],
+        out,
+        options,
+        given_key(key, secret),
+        until,
+        keep_reports,
+        shards,
+        withdraw or (),
+        dry_run,
+    )
     with terminal.progress() as progress:
         outcome = run_batch(request, progress, terminal.warn)
     show_outcome(request, outcome)
+
+
+@app.command()
+def status(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="An output folder.")],
+    as_json: AsJson = False,
+    check: Annotated[bool, typer.Option("--check", help="Exit with 1 if the study needs attention.")] = False,
+) -> None:
+    """Show closed and open epochs, the files taken, and what is waited for. The output is not private."""
+    from ldpstream.cli.status import show_status
+
+    if not show_status(folder, as_json) and check:
+        raise typer.Exit(1)
 
 
 @app.command(context_settings=_WITH_BEAM_OPTIONS)

@@ -10,12 +10,19 @@ from ldpstream.readers.remarks import FILLED
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.study import Study
 
+FINISHED = "The study has finished: every epoch is closed, and it takes no more rows."
 _MOST_ROWS = 16
 
 
 def show_outcome(request: Request, outcome: Outcome) -> None:
     """Print a short table of the epochs that closed, and what became of the input."""
     closed = outcome.estimates[outcome.closed_before :]
+    if request.is_dry:
+        first, last = outcome.closed_before + 1, outcome.until
+        span = "no epoch" if last < first else f"epochs {first} to {last}" if first < last else f"epoch {last}"
+        terminal.say(f"A dry run: nothing was spent or stored. A run would close {span}, and say:")
+        terminal.say(*_notes(request, outcome))
+        return
     if closed:
         rows = _notable(closed)
         show_estimates(request.study, rows)
@@ -84,7 +91,13 @@ def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
         yield f"Files skipped because the same bytes were already read: {outcome.repeated_files:,}."
     for path in outcome.replaced_files:
         yield f"A longer version of {path} took the place of its rows in open epochs."
-    if outcome.open_rows:
+    for path in outcome.withdrawn_files:
+        yield f"Withdrew the rows that {path} had in open epochs. Those bytes are skipped from now on."
+    if outcome.until == request.study.epochs.count:
+        yield FINISHED
+    elif outcome.held:
+        yield outcome.held
+    elif outcome.open_rows:
         first = min(outcome.open_rows)
         why = "" if request.until is not None else " because it may be partial"
         yield (

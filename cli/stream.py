@@ -1,17 +1,20 @@
 """What `stream` and `tally` print as they go."""
 
 import signal
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 
 from ldpstream.cli import terminal
-from ldpstream.cli.outcome import estimate_cells
+from ldpstream.cli.outcome import FINISHED, estimate_cells
 from ldpstream.readers import remarks
+from ldpstream.readers.checks import Totals, late_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import KEY_RULE
+from ldpstream.storage.state.gaps import gap_warnings
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 
@@ -35,13 +38,17 @@ class Printer:
         self._problems: set[str] = set()
         self._remarked: set[str] = set()
         self._has_rows = False
+        self._closed = self._late_rows = 0
+        """As of the last time that they were spoken of."""
 
     def started(self, state: State) -> None:
         terminal.say(
             f"Following {self._source}: {state.closed} of {self._study.epochs.count} epochs are closed. "
             f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
         )
-        self._has_rows = state.has_rows
+        self._has_rows, self._closed, self._late_rows = state.has_rows, state.closed, state.late_rows
+        if state.closed == self._study.epochs.count:
+            terminal.say(FINISHED)
         if state.repeats_noise:
             terminal.warn(KEY_RULE)
 
@@ -54,6 +61,8 @@ class Printer:
         if rows:
             self._problems.clear()
             self.flush()
+            if rows[-1].epoch == self._study.epochs.count:
+                terminal.say(FINISHED)
 
     def read(self, sources: Sequence[InputRecord], state: State) -> None:
         noted = sum((Counter(source.remarks) for source in sources or state.pending), state.identity.remarks)
@@ -66,6 +75,27 @@ class Printer:
             self._has_rows |= bool(source.rows)
         if self._set_aside and not self._has_rows:
             self.troubled(f"No row so far is usable ({', '.join(self._set_aside)}). Check [input] and [epochs].")
+        self._watch_turnout(state)
+
+    def _watch_turnout(self, state: State) -> None:
+        study, turnout = self._study, state.turnout
+        if late := late_warnings(state.late_rows - self._late_rows, turnout):
+            self._once("late", late)
+            self._late_rows = state.late_rows
+        if not state.closed:
+            self._once("dictionary", Totals.of(state.pending).dictionary_warnings())
+        if not self._closed and (state.closed or len(turnout) > 1):
+            self._once("turnout", turnout_warnings(turnout, study.users, study.expect.active))
+        terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.input.hold_gaps))
+        self._closed = state.closed
+        if held := state.gaps.why_held(time.time()):
+            self._once(held, [held])
+
+    def _once(self, subject: str, warnings: Sequence[str]) -> None:
+        """Warn, unless this was spoken of since an epoch last closed."""
+        if warnings and subject not in self._problems:
+            self._problems.add(subject)
+            terminal.warn(*warnings)
 
     def troubled(self, problem: str) -> None:
         if problem not in self._problems:

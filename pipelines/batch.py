@@ -1,21 +1,30 @@
 """`ldpstream run`: takes in bounded input, and closes the epochs that it completes."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from tempfile import TemporaryDirectory
 
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest_job import find_inputs, ingest
-from ldpstream.readers.checks import Totals, require_rows, require_understood
+from ldpstream.pipelines.launch import beam_options
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.checks import Totals, late_warnings, require_rows, require_understood, turnout_warnings
+from ldpstream.readers.overlap import require_distinct
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.folder import Folder
 from ldpstream.storage.keys import KEY_RULE, GivenKey
+from ldpstream.storage.state.gaps import gap_warnings
 from ldpstream.storage.state.identity import repeat_warnings, rows_per_id
 from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.state import State
+from ldpstream.storage.state.withdrawal import withdraw
 from ldpstream.storage.tables.shards import check_shards
+from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.beam_files import fetch_key, locate
 from ldpstream.transforms.job import Job
 
@@ -32,6 +41,8 @@ class Request:
     until: int | None = None
     keep_reports: bool = False
     shards: int | None = None
+    withdraw: Sequence[str] = ()
+    is_dry: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,12 +52,17 @@ class Outcome:
     estimates: list[Estimate]
     """Every closed epoch, from the first."""
     closed_before: int
+    until: int
+    """The last epoch that is closed, or that would be but for a dry run."""
     sources: list[InputRecord]
     """The files that were new."""
     repeated_files: int
     replaced_files: list[str]
+    withdrawn_files: list[str]
     open_rows: dict[int, int]
     """Rows kept for a later run, by epoch."""
+    held: str | None
+    """Why a complete epoch stays open."""
 
 
 def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[..., None]) -> Outcome:
@@ -61,35 +77,74 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
     paths = find_inputs(study, request.inputs, request.key)
     job = Job(study, locate(request.out), request.keep_reports, request.shards)
     folder = job.folder
+    progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
+    if request.is_dry:
+        return _dry_run(request, folder, paths, warn)
     with folder.opened(plan, request.key, fetch_key) as before:
-        store = folder.store_for(before.runs)
         try:
-            progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
-            sources = ingest(
-                study.with_canonical_ids(before.identity.is_canonical), paths, before, store, request.options
-            )
-            state, fresh, replaced = before.with_sources(sources, study.input, store)
-            require_understood(study, fresh, proven=before.has_rows)
-            require_rows(study, fresh, proven=before.has_rows)
-            totals = Totals.of(fresh, state.identity.remarks)
-            warn(*totals.warnings(study))
-            if not before.has_rows:
-                warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
-            until = request.until or state.complete_through(study.epochs, datetime.now(UTC))
-            if state.repeats_noise and (until > state.closed or not state.runs):
-                warn(KEY_RULE)
-            if until > state.closed:
-                progress(f"Closing epochs {state.closed + 1} to {until}")
-                state = CloseJob(job, state, until).run(request.options, progress)
+            state, outcome = _take(request, paths, before, folder.store_for(before.runs), request.options, warn)
+            if outcome.until > state.closed:
+                progress(f"Closing epochs {state.closed + 1} to {outcome.until}")
+                state = CloseJob(job, state, outcome.until).run(request.options, progress)
             folder.commit(state)
+        except (InputError, OSError):
+            folder.require_unchanged(before)  # or another run's sweep would look like damage
+            raise
         finally:
             folder.sweep(has_finished=True)
-    rows = sum((Counter(source.rows) for source in state.pending), Counter[int]())
-    return Outcome(
+    return replace(outcome, estimates=state.estimates)
+
+
+def _dry_run(request: Request, folder: Folder, paths: Sequence[str], warn: Callable[..., None]) -> Outcome:
+    """Take the input in this process, and commit nothing. It needs no lock, and makes no new folder."""
+    options = beam_options([], [])
+    if before := folder.continued(request.key, fetch_key):
+        try:
+            return _take(request, paths, before, folder.store_for(before.runs), options, warn)[1]
+        finally:
+            folder.sweep(has_finished=True)
+    with TemporaryDirectory() as scratch:
+        trial = Folder(LocalFiles(), scratch, request.study)
+        with trial.opened(request.study.plan(), request.key, fetch_key) as new:
+            return _take(request, paths, new, trial.store, options, warn)[1]
+
+
+def _take(
+    request: Request,
+    paths: Sequence[str],
+    before: State,
+    store: Store,
+    options: PipelineOptions,
+    warn: Callable[..., None],
+) -> tuple[State, Outcome]:
+    """Return the state with the input, and what is to close."""
+    study, now = request.study, datetime.now(UTC)
+    sources = ingest(study.with_canonical_ids(before.identity.is_canonical), paths, before, store, options)
+    state, withdrawn = withdraw(before, sources, [locate(path) for path in request.withdraw])
+    state, fresh, replaced = state.with_sources(sources, study.input, store)
+    require_understood(study, fresh, proven=before.has_rows)
+    if paths or not before.runs:
+        require_rows(study, fresh, proven=before.has_rows)
+    warn(*require_distinct(study.input, [file for file in state.open_files if file not in fresh], fresh))
+    totals = Totals.of(fresh, state.identity.remarks)
+    warn(*totals.warnings(study), *late_warnings(state.late_rows - before.late_rows, state.turnout))
+    if not before.has_rows:
+        warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
+    if not before.closed:
+        warn(*turnout_warnings(state.turnout, study.users, study.expect.active))
+    state, complete = state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
+    until = max(state.closed, request.until or complete)
+    warn(*gap_warnings(state.turnout, range(state.closed + 1, until + 1), study.input.hold_gaps))
+    if state.repeats_noise and (until > state.closed or not state.runs):
+        warn(KEY_RULE)
+    return state, Outcome(
         estimates=state.estimates,
         closed_before=before.closed,
+        until=until,
         sources=fresh,
-        repeated_files=len(sources) - len(fresh),
+        repeated_files=len([source for source in sources if source not in withdrawn]) - len(fresh),
         replaced_files=[source.path for source in replaced],
-        open_rows={epoch: rows[epoch] for epoch in sorted(rows) if epoch > state.closed},
+        withdrawn_files=[source.path for source in withdrawn],
+        open_rows={epoch: rows for epoch, rows in state.rows_by_open_epoch.items() if epoch > until},
+        held=state.gaps.after(until).why_held(now.timestamp()),
     )

@@ -20,7 +20,7 @@ from ldpstream.schemas.study import Study
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.ingest import Ingester, UnrecognizedMessages
 from ldpstream.storage.state.cursors import Cursor
-from ldpstream.storage.state.inputs import merged
+from ldpstream.storage.state.inputs import InputRecord, merged
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import check_shards
 from ldpstream.transforms.beam_files import BeamFiles
@@ -41,7 +41,7 @@ class ReadRequest:
     commits: int
     closed: int
     known: frozenset[str]
-    open_sizes: list[int]
+    open_files: list[InputRecord]
     proven: bool
     canonical_ids: bool
 
@@ -92,7 +92,7 @@ class Cycles:
 
     def requests(self, state: State) -> list[ReadRequest]:
         """Return a request for each partition."""
-        shared = state.runs, state.frozen_through, frozenset(state.known), state.open_sizes, state.has_rows
+        shared = state.runs, state.frozen_through, frozenset(state.known), state.open_files, state.has_rows
         return [
             ReadRequest(name, state.cursors.get(name, Cursor()), *shared, state.identity.is_canonical)
             for name in self.source.partitions()
@@ -103,7 +103,7 @@ class Cycles:
         summarizer, store = self._summarizer(request.canonical_ids), self.folder.store_for(request.commits)
         cursor = request.cursor
         ingester = Ingester(
-            summarizer, BeamFiles(), store, request.closed, request.known, request.open_sizes, request.proven
+            summarizer, BeamFiles(), store, request.closed, request.known, request.open_files, request.proven
         )
         try:
             return self.source.read(request.partition, cursor, ingester)
@@ -124,7 +124,8 @@ class Cycles:
         state = self._compacted(replace(state, cursors=state.cursors | cursors))
         if any(result.problem for result in results) or not (state.has_rows or self._is_live(now)):
             return state, state.closed
-        return state, max(state.closed, min(self.last_epoch, self._complete_through(state, [*cursors.values()], now)))
+        complete = min(self.last_epoch, self._complete_through(state, [*cursors.values()], now))
+        return state.holding_gaps(self.study, max(state.closed, complete), now)
 
     def commit(self, before: State, after: State, results: Sequence[ReadResult]) -> State:
         """Commit a cycle if it changed anything, and return the committed state."""
@@ -198,4 +199,5 @@ class Cycles:
 
 
 def _progress(state: State) -> object:
-    return state.closed, {name: cursor.position for name, cursor in state.cursors.items() if cursor.position}
+    positions = {name: cursor.position for name, cursor in state.cursors.items() if cursor.position}
+    return state.closed, state.gaps, positions

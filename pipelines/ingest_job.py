@@ -1,6 +1,5 @@
 """The first job of a run: finds the input files, and freezes their summaries in the private folder."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
@@ -13,7 +12,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.launch import run_job
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.paths import is_data, outside_output_folders, real_path
+from ldpstream.readers.paths import Selection, outside_output_folders, real_path, refuse_tables, without_failed_attempts
 from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas.study import Study
 from ldpstream.storage.ingest import Ingester
@@ -30,31 +29,29 @@ def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = No
     Output folders and the key are left out, wherever they lie.
     """
     files = BeamFiles()
-    paths: dict[str, None] = {}
+    paths: list[str] = []
     for given in patterns:
         pattern = locate(given)
-        found = [pattern] if files.exists(pattern) else _expand(files, pattern)
+        found = [pattern] if files.exists(pattern) else Selection.of(pattern).files(files)
         if not found:
             raise InputError(f"No file matches {given}.")
-        paths |= dict.fromkeys(outside_output_folders(found, files))
+        paths += outside_output_folders(found, files)
+    paths = without_failed_attempts(list(dict.fromkeys(paths)))
     if key:
-        paths = {path: None for path in paths if real_path(path) != real_path(key.place)}
-    if not paths:
+        paths = [path for path in paths if real_path(path) != real_path(key.place)]
+    if patterns and not paths:
         raise InputError("The input lies within an output folder, or is the key. Name the event files.")
-
+    refuse_tables(paths, files)
     with ThreadPoolExecutor(8) as pool:
         return list(compress(paths, pool.map(lambda path: EventFile(files, path, study).describe(), paths)))
-
-
-def _expand(files: BeamFiles, pattern: str) -> list[str]:
-    found = files.below(pattern) if os.path.isdir(pattern) else files.match(pattern) or files.below(pattern)
-    return list(filter(is_data, found))
 
 
 def ingest(
     study: Study, paths: Sequence[str], state: State, store: Store, options: PipelineOptions
 ) -> list[InputRecord]:
     """Read the files on workers, a large one in parts, and return what each held."""
+    if not paths:
+        return []
     results = run_job(
         options, store, tuple[str, int, InputRecord], lambda job: ingest_job(job, study, paths, state, store)
     )
@@ -65,7 +62,7 @@ def ingest(
 def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], state: State, store: Store) -> Any:
     """Add the job's steps to a pipeline. They give (path, offset, InputRecord), with −1 for the file's identity."""
     ingester = Ingester(
-        Summarizer(study), BeamFiles(), store, state.frozen_through, frozenset(state.known), state.open_sizes
+        Summarizer(study), BeamFiles(), store, state.frozen_through, frozenset(state.known), state.open_files
     )
     surveys = pipeline | "Files" >> beam.Create(paths) | "Survey" >> beam.Map(ingester.survey)
     parts = (

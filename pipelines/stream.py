@@ -12,10 +12,10 @@ from apache_beam.runners.runner import PipelineState
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.launch import is_in_process
-from ldpstream.pipelines.stream_job import PROBLEMS, FollowStream, heartbeats
+from ldpstream.pipelines.stream_job import FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
-from ldpstream.storage.folder import PULSE
+from ldpstream.storage.folder import PROBLEMS, PULSE
 from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.progress import read_progress, restart_progress
 from ldpstream.storage.state.inputs import InputRecord

@@ -26,13 +26,12 @@ from ldpstream.pipelines.launch import is_flink
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.storage.closing import Closing
-from ldpstream.storage.folder import PULSE, Overtaken
+from ldpstream.storage.folder import PROBLEMS, PULSE, Overtaken
 from ldpstream.storage.progress import Progress, post_progress, read_progress
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.unbounded.loop import CloseEpochs, first_step
 
-PROBLEMS = "private/problems"
 _CLOSINGS = "closings"
 _PULSE_EVERY = 10
 _LOG = logging.getLogger(__name__)
@@ -103,6 +102,7 @@ class _Pace:
     busy_at: float = 0.0
     started_at: float = 0.0
     next_look: float = 0.0
+    pulsed_at: float = 0.0
 
 
 class _Start(beam.DoFn):
@@ -112,14 +112,14 @@ class _Start(beam.DoFn):
 
     def __init__(self, cycles: Cycles) -> None:
         self._cycles = cycles
-        self._pulsed = 0.0
 
     def process(self, beat: tuple[int, float], state: Any = beam.DoFn.StateParam(PACE)) -> Iterator[Any]:  # noqa: B008
         now, cycles = beat[1], self._cycles
-        if time.time() - self._pulsed > _PULSE_EVERY:
-            self._pulsed = time.time()
-            cycles.folder.write(PULSE, repr(self._pulsed).encode())
         pace = state.read() or _Pace(busy_at=now)
+        if now - pace.pulsed_at > _PULSE_EVERY:
+            cycles.folder.write(PULSE, repr(time.time()).encode())
+            pace.pulsed_at = now
+            state.write(pace)
         if now < pace.next_look:
             return
         progress = read_progress(cycles.folder)
@@ -197,7 +197,7 @@ class _Absorb(beam.DoFn):
     def _report(self, problems: str) -> None:
         """They may quote a row, so they stay out of the log."""
         if problems != self._problems:
-            self._cycles.folder.write(PROBLEMS, problems.encode())
+            self._cycles.folder.put(PROBLEMS, problems.encode())
             self._problems = problems
             if problems:
                 _LOG.warning("No epoch closes until what is in %s is put right.", self._cycles.folder.path(PROBLEMS))

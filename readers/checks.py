@@ -1,10 +1,11 @@
 """Whether input was understood well enough to spend ε on it. A misread cannot be taken back."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.plan import Setting
 from ldpstream.readers import remarks
 from ldpstream.readers.counts import InputCounts
 from ldpstream.readers.summaries import LATE, MALFORMED, NO_VALUE, PLACEHOLDER_USER
@@ -13,6 +14,7 @@ from ldpstream.schemas.study import Study
 
 _HARMLESS = (LATE, "zero weight", PLACEHOLDER_USER)
 _FILL = "Set input.fill to the value that they stand for, such as false."
+_DICTIONARY = "Check that statistic.dictionary has one item on each line, spelled as in the events."
 _ADVICE = {
     NO_VALUE: f"Are values left out on purpose? {_FILL} ",
     MALFORMED: """In a CSV, are quotes plain text (input.quote = ""), or after a backslash (input.escape = '\\')? """,
@@ -20,6 +22,9 @@ _ADVICE = {
 _FEWEST_FAULTS = 10
 """Fewer unusable rows than this stop nothing, unless they are all there is."""
 _FEWEST_JUDGED_ALONE = 100
+_FEW_LISTED = 0.05
+_FAR = 3
+"""Turnout is far from the study's guess beyond this factor."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,16 @@ class Totals:
         """How many rows were understood or not."""
         return self.by_epoch.total() + self.outside + self.faulty
 
+    @property
+    def listed(self) -> float:
+        """The share of usable rows whose item is in the dictionary, if there is one."""
+        return 1 - self.remarks[remarks.UNLISTED] / max(1, self.by_epoch.total())
+
+    def dictionary_warnings(self) -> list[str]:
+        """Return what to say if the dictionary matches almost nothing."""
+        is_few = self.listed < _FEW_LISTED
+        return [f"Only {self.listed:.1%} of rows have an item of the dictionary. {_DICTIONARY}"] * is_few
+
     def warnings(self, study: Study) -> Iterator[str]:
         """Yield what may be a misreading, but need not be."""
         yield from remarks.warnings(self.remarks, study.input)
@@ -70,6 +85,7 @@ class Totals:
                 f"{self.rejected[NO_VALUE]:,} rows have no usable value, and are left out. Who takes part is public, "
                 f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {_FILL}"
             )
+        yield from self.dictionary_warnings()
         if self.clamped:
             lowest, highest = study.statistic.bounds
             fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
@@ -130,9 +146,33 @@ def require_rows(study: Study, sources: Sequence[InputCounts], *, proven: bool) 
         raise InputError(
             f"No row has a usable value in {study.input.value!r}, so all would be input.fill. Check input.value."
         )
+    if not proven and not totals.listed:
+        raise InputError(f"No row has an item of the dictionary, so ε would be spent for nothing. {_DICTIONARY}")
     if not totals.by_epoch and (totals.outside or not proven):
         first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
         raise InputError(
             f"The input has no usable row within the study, which runs from {first} up to {end}; it has "
             f"{totals.outside:,} outside the study. Check [epochs], and how times are written (input.time_unit)."
         )
+
+
+def turnout_warnings(turnout: Mapping[int, int], users: int, active: float | None) -> list[str]:
+    """Return what to say if the fullest epoch has far more or fewer users than the study's guesses give."""
+    seen, expected = max(turnout.values(), default=0), users * (active or Setting.active)
+    if not seen or expected / _FAR <= seen <= expected * _FAR:
+        return []
+    effect = "Errors will be far larger than planned" if seen < expected else "Errors will be larger than they need be"
+    return [
+        f"The fullest epoch has about {seen:,} users, and the study expects {expected:,.0f} in each. {effect}. "
+        "Correct users and expect.active before any epoch closes: the changed study needs a new folder."
+    ]
+
+
+def late_warnings(late_rows: int, turnout: Mapping[int, int]) -> list[str]:
+    """Return what to say if the rows that came after their epoch closed number a twentieth of an epoch's users."""
+    if late_rows < max(_FEWEST_FAULTS, max(turnout.values(), default=0) / 20):
+        return []
+    return [
+        f"{late_rows:,} rows came after their epoch was closed, and are in no estimate. If they are new, epochs close "
+        "too early: set input.hold_gaps, or give a stream more --lateness."
+    ]

@@ -12,6 +12,7 @@ from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import as_text
 from ldpstream.readers.columns import Chunk
+from ldpstream.readers.event_sample import EventSample
 from ldpstream.readers.summaries import MALFORMED, Summary, rejected_rows
 from ldpstream.readers.turnout import Turnout
 
@@ -29,6 +30,8 @@ class InputCounts:
     """Their users, in the epochs that are open."""
     passed: Turnout = field(default_factory=Turnout)
     """In a stream, the same with the allowed lateness taken off."""
+    events: EventSample = field(default_factory=EventSample)
+    """A sample of their users and times, in the epochs that are open."""
     first: str = ""
     """A hash of the user and the time in its first row."""
     span: tuple[int, int] | None = None
@@ -55,6 +58,7 @@ class InputCounts:
                 dated=_counted(summary.dated),
                 turnout=summary.turnout,
                 passed=summary.passed,
+                events=summary.events,
                 first=_first_row(chunk),
                 span=summary.span,
                 rejected=reasons,
@@ -74,6 +78,7 @@ class InputCounts:
     def _add(self, part: "InputCounts") -> None:
         for name in ("turnout", "passed"):
             setattr(self, name, Turnout.union([getattr(self, name), getattr(part, name)]))
+        self.events = EventSample.total([self.events, part.events])
         for name in ("rows", "dated", "rejected", "remarks"):
             setattr(self, name, dict(Counter(getattr(self, name)) + Counter(getattr(part, name))))
         for name in ("outside", "clamped", "lookalikes"):

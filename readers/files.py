@@ -11,3 +11,6 @@ class ReadableFiles(Protocol):
 
     def exists(self, path: str) -> bool:
         """Return whether there is such a file."""
+
+    def below(self, folder: str) -> list[str]:
+        """Return the files at any depth below a folder, in order."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from ldpstream.schemas.study import Input
 
 FILLED = "filled"
+UNLISTED = "not in the dictionary"
 FLOAT_IDS = "float ids"
 UTF8_TEXT, CODE_PAGE_TEXT = "text in UTF-8", "text in the code page"
 ID_SPELLING, SHARED_ID = "ids spelled ", "shared id "

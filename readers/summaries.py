@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import ItemEncoder
+from ldpstream.protocol.items import OTHER, ItemEncoder
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
 from ldpstream.protocol.user.grouping import grouped, sums
@@ -22,6 +22,8 @@ from ldpstream.readers.cells.times import NO_TIME, TimeReader
 from ldpstream.readers.cells.types import USUAL_MISSING, Ambiguous, Conventions, as_text
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
+from ldpstream.readers.event_ids import EVENT, are_counted, to_event_hashes
+from ldpstream.readers.event_sample import EventSample
 from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.study import Study
 
@@ -45,8 +47,11 @@ def through(summaries: pa.Table, until: int) -> pa.Table:
 
 
 def combined(tables: Iterable[pa.Table]) -> pa.Table:
-    """Return summaries with one row for each user and epoch (and item)."""
-    whole = pa.concat_tables(table.set_column(0, "user", table["user"].cast(pa.string())) for table in tables)
+    """Return summaries with one row for each user and epoch (and item, and event id)."""
+    plain = (table.set_column(0, "user", table["user"].cast(pa.string())) for table in tables)
+    whole = pa.concat_tables(plain, promote_options="default")
+    if EVENT in whole.column_names:
+        whole = whole.filter(are_counted(whole, whole["user"].combine_chunks().dictionary_encode().indices.to_numpy()))
     added = [name for name in ("weight", "total") if name in whole.column_names]
     keys = [name for name in whole.column_names if name not in added]
     summed = whole.group_by(keys, use_threads=False).aggregate([(name, "sum") for name in added])
@@ -73,6 +78,8 @@ class Summary:
     """In a stream, the same with the allowed lateness taken off each row's time."""
     span: tuple[int, int] | None
     """The first and last moment of those rows, in Unix microseconds or in rounds."""
+    events: EventSample
+    """A sample of their users and times, in the epochs that are open."""
     valueless: pa.Table
     """The `user` and `epoch` of those that were rejected for their value."""
     rejected: dict[str, Ints]
@@ -136,8 +143,13 @@ class Summarizer:
         dated = self._epochs_of(moments)
         unused = np.flatnonzero(~usable & (dated > closed))
         valueless = unused[is_absent[unused]] if fill is None else unused[:0]
-        epochs, *counted = _rows(usable, dated, users, weights, values)
+        event_ids = [to_event_hashes(column["event_id"], study.input.missing)[is_dated]] if study.input.event_id else []
+        epochs, *counted = _rows(usable, dated, users, weights, values, *event_ids)
         summed, firsts = self._sum(who.ids, hashes, texts, *_rows(epochs > closed, epochs, *counted))
+        values = counted[2]
+        noted = {remarks.FILLED: int(np.count_nonzero(is_absent & usable))}
+        if study.statistic.dictionary:
+            noted[remarks.UNLISTED] = int(np.count_nonzero((self._encoder.encode(texts).keys == OTHER)[values]))
         return Summary(
             table=summed,
             epochs=epochs,
@@ -145,12 +157,13 @@ class Summarizer:
             turnout=Turnout.of(np.append(summed["epoch"], dated[unused]), hashes[np.append(firsts, users[unused])]),
             passed=passed,
             span=(int(moments.min()), int(moments.max())) if len(moments) else None,
+            events=EventSample.of(dated, hashes[users], moments, closed),
             valueless=pa.table({"user": who.ids.take(users[valueless]), "epoch": dated[valueless].astype(np.int32)}),
             rejected=rejected,
             outside=outside - len(epochs),
-            clamped=0 if is_items else study.statistic.clamped(counted[-1]),
-            lookalikes=self._lookalikes(texts, counted[-1]) if is_items else 0,
-            remarks=who.remarks + Counter({remarks.FILLED: int(np.count_nonzero(is_absent & usable))}),
+            clamped=0 if is_items else study.statistic.clamped(values),
+            lookalikes=self._lookalikes(texts, values) if is_items else 0,
+            remarks=who.remarks + Counter(noted),
         )
 
     def _moments(self, column: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:
@@ -187,13 +200,23 @@ class Summarizer:
         return int(np.isin(items, [place for place in suspects if texts[place] not in listed]).sum()) if suspects else 0
 
     def _sum(
-        self, ids: pa.Array, hashes: Ints, texts: list[str], epochs: Ints, users: Ints, weights: Floats, values: Any
+        self,
+        ids: pa.Array,
+        hashes: Ints,
+        texts: list[str],
+        epochs: Ints,
+        users: Ints,
+        weights: Floats,
+        values: Any,
+        events: Ints | None = None,
     ) -> tuple[pa.Table, Ints]:
         """Return the summaries, in the order of their buckets, and each one's index into `ids`."""
         statistic, is_items = self.study.statistic, self.study.statistic.kind == "frequency"
         ids, ranks = in_bucket_order(ids, hashes)
         order, is_first = grouped(ranks[users], epochs, *[values] * is_items)
         starts = np.flatnonzero(is_first)
+        if events is not None:
+            order, starts = np.argsort(ranks[users], kind="stable"), np.arange(len(users))
         firsts = order[starts]
         users, epochs = users[firsts], epochs[firsts]
         weight = (
@@ -203,14 +226,16 @@ class Summarizer:
         )
         columns = [pa.DictionaryArray.from_arrays(ranks[users], ids, safe=False), epochs.astype(np.int32), weight]
         if not is_items:
-            totals = sums(to_fixed(weights * statistic.shares(values)), order, starts)
-            return pa.table([*columns, totals], schema=_MEANS), users
-        encoded, items = self._encoder.encode(texts), values[firsts]
-        spellings = (
-            [None] * len(texts) if encoded.spellings is None else [s[: statistic.longest] for s in encoded.spellings]
-        )
-        columns += [encoded.keys[items], pa.array(spellings, pa.binary()).take(items)]
-        return pa.table(columns, schema=_ITEMS), users
+            columns.append(sums(to_fixed(weights * statistic.shares(values)), order, starts))
+        else:
+            columns += self._item_columns(texts, values[firsts])
+        table = pa.table(columns, schema=_ITEMS if is_items else _MEANS)
+        return table if events is None else table.append_column(EVENT, pa.array(events[firsts])), users
+
+    def _item_columns(self, texts: list[str], items: Ints) -> list[Any]:
+        encoded, longest = self._encoder.encode(texts), self.study.statistic.longest
+        spellings = [None] * len(texts) if encoded.spellings is None else [s[:longest] for s in encoded.spellings]
+        return [encoded.keys[items], pa.array(spellings, pa.binary()).take(items)]
 
 
 def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:

@@ -12,7 +12,7 @@ from pydantic import Field, field_validator, model_validator
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
-from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.epochs import Epochs, parse_duration
 from ldpstream.schemas.fields import Encoding, Flag, Name, Number, Section, Share, TimeZone, Whole
 
 _MOST_ITEMS = 4_000_000
@@ -29,6 +29,7 @@ class Input(Section):
     value: Name = "value"
     fill: Annotated[Flag | Number | Name, Field(union_mode="left_to_right")] | None = None
     weight: Name | None = None
+    event_id: Name | None = None
     header: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     separator: Annotated[str, Field(pattern=r'^[^"\r\n]{1,8}$')] | None = None
     quote: str | None = None
@@ -41,6 +42,16 @@ class Input(Section):
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     missing: tuple[str, ...] | None = None
     max_rejected: Annotated[Number, Field(ge=0, le=1)] = 0.25
+    allow_overlap: Flag = False
+    hold_gaps: timedelta | None = None
+
+    @field_validator("hold_gaps", mode="plain")
+    @classmethod
+    def _duration(cls, hold: object) -> timedelta | None:
+        duration = hold if isinstance(hold, timedelta) else parse_duration(str(hold))
+        if hold is not None and (duration is None or duration > timedelta(days=3650)):
+            raise ValueError('should be a whole number and one of s, m, h, d or w, such as "3d"')
+        return duration
 
     @field_validator("user", mode="before")
     @classmethod
@@ -178,7 +189,8 @@ class Study(Section):
             clock: getattr(self.input, clock) or clock,
             "value": self.input.value,
         }
-        return named | ({"weight": self.input.weight} if self.input.weight else {})
+        optional = {"weight": self.input.weight, "event_id": self.input.event_id}
+        return named | {key: name for key, name in optional.items() if name}
 
     @property
     def needed_fields(self) -> dict[str, str]:

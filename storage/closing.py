@@ -137,10 +137,13 @@ class EpochCloser:
             state,
             estimates=state.estimates + [to_estimate(self._study, reading) for reading in readings],
             past_turnout=state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)},
+            gaps=state.gaps.after(until),
             tallies=tally_files,
             ledgers=list(files("ledger").values()),
             pending=[
-                replace(source, turnout=later, summaries=rest[number] or source.summaries)
+                replace(
+                    source, turnout=later, events=source.events.after(until), summaries=rest[number] or source.summaries
+                )
                 for number, source in enumerate(state.pending)
                 if (later := source.turnout.after(until)).sketches
             ],

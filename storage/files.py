@@ -49,9 +49,6 @@ class Files(ReadableFiles, Protocol):
     def delete(self, path: str) -> None:
         """Remove a file."""
 
-    def below(self, folder: str) -> list[str]:
-        """Return the files at any depth below a folder, in order."""
-
     def own(self, folder: str) -> AbstractContextManager[None]:
         """Make a folder that only its owner can enter, and keep other processes out, where possible."""
 

@@ -24,8 +24,10 @@ from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State, decode_state, encode_state
 from ldpstream.storage.tables.store import Store
 
-_STATE = "private/state.json"
+STATE = "private/state.json"
 _KEY = "private/key"
+PROBLEMS = "private/problems"
+"""What holds a streaming job back, one on each line."""
 PULSE = "private/pulse"
 """A job on a cluster holds no lock, so it writes the time here every few seconds."""
 _PULSE_SECONDS = 30
@@ -49,6 +51,7 @@ class Folder:
         self._study = study
         self._published: int | None = None
         self._delivered: int | None = None
+        self._committed: int | None = None
         self._known: tuple[str, State] | None = None
         self._owner = secrets.token_hex(4)
         self.store = Store(files, self.path("private/work"), study.fingerprint)
@@ -72,21 +75,22 @@ class Folder:
                 raise InputError(
                     f"A streaming job is using {self._root}. Cancel it, and allow {_PULSE_SECONDS} seconds."
                 )
-            state = self.state()
-            if state is None:
-                state = self._new_state(plan, key, keyring)
-            else:
-                self._check_study(state)
-                state = replace(state, key_file=key.place, repeats_noise=key.repeats_noise) if key else state
-                self._check_key(state, keyring)
-                if keyring:
-                    state = replace(state, identity=state.identity.continued(self._study.input, self._root))
+            if state := self.continued(key, keyring):
                 self.publish(state)
-            yield state
+            yield state or self._new_state(plan, key, keyring)
+
+    def continued(self, key: GivenKey | None, keyring: Keyring | None) -> State | None:
+        """Return the state to go on from with this study and key, or None in a new folder. It writes nothing."""
+        if (state := self.state()) is None:
+            return None
+        self._check_study(state)
+        state = replace(state, key_file=key.place, repeats_noise=key.repeats_noise) if key else state
+        self._check_key(state, keyring)
+        return replace(state, identity=state.identity.continued(self._study.input, self._root)) if keyring else state
 
     def _new_state(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> State:
         if keyring and key is None:
-            self.put(_KEY, secrets.token_bytes(KEY_BYTES))
+            self.swap(_KEY, None, secrets.token_bytes(KEY_BYTES))  # one that is there may be in use by another run
         check = key_check(keyring(key.place if key else self.path(_KEY))) if keyring else ""
         repeats_noise = key is not None and key.repeats_noise
         identity = Identity.new(self._study.input, repeats_noise=repeats_noise)
@@ -102,14 +106,14 @@ class Folder:
 
     def state(self) -> State | None:
         """Return the committed state, or None in a new folder."""
-        path, known = self.path(_STATE), self._known
+        path, known = self.path(STATE), self._known
         if found := self.files.read(path):
             if known is None or known[0] != found.version:
                 self._known = known = found.version, decode_state(found.content, path)
             return known[1]
         if self.files.below(self.path("public")):
             raise InputError(
-                f"{self._root} has public/ but no {_STATE}. Restore private/, or choose another --out: "
+                f"{self._root} has public/ but no {STATE}. Restore private/, or choose another --out: "
                 "publishing these epochs again would spend users' budgets twice."
             )
         return None
@@ -133,6 +137,11 @@ class Folder:
             raise Overtaken(self._root)
         return known
 
+    def require_unchanged(self, state: State) -> None:
+        """Raise if another process has committed on top of a state."""
+        if (latest := self.state()) and latest.runs > state.runs and self._committed != latest.runs:
+            raise Overtaken(self._root) from None
+
     def commit(self, state: State) -> State:
         """Make durable a state that grew from the committed one, and then publish what it holds."""
         version = None
@@ -140,10 +149,10 @@ class Folder:
             version, before = self._version_and_state(state.runs)
             self._deliver(before)  # in case whoever committed it died before doing so
         state = replace(state, runs=state.runs + 1)
-        version = self.swap(_STATE, version, encode_state(state))
+        version = self.swap(STATE, version, encode_state(state))
         if version is None:
             raise Overtaken(self._root)
-        self._known = version, state
+        self._known, self._committed = (version, state), state.runs
         self.publish(state)
         return state
 

@@ -43,8 +43,8 @@ class Ingester:
     closed: int
     known: Collection[str]
     """The checksums of files that earlier runs took."""
-    open_sizes: Sequence[int]
-    """The sizes of those that have rows in open epochs."""
+    open_files: Sequence[InputRecord]
+    """Those that have rows in open epochs."""
     proven: bool = True
     """Whether the study has ever had a usable row."""
 
@@ -57,7 +57,7 @@ class Ingester:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
         source, checksum = InputRecord(path), hashlib.sha256()
         with self.inputs.open(path) as file:
-            for stop in [*sorted(set(self.open_sizes)), WHOLE[1]]:
+            for stop in [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]:
                 while block := file.read(min(_BLOCK, stop - source.size)):
                     checksum.update(block)
                     source.size += len(block)

@@ -11,8 +11,8 @@ from apache_beam.io.filesystems import FileSystems
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks import require_understood
-from ldpstream.readers.paths import is_data, outside_output_folders, real_path
-from ldpstream.storage.files import LocalFiles
+from ldpstream.readers.overlap import require_distinct
+from ldpstream.readers.paths import Selection, is_glob, outside_output_folders, real_path, refuse_tables
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.inputs import InputRecord
@@ -40,7 +40,7 @@ class FolderSource:
         if any(abs(time.time() - look[path][1]) < _SETTLE for path in new):
             time.sleep(_SETTLE)
             again = self._look()
-        sources, problem = [], None
+        sources, problem = list[InputRecord](), None
         for path in new:
             if again.get(path) != look[path]:
                 problem = f"{path} is still being written."
@@ -48,15 +48,18 @@ class FolderSource:
             try:
                 if self._refused.get(path, [None])[0] == look[path]:
                     raise InputError(self._refused[path][1])
-                sources.append(self._take(path, ingester))
+                sources.append(self._take(path, ingester, [*ingester.open_files, *sources]))
                 taken[path] = look[path]
             except (InputError, FileNotFoundError) as error:
                 problem = str(error)
                 self._refused[path] = look[path], problem
         return ReadResult(partition, taken, problem is None, sources, problem=problem)
 
-    def _take(self, path: str, ingester: Ingester) -> InputRecord:
+    def _take(self, path: str, ingester: Ingester, earlier: Sequence[InputRecord]) -> InputRecord:
+        refuse_tables([path], BeamFiles())
         source = ingester.take(path)
+        kept = [each for each in earlier if each.sha256 != source.sha256 and not source.replaces(each, ingester.closed)]
+        require_distinct(ingester.summarizer.study.input, kept, [source])
         try:
             require_understood(ingester.summarizer.study, [source], proven=ingester.proven)
         except InputError as error:
@@ -68,15 +71,15 @@ class FolderSource:
         return {path: marks[path] for path in outside_output_folders(marks, BeamFiles())}
 
     def _list(self) -> dict[str, list[float]]:
-        if os.path.isdir(self.place):  # its name may hold the signs of a glob
-            marks = {}
-            for path in filter(is_data, LocalFiles().below(self.place)):
-                with suppress(FileNotFoundError):
-                    marks[path] = [(found := os.stat(path)).st_size, found.st_mtime]
-            return marks
-        pattern = self.place if _is_glob(self.place) else f"{self.place.rstrip('/')}/**"
-        files = FileSystems.match([pattern])[0].metadata_list
-        return {file.path: [file.size_in_bytes, file.last_updated_in_seconds] for file in files if is_data(file.path)}
+        selection = Selection.of(self.place)
+        if FileSystems.get_scheme(self.place):
+            found = {file.path: file for file in FileSystems.match([f"{selection.root}/**"])[0].metadata_list}
+            return {p: [found[p].size_in_bytes, found[p].last_updated_in_seconds] for p in selection.among(found)}
+        marks = {}
+        for path in selection.files(BeamFiles()):
+            with suppress(FileNotFoundError):
+                marks[path] = [(stat := os.stat(path)).st_size, stat.st_mtime]
+        return marks
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
         """Files are left where they are."""
@@ -84,12 +87,8 @@ class FolderSource:
 
 def watch(place: str, out: str) -> FolderSource:
     """Return the source that is a folder or a glob."""
-    if not (_is_glob(place) or FileSystems.get_scheme(place) or os.path.isdir(place)):
+    if not (is_glob(place) or FileSystems.get_scheme(place) or os.path.isdir(place)):
         raise InputError(f"--source {place} is not a folder. Make it, or give a glob or a kafka:// or pubsub:// URI.")
     if f"{real_path(out)}/".startswith(f"{real_path(place).rstrip('/')}/"):
         raise InputError("--out lies within --source, so results would be read as events. Put it elsewhere.")
     return FolderSource(place)
-
-
-def _is_glob(place: str) -> bool:
-    return any(sign in place for sign in "*?[")

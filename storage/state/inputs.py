@@ -50,7 +50,8 @@ class InputRecord(InputCounts):
             self.dated.get(epoch, 0) >= rows for epoch, rows in earlier.dated.items() if epoch > closed
         )
         same_past = bool(past) and all(self.dated.get(epoch) == earlier.dated[epoch] for epoch in past)
-        return covers and self.first == earlier.first and (self.path == earlier.path or same_past)
+        is_alike = self.first == earlier.first and self.events.covers(earlier.events.after(closed))
+        return covers and is_alike and (self.path == earlier.path or same_past)
 
 
 def merged(sources: Sequence[InputRecord], store: Store) -> InputRecord:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -14,9 +15,10 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
-from ldpstream.schemas.study import Input
+from ldpstream.schemas.study import Input, Study
 from ldpstream.storage.state.completeness import complete_through, reached
 from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.gaps import Gaps
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.migrations import migrated
@@ -50,6 +52,11 @@ class State:
     ledgers: list[Stored] = field(default_factory=list)
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
+    withdrawn: dict[str, str] = field(default_factory=dict)
+    """The paths of files that were taken back, each with the checksum of what was given there at the time."""
+    late_rows: int = 0
+    """How many rows have come after their epoch was closed."""
+    gaps: Gaps = field(default_factory=Gaps)
     frozen: int = 0
     """The epochs through this one take no more rows, although they may not be closed yet."""
     pending: list[InputRecord] = field(default_factory=list)
@@ -100,9 +107,15 @@ class State:
         return any(source.open_epochs for source in self.pending) or any(row.active for row in self.estimates)
 
     @property
-    def open_sizes(self) -> list[int]:
-        """The sizes of the input files that have rows in open epochs."""
-        return [source.size for source in self.pending if source.sha256]
+    def open_files(self) -> list[InputRecord]:
+        """The input files, and not the messages, that have rows in open epochs."""
+        return [source for source in self.pending if source.sha256]
+
+    @property
+    def rows_by_open_epoch(self) -> dict[int, int]:
+        """How many usable rows each open epoch has."""
+        rows = sum((Counter(source.rows) for source in self.pending), Counter[int]())
+        return {epoch: rows[epoch] for epoch in sorted(rows) if epoch > self.closed}
 
     @property
     def open_rows(self) -> int:
@@ -119,11 +132,20 @@ class State:
         """About how many users have rows in each open epoch."""
         return Turnout.union(source.turnout for source in self.pending).counts
 
+    @property
+    def turnout(self) -> dict[int, int]:
+        """The same for all epochs so far."""
+        return self.past_turnout | self.open_turnout
+
+    def holding_gaps(self, study: Study, complete: int, now: float) -> tuple["State", int]:
+        """Return the state with the gaps among the complete epochs, and the last epoch before any that is held."""
+        gaps = self.gaps.updated(study, self.turnout, range(self.closed + 1, complete + 1), now)
+        return replace(self, gaps=gaps), min(complete, (gaps.first_held(now) or complete + 1) - 1)
+
     def complete_through(self, epochs: Epochs, now: datetime) -> int:
         """Return the last epoch that the stored rows show to be complete."""
-        turnout = self.past_turnout | self.open_turnout
         last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
-        return complete_through(epochs, reached(turnout), last_moment, now)
+        return complete_through(epochs, reached(self.turnout), last_moment, now)
 
     def with_sources(
         self, sources: Sequence[InputRecord], given: Input, store: Store
@@ -137,8 +159,11 @@ class State:
             for earlier in self.pending
             if earlier.sha256 not in given_again and any(source.replaces(earlier, self.closed) for source in fresh)
         ]
+        new = [source for source in fresh if not any(source.replaces(earlier, self.closed) for earlier in replaced)]
+        late = sum(rows for source in new for epoch, rows in source.rows.items() if epoch <= self.closed)
         state = replace(
             self,
+            late_rows=self.late_rows + late,
             identity=self.identity.having_read(given, fresh, self.user_tables, store),
             known=self.known + [source.sha256 for source in fresh if source.sha256],
             pending=[source for source in self.pending + fresh if source.turnout.sketches and source not in replaced],

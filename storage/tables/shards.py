@@ -19,6 +19,7 @@ from ldpstream.protocol.user.activity import History
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
 from ldpstream.readers.buckets import shard_range, users_of
+from ldpstream.readers.event_ids import EVENT, are_counted
 from ldpstream.readers.summaries import summary_schema, through
 from ldpstream.storage.tables.codecs import restore_ledger
 from ldpstream.storage.tables.store import Store, Stored
@@ -58,7 +59,10 @@ class Shard:
         for table in tables:
             (summaries if "epoch" in table.column_names else ledgers).append(table)
         ids, rows = _roster([users_of(table) for table in summaries + ledgers])
-        sums, users = pa.concat_tables(summaries), np.concatenate(rows[: len(summaries)])
+        sums, users = pa.concat_tables(summaries, promote_options="default"), np.concatenate(rows[: len(summaries)])
+        if EVENT in sums.column_names:
+            counted = are_counted(sums, users)
+            sums, users = sums.drop_columns("user").filter(counted), users[counted]
         with ThreadPoolExecutor(1) as helper:  # hashing holds the interpreter's lock, and sorting does not
             history = helper.submit(_history, sums, users)
             digests = digest(ids.to_pylist())

@@ -8,6 +8,7 @@ from typing import Any
 import apache_beam as beam
 
 from ldpstream.readers.checks import require_rows, require_understood
+from ldpstream.readers.overlap import require_distinct
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.closing import stored_shard
 from ldpstream.storage.ingest import TRANSFORM_INPUT
@@ -41,22 +42,26 @@ def _joined(records: list[InputRecord]) -> InputRecord:
     return reduce(InputRecord.absorb, records, InputRecord(TRANSFORM_INPUT))
 
 
-def _with_input(record: InputRecord, job: Job, commits: int) -> State:
+def _with_input(record: InputRecord, job: Job, commits: int) -> tuple[State, int]:
+    """Return the state with the events, and the last epoch that may close unasked."""
     before, study = job.folder.state_at(commits), job.study
     require_understood(study, [record], proven=before.has_rows)
     require_rows(study, [record], proven=before.has_rows)
-    return before.with_sources([record], study.input, job.folder.store_for(commits))[0]
+    earlier = [source for source in before.pending if source.sha256 or source.path == TRANSFORM_INPUT]
+    require_distinct(study.input, earlier, [record])
+    state, now = before.with_sources([record], study.input, job.folder.store_for(commits))[0], datetime.now(UTC)
+    return state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
 
 
 def _order(record: InputRecord, job: Job, commits: int, until: int | None) -> Iterator[Order]:
-    state = _with_input(record, job, commits)
-    until = until or state.complete_through(job.study.epochs, datetime.now(UTC))
+    state, complete = _with_input(record, job, commits)
+    until = until or complete
     if until > state.closed:
         yield Order(state.plan, job.closing(state, until), stored_shard(state, job.folder.store_for(commits), until))
 
 
 def _commit(record: InputRecord, answered: list[Answered], job: Job, commits: int) -> list[Estimate]:
-    before = state = _with_input(record, job, commits)
+    before = state = _with_input(record, job, commits)[0]
     for each in answered:
         state = job.closer.closed(
             state, job.folder.store_for(commits), each.written, each.closing.updates, each.closing.until

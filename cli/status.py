@@ -1,0 +1,42 @@
+"""What `status` prints."""
+
+import json
+from dataclasses import asdict
+from datetime import UTC, datetime
+
+from ldpstream.cli import terminal
+from ldpstream.storage.status import Status, read_status
+from ldpstream.transforms.beam_files import durable_files, locate
+
+_MOST_ROWS = 10
+
+
+def show_status(folder: str, as_json: bool) -> bool:
+    """Print where a study stands, and return whether all is well."""
+    status = read_status(durable_files(folder), locate(folder), datetime.now(UTC))
+    if as_json:
+        print(json.dumps(asdict(status), indent=2))
+    else:
+        _show(status)
+    terminal.warn(*status.warnings, *status.problems)
+    return not status.problems
+
+
+def _show(status: Status) -> None:
+    terminal.say(
+        "For your eyes only: this is not private.",
+        f"{status.name}: {status.closed:,} of {status.epochs:,} epochs are closed.",
+        status.waiting_for or "The study has finished.",
+    )
+    closed = [[str(epoch), "closed", f"{users:,}", ""] for epoch, users in status.turnout.items()]
+    still_open = [[str(each.epoch), "open", f"{each.users:,}", f"{each.rows:,}"] for each in status.open_epochs]
+    if rows := closed[-_MOST_ROWS:] + still_open[:_MOST_ROWS]:
+        terminal.table(["epoch", "state", "users (about)", "rows kept"], rows, left=["state"])
+    more = len(status.open_files) - _MOST_ROWS
+    terminal.say(
+        f"Rows that came after their epoch was closed: {status.late_rows:,}.",
+        *(f"Withdrawn: {path}" for path in status.withdrawn_files[-_MOST_ROWS:]),
+        f"Files taken: {status.files_taken:,}, of which {len(status.open_files):,} can still be withdrawn.",
+        *(f"  {path}" for path in status.open_files[:_MOST_ROWS]),
+        *[f"  and {more:,} more, which --json lists"] * (more > 0),
+    )

@@ -1,0 +1,106 @@
+"""Where a study stands, from its output folder alone. For the operator's eyes only."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.checks import turnout_warnings
+from ldpstream.schemas.epochs import Epochs
+from ldpstream.storage.files import Files
+from ldpstream.storage.folder import PROBLEMS, STATE
+from ldpstream.storage.state.state import State, decode_state
+
+_EPOCHS_OF_GRACE = 2
+"""With a file for each epoch, one closes when the file of the next has come, and that may take another."""
+_SECONDS_OF_GRACE = 60
+
+
+@dataclass(frozen=True)
+class OpenEpoch:
+    """An epoch that has rows, and is not closed."""
+
+    epoch: int
+    users: int
+    rows: int
+
+
+@dataclass(frozen=True)
+class Status:
+    """What `ldpstream status` shows."""
+
+    name: str
+    epochs: int
+    closed: int
+    finished: bool
+    waiting_for: str | None
+    """What holds the next epoch open."""
+    open_epochs: list[OpenEpoch]
+    turnout: dict[int, int]
+    """About how many users each closed epoch had."""
+    files_taken: int
+    open_files: list[str]
+    withdrawn_files: list[str]
+    late_rows: int
+    warnings: list[str]
+    problems: list[str]
+    """What needs the operator."""
+
+
+def read_status(files: Files, root: str, now: datetime) -> Status:
+    """Return the status of the last commit. It takes no lock, so a job may be running."""
+    path = f"{root.rstrip('/')}/{STATE}"
+    if not (found := files.read(path)):
+        raise InputError(f"{root} has no {STATE}. Name the folder that was given as --out.")
+    state = decode_state(found.content, path)
+    terms = state.terms
+    epochs = _epochs(terms)
+    finished, rows = state.closed == epochs.count, state.rows_by_open_epoch
+    held = state.gaps.why_held(now.timestamp())
+    reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")
+    problems = [*filter(None, [held]), *(reported.content.decode(errors="replace").splitlines() if reported else [])]
+    return Status(
+        name=terms["name"],
+        epochs=epochs.count,
+        closed=state.closed,
+        finished=finished,
+        waiting_for=None if finished else held or _waiting_for(state, epochs, now),
+        open_epochs=[OpenEpoch(epoch, users, rows.get(epoch, 0)) for epoch, users in state.open_turnout.items()],
+        turnout={row.epoch: row.active for row in state.estimates} | state.past_turnout,
+        files_taken=len(state.known),
+        open_files=[source.path for source in state.open_files],
+        withdrawn_files=list(state.withdrawn),
+        late_rows=state.late_rows,
+        warnings=turnout_warnings(state.turnout, terms["users"], terms.get("expect.active")),
+        problems=[] if finished else problems + _faults(state, epochs, now),
+    )
+
+
+def _epochs(terms: dict[str, Any]) -> Epochs:
+    keys = {key.removeprefix("epochs."): term for key, term in terms.items() if key.startswith("epochs.")}
+    return Epochs.model_validate(
+        keys | ({"length": timedelta(seconds=keys["length"])} if isinstance(keys.get("length"), int) else {})
+    )
+
+
+def _waiting_for(state: State, epochs: Epochs, now: datetime) -> str:
+    epoch, end = state.closed + 1, epochs.start_of(state.closed + 2)
+    if isinstance(end, datetime) and now < end:
+        return f"Epoch {epoch} ends at {end:%Y-%m-%d %H:%M:%S} UTC."
+    if not state.key_check:
+        return f"Epoch {epoch} closes when the collector has taken its votes and its estimates."
+    if state.complete_through(epochs, now) >= epoch:
+        return f"Epoch {epoch} is complete, and closes with the next run, or when a stream's lateness has passed."
+    return f"Epoch {epoch} may be partial: no input has reached a later one. `run --until {epoch}` closes it."
+
+
+def _faults(state: State, epochs: Epochs, now: datetime) -> list[str]:
+    faults = []
+    if not epochs.rounds:
+        length = epochs.shortest.total_seconds()
+        if epochs.last_ended(now.timestamp() - _EPOCHS_OF_GRACE * length - _SECONDS_OF_GRACE) > state.closed:
+            behind = epochs.last_ended(now.timestamp()) - state.closed
+            faults.append(f"Epochs that have ended but are not closed: {behind:,}. Is input still being taken?")
+    if state.estimates and (last := state.estimates[-1]).status != "ok":
+        faults.append(f"The last closed epoch, {last.epoch}, has the status {last.status}.")
+    return faults
