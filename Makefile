@@ -11,6 +11,7 @@ BEAM := $(shell sed -n 's/^apache-beam==//p' constraints.txt)
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
 .PHONY: install demo examples example-devices lint test test-install test-kills test-flink test-prism
+.PHONY: test-buckets test-kafka
 .PHONY: bench bench-accuracy bench-collector bench-frequency
 
 install: $(LINKED)
@@ -52,10 +53,20 @@ test-install:
 	tests/install.sh wheel $(PYTHON)
 
 test-kills: .venv/dev $(LINKED)
-	$(BIN)/pytest tests/engines/test_kills.py
+	$(BIN)/pytest tests/engines/test_kills.py tests/engines/test_months.py
 
 test-flink: .venv/dev $(LINKED) build/engines/flink build/engines/kafka
 	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_flink.py tests/engines/test_flink_transform.py
+
+test-kafka: .venv/dev $(LINKED) build/engines/kafka
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_kafka.py
+
+test-buckets: .venv/dev $(LINKED) build/engines/emulators
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_buckets.py
+
+build/engines/emulators: tests/engines/emulators.txt
+	$(PYTHON) -m venv --clear $@
+	$@/bin/pip install --quiet --disable-pip-version-check --requirement $< || (rm -rf $@ && false)
 
 test-prism: .venv/dev $(LINKED) build/engines/prism/prism
 	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_prism.py

@@ -2,10 +2,10 @@
 
 import json
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from ldpstream.cli import terminal
+from ldpstream.cli.public_copy import public_copy
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.calibrations import paper
 from ldpstream.protocol.errors import InputError
@@ -13,7 +13,7 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 
 
-def show_audit(study: Study, out: Path | None, as_json: bool) -> None:
+def show_audit(study: Study, out: str | None, as_json: bool) -> None:
     """Print the plan's worst-case loss and its parts."""
     plan, closed = _progress(study, out) if out else (study.plan(), [])
     losses = audit(plan)
@@ -81,10 +81,11 @@ def _spending(count: int, loss: float) -> str:
     return f"{count} (ε {rounded_up(loss)})" if count else "-"
 
 
-def _progress(study: Study, out: Path) -> tuple[Plan, list[dict[str, Any]]]:
+def _progress(study: Study, out: str) -> tuple[Plan, list[dict[str, Any]]]:
     from ldpstream.storage.published import Published
 
-    published = Published(out)
+    with public_copy(out) as (local, _):
+        published = Published(local)
     if published.public_study.plan.fingerprint != study.fingerprint:
         raise InputError(f"{out} belongs to a different study. Give the study file that it was made with.")
     return published.public_study.plan, published.estimates

@@ -40,7 +40,7 @@ Phase = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="How long votes, and then estimates, are taken. Default: half an epoch."),
 ]
-PublicFolder = Annotated[Path, typer.Argument(metavar="DIR", help="An output folder, or just its public/.")]
+PublicFolder = Annotated[str, typer.Argument(metavar="DIR", help="An output folder, or just its public/.")]
 BeamOptions = Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]")]
 _WITH_BEAM_OPTIONS = {"ignore_unknown_options": True}
 
@@ -287,7 +287,7 @@ def query(
 @app.command()
 def audit(
     study_file: StudyFile,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also read this output folder's odometer.")] = None,
+    out: Annotated[str | None, typer.Option(metavar="DIR", help="Also read this output folder's odometer.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the most privacy that any user can lose over the whole study."""
@@ -334,12 +334,12 @@ def simulate(
 @app.command()
 def report(
     folder: PublicFolder,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: report.html in public/.")] = None,
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="Default: report.html in public/.")] = None,
 ) -> None:
     """Write one self-contained HTML page about a study."""
-    from ldpstream.analysis.report.page import write_report
+    from ldpstream.cli.report import write_page
 
-    terminal.say(f"Report: {write_report(folder, out)}")
+    terminal.say(f"Report: {write_page(folder, out)}")
 
 
 @app.command()

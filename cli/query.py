@@ -1,15 +1,16 @@
 """What `query` prints."""
 
 import json
-from pathlib import Path
 
 from ldpstream.analysis import Oracle
 from ldpstream.cli import terminal
+from ldpstream.cli.public_copy import public_copy
 
 
-def show_query(folder: Path, items: list[str], epoch: int | None, as_json: bool) -> None:
+def show_query(folder: str, items: list[str], epoch: int | None, as_json: bool) -> None:
     """Print the items' shares of events."""
-    shares = Oracle(folder).query(items, epoch=epoch)
+    with public_copy(folder) as (local, _):
+        shares = Oracle(local).query(items, epoch=epoch)
     headings = ["item", "estimate", "low", "high"]
     rows = list(zip(items, shares.estimate.tolist(), shares.low.tolist(), shares.high.tolist(), strict=True))
     if as_json:

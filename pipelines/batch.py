@@ -10,7 +10,6 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.pipelines.launch import beam_options
-from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks import Totals, late_warnings, require_rows, require_understood, turnout_warnings
 from ldpstream.readers.overlap import require_distinct
 from ldpstream.schemas.records import Estimate
@@ -87,7 +86,7 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
                 progress(f"Closing epochs {state.closed + 1} to {outcome.until}")
                 state = CloseJob(job, state, outcome.until).run(request.options, progress)
             folder.commit(state)
-        except (InputError, OSError):
+        except Exception:
             folder.require_unchanged(before)  # or another run's sweep would look like damage
             raise
         finally:

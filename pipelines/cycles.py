@@ -45,6 +45,10 @@ class ReadRequest:
     proven: bool
     canonical_ids: bool
 
+    def held_up(self, problem: str) -> ReadResult:
+        """Return the result of not being able to read."""
+        return ReadResult(self.partition, self.cursor.position, False, memo=self.cursor.memo, problem=problem)
+
 
 @dataclass(frozen=True)
 class Cycles:
@@ -101,14 +105,13 @@ class Cycles:
     def read(self, request: ReadRequest) -> ReadResult:
         """Read one partition into the private folder."""
         summarizer, store = self._summarizer(request.canonical_ids), self.folder.store_for(request.commits)
-        cursor = request.cursor
         ingester = Ingester(
             summarizer, BeamFiles(), store, request.closed, request.known, request.open_files, request.proven
         )
         try:
-            return self.source.read(request.partition, cursor, ingester)
+            return self.source.read(request.partition, request.cursor, ingester)
         except (Unreachable, UnrecognizedMessages) as error:
-            return ReadResult(request.partition, cursor.position, False, memo=cursor.memo, problem=str(error))
+            return request.held_up(str(error))
 
     def absorb(self, state: State, results: Sequence[ReadResult], now: float) -> tuple[State, int]:
         """Return the state with what was read, and the last epoch that is then complete."""
@@ -120,7 +123,9 @@ class Cycles:
             passed = Turnout.union([before.passed, *(record.passed for record in result.sources if record in fresh)])
             heard_at = now if result.sources else before.heard_at
             caught_up_at = now if result.caught_up else before.caught_up_at
-            cursors[result.partition] = Cursor(result.position, result.memo, passed, heard_at, caught_up_at)
+            cursors[result.partition] = Cursor(
+                result.position, result.memo, passed, heard_at, caught_up_at, result.origin or before.origin
+            )
         state = self._compacted(replace(state, cursors=state.cursors | cursors))
         if any(result.problem for result in results) or not (state.has_rows or self._is_live(now)):
             return state, state.closed
@@ -199,5 +204,5 @@ class Cycles:
 
 
 def _progress(state: State) -> object:
-    positions = {name: cursor.position for name, cursor in state.cursors.items() if cursor.position}
+    positions = {name: (c.position, c.origin) for name, c in state.cursors.items() if c.position or c.origin}
     return state.closed, state.gaps, positions

@@ -53,6 +53,7 @@ def run_stream(
             try:
                 _loop(cycles, state, options, listener)
             finally:
+                cycles.source.close()
                 folder.sweep(has_finished=True)
         elif state.closed < cycles.last_epoch:
             detach = detach or bool(options.view_as(GoogleCloudOptions).template_location)
@@ -61,8 +62,9 @@ def run_stream(
 
 def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener) -> None:
     state, busy_at = cycles.folder.commit(state), time.time()
+    reported = cycles.folder.text(PROBLEMS).splitlines()
     while True:
-        before, results = state, []
+        before, results, problems = state, [], []
         try:
             if state.closed < cycles.last_epoch:
                 now = time.time()
@@ -78,9 +80,12 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
             if state.closed >= cycles.last_epoch:
                 return
         except Unreachable as error:
-            listener.troubled(str(error))
-        for problem in filter(None, (result.problem for result in results)):
+            problems.append(str(error))
+        problems += filter(None, (result.problem for result in results))
+        for problem in problems:
             listener.troubled(problem)
+        if problems != reported:
+            cycles.folder.put(PROBLEMS, "\n".join(reported := problems).encode())
         busy_at = busy_at if state is before else time.time()
         if not any(result.sources and not result.caught_up for result in results):
             time.sleep(max(_PAUSE, cycles.pause(busy_at, time.time())))

@@ -153,12 +153,13 @@ class _Start(beam.DoFn):
 
 def _read(gathered: list[_ToRead], cycles: Cycles) -> Part:
     (asked,) = gathered
+    result: ReadResult | None
     try:
         result = cycles.read(asked.request)
-    except (InputError, OSError):
-        if cycles.folder.refreshed().runs == asked.cycle.commits:
-            raise
-        result = None
+    except (InputError, OSError) as error:
+        # A runner would retry a failure without end, and tell nobody.
+        is_current = cycles.folder.refreshed().runs == asked.cycle.commits
+        result = asked.request.held_up(str(error)) if is_current else None
     return Part(0, asked.cycle.step, asked.number, asked.cycle.partitions, _Read(asked.cycle, result))
 
 

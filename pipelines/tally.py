@@ -49,25 +49,26 @@ class KafkaReportCounter:
     """A topic of reports."""
 
     topic: Topic
-    store: Store
+    store_for: Callable[[int], Store]
     options: PipelineOptions
     keep_reports: bool
 
     def count(self, notice: Notice, state: State) -> Count:
         partitions = self.topic.partitions()
-        unread = {
-            name: self.topic.unread(n, state.cursors.get(name, Cursor()).position) for name, n in partitions.items()
-        }
-        cursors = {name: Cursor(end) for name, (_, end) in unread.items()}
-        ranges = [(partitions[name], start, end) for name, (start, end) in unread.items() if start < end]
+        unread = {name: self.topic.unread(n, state.cursors.get(name, Cursor())) for name, n in partitions.items()}
+        cursors = {name: Cursor(each.end, origin=each.topic_id) for name, each in unread.items()}
+        ranges = [(partitions[name], each.start, each.end) for name, each in unread.items() if each.start < each.end]
         if not ranges:
             return Count(Counts(), cursors=cursors)
-        written = run_job(self.options, self.store, Written, lambda job: self._build(job, ranges, state.plan, notice))
-        ((tally,),) = (table_tallies(next(self.store.read(f.stored))) for f in written if f.kind == "tallies")
+        store = self.store_for(state.runs)
+        written = run_job(self.options, store, Written, lambda job: self._build(job, ranges, state.plan, notice, store))
+        ((tally,),) = (table_tallies(next(store.read(f.stored))) for f in written if f.kind == "tallies")
         return Count(tally.estimates, [file for file in written if file.kind == "reports"], cursors)
 
-    def _build(self, pipeline: beam.Pipeline, ranges: Sequence[_Range], plan: Plan, notice: Notice) -> Any:
-        store, shards = self.store, shards_for(sum(end - start for _, start, end in ranges))
+    def _build(
+        self, pipeline: beam.Pipeline, ranges: Sequence[_Range], plan: Plan, notice: Notice, store: Store
+    ) -> Any:
+        shards = shards_for(sum(end - start for _, start, end in ranges))
         firsts = (
             pipeline
             | "Offsets" >> beam.Create(ranges)
@@ -131,7 +132,7 @@ def run_tally(
         raise InputError(str(error)) from None
     folder = Folder(durable_files(out), out, study)
     with folder.opened(study.plan(), None, None) as state:
-        phases = Phases(study, folder, state, KafkaReportCounter(topic, folder.store, options, keep_reports), phase)
+        phases = Phases(study, folder, state, KafkaReportCounter(topic, folder.store_for, options, keep_reports), phase)
         deadline: float | None = 0.0
         while deadline is not None:
             before, now = phases.state.closed, clock() - GRACE

@@ -13,7 +13,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers.files import ReadableFiles
 
 _SIGNS_OF_OUTPUT = ("private/state.json", "private/key", "private/lock", "public/study.json")
-_UNFINISHED = (".tmp", ".part", ".inprogress")
+_UNFINISHED = (".tmp", ".part", ".inprogress", "_$folder$")
 _FLAGS = glob.GLOBSTAR | glob.BRACE | glob.DOTGLOB | glob.FORCEUNIX
 
 

@@ -52,6 +52,8 @@ class Folder:
         self._published: int | None = None
         self._delivered: int | None = None
         self._committed: int | None = None
+        self._is_unsure = False
+        """Whether a commit got no answer, and so may yet take effect."""
         self._known: tuple[str, State] | None = None
         self._owner = secrets.token_hex(4)
         self.store = Store(files, self.path("private/work"), study.fingerprint)
@@ -112,6 +114,8 @@ class Folder:
                 self._known = known = found.version, decode_state(found.content, path)
             return known[1]
         if self.files.below(self.path("public")):
+            if self.files.exists(path):  # another process has just made its first commit
+                return self.state()
             raise InputError(
                 f"{self._root} has public/ but no {STATE}. Restore private/, or choose another --out: "
                 "publishing these epochs again would spend users' budgets twice."
@@ -149,7 +153,9 @@ class Folder:
             version, before = self._version_and_state(state.runs)
             self._deliver(before)  # in case whoever committed it died before doing so
         state = replace(state, runs=state.runs + 1)
+        self._is_unsure = True
         version = self.swap(STATE, version, encode_state(state))
+        self._is_unsure = False
         if version is None:
             raise Overtaken(self._root)
         self._known, self._committed = (version, state), state.runs
@@ -169,6 +175,8 @@ class Folder:
             self.put("public/estimates.avro", estimates_avro(state.estimates, state.plan.fingerprint))
             self.put("public/estimates.csv", estimates_csv(state.estimates))
             self._published = state.closed
+            if (latest := self.state()) and latest.closed > state.closed:
+                self.publish(latest)  # this may have written over what a later commit had published
 
     def _deliver(self, state: State) -> None:
         if self._delivered != state.runs:
@@ -193,7 +201,8 @@ class Folder:
             if tag and tag["epoch"]:
                 is_past = int(tag["epoch"]) <= closed
             else:
-                is_past = not tag or int(tag["commits"]) < commits or (has_finished and tag["owner"] == self._owner)
+                is_own = tag is not None and tag["owner"] == self._owner
+                is_past = not tag or int(tag["commits"]) < commits or (is_own and has_finished and not self._is_unsure)
             if is_past and name not in needed:
                 self.files.delete(path)
 
@@ -259,6 +268,8 @@ class Folder:
 
     def _check_not_behind(self, state: State) -> None:
         if (published := self.published_epochs()) > state.closed:
+            if (latest := self.state()) and latest.closed >= published:
+                return
             raise InputError(
                 f"{self._root}/public has {published} epochs, and private/ only {state.closed}: it is an old copy. "
                 "Restore the latest, since going on from this one would spend users' budgets twice."

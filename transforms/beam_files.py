@@ -13,14 +13,17 @@ from apache_beam.io.filesystems import FileSystems
 from ldpstream.protocol.errors import InputError, needing_extra
 from ldpstream.storage.files import Files, LocalFiles, Versioned
 from ldpstream.storage.keys import GivenKey, checked_key, read_key
+from ldpstream.transforms.object_stores.base import ObjectStore, is_marker
 
 _SECRET = "gcp-secret://"
 
 
 class BeamFiles:
-    """Any file system that Beam knows: local, gs://, s3:// and so on."""
+    """Any file system that Beam knows: local, gs://, s3:// and so on. Writes to the last two go by `durable_files`."""
 
     def open(self, path: str) -> IO[bytes]:
+        if store := _object_store(path):
+            return store.open(path)
         return cast(IO[bytes], FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED))
 
     @contextmanager
@@ -53,20 +56,37 @@ class BeamFiles:
         FileSystems.delete([path])
 
     def exists(self, path: str) -> bool:
+        if store := _object_store(path):
+            return store.exists(path)
         return bool(FileSystems.exists(path)) and not os.path.isdir(path)
 
     def below(self, folder: str) -> list[str]:
-        if os.path.isdir(folder):  # its name may hold the signs of a glob
+        if not FileSystems.get_scheme(folder):
             return LocalFiles().below(folder)
-        return self.match(f"{folder.rstrip('/')}/**")
+        return sorted(path for path in self.listing(folder.rstrip("/")) if not is_marker(path))
 
     def own(self, folder: str) -> AbstractContextManager[None]:
-        """Object stores have neither modes nor locks."""
+        """Beam has neither modes nor locks."""
         return nullcontext()
 
-    def match(self, pattern: str) -> list[str]:
-        """Return the files that a glob matches, in order."""
-        return sorted(found.path for found in FileSystems.match([pattern])[0].metadata_list)
+    def listing(self, folder: str) -> dict[str, tuple[int, float]]:
+        """Return the size and the Unix time of everything below a URI."""
+        if store := _object_store(folder):
+            return store.listing(folder)
+        found = FileSystems.match([f"{folder}/**"])[0].metadata_list
+        return {each.path: (each.size_in_bytes, each.last_updated_in_seconds) for each in found}
+
+
+def _object_store(path: str) -> ObjectStore | None:
+    if path.startswith("s3://"):
+        from ldpstream.transforms.object_stores.s3 import S3Files
+
+        return S3Files()
+    if path.startswith("gs://"):
+        from ldpstream.transforms.object_stores.gcs import GcsFiles
+
+        return GcsFiles()
+    return None
 
 
 def locate(path: str | os.PathLike[str]) -> str:
@@ -78,15 +98,15 @@ def locate(path: str | os.PathLike[str]) -> str:
         FileSystems.get_filesystem(path)
     except ValueError:
         raise InputError(
-            f"Beam has no file system for {path}. For gs://, pip install 'apache-beam[gcp]'; "
-            "for s3://, pip install 'apache-beam[aws]'."
+            f"Beam has no file system for {path}. For gs://, pip install 'ldpstream[gcp]'; "
+            "for s3://, pip install 'ldpstream[aws]'."
         ) from None
     return path
 
 
 def durable_files(path: str) -> Files:
     """Return the file system to write state with. Beam's local one neither syncs nor locks."""
-    return BeamFiles() if FileSystems.get_scheme(path) else LocalFiles()
+    return _object_store(path) or (BeamFiles() if FileSystems.get_scheme(path) else LocalFiles())
 
 
 def given_key(key: str | os.PathLike[str] | None, secret: str | os.PathLike[str] | None) -> GivenKey | None:

@@ -110,10 +110,9 @@ class Phases:
         # An update that was called in case anyone was there stands only if someone was.
         updates = [*state.updates, *[notice.epoch] * (notice.bulletin.is_update and active > 0)]
         reports = [replace(file, number=number) for number, file in enumerate(state.held + count.written)]
-        written = [*reports, write_tallies([tally], self._folder.store)]
-        return replace(
-            self._closer.closed(state, self._folder.store, written, updates, notice.epoch), votes=None, held=[]
-        )
+        store = self._folder.store_for(state.runs)
+        written = [*reports, write_tallies([tally], store)]
+        return replace(self._closer.closed(state, store, written, updates, notice.epoch), votes=None, held=[])
 
     def _notice(self, now: float) -> Notice:
         state, updates = self.state, self.state.updates

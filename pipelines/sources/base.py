@@ -25,6 +25,8 @@ class ReadResult:
     receipts: list[str] = field(default_factory=list)
     """To be acknowledged once the cycle is committed."""
     problem: str | None = None
+    """Why no epoch may close in this cycle."""
+    origin: str = ""
 
 
 class Source(Protocol):
@@ -38,6 +40,9 @@ class Source(Protocol):
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
         """Tell the source that some messages are durable."""
+
+    def close(self) -> None:
+        """Give back whatever was read and not acknowledged."""
 
 
 class Sink(Protocol):

@@ -2,16 +2,16 @@
 
 import json
 import re
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
 import fastavro
-import requests
 
 from ldpstream.pipelines.sources.base import Sink, Source
 from ldpstream.pipelines.sources.folder import watch
-from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
+from ldpstream.pipelines.sources.registry import Registry
+from ldpstream.protocol.errors import InputError, needing_extra
 from ldpstream.readers.event_file import DAMAGE
 from ldpstream.readers.messages import Decoder
 from ldpstream.schemas.records import avro_schema
@@ -34,7 +34,7 @@ class Endpoints:
     def source(self, uri: str, out: str) -> Source:
         """Return the source that `--source` names."""
         if uri.startswith("pubsub://"):
-            return self._pubsub(uri, "subscriptions")
+            return self._pubsub(uri, "subscriptions", out)
         if uri.startswith("kafka://"):
             from ldpstream.pipelines.sources.kafka import KafkaSource
 
@@ -51,13 +51,17 @@ class Endpoints:
 
         return Topic.at(uri, BeamFiles(), self.kafka_config and locate(self.kafka_config))
 
-    def _pubsub(self, uri: str, collection: str) -> "PubSub":
-        found = re.fullmatch(rf"pubsub://(projects/[^/]+/{collection}/[^/?]+)(?:\?id=(.+))?", uri)
-        if not found:
-            raise InputError(f"{uri} should look like pubsub://projects/PROJECT/{collection}/NAME[?id=ATTRIBUTE].")
+    def _pubsub(self, uri: str, collection: str, out: str = "") -> "PubSub":
+        found = re.fullmatch(rf"pubsub://(projects/[^/]+/{collection}/[^/?]+)(?:\?(.+))?", uri)
+        settings = dict(pair.partition("=")[::2] for pair in found[2].split("&")) if found and found[2] else {}
+        deadline = settings.get("ack_deadline", "0")
+        if not found or settings.keys() - {"id", "ack_deadline"} or not deadline.isdecimal() or int(deadline) > 600:
+            raise InputError(
+                f"{uri} should look like pubsub://projects/PROJECT/{collection}/NAME[?id=ATTRIBUTE&ack_deadline=SECONDS]."
+            )
         with needing_extra("gcp", "Pub/Sub"):
             from ldpstream.pipelines.sources.pubsub import PubSub
-        return PubSub(found[1], found[2], self._decoder())
+        return PubSub(found[1], settings.get("id"), self._decoder(), int(deadline) or None, out)
 
     def _decoder(self) -> Decoder:
         schema = avro_schema("event")
@@ -67,26 +71,5 @@ class Endpoints:
                 schema = fastavro.parse_schema(json.loads(text))
             except (*DAMAGE, TypeError, AttributeError) as error:
                 raise InputError(f"{self.avro_schema} is not an Avro schema: {error}.") from None
-        return Decoder(schema, _Registry(self.schema_registry) if self.schema_registry else None)
-
-
-@dataclass
-class _Registry:
-    """A Confluent schema registry."""
-
-    url: str
-    _schemas: dict[int, Any] = field(default_factory=dict)
-
-    def __call__(self, number: int) -> Any:
-        if number not in self._schemas:
-            try:
-                answer = requests.get(f"{self.url.rstrip('/')}/schemas/ids/{number}", timeout=10)
-                if answer.status_code == 404 and answer.json().get("error_code") == 40403:  # no such schema
-                    return None
-                answer.raise_for_status()
-                found = answer.json()
-                is_avro = found.get("schemaType", "AVRO") == "AVRO"
-                self._schemas[number] = fastavro.parse_schema(json.loads(found["schema"])) if is_avro else None
-            except (requests.RequestException, *DAMAGE) as error:
-                raise Unreachable(f"Cannot get schema {number} from the registry: {type(error).__name__}.") from None
-        return self._schemas[number]
+        settings_file = self.kafka_config and locate(self.kafka_config)
+        return Decoder(schema, Registry(self.schema_registry, settings_file) if self.schema_registry else None)

@@ -73,8 +73,8 @@ class FolderSource:
     def _list(self) -> dict[str, list[float]]:
         selection = Selection.of(self.place)
         if FileSystems.get_scheme(self.place):
-            found = {file.path: file for file in FileSystems.match([f"{selection.root}/**"])[0].metadata_list}
-            return {p: [found[p].size_in_bytes, found[p].last_updated_in_seconds] for p in selection.among(found)}
+            found = BeamFiles().listing(selection.root)
+            return {path: list(found[path]) for path in selection.among(found)}
         marks = {}
         for path in selection.files(BeamFiles()):
             with suppress(FileNotFoundError):
@@ -83,6 +83,9 @@ class FolderSource:
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
         """Files are left where they are."""
+
+    def close(self) -> None:
+        """Nothing is held."""
 
 
 def watch(place: str, out: str) -> FolderSource:

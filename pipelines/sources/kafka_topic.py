@@ -10,13 +10,38 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import parse_qsl
 
+from ldpstream.pipelines.sources.kafka_settings import broker_settings
 from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
-from ldpstream.storage.files import Files, read_text
+from ldpstream.storage.files import Files
+from ldpstream.storage.state.cursors import Cursor
 
 with needing_extra("kafka", "Kafka"):
-    from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
+    from confluent_kafka import (
+        OFFSET_BEGINNING,
+        Consumer,
+        KafkaError,
+        KafkaException,
+        Producer,
+        TopicCollection,
+        TopicPartition,
+    )
+    from confluent_kafka.admin import AdminClient
 
 _TIMEOUT = 10.0
+_ACCEPT = "accept_loss_until"
+
+
+@dataclass(frozen=True)
+class Unread:
+    """The offsets of a partition that can be read now."""
+
+    start: int
+    end: int
+    topic_id: str
+    is_in_transaction: bool
+    """Whether more lies beyond the end, in or behind an open transaction."""
+    loss: str | None = None
+    """What was passed over to get to the start."""
 
 
 @dataclass
@@ -36,7 +61,10 @@ class Topic:
         found = re.fullmatch(r"kafka://([^/?]+)/([\w.-]+)(?:\?(.*))?", uri)
         if not found:
             raise InputError("A Kafka URI should look like kafka://HOST:PORT/TOPIC[?SETTING=VALUE&...].")
-        return cls(found[1], found[2], dict(parse_qsl(found[3] or "")), files, settings_file)
+        settings = dict(parse_qsl(found[3] or ""))
+        if not settings.get(_ACCEPT, "0").isdecimal():
+            raise InputError(f"{_ACCEPT} should be a Unix time in seconds, not {settings[_ACCEPT]}.")
+        return cls(found[1], found[2], settings, files, settings_file)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Topic, (self.servers, self.name, self.settings, self.files, self.settings_file)
@@ -49,18 +77,38 @@ class Topic:
                 raise KafkaException(topic.error)
         return {f"kafka:{self.name}/{number}": number for number in sorted(topic.partitions)}
 
-    def unread(self, partition: int, offset: int | None) -> tuple[int, int]:
-        """Return the offsets from `offset`, or else from the first, up to the present end."""
+    def unread(self, partition: int, cursor: Cursor) -> Unread:
+        """Return what follows a cursor, or else all that there is. If messages are gone, that must be accepted."""
+        place, offset = TopicPartition(self.name, partition), cursor.position
         with self._reaching():
-            low, high = self._consumer.get_watermark_offsets(TopicPartition(self.name, partition), timeout=_TIMEOUT)
-        if offset is not None and low <= offset <= high:
-            return offset, high
-        if offset is None or "auto.offset.reset" in self._settings:
-            return low, high
+            _, written = self._uncommitted.get_watermark_offsets(place, timeout=_TIMEOUT)
+            low, high = self._consumer.get_watermark_offsets(place, timeout=_TIMEOUT)
+            topic_id = self._topic_id(is_needed=bool(cursor.origin))
+        if offset is not None and cursor.origin not in ("", topic_id):
+            loss = f"The topic {self.name} has been made anew, so whatever was unread in the old one is gone."
+        elif offset is not None and not low <= offset <= high:
+            loss = (
+                f"Partition {partition} of {self.name} has offsets {low} to {high}, and this study stopped at "
+                f"{offset}, so messages are gone."
+            )
+        else:
+            return Unread(low if offset is None else offset, high, topic_id, written > high)
+        # A settings file is often shared with other consumers, so only the URI can say this.
+        if self.settings.get("auto.offset.reset") == "earliest" or time.time() < int(self.settings.get(_ACCEPT, 0)):
+            return Unread(low, high, topic_id, written > high, f"{loss} As the URI allows, it is read from {low}.")
+        hour_after_next = (int(time.time()) // 3600 + 2) * 3600
         raise InputError(
-            f"Partition {partition} of {self.name} has offsets {low} to {high}, and this study stopped at "
-            f"{offset}, so messages are gone. To go on from {low}, add ?auto.offset.reset=earliest to the URI."
+            f"{loss} To go on from the first message that is left, add ?{_ACCEPT}={hour_after_next} to the URI. "
+            "That is a Unix time, after which a loss stops the stream again."
         )
+
+    def _topic_id(self, *, is_needed: bool) -> str:
+        """librdkafka asks the controller for it, and some services that speak Kafka's protocol name none."""
+        cluster = self._admin.list_topics(self.name, timeout=_TIMEOUT)
+        if cluster.controller_id not in cluster.brokers and not is_needed:
+            return ""
+        (described,) = self._admin.describe_topics(TopicCollection([self.name]), request_timeout=_TIMEOUT).values()
+        return str(described.result().topic_id)
 
     def read(self, partition: int, offset: int, end: int, most: int) -> tuple[list[bytes], int]:
         """Return up to about `most` values from `offset` toward `end`, and the offset after them."""
@@ -94,10 +142,8 @@ class Topic:
 
     @cached_property
     def _settings(self) -> dict[str, Any]:
-        text = read_text(self.files, self.settings_file, "Kafka settings file") if self.settings_file else ""
-        lines = (line.strip() for line in text.splitlines())
-        pairs = (line.partition("=") for line in lines if line and not line.startswith(("#", "!")))
-        given = {key.strip(): value.strip() for key, _, value in pairs} | self.settings
+        given = broker_settings(self.files, self.settings_file) | self.settings
+        given.pop(_ACCEPT, None)
         return {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__), **given}
 
     @cached_property
@@ -108,6 +154,16 @@ class Topic:
     def _consumer(self) -> Any:
         ours = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "error"}
         return self._client(Consumer, {"group.id": "ldpstream", "fetch.wait.max.ms": 50} | self._settings | ours)
+
+    @cached_property
+    def _uncommitted(self) -> Any:
+        """It reads nothing. To the other, a partition ends where the first open transaction begins."""
+        ours = {"enable.auto.commit": False, "isolation.level": "read_uncommitted"}
+        return self._client(Consumer, {"group.id": "ldpstream"} | self._settings | ours)
+
+    @cached_property
+    def _admin(self) -> Any:
+        return self._client(AdminClient, self._settings)
 
     @cached_property
     def _producer(self) -> Any:

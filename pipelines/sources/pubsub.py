@@ -3,28 +3,42 @@
 import hashlib
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from google.api_core.exceptions import DeadlineExceeded, GoogleAPIError
-from google.auth.exceptions import GoogleAuthError
+from google.api_core.exceptions import MethodNotImplemented, PermissionDenied
 from google.cloud import pubsub_v1
 
-from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult
+from ldpstream.pipelines.sources.base import ReadResult
+from ldpstream.pipelines.sources.pubsub_puller import BATCH, FAILURES, SHORTEST_DEADLINE, TIMEOUT, Puller
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.tables.store import Stored
+from ldpstream.transforms.beam_files import durable_files
 
-_BATCH = 1000
-_TIMEOUT = 10.0
-_READING_SECONDS = 3.0
 _REMEMBERED_SECONDS = 3600
 _MOST_REMEMBERED = 2_000_000
+_ACKNOWLEDGERS = 8
+_IN_USE = "private/pulling"
+"""It is there from a reader's first pull until it has given everything back."""
+
+
+@dataclass
+class _Reader:
+    puller: Puller
+    memo: Stored | None
+    """What the next cursor has if the last read was committed."""
+
+
+_readers: dict[tuple[str, str], _Reader] = {}
+"""By subscription and output folder. A runner may make many copies of a source in one process."""
 
 
 @dataclass
@@ -34,55 +48,78 @@ class PubSub:
     name: str
     id_attribute: str | None
     decoder: Decoder
+    ack_deadline: int | None
+    out: str
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PubSub, (self.name, self.id_attribute, self.decoder)
+        return PubSub, (self.name, self.id_attribute, self.decoder, self.ack_deadline, self.out)
 
     def partitions(self) -> list[str]:
         return [f"pubsub:{self.name}"]
 
     def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
-        received, caught_up = self._pull()
-        receipts = [delivery.ack_id for delivery in received]
-        by_id = {self._id(delivery.message): delivery.message.data for delivery in received}
+        reader = self._reader(cursor)
+        if reader.memo != cursor.memo:
+            reader.puller.doubt("Some messages were pulled and not kept")
+        pulled = reader.puller.take()
+        by_id = {self._id(delivery.message): delivery.message.data for delivery in pulled.deliveries}
         ids, now = np.array(list(by_id), np.int64), int(time.time())
-        known = list(ingester.store.read(cursor.memo)) if cursor.memo and received else []
+        reader.memo, sources = Stored("not committed"), []
+        known = list(ingester.store.read(cursor.memo)) if cursor.memo and by_id else []
         for table in known:
             ids = ids[~np.isin(ids, table["id"].to_numpy())]
-        if not len(ids):
-            return ReadResult(partition, None, caught_up, memo=cursor.memo, receipts=receipts)
-        recent = pa.concat_tables([*known, pa.table({"id": ids, "at": np.full(len(ids), now)})])[-_MOST_REMEMBERED:]
-        memo = ingester.store.write("ids", [recent.filter(recent["at"].to_numpy() > now - _REMEMBERED_SECONDS)])
-        chunk = self.decoder.chunk(map(by_id.__getitem__, ids.tolist()), ingester.summarizer.study)
-        return ReadResult(partition, None, caught_up, [ingester.take_chunk(partition, chunk)], memo, receipts)
+        memo = cursor.memo
+        if len(ids):
+            new = pa.table({"id": ids, "at": np.full(len(ids), now)})
+            recent = pa.concat_tables([*known, new])[-_MOST_REMEMBERED:]
+            memo = ingester.store.write("ids", [recent.filter(recent["at"].to_numpy() > now - _REMEMBERED_SECONDS)])
+            chunk = self.decoder.chunk(map(by_id.__getitem__, ids.tolist()), ingester.summarizer.study)
+            sources = [ingester.take_chunk(partition, chunk)]
+        reader.memo, receipts = memo, [delivery.ack_id for delivery in pulled.deliveries]
+        caught_up = pulled.is_answered and not pulled.doubt
+        return ReadResult(partition, None, caught_up, sources, memo, receipts, pulled.doubt)
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
-        with self._reaching():
-            for start in range(0, len(receipts), _BATCH):
-                batch = receipts[start : start + _BATCH]
-                self._subscriber.acknowledge(subscription=self.name, ack_ids=batch, timeout=_TIMEOUT, retry=None)
+        def acknowledge_from(start: int) -> None:
+            client.acknowledge(
+                subscription=self.name, ack_ids=receipts[start : start + BATCH], timeout=TIMEOUT, retry=None
+            )
+
+        with self._reaching(), ThreadPoolExecutor(_ACKNOWLEDGERS) as pool:
+            client = self._subscriber
+            list(pool.map(acknowledge_from, range(0, len(receipts), BATCH)))
+        if reader := _readers.get((self.name, self.out)):
+            reader.puller.acknowledged(set(receipts))
+
+    def close(self) -> None:
+        if (reader := _readers.pop((self.name, self.out), None)) and reader.puller.close():
+            durable_files(self.out).delete(f"{self.out}/{_IN_USE}")
 
     def send(self, records: Sequence[tuple[str, bytes]]) -> None:
         with self._reaching():
             for sent in [self._publisher.publish(self.name, value, key=key) for key, value in records]:
-                sent.result(_TIMEOUT)
+                sent.result(TIMEOUT)
 
-    def _pull(self) -> tuple[list[Any], bool]:
-        """Pub/Sub has no end to read to, so a pull that finds nothing stands for one."""
-        received: list[Any] = []
-        deadline = time.monotonic() + _READING_SECONDS
-        with self._reaching():
-            while len(received) < MOST_MESSAGES and time.monotonic() < deadline:
-                try:
-                    batch = self._subscriber.pull(subscription=self.name, max_messages=_BATCH, timeout=5, retry=None)
-                except DeadlineExceeded:
-                    return received, True
-                received += batch.received_messages
-                # A subscription that is never empty has caught up once its messages are new.
-                ages = [time.time() - each.message.publish_time.timestamp() for each in batch.received_messages]
-                if max(ages, default=0) < _READING_SECONDS and len(ages) < _BATCH:
-                    return received, True
-        return received, False
+    def _reader(self, cursor: Cursor) -> _Reader:
+        reader = _readers.get((self.name, self.out))
+        if reader is None or not reader.puller.is_running:
+            with self._reaching():
+                deadline, client = self._deadline(), pubsub_v1.SubscriberClient()
+            files, mark = durable_files(self.out), f"{self.out}/{_IN_USE}"
+            was_in_use = files.exists(mark)
+            with files.create(mark):
+                pass
+            puller = Puller(client, self.name, deadline, is_after_a_crash=was_in_use)
+            _readers[self.name, self.out] = reader = _Reader(puller, cursor.memo)
+        return reader
+
+    def _deadline(self) -> int | None:
+        """Return for how long a pulled message can stay hidden. The role of a subscriber may not ask."""
+        with suppress(PermissionDenied, MethodNotImplemented):
+            found = self._subscriber.get_subscription(subscription=self.name, timeout=TIMEOUT, retry=None)
+            backoff = type(found).pb(found).retry_policy.minimum_backoff.seconds
+            return int((found.ack_deadline_seconds or SHORTEST_DEADLINE) + backoff)
+        return self.ack_deadline
 
     def _id(self, message: Any) -> int:
         text = message.attributes.get(self.id_attribute or "") or message.message_id
@@ -100,5 +137,5 @@ class PubSub:
     def _reaching(self) -> Iterator[None]:
         try:
             yield
-        except (GoogleAPIError, GoogleAuthError, TimeoutError) as error:
+        except FAILURES as error:
             raise Unreachable(f"Cannot use {self.name}: {error}") from None

@@ -19,3 +19,5 @@ class Cursor:
     """Its users, by the epoch that their events fall in once the lateness is taken off."""
     heard_at: float = 0.0
     caught_up_at: float = 0.0
+    origin: str = ""
+    """What the position is a position in, where the name does not say: a Kafka topic's id."""

@@ -11,6 +11,7 @@ from ldpstream.schemas import load_study
 from support import worlds
 from support.command import SCRIPT, closed_epochs, published, snapshot, wait_for, write_study
 from support.exports import active, day, export, keys, study
+from support.month import Month
 
 RUN = ("run", "study.toml", "--out", "out")
 
@@ -143,3 +144,8 @@ def test_a_dry_run_and_status_follow_a_study_to_its_end(ldpstream):
 
     assert "has finished" in ldpstream(*RUN, "b").out
     assert "has finished" in ldpstream("status", "out", "--check").out
+
+
+def test_an_operators_fortnight(ldpstream, monkeypatch, key_file):
+    """`make test-kills` plays whole months."""
+    assert len(Month(ldpstream, monkeypatch, key_file, seed=0, days=14).play()) >= 6

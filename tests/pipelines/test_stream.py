@@ -2,22 +2,21 @@
 
 import io
 import json
+import pickle
 import signal
 import subprocess
 import threading
-from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import fastavro
-import grpc
 import pyarrow as pa
 import pytest
 from confluent_kafka import Consumer, TopicPartition
-from google.pubsub_v1 import types
 
 from ldpstream.pipelines import cycles
+from ldpstream.pipelines.sources.endpoints import Endpoints
+from ldpstream.protocol.errors import Unreachable
 from ldpstream.schemas.records import avro_schema
 from support import worlds
 from support.command import (
@@ -86,13 +85,24 @@ def test_a_broken_file_holds_epochs_open_and_ctrl_c_loses_nothing(ldpstream, key
 
 @pytest.fixture
 def registry():
+    """Schema 7 is open to all. 5 (a record) and 6 (an array) refer to it, and need the login me:pass:word."""
+    event = (Path(__file__).parents[2] / "schemas/event.avsc").read_text()
+    name = avro_schema("event")["name"]
+    references = [{"name": name, "subject": "a/event", "version": 2}]
+    wrapped = {"type": "record", "name": "Wrapped", "fields": [{"name": "event", "type": name}]}
+    answers = {
+        "/schemas/ids/7": {"schema": event},
+        "/subjects/a%2Fevent/versions/2": {"schema": event},
+        "/schemas/ids/5": {"schema": json.dumps(wrapped), "references": references},
+        "/schemas/ids/6": {"schema": json.dumps({"type": "array", "items": name}), "references": references},
+    }
+
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            known = self.path == "/schemas/ids/7"
-            self.send_response(200 if known else 404)
+            is_allowed = self.path == "/schemas/ids/7" or self.headers["Authorization"] == "Basic bWU6cGFzczp3b3Jk"
+            self.send_response(404 if self.path not in answers else 200 if is_allowed else 401)
             self.end_headers()
-            schema = (Path(__file__).parents[2] / "schemas/event.avsc").read_text()
-            self.wfile.write(json.dumps({"schema": schema} if known else {"error_code": 40403}).encode())
+            self.wfile.write(json.dumps(answers.get(self.path, {"error_code": 40403})).encode())
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever).start()
@@ -125,66 +135,26 @@ def test_kafka_in_every_encoding_with_a_restart_and_results(ldpstream, key_file,
     consumer.close()
 
 
+def test_a_registry_follows_references_and_its_password_stays_out_of_the_job_graph(registry, kafka):
+    (row,) = avro(SMALL.table()[:1])
+    uri, user = f"kafka://{kafka.address}/events", SMALL.table()["user"][0].as_py()
+    with pytest.raises(Unreachable, match=r"HTTP 401\. Put basic\.auth\.user\.info"):
+        Endpoints(schema_registry=registry).source(uri, "out").decoder.registry(5)
+    Path("kafka.properties").write_text("basic.auth.user.info=me:pass:word\n")
+    source = Endpoints("kafka.properties", schema_registry=registry).source(uri, "out")
+    nested = worlds.study(input={key: f"event.{key}" for key in ("user", "time", "value")})
+    assert source.decoder.chunk([b"\0\0\0\0\5" + row], nested).table[0].to_pylist() == [user]
+    assert source.decoder.chunk([b"\0\0\0\0\6\2" + row + b"\0"], worlds.study()).table[0].to_pylist() == [user]
+    kafka([row])
+    assert source.partitions()
+    assert b"pass:word" not in pickle.dumps(source)
+
+
 def test_kafka_settings_are_passed_through(ldpstream, kafka):
     Path("kafka.properties").write_text("# a comment\nsecurity.protocol = SASL_SSL\nsasl.mechanism=NONESUCH\n")
     source = ("--source", f"kafka://{kafka.address}/events")
     assert "NONESUCH" in ldpstream(*STREAM, *source, "--kafka-config", "kafka.properties", status=2).err
     assert "ssl.nonesuch" in ldpstream(*STREAM, source[0], source[1] + "?ssl.nonesuch=1", status=2).err
-
-
-@pytest.fixture
-def pubsub(monkeypatch):
-    """A stand-in for the service, on loopback, that hands out every message twice."""
-    waiting, acknowledged, results = [], set(), []
-
-    def pull(request, context):
-        batch, waiting[:] = waiting[:500], waiting[500:]
-        return types.PullResponse(received_messages=batch)
-
-    def acknowledge(request, context):
-        assert Path("out/private/state.json").read_text().count("pubsub:")
-        acknowledged.update(request.ack_ids)
-        return types.PullResponse()
-
-    def publish(request, context):
-        results.extend(json.loads(message.data) for message in request.messages)
-        return types.PublishResponse(message_ids=["x"] * len(request.messages))
-
-    def service(name, **methods):
-        handlers = {
-            method: grpc.unary_unary_rpc_method_handler(
-                answer, getattr(types, f"{method}Request").deserialize, lambda reply: type(reply).serialize(reply)
-            )
-            for method, answer in methods.items()
-        }
-        return grpc.method_handlers_generic_handler(f"google.pubsub.v1.{name}", handlers)
-
-    handlers = [service("Subscriber", Pull=pull, Acknowledge=acknowledge), service("Publisher", Publish=publish)]
-    server = grpc.server(ThreadPoolExecutor(2), handlers)
-    monkeypatch.setenv("PUBSUB_EMULATOR_HOST", f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}")
-    server.start()
-
-    def send(values, attempt):
-        for value in values:
-            message = {"data": value, "message_id": str(hash(value)), "publish_time": datetime(2024, 1, 1, tzinfo=UTC)}
-            waiting.append(types.ReceivedMessage(ack_id=f"{attempt}/{hash(value)}", message=message))
-
-    send.acknowledged, send.results = acknowledged, results
-    yield send
-    server.stop(0)
-
-
-def test_pubsub_redeliveries_count_once(ldpstream, key_file, pubsub):
-    early, late = (messages(between(SMALL.table(), *days)) for days in ((0, 1.5), (1.5, 4)))
-    command = (*STREAM, "--source", "pubsub://projects/p/subscriptions/s", "--results", "pubsub://projects/p/topics/t")
-    pubsub(early, 1)
-    pubsub(early[:50], 2)
-    ldpstream(*command, "--key", key_file, "--until", 1)
-    pubsub(early + late, 3)
-    assert "late" not in ldpstream(*command).out.replace("lateness", "")
-    assert published() == protocol_alone(KEYS, SMALL)
-    assert len(pubsub.acknowledged) == 2 * len(early) + 50 + len(late)
-    assert [record["epoch"] for record in pubsub.results] == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(

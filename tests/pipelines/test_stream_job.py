@@ -13,6 +13,7 @@ from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream_job import FollowStream
+from ldpstream.protocol.errors import InputError
 from ldpstream.readers.messages import Decoder
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
@@ -42,6 +43,8 @@ class Log:
             file.writelines(line + b"\n" for line in lines)
 
     def read(self, partition, cursor, ingester):
+        if (self.folder / "gone").exists():
+            raise InputError("Messages are gone.")
         path = self.folder / partition
         lines = path.read_bytes().splitlines() if path.exists() else []
         new = lines[cursor.position :]
@@ -144,6 +147,13 @@ def test_a_clock_years_ahead_and_a_slow_partition_close_nothing(play):
 def protocol_rows(keys, world):
     Path("expected.avro").write_bytes(protocol_alone(keys, world))
     return avro_rows("expected.avro")
+
+
+def test_a_source_that_cannot_go_on_is_reported_and_closes_nothing(play, ldpstream):
+    Path("gone").touch()
+    play(worlds.study_keys(4), [(3 * DAY, {"a": worlds.small().table()})])
+    assert closed_epochs() == 0
+    assert "Messages are gone." in ldpstream("status", "out", "--check", status=1).err
 
 
 def test_an_idle_job_is_quiet(play, monkeypatch):

@@ -72,6 +72,8 @@ def kafka(folder):
         log.dirs={folder}/data
         num.partitions=3
         offsets.topic.replication.factor=1
+        transaction.state.log.replication.factor=1
+        transaction.state.log.min.isr=1
         ssl.keystore.location={folder}/broker.p12
         ssl.keystore.password={PASSWORD}
         sasl.enabled.mechanisms=PLAIN

@@ -1,0 +1,37 @@
+"""Lets the commands that read `public/` work on a bucket."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.public_study import PUBLIC_STUDY
+from ldpstream.schemas.wire import NOTICE
+
+
+@contextmanager
+def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
+    """Yield a local folder with what a study published, and the URI of the `public/` that it is a copy of, if any."""
+    if "://" not in folder:
+        yield Path(folder), None
+        return
+    from ldpstream.transforms.beam_files import durable_files, locate
+
+    files, root = durable_files(locate(folder)), folder.rstrip("/")
+    public = next((place for place in (f"{root}/public", root) if files.exists(f"{place}/{PUBLIC_STUDY}")), None)
+    if public is None:
+        raise InputError(f"{folder} has no public/{PUBLIC_STUDY}. Name the folder that was given as --out.")
+    with TemporaryDirectory() as scratch:
+        Path(scratch, "oracles").mkdir()
+
+        def copy(name: str) -> None:
+            if found := files.read(f"{public}/{name}"):
+                Path(scratch, name).write_bytes(found.content)
+
+        # An epoch's oracle is published before its estimate, so this order never lacks one.
+        for name in (PUBLIC_STUDY, NOTICE, "estimates.avro"):
+            copy(name)
+        for path in files.below(f"{public}/oracles"):
+            copy(f"oracles/{path.rpartition('/')[2]}")
+        yield Path(scratch), public

@@ -1,0 +1,65 @@
+"""A Confluent schema registry."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import quote
+
+import fastavro
+import requests
+
+from ldpstream.pipelines.sources.kafka_settings import registry_login
+from ldpstream.protocol.errors import Unreachable
+from ldpstream.readers.event_file import DAMAGE
+from ldpstream.transforms.beam_files import BeamFiles
+
+_NO_SUCH_SCHEMA = 40403
+
+
+@dataclass
+class Registry:
+    """Gives the Avro schema with an id, or None if there is none."""
+
+    url: str
+    settings_file: str | None
+    _schemas: dict[int, Any] = field(default_factory=dict)
+
+    def __call__(self, number: int) -> Any:
+        if number not in self._schemas:
+            try:
+                if (found := self._get(f"schemas/ids/{number}")) is None:
+                    return None
+                is_avro = found.get("schemaType", "AVRO") == "AVRO"
+                self._schemas[number] = self._parsed(found, {}, set()) if is_avro else None
+            except (requests.RequestException, *DAMAGE, TypeError) as error:
+                raise Unreachable(f"Cannot get schema {number} from the registry: {_cause(error)}.") from None
+        return self._schemas[number]
+
+    def _parsed(self, found: Any, named: dict[str, Any], seen: set[str]) -> Any:
+        """The types that a schema refers to are parsed first, each once."""
+        for reference in found.get("references") or ():
+            path = f"subjects/{quote(reference['subject'], safe='')}/versions/{reference['version']}"
+            if path not in seen:
+                seen.add(path)
+                self._parsed(self._get(path) or {}, named, seen)
+        schema = fastavro.parse_schema(json.loads(found["schema"]), named)
+        if isinstance(schema, dict) and schema["type"] == "array" and isinstance(schema["items"], str):
+            # An array's records are read one by one, so they need a schema that stands alone.
+            return schema | {"items": fastavro.parse_schema(named.get(schema["items"], schema["items"]), dict(named))}
+        return schema
+
+    def _get(self, path: str) -> Any:
+        login = registry_login(BeamFiles(), self.settings_file)
+        answer = requests.get(f"{self.url.rstrip('/')}/{path}", auth=login, timeout=10)
+        if answer.status_code == 404 and answer.json().get("error_code") == _NO_SUCH_SCHEMA:
+            return None
+        answer.raise_for_status()
+        return answer.json()
+
+
+def _cause(error: Exception) -> str:
+    """An error's own text may quote the URL, and with it a password."""
+    if not isinstance(error, requests.HTTPError) or error.response is None:
+        return type(error).__name__
+    advice = ". Put basic.auth.user.info=USER:PASSWORD in --kafka-config" * (error.response.status_code in (401, 403))
+    return f"HTTP {error.response.status_code}{advice}"

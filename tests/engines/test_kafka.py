@@ -1,0 +1,87 @@
+"""What goes wrong with a topic, on the real broker. Run with `make test-kafka`."""
+
+import re
+import secrets
+import subprocess
+from pathlib import Path
+
+import pytest
+from confluent_kafka import Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from support import worlds
+from support.command import SCRIPT, between, closed_epochs, messages, protocol_alone, published, wait_for, write_study
+from support.engines import produce
+
+KEYS, SMALL = worlds.study_keys(4), worlds.small()
+EARLY, LATE = (messages(between(SMALL.table(), *days)) for days in ((0, 1.5), (1.5, 4)))
+
+
+class Events:
+    def __init__(self, address, key_file):
+        self.address, self.name, self.key_file = address, secrets.token_hex(4), key_file
+        self.admin = AdminClient({"bootstrap.servers": address})
+        self.create()
+
+    def create(self):
+        self.admin.create_topics([NewTopic(self.name, 3)])[self.name].result()
+        wait_for(lambda: self.name in self.admin.list_topics().topics)
+
+    def send(self, values):
+        produce(self.address, self.name, values)
+
+    def stream(self, query=""):
+        source = f"kafka://{self.address}/{self.name}{query}"
+        return "stream", "study.toml", "--out", "out", "--idle", "0s", "--key", str(self.key_file), "--source", source
+
+
+@pytest.fixture
+def events(ldpstream, kafka, key_file):
+    write_study(KEYS)
+    return Events(kafka[0], key_file)
+
+
+def test_a_recreated_topic_stops_the_stream_and_is_then_read_from_its_start(ldpstream, events):
+    events.send(EARLY)
+    ldpstream(*events.stream(), "--until", 1)
+    events.admin.delete_topics([events.name])[events.name].result()
+    events.create()
+    events.send(LATE)
+    error = ldpstream(*events.stream(), status=2).err
+    assert "made anew" in error
+    assert closed_epochs() == 1
+    assert "made anew" in ldpstream(*events.stream(re.search(r"\?accept_loss_until=\d+", error)[0])).err
+    assert published() == protocol_alone(KEYS, SMALL)
+
+
+def test_only_the_uri_can_accept_what_retention_dropped(ldpstream, events):
+    events.send(EARLY)
+    ldpstream(*events.stream(), "--until", 1)
+    events.send(LATE[:30] + LATE)
+    (deleted,) = events.admin.delete_records([TopicPartition(events.name, 0, len(EARLY) // 3 + 5)]).values()
+    deleted.result()
+    Path("shared.properties").write_text("auto.offset.reset=earliest\n")
+    for query in ("", "?auto.offset.reset=latest", "?auto.offset.reset=error", "?accept_loss_until=1700000000"):
+        assert "are gone" in ldpstream(*events.stream(query), "--kafka-config", "shared.properties", status=2).err
+    assert closed_epochs() == 1
+    assert "are gone" in ldpstream(*events.stream("?auto.offset.reset=earliest")).err
+    assert closed_epochs() == 4
+
+
+def test_an_open_transaction_is_not_silence(events):
+    events.send(EARLY[:300] + LATE)
+    producer = Producer({"bootstrap.servers": events.address, "transactional.id": events.name})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    for value in EARLY[300:]:
+        producer.produce(events.name, value, partition=0)
+    producer.flush()
+    with open("log", "w") as log, subprocess.Popen([SCRIPT, *events.stream()], stdout=log, stderr=log) as process:
+        try:
+            wait_for(lambda: "transaction that is still open" in Path("log").read_text())
+            assert closed_epochs() == 0
+            producer.commit_transaction(60)
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+    assert published() == protocol_alone(KEYS, SMALL)

@@ -1,0 +1,1 @@
+"""Buckets, with the conditional writes that Beam's file systems lack."""

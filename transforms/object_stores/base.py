@@ -1,0 +1,132 @@
+"""What S3 and Cloud Storage have in common."""
+
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
+
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.value_provider import RuntimeValueProvider
+
+from ldpstream.storage.files import Versioned
+
+_READ_AHEAD = 4 << 20
+_IN_MEMORY = 32 << 20
+_NO_OPTIONS = PipelineOptions([])
+
+
+def split(path: str) -> tuple[str, str]:
+    """Return a URI's bucket and name."""
+    bucket, _, name = path.partition("://")[2].partition("/")
+    return bucket, name
+
+
+def is_marker(path: str) -> bool:
+    """Return whether this is one of the empty objects that consoles and other tools leave to stand for a folder."""
+    return path.endswith(("/", "_$folder$"))
+
+
+def beam_settings() -> Any:
+    """Return the options in which Beam's own file systems look for credentials and endpoints."""
+    return FileSystems._pipeline_options or RuntimeValueProvider.runtime_options or _NO_OPTIONS
+
+
+class ObjectStore(ABC):
+    """An object appears whole or not at all, so no draft is needed. Every failure is an OSError."""
+
+    @abstractmethod
+    def open(self, path: str) -> IO[bytes]: ...
+
+    @abstractmethod
+    def read(self, path: str) -> Versioned | None: ...
+
+    @abstractmethod
+    def exists(self, path: str) -> bool: ...
+
+    @abstractmethod
+    def listing(self, folder: str) -> dict[str, tuple[int, float]]:
+        """Return the size and the Unix time of every object below a folder."""
+
+    @abstractmethod
+    def _upload(self, path: str, file: IO[bytes], size: int) -> None: ...
+
+    @abstractmethod
+    def _put_if(self, path: str, version: str | None, content: bytes) -> str | None:
+        """Return the new version, or None if the condition failed."""
+
+    @abstractmethod
+    def _copy(self, source: str, target: str) -> None: ...
+
+    @abstractmethod
+    def _delete(self, path: str) -> None:
+        """Remove the one object of this very name."""
+
+    @contextmanager
+    def create(self, path: str) -> Iterator[IO[bytes]]:
+        with SpooledTemporaryFile(_IN_MEMORY) as file:
+            yield file
+            size = file.tell()
+            file.seek(0)
+            self._upload(path, file, size)
+
+    def write(self, path: str, content: bytes, draft: str) -> None:
+        self._upload(path, io.BytesIO(content), len(content))
+
+    def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
+        if written := self._put_if(path, version, content):
+            return written
+        # The client repeats a request whose answer was lost, and the repeat then fails against the first.
+        found = self.read(path)
+        return found.version if found and found.content == content else None
+
+    def move(self, source: str, target: str) -> None:
+        self._copy(source, target)
+        self.delete(source)
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self._delete(path)
+
+    def below(self, folder: str) -> list[str]:
+        return sorted(path for path in self.listing(folder.rstrip("/")) if not is_marker(path))
+
+    def own(self, folder: str) -> AbstractContextManager[None]:
+        """There are neither modes nor locks. Of two runs, the later to commit is refused."""
+        return nullcontext()
+
+
+def seekable(size: int, fetch: Callable[[int, int], bytes]) -> IO[bytes]:
+    """Return a file, given what fetches the bytes from one offset through another."""
+    return io.BufferedReader(_Ranges(size, fetch), min(_READ_AHEAD, max(1, size)))
+
+
+class _Ranges(io.RawIOBase):
+    def __init__(self, size: int, fetch: Callable[[int, int], bytes]) -> None:
+        self._size, self._fetch, self._position = size, fetch, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._next(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def readall(self) -> bytes:
+        return self._next(self._size)
+
+    def _next(self, most: int) -> bytes:
+        end = min(self._size, self._position + most)
+        content = self._fetch(self._position, end - 1) if end > self._position else b""
+        self._position += len(content)
+        return content
