@@ -75,15 +75,15 @@ class Printer:
             self._has_rows |= bool(source.rows)
         if self._set_aside and not self._has_rows:
             self.troubled(f"No row so far is usable ({', '.join(self._set_aside)}). Check [input] and [epochs].")
-        self._watch_turnout(state)
+        self._watch(sources, state)
 
-    def _watch_turnout(self, state: State) -> None:
+    def _watch(self, sources: Sequence[InputRecord], state: State) -> None:
         study, turnout = self._study, state.turnout
         if late := late_warnings(state.late_rows - self._late_rows, turnout):
             self._once("late", late)
             self._late_rows = state.late_rows
-        if not state.closed:
-            self._once("dictionary", Totals.of(state.pending).dictionary_warnings())
+        if not self._closed:
+            self._once("dictionary", Totals.of(sources if state.closed else state.pending).dictionary_warnings())
         if not self._closed and (state.closed or len(turnout) > 1):
             self._once("turnout", turnout_warnings(turnout, study.users, study.expect.active))
         terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.input.hold_gaps))

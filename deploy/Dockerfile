@@ -3,7 +3,7 @@
 # The tag must equal the apache-beam version in constraints.txt, and the Flink job server's.
 FROM apache/beam_python3.11_sdk:2.77.0 AS worker
 COPY . /opt/ldpstream
-RUN pip install --no-cache-dir --constraint /opt/ldpstream/constraints.txt '/opt/ldpstream[collector,gcp,kafka]'
+RUN pip install --no-cache-dir --constraint /opt/ldpstream/constraints.txt '/opt/ldpstream[aws,collector,gcp,kafka]'
 # Beam's entry point starts a worker. `docker run --entrypoint ldpstream` gives the command.
 
 FROM gcr.io/dataflow-templates-base/python311-template-launcher-base AS launcher-base

@@ -10,12 +10,13 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.pipelines.launch import beam_options
+from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks import Totals, late_warnings, require_rows, require_understood, turnout_warnings
 from ldpstream.readers.overlap import require_distinct
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.folder import Folder
+from ldpstream.storage.folder import PROBLEMS, Folder
 from ldpstream.storage.keys import KEY_RULE, GivenKey
 from ldpstream.storage.state.gaps import gap_warnings
 from ldpstream.storage.state.identity import repeat_warnings, rows_per_id
@@ -86,6 +87,8 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
                 progress(f"Closing epochs {state.closed + 1} to {outcome.until}")
                 state = CloseJob(job, state, outcome.until).run(request.options, progress)
             folder.commit(state)
+            if folder.text(PROBLEMS):  # a stream left them, and has stopped
+                folder.write(PROBLEMS, b"")
         except Exception:
             folder.require_unchanged(before)  # or another run's sweep would look like damage
             raise
@@ -133,6 +136,8 @@ def _take(
         warn(*turnout_warnings(state.turnout, study.users, study.expect.active))
     state, complete = state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
     until = max(state.closed, request.until or complete)
+    if not request.inputs:
+        _require_seen(state, until)
     warn(*gap_warnings(state.turnout, range(state.closed + 1, until + 1), study.input.hold_gaps))
     if state.repeats_noise and (until > state.closed or not state.runs):
         warn(KEY_RULE)
@@ -147,3 +152,10 @@ def _take(
         open_rows={epoch: rows for epoch, rows in state.rows_by_open_epoch.items() if epoch > until},
         held=state.gaps.after(until).why_held(now.timestamp()),
     )
+
+
+def _require_seen(state: State, until: int) -> None:
+    """A list of files that came out empty must not close the epochs that they were for."""
+    seen = state.turnout.keys() | state.gaps.since.keys()
+    if unseen := [epoch for epoch in range(state.closed + 1, until + 1) if epoch not in seen]:
+        raise InputError(f"No input was given, and epoch {unseen[0]} has no rows. Name the event files, even old ones.")

@@ -21,6 +21,7 @@ from ldpstream.schemas.study import Input
 _FEWEST_TIMES_OF_DAY = 3
 """Dates have one, or two with daylight saving."""
 _FEWEST_IN_A_COPY = 20
+_WITHDRAW = "To keep one, use `ldpstream run` with --withdraw and the other's path."
 
 
 @dataclass
@@ -44,7 +45,9 @@ class _Evidence:
         return len({key & TIME_OF_DAY for key in self.keys}) >= _FEWEST_TIMES_OF_DAY
 
 
-def require_distinct(given: Input, earlier: Sequence[InputCounts], fresh: Sequence[InputCounts]) -> list[str]:
+def require_distinct(
+    given: Input, earlier: Sequence[InputCounts], fresh: Sequence[InputCounts], fix: str = _WITHDRAW
+) -> list[str]:
     """Refuse a new file that repeats another's events in an open epoch. Return a warning if that is only likely."""
     if given.allow_overlap:
         return []
@@ -69,8 +72,8 @@ def require_distinct(given: Input, earlier: Sequence[InputCounts], fresh: Sequen
         elif is_shown or _is_copy(file, other):
             raise InputError(
                 f"{names} have rows with the same users and times, from epoch {min(evidence.epochs)}, so those events "
-                "would count twice. To keep one, use `ldpstream run` with --withdraw and the other's path. If they "
-                "have ids, set input.event_id. If they are different events, set input.allow_overlap = true."
+                f"would count twice. {fix} If they have ids, set input.event_id. If they are different events, set "
+                "input.allow_overlap = true."
             )
         elif evidence.is_excessive and not given.event_id:
             doubts.append(

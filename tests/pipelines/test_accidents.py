@@ -5,9 +5,14 @@ import json
 import subprocess
 from pathlib import Path
 
+import apache_beam as beam
+import pyarrow as pa
 import pytest
 
-from ldpstream.schemas import load_study
+from ldpstream.protocol.user.activity import ONE
+from ldpstream.readers.summaries import Summarizer, combined
+from ldpstream.schemas import load_study, parse_study
+from ldpstream.transforms import TrackMean
 from support import worlds
 from support.command import SCRIPT, closed_epochs, published, snapshot, wait_for, write_study
 from support.exports import active, day, export, keys, study
@@ -73,6 +78,7 @@ def test_an_early_file_closes_nothing_while_gaps_are_held(ldpstream):
     assert "hold_gaps waits" in ldpstream("status", "out", "--check", status=1).err
     ldpstream(*RUN, export("in/day3.csv", day(3)))
     assert active() == [300] * 3
+    assert "epoch 10 has no rows" in ldpstream(*RUN, "--until", 10, status=2).err
     assert "epoch 4." in ldpstream(*RUN, "--until", 4).err
     assert active() == [300] * 3 + [0]
 
@@ -103,6 +109,33 @@ def test_a_stream_holds_gaps_names_a_repeated_file_and_warns_of_late_rows(ldpstr
         finally:
             process.kill()
     assert active() == [300, 300]
+
+
+def test_a_transform_refuses_events_again_or_drops_them_by_id(ldpstream, key_file, clean):
+    def track(rows, **given):
+        events = [dict(zip(("user", "time", "value", "id"), row, strict=True)) for row in rows]
+        with beam.Pipeline("FnApiRunner") as pipeline:
+            transform = TrackMean(parse_study(keys(**given)), key_file=key_file, out="out")
+            _ = pipeline | beam.Create([pa.Table.from_pylist(events)]) | transform
+
+    study()
+    rows = day(1, value=0) + [(*row[:3], f"{row[3]}+") for row in day(1, events=2)]
+    track(rows[:600], event_id="id")
+    with pytest.raises(Exception, match="Give each event once"):
+        track(rows)
+    track(rows + day(2), event_id="id")
+    assert published() == clean(rows, 1)
+
+
+def test_combining_summaries_drops_repeats_and_keeps_rows_with_no_id():
+    table = pa.table(
+        {"user": ["a"] * 4, "time": ["2024-01-01"] * 4, "value": [1, 1, 0, 0], "id": ["7", " 7", "", "NA"]}
+    )
+    with_ids, without = (
+        Summarizer(parse_study(keys(**given))).summarize(table).table for given in ({"event_id": "id"}, {})
+    )
+    whole = combined([with_ids, without, with_ids])
+    assert [sum(whole[name].to_pylist()) // ONE for name in ("weight", "total")] == [1 + 4 + 4, 1 + 2]
 
 
 def test_init_holds_gaps(ldpstream):

@@ -48,7 +48,7 @@ def _with_input(record: InputRecord, job: Job, commits: int) -> tuple[State, int
     require_understood(study, [record], proven=before.has_rows)
     require_rows(study, [record], proven=before.has_rows)
     earlier = [source for source in before.pending if source.sha256 or source.path == TRANSFORM_INPUT]
-    require_distinct(study.input, earlier, [record])
+    require_distinct(study.input, earlier, [record], "Give each event once.")
     state, now = before.with_sources([record], study.input, job.folder.store_for(commits))[0], datetime.now(UTC)
     return state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
 
