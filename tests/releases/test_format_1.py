@@ -154,13 +154,18 @@ def test_a_device_file_sends_the_same_bytes(case, ldpstream):
 def test_names_flags_and_study_keys_are_kept():
     released = json.loads((RECORDS / "surface.json").read_text())
     today = runpy.run_path(str(RECORDS.with_name("surface.py")))["surface"]()
-    assert released["keys"].items() <= today["keys"].items()
+    for key, default in released["keys"].items():
+        assert default in (today["keys"][key], "required"), key
+    assert all(default != "required" or released["keys"].get(key) == default for key, default in today["keys"].items())
     for kind in ("python", "commands"):
         for name, before in released[kind].items():
-            now = today[kind][name]
+            # What was required may become optional. Nothing else may change.
+            now = [each.partition("=")[0] if each.partition("=")[0] in before else each for each in today[kind][name]]
             positional = [parameter for parameter in before if not parameter.startswith("*")]
-            assert [parameter for parameter in now if not parameter.startswith("*")][: len(positional)] == positional
-            assert set(before) <= set(now), name
+            kept = [parameter for parameter in today[kind][name] if not parameter.startswith("*")]
+            assert len(kept) >= len(positional), name
+            assert all(old in (new, new.partition("=")[0]) for old, new in zip(positional, kept, strict=False)), name
+            assert set(before) <= {*now, *today[kind][name]}, name
             assert all("=" in parameter for parameter in set(now) - set(before)), name
 
 

@@ -82,7 +82,10 @@ class Coordinate(beam.DoFn):
         waiting: Any = beam.DoFn.StateParam(WAITING),  # noqa: B008
         poll: Any = beam.DoFn.TimerParam(POLL),  # noqa: B008
     ) -> Iterator[Any]:
-        memory, progress = state.read(), read_progress(self._job.folder)
+        memory = state.read()
+        if memory.step is None:  # DirectRunner may fire a timer twice
+            return
+        progress = read_progress(self._job.folder)
         if progress.step < memory.step:
             time.sleep(min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, (time.time() - memory.started_at) / 20)))
         elif progress.step == memory.step and progress.next:
