@@ -31,7 +31,7 @@ bench: $(LINKED)
 	$(BIN)/python benchmarks/speed.py
 
 bench-accuracy: .venv/dev $(LINKED)
-	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/accuracy.py $(SERIES)
 	$(BIN)/python benchmarks/forecasts.py
 
 bench-collector: .venv/dev $(LINKED)

@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-_USERS, _DAYS, _SESSIONS, _ACTIVE = 60_000, 60, 80, 0.85
+USERS, _DAYS, _SESSIONS, _ACTIVE = 60_000, 60, 80, 0.85
 _START = datetime(2025, 1, 1, tzinfo=UTC)
 BAD_RELEASE, FIX = 21, 38
 
 _STUDY = f"""\
 name = "crash-rate"
 epsilon = 2.0
-users = {_USERS}
+calibration = "adaptive"
 
 [epochs]
 start = {_START:%Y-%m-%dT%H:%M:%SZ}
@@ -29,12 +29,6 @@ weight = "sessions"
 
 [statistic]
 kind = "rate"
-
-[expect]
-events_per_epoch = {_SESSIONS}
-active = {_ACTIVE}
-changes = 2
-smallest_change = 0.2
 """
 
 
@@ -43,11 +37,11 @@ def write_demo(folder: Path) -> list[float]:
     (folder / "study.toml").write_text(_STUDY, encoding="utf-8")
     # This makes up the telemetry. Privacy noise never comes from numpy.random.
     random = np.random.default_rng(1)
-    devices = pa.array([f"device-{number:05}" for number in range(_USERS)])
-    usage, fragility = random.gamma(4, _SESSIONS / 4, _USERS), random.uniform(0.6, 1.4, _USERS)
+    devices = pa.array([f"device-{number:05}" for number in range(USERS)])
+    usage, fragility = random.gamma(4, _SESSIONS / 4, USERS), random.uniform(0.6, 1.4, USERS)
     truth, days = [], []
     for day in range(1, _DAYS + 1):
-        active = np.flatnonzero(random.random(_USERS) < _ACTIVE)
+        active = np.flatnonzero(random.random(USERS) < _ACTIVE)
         sessions = 1 + random.poisson(usage[active])
         rate = 0.27 if BAD_RELEASE <= day < FIX else 0.05
         crashed = random.binomial(sessions, rate * fragility[active]) / sessions

@@ -37,12 +37,12 @@ _DRAFT = """\
 # Then try: ldpstream check, ldpstream plan, ldpstream run.
 name = {name}
 epsilon = 1.0            # EDIT: each user's total, over all epochs
-users = {users}  # EDIT: about how many the study will ever see
+calibration = "adaptive"
 
 [epochs]
 start = {start}  # EDIT
 length = "1d"            # EDIT: s, m, h, d, w or mo
-count = 30               # EDIT
+horizon = 365            # EDIT: the epochs that ε is paced to last; for a study that ends, give count instead
 
 # The columns, and what they hold:
 {columns}
@@ -58,13 +58,6 @@ hold_gaps = "3d"         # how long an empty or thin epoch waits for its rows
 
 [statistic]
 {statistic}
-
-[expect]                 # optional guesses; they affect accuracy, never privacy
-# events_per_epoch = 20  # for an active user
-# active = 0.5           # the share of users active in an epoch
-# changes = 4
-# smallest_change = 0.1  # as a share of the range
-# drift = true           # it also moves gradually
 """
 
 
@@ -87,7 +80,6 @@ def draft_study(path: str, sample: pa.Table) -> tuple[str, bool]:
     alternatives = ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value))
     draft = _DRAFT.format(
         name=_quoted(PurePath(path).name.partition(".")[0] or "study"),
-        users=int(float(f"{len(present(columns[user]).unique()):.1g}")) if user else 10_000,
         start=f"{start:%Y-%m-%d}T00:00:00Z",
         columns="\n".join(f"#   {_quoted(name)}: {kind}" for name, kind in kinds.items()),
         statistic=_STATISTICS.get(kinds[value], _STATISTICS["text"]),

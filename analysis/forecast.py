@@ -5,12 +5,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ldpstream.protocol.calibrations import paper, tuned
+from ldpstream.analysis.discovery import smallest_discovered
+from ldpstream.protocol.calibrations import adaptive, paper, tuned
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.plan import Setting
+from ldpstream.protocol.parts.reserve import MOST_VOTERS
+from ldpstream.protocol.plan import Plan, Setting
 from ldpstream.schemas.study import Study
 
 _WAITS = (1, 4, 16, 64)
+_MEAN_OF_ABSOLUTE = math.sqrt(2 / math.pi)
+_WORST = 0.35
+"""Estimates are clipped to the range, so this is about as wrong as they get."""
+_LUCK = 0.5
+"""On a steady signal all epochs share one error, which is often this much of its mean."""
+_HINDSIGHT = 2.2
+"""Not knowing when changes come multiplies the variance by about this."""
+_ADAPTIVE_CHANGES = 6
+_SMALLEST_PACE = 0.7
+"""The share of the reserve that is left to a restless signal, after voters and bursts that did not pay."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +38,7 @@ class Forecast:
     """Errors and changes are in the statistic's own units."""
 
     error: float
-    """For `tuned`, the mean absolute error. For `paper`, the theorem's bound."""
+    """The mean absolute error, with the changes that are expected. For `paper`, the theorem's bound."""
     updates: int
     changes: int
     """How many changes the plan can follow."""
@@ -34,6 +46,19 @@ class Forecast:
     """Empty if nobody votes."""
     panel_noticed: list[Noticed]
     hopeless: bool
+    error_range: tuple[float, float] | None = None
+    """The mean absolute error on a signal that holds still, and on one that moves in every epoch."""
+    discovered: "Discovered | None" = None
+
+
+@dataclass(frozen=True)
+class Discovered:
+    """With no dictionary, the smallest share that is listed nine times in ten. None means that none is."""
+
+    at_once: float | None
+    """From one epoch's reports."""
+    lasting: float | None
+    """From the reports of all the epochs between two changes."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +80,12 @@ def forecast(study: Study) -> Forecast:
         promise = paper.theorem(setting)
         noticed = [Noticed(paper.unnoticed(setting) * scale, 1)] if paper.unnoticed(setting) < 1 else []
         return Forecast(promise.bound * scale, plan.updates, promise.changes, noticed, [], promise.bound >= 1)
+    if study.is_adaptive:
+        return _adaptive_forecast(setting, plan, scale)
     design = tuned.Design.of(setting)
     roles, waits = design.best, [wait for wait in _WAITS if wait <= design.detection.stretch or wait == 1]
-    error = design.mean_error(roles)
+    error, panel = design.mean_error(roles), design.report_variance / design.panel_variance(roles)
+    at_update = design.active(roles.estimator_slots, roles.cohorts)
     return Forecast(
         error * scale,
         plan.updates,
@@ -65,7 +93,53 @@ def forecast(study: Study) -> Forecast:
         [Noticed(size * scale, wait) for wait in waits if (size := design.smallest_noticed(roles, wait))],
         [Noticed(size * scale, wait) for wait in waits if (size := design.panel_notices(roles, wait)) < 1],
         design.is_hopeless,
+        (min(error, _steady(design)) * scale, max(error, _error_of(design, panel)) * scale),
+        _discovered(plan, panel, at_update + panel * design.detection.stretch),
     )
+
+
+def _adaptive_forecast(setting: Setting, plan: Plan, scale: float) -> Forecast:
+    design, error = adaptive.design_of(setting), _adaptive_error(setting)
+    in_an_epoch = _adaptive_reports(setting) / setting.epochs
+    return Forecast(
+        error * scale,
+        plan.updates,
+        _adaptive_changes(setting),
+        [],
+        [],
+        error > 0.15,
+        (_steady(design) * scale, _error_of(design, _SMALLEST_PACE * in_an_epoch) * scale),
+        _discovered(plan, in_an_epoch, _adaptive_reports(setting) / (_adaptive_changes(setting) + 1)),
+    )
+
+
+def _adaptive_changes(setting: Setting) -> int:
+    return min(setting.epochs - 1, _ADAPTIVE_CHANGES if setting.changes is None else setting.changes)
+
+
+def _adaptive_reports(setting: Setting) -> float:
+    """Return how many reports the study is worth at least. It is more if the same users are not always the active."""
+    return setting.users * setting.active * (1 if setting.has_end else 1 / 2)
+
+
+def _adaptive_error(setting: Setting) -> float:
+    stretches = min(setting.epochs, _HINDSIGHT * (_adaptive_changes(setting) + 1) / (1 - MOST_VOTERS))
+    return _error_of(adaptive.design_of(setting), _adaptive_reports(setting) / stretches)
+
+
+def _steady(design: tuned.Design) -> float:
+    return _LUCK * _error_of(design, design.setting.users)
+
+
+def _error_of(design: tuned.Design, reports: float) -> float:
+    """Return the mean absolute error of the mean of some reports."""
+    return min(_WORST, _MEAN_OF_ABSOLUTE * math.sqrt(design.report_variance / max(reports, 1e-9)))
+
+
+def _discovered(plan: Plan, in_an_epoch: float, in_a_stretch: float) -> Discovered | None:
+    if not getattr(plan.estimate, "longest", 0):
+        return None
+    return Discovered(smallest_discovered(plan, in_an_epoch), smallest_discovered(plan, in_a_stretch))
 
 
 def needs(study: Study, target: float) -> Needs:
@@ -80,6 +154,8 @@ def needs(study: Study, target: float) -> Needs:
             if study.calibration == "paper":
                 paper.calibrate(changed)
                 return paper.theorem(changed).bound * study.statistic.width
+            if study.is_adaptive:
+                return _adaptive_error(changed) * study.statistic.width
             design = tuned.Design.of(changed)
             return design.mean_error(design.best) * study.statistic.width
         return math.inf
@@ -101,6 +177,8 @@ def needs(study: Study, target: float) -> Needs:
         return replace(setting, epochs=math.ceil(setting.epochs / times), events_per_epoch=events * times)
 
     users = least(lambda users: replace(setting, users=math.ceil(users)), 16, 1e11)
+    if not setting.users:
+        return Needs(None if users is None else math.ceil(users), None, None, None)
     epsilon = least(lambda epsilon: replace(setting, epsilon=epsilon), 1 / 64, 16)
     # With fewer epochs than changes there would be nothing left to track.
     factor = least(longer, 1, max(1, setting.epochs // (2 * ((setting.changes or 0) + 1))))

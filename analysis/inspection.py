@@ -56,15 +56,15 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
         found.sources.append(source)
     if sums:
         pairs = _merged(sums)
-        epochs = pairs["epoch"].to_numpy()
-        active, events = np.bincount(epochs), np.bincount(epochs, pairs["weight"].to_numpy() / ONE)
+        epochs, places = np.unique(pairs["epoch"].to_numpy(), return_inverse=True)
+        active, events = np.bincount(places), np.bincount(places, pairs["weight"].to_numpy() / ONE)
         ids = pairs["user"].unique()
         found.users = len(ids)
         found.lookalike_ids = len(ids) - len(pc.utf8_ltrim(pc.utf8_lower(ids), "0").unique())
         absent = pa.concat_tables(valueless).join(pairs.select(_KEYS), _KEYS, join_type="left anti")
         found.exposed_users = len(absent["user"].unique())
-        found.active = {int(epoch): int(active[epoch]) for epoch in np.flatnonzero(active)}
-        found.events = {epoch: float(events[epoch]) for epoch in found.active}
+        found.active = dict(zip(epochs.tolist(), active.tolist(), strict=True))
+        found.events = dict(zip(epochs.tolist(), events.tolist(), strict=True))
     return found
 
 

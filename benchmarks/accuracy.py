@@ -1,47 +1,127 @@
-"""Every method on every workload, over 20 seeds. Prints the table in docs/accuracy.md, and draws the README's chart.
+"""`adaptive` with no hints on real signals and on every workload, over 20 seeds, beside the other methods.
 
-Exits with 1 if a target is missed.
+Prints the table in docs/accuracy.md, draws the README's chart, and exits with 1 if a target is missed.
 """
 
+import argparse
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 from ldpstream.analysis.forecast import forecast
-from ldpstream.analysis.simulation.scenarios import workload_scenario
-from ldpstream.analysis.simulation.trials import OURS, PANELS, Scores, Trial, score, simulate
+from ldpstream.analysis.simulation.scenarios import SampleScenario, Sizes, series_scenario, workload_scenario
+from ldpstream.analysis.simulation.series import read_series
+from ldpstream.analysis.simulation.trials import OURS, PANELS, Scenario, Trial, score, simulate
 from ldpstream.analysis.simulation.workloads import WORKLOADS
-from ldpstream.schemas import parse_study
+from ldpstream.schemas import Study, load_study, parse_study
 
-SEEDS = 20
-LIMITS = {"sharp": (0.007, 0.02), "incidents": (0.01, 0.03), "small": (0.0095, 0.06)}
-TIMES_THE_BEST_PANEL = {"drift": 1.25, "sparse": 1.25, "twice-the-changes": 3, "unannounced-drift": 3}
+SERIES_EPOCHS = {
+    "database-cpu": "20m",
+    "machine-temperature": "110m",
+    "request-latency": "20m",
+    "server-cpu": "20m",
+    "taxi-demand": "1h",
+    "traffic-speed": "5m",
+}
+MOST_ERROR = {"sharp": 0.0075, "incidents": 0.01, "twice-the-changes": 0.01, "small": 0.009}
+TIMES_THE_PANEL = {"drift": 1.25, "sparse": 1.25, "mobility": 1.1} | dict.fromkeys(SERIES_EPOCHS, 1.3)
+LONG_CHURN = "churn, five horizons"
+SPLIT, TUNED = "ε split over epochs, best moving average", "tuned"
 
 
-def trial(name: str, seed: int, keys: dict | None = None) -> Trial:
-    study = parse_study(WORKLOADS[name].study_keys(name) | (keys or {}))
-    return simulate(study, workload_scenario(study, name, seed), seed)
+@dataclass(frozen=True)
+class Work:
+    """An adaptive study with no hints, and a tuned one on the same data: with true guesses, if any are true."""
+
+    name: str
+    adaptive: Study
+    tuned: Study | None
+    sizes: Sizes = field(default_factory=Sizes)
+    path: Path | None = None
+
+    def scenario(self, seed: int) -> Scenario:
+        if self.path and self.path.suffix == ".csv":
+            return series_scenario(self.adaptive, read_series(str(self.path)), seed, self.sizes)
+        if self.path:
+            return SampleScenario(self.adaptive, [str(self.path)])
+        return workload_scenario(self.adaptive, self.name.partition(",")[0], seed, self.sizes)
 
 
-def meets_targets(name: str, scores: Scores, expected: float) -> bool:
-    ours, best_panel = scores.methods[OURS], min(scores.methods[panel].mean_error for panel in PANELS)
-    mean, worst = LIMITS.get(name) or (TIMES_THE_BEST_PANEL[name] * best_panel, 1)
-    if TIMES_THE_BEST_PANEL.get(name) == 3:
-        return ours.mean_error <= mean and scores.outrun == scores.trials
-    is_foreseen = abs(expected / ours.mean_error - 1) <= 0.25
-    return ours.mean_error <= mean and ours.worst_error <= worst and scores.coverage >= 0.93 and is_foreseen
+def without_hints(tuned: Study, **epochs: int | None) -> Study:
+    keys = tuned.model_dump(exclude_unset=True, exclude={"users", "expect"}) | {"calibration": "adaptive"}
+    return parse_study(keys | {"epochs": keys["epochs"] | epochs})
+
+
+def all_work(folder: Path | None) -> list[Work]:
+    work = []
+    for name, length in SERIES_EPOCHS.items() if folder else ():
+        epochs = {"start": "2026-01-01", "length": length, "count": 1000}
+        tuned = parse_study(WORKLOADS["sharp"].study_keys(name) | {"epochs": epochs, "expect": {}})
+        work.append(Work(name, without_hints(tuned), tuned, Sizes(events=400), folder / f"{name}.csv"))
+    if folder:
+        tuned = load_study(folder / "mobility.toml")
+        work.append(Work("mobility", without_hints(tuned), tuned, path=folder / "mobility.parquet"))
+    for name in ("sharp", "incidents", "twice-the-changes", "small", "drift", "sparse", "churn"):
+        tuned = parse_study(WORKLOADS[name].study_keys(name))
+        work.append(Work(name, without_hints(tuned), tuned))
+    endless = without_hints(tuned, count=None, horizon=tuned.epochs.count)
+    return [*work, Work(LONG_CHURN, endless, None, Sizes(users=1_827_000, epochs=5 * tuned.epochs.count))]
+
+
+def trial(work: Work, seed: int) -> tuple[Trial, float]:
+    """Return a trial, and how many users are active in an epoch."""
+    scenario = work.scenario(seed)
+    found = simulate(work.adaptive, scenario, seed)
+    if work.tuned:
+        found.series[TUNED] = simulate(work.tuned, scenario, seed, with_baselines=False).series[OURS]
+    return found, float(np.mean([scenario.active(epoch + 1) for epoch in range(len(scenario.truth))]))
+
+
+def judge(work: Work, trials: list[Trial], active: float) -> tuple[float, list[str]]:
+    """Print a row, and return the error as a multiple of the best panel's, and what was missed."""
+    scores, errors = score(trials), np.array([each.series[OURS] - each.truth for each in trials])
+    ours, means = scores.methods[OURS], {name: each.mean_error for name, each in scores.methods.items()}
+    panel = min((scores.methods[name] for name in PANELS), key=lambda each: each.mean_error)
+    steady, restless = forecast(work.adaptive.with_users(round(active))).error_range
+    others = [means.get(TUNED), min(error for name, error in means.items() if "LDP-IDS" in name), means[SPLIT]]
+    cells = [f"{each.mean_error:.4f} / {each.worst_error:.2f}" for each in (ours, panel)]
+    cells += [f"{(ratio := ours.mean_error / panel.mean_error):.2f}", *(f"{e:.4f}" if e else "" for e in others)]
+    cells += [f"{scores.coverage:.1%} / {scores.width:.3f}", f"{steady:.4f} to {restless:.3f}"]
+    print("|", " | ".join([work.name, *cells]), "|", flush=True)
+    checks = {
+        "error": ours.mean_error <= MOST_ERROR.get(work.name, 1) and ratio <= TIMES_THE_PANEL.get(work.name, np.inf),
+        "coverage": scores.coverage >= 0.92,
+        "plan's range": steady <= ours.mean_error <= restless,
+    }
+    if work.name == "sharp":
+        checks["worst epoch"] = ours.worst_error <= 0.06
+    if work.name in ("incidents", "twice-the-changes"):
+        steps = np.abs(np.diff([each.truth for each in trials], axis=1))
+        seen = np.where(steps > 1e-9, np.abs(errors[:, 1:]) < steps / 2, True).all(axis=1)
+        print(f"{work.name}: every change shows in its first epoch in {seen.mean():.0%} of trials", file=sys.stderr)
+        checks["first epoch"] = np.median(seen) == 1
+    if work.name.startswith("churn"):
+        print(f"{work.name}: bias {(bias := errors.mean()):+.4f}", file=sys.stderr)
+        checks["bias"] = abs(bias) < 0.005
+    if work.name == "churn":
+        checks["against tuned"] = ours.mean_error <= 0.8 * means[TUNED]
+    if work.name == LONG_CHURN:
+        fifths = [np.median(np.abs(part).mean(axis=1)) for part in np.array_split(errors, 5, axis=1)]
+        print(f"{work.name}: by fifth {np.round(fifths, 4)}", file=sys.stderr)
+        checks["last fifth"] = fifths[4] <= 1.25 * fifths[1]
+    return ratio, [f"{work.name} ({check})" for check, is_met in checks.items() if not is_met]
 
 
 def draw(trials: list[Trial]) -> None:
     """Draw the trial in which ldpstream's error is the median."""
     shown = sorted(trials, key=lambda each: np.abs(each.series[OURS] - each.truth).mean())[len(trials) // 2]
     figure, axes = plt.subplots(3, figsize=(8, 5.2), sharex=True, sharey=True, layout="constrained")
-    methods = ["ε split over epochs, best moving average", PANELS[2], OURS]
-    for axis, method, colour in zip(axes, methods, ["#7d8796", "#e07b00", "#2a7fd4"], strict=True):
+    for axis, method, colour in zip(axes, [SPLIT, PANELS[2], OURS], ["#7d8796", "#e07b00", "#2a7fd4"], strict=True):
         error = np.abs(shown.series[method] - shown.truth)
         axis.plot(shown.truth, color="black", linewidth=0.8, label="truth", zorder=3)
         axis.plot(shown.series[method], color=colour, linewidth=2)
@@ -52,34 +132,28 @@ def draw(trials: list[Trial]) -> None:
     figure.savefig(Path(__file__).parents[1] / "docs/comparison.png", dpi=110)
 
 
-def row(label: str, cells: list[str]) -> None:
-    print("|", " | ".join([label, *cells]), "|")
-
-
 def main() -> None:
-    names = list(WORKLOADS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("series", nargs="?", type=Path, help="the folder of real signals; without it they are left out")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    given, ratios, missed = parser.parse_args(), {}, []
+    print(
+        "| work | `adaptive` | best panel | ratio | `tuned` | LDP-IDS | ε split | coverage / width | `plan`'s range |"
+    )
+    print("| --- " * 9 + "|")
     with ProcessPoolExecutor(2) as pool:
-        trials = {name: list(pool.map(trial, [name] * SEEDS, range(SEEDS))) for name in names}
-        paper = [
-            score([each]).methods[OURS] for each in pool.map(trial, names, [0] * 7, [{"calibration": "paper"}] * 7)
-        ]
-    scores = [score(trials[name]) for name in names]
-    expected = [forecast(parse_study(WORKLOADS[name].study_keys(name))).error for name in names]
-    row("method", names)
-    row("---", ["---"] * len(names))
-    for method in scores[0].methods:
-        row(method, [f"{s.methods[method].mean_error:.4f} / {s.methods[method].worst_error:.3f}" for s in scores])
-    row("ldpstream, `paper` (one seed)", [f"{each.mean_error:.4f} / {each.worst_error:.3f}" for each in paper])
-    row("*ldpstream's forecast of its mean error*", [f"{error:.4f}" for error in expected])
-    row("*its intervals' coverage / width*", [f"{s.coverage:.1%} / {s.width:.3f}" for s in scores])
-    row("*trials in which its plan was outrun*", [str(s.outrun) for s in scores])
-    draw(trials["sharp"])
-    began = time.perf_counter()
-    trial("sharp", 0, {"users": 10**6})
-    print(f"\nOne trial of a million users over 1,024 epochs: {(seconds := time.perf_counter() - began):.0f} s")
-    missed = [name for name, *results in zip(names, scores, expected, strict=True) if not meets_targets(name, *results)]
+        for work in (work for work in all_work(given.series) if work.name in (given.only or [work.name])):
+            trials, active = zip(*pool.map(partial(trial, work), range(given.seeds)), strict=True)
+            ratios[work.name], its_misses = judge(work, list(trials), float(np.mean(active)))
+            missed += its_misses
+            if work.name == "sharp":
+                draw(list(trials))
+    if ratios.keys() >= SERIES_EPOCHS.keys():
+        print(f"\nThe six signals' median ratio: {(median := np.median([ratios[name] for name in SERIES_EPOCHS])):.2f}")
+        missed += ["the six signals (median)"] * bool(median > 1)
     print("Missed:", ", ".join(missed) or "none")
-    sys.exit(bool(missed) or seconds > 60)
+    sys.exit(bool(missed))
 
 
 if __name__ == "__main__":

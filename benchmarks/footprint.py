@@ -6,6 +6,7 @@ import tempfile
 import numpy as np
 import pyarrow as pa
 
+from ldpstream.protocol.messages import as_decisions
 from ldpstream.protocol.noise import Noise
 from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas import parse_study
@@ -30,7 +31,7 @@ def main() -> None:
     shard = Shard.of([summaries], plan)
     shard.population.ledger.estimates[:] = 1  # as at the end of a study, when everyone has something to remember
     shard.population.ledger.memory[:] = random.random(shard.population.ledger.memory.shape)
-    tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), [1], keep_reports=False)
+    tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), as_decisions([1]), keep_reports=False)
     with tempfile.TemporaryDirectory() as folder:
         store = Store(LocalFiles(), folder, plan.fingerprint)
         sizes = {

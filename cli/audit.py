@@ -46,8 +46,9 @@ def show_audit(study: Study, out: str | None, as_json: bool) -> None:
     if as_json:
         print(json.dumps(facts, indent=2))
         return
+    span = f"over all {plan.epochs:,} epochs" if study.epochs.count else "however long the study runs"
     terminal.say(
-        f"{study.name}: over all {plan.epochs:,} epochs, no user can lose more than "
+        f"{study.name}: {span}, no user can lose more than "
         f"ε = {rounded_up(losses.epsilon_spent)} of the {plan.epsilon:g} allowed."
     )
     rows = [
@@ -64,7 +65,9 @@ def show_audit(study: Study, out: str | None, as_json: bool) -> None:
     terminal.table(["role", "users", "yes votes", "estimates", "polls", "total ε"], rows, left=["role"])
     terminal.say(
         "A user has one role for life. This holds for any data, and whatever the center announces.",
-        f"Calibration: {study.calibration}. Updates provided for, the first included: {plan.updates}.",
+        "Calibration: adaptive. Roles are given out as the study goes, so the voters' share is the most that it can be."
+        if study.is_adaptive
+        else f"Calibration: {study.calibration}. Updates provided for, the first included: {plan.updates}.",
     )
     if out:
         terminal.say(

@@ -43,7 +43,8 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             *(f"{count:,} × {layout}" for layout, count in found.layouts.most_common(_MOST_ROWS)),
             f"Rows within the study: {totals.by_epoch.total():,}"
             + (f", from {span[0]} to {span[1]}." if span else "."),
-            f"Rows outside it: {totals.outside:,}. Users: {found.users:,}; the study guesses {study.users:,}.",
+            f"Rows outside it: {totals.outside:,}. Users: {found.users:,}"
+            + (f"; the study guesses {study.users:,}." if study.users else "."),
             f"Rows rejected: {totals.rejected.total():,}" + (f" ({totals.reasons})." if totals.rejected else "."),
             *[f"In {s.path}, the first is {s.example}." for s in found.sources if s.example][:3],
             f"Users whose presence in an epoch depends on a missing value: {found.exposed_users:,}."
@@ -66,7 +67,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             for e in epochs_shown
         ]
         terminal.table(["epoch", "start", "users", "events", "for each user"], rows)
-        terminal.say(f"{len(found.active):,} of {study.epochs.count:,} epochs have events.")
+        terminal.say(f"{terminal.out_of(len(found.active), study.epochs.count)} epochs have events.")
     terminal.warn(*totals.warnings(study))
     terminal.warn(*repeat_warnings(study.input, totals.by_epoch.total(), totals.by_epoch.total() / max(1, found.users)))
     if found.lookalike_ids:
@@ -74,7 +75,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             f"{found.lookalike_ids:,} user ids differ from another only in case or in leading zeros. If they are the "
             "same people, each spends ε twice: export them one way."
         )
-    terminal.warn(*turnout_warnings(found.active, study.users, study.expect.active))
+    terminal.warn(*turnout_warnings(found.active, study.terms))
     terminal.warn(*require_distinct(study.input, [], found.sources))
     require_understood(study, found.sources, proven=False)
     require_rows(study, found.sources, proven=False)

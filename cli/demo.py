@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ldpstream.analysis.demo import BAD_RELEASE, FIX, write_demo
+from ldpstream.analysis.demo import BAD_RELEASE, FIX, USERS, write_demo
 from ldpstream.analysis.report.page import write_report
 from ldpstream.cli import terminal
 from ldpstream.pipelines.batch import Request, run_batch
@@ -31,7 +31,7 @@ def show_demo(folder: Path, page: Path | None) -> None:
             interval = f"{row.low:.3f} to {row.high:.3f}"
             rows.append([str(row.epoch), f"{true:.3f}", f"{row.estimate:.3f}", interval, note])
     terminal.say(
-        f"The share of sessions that crash, on {study.users:,} devices over {len(truth)} days. "
+        f"The share of sessions that crash, on {USERS:,} devices over {len(truth)} days. "
         f"Each device spends ε = {study.epsilon:g} in all."
     )
     terminal.table(["day", "truth", "estimate", "95% interval", ""], rows, left=[""])

@@ -35,6 +35,9 @@ Key = Annotated[
 ]
 KeepReports = Annotated[bool, typer.Option("--keep-reports", help="Also publish every randomized message.")]
 Shards = Annotated[int | None, typer.Option(metavar="N", help="Process users in N groups. It changes no result.")]
+Users = Annotated[
+    int | None, typer.Option(metavar="N", min=1, max=10**12, help="Suppose N users, whatever the study says.")
+]
 KafkaConfig = Annotated[str | None, typer.Option(metavar="FILE", help="librdkafka settings, such as SASL.")]
 Phase = Annotated[
     str | None,
@@ -45,10 +48,10 @@ BeamOptions = Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]
 _WITH_BEAM_OPTIONS = {"ignore_unknown_options": True}
 
 
-def _study(path: Path) -> "Study":
+def _study(path: Path, users: int | None = None) -> "Study":
     from ldpstream.schemas import load_study
 
-    study = load_study(path)
+    study = load_study(path).with_users(users)
     terminal.warn(*study.plan().warnings)
     return study
 
@@ -304,12 +307,13 @@ def plan(
         float | None, typer.Option(metavar="ERROR", help="Say what this mean error, in the statistic's units, needs.")
     ] = None,
     as_json: AsJson = False,
+    users: Users = None,
 ) -> None:
     """Say what accuracy to expect of a study, before any data."""
     from ldpstream.cli.plan import show_plan
     from ldpstream.schemas import load_study
 
-    show_plan(load_study(study_file), target_error, as_json)
+    show_plan(load_study(study_file).with_users(users), target_error, as_json)
 
 
 @app.command()
@@ -318,17 +322,27 @@ def simulate(
     workload: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="sharp, incidents, small, drift or sparse. Default: data that fits [expect]."
+            metavar="NAME", help="sharp, incidents, small, drift, sparse or churn. Default: data that fits [expect]."
         ),
     ] = None,
     sample: Annotated[list[str] | None, typer.Option(metavar="FILE", help="Your own events. May be repeated.")] = None,
     seeds: Annotated[int, typer.Option(metavar="N", min=1, help="How many trials.")] = 5,
     as_json: AsJson = False,
+    series: Annotated[str | None, typer.Option(metavar="FILE", help="A CSV with a `rate` for each epoch.")] = None,
+    events: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=10**9, help="How many events a user has in an epoch.")
+    ] = None,
+    users: Users = None,
+    epochs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=10**6, help="How many epochs. Default: count or horizon.")
+    ] = None,
 ) -> None:
     """Compare the protocol with other ways to spend the same ε. The output is not private."""
-    from ldpstream.cli.simulate import show_simulation
+    from ldpstream.analysis.simulation.scenarios import Sizes
+    from ldpstream.cli.simulate import Data, show_simulation
 
-    show_simulation(_study(study_file), workload, sample or [], seeds, as_json)
+    data, sizes = Data(workload, sample or [], series), Sizes(events=events, epochs=epochs)
+    show_simulation(_study(study_file, users), data, sizes, seeds, as_json)
 
 
 @app.command()

@@ -16,7 +16,7 @@ _MOST_ROWS = 16
 
 def show_outcome(request: Request, outcome: Outcome) -> None:
     """Print a short table of the epochs that closed, and what became of the input."""
-    closed = outcome.estimates[outcome.closed_before :]
+    closed, count = outcome.estimates, request.study.epochs.count
     if request.is_dry:
         first, last = outcome.closed_before + 1, outcome.until
         span = "no epoch" if last < first else f"epochs {first} to {last}" if first < last else f"epoch {last}"
@@ -28,12 +28,12 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         show_estimates(request.study, rows)
         shown = f" ({len(rows)} shown)" if len(rows) < len(closed) else ""
         span = f"epochs {closed[0].epoch} to {closed[-1].epoch}" if closed[1:] else f"epoch {closed[0].epoch}"
-        terminal.say(f"Closed {span} of {request.study.epochs.count}{shown}.")
+        terminal.say(f"Closed {span}{f' of {count}' if count else ''}{shown}.")
     else:
-        terminal.say(f"No epoch was closed; {outcome.closed_before} of {request.study.epochs.count} already were.")
+        terminal.say(f"No epoch was closed; {terminal.out_of(outcome.closed_before, count)} already were.")
     name = "top.csv" if request.study.statistic.kind == "frequency" else "estimates.csv"
     terminal.say(*_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{name}")
-    if outcome.estimates and outcome.estimates[-1].status == "exhausted":
+    if outcome.is_outrun:
         terminal.warn(
             "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
         )

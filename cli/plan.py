@@ -4,39 +4,94 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
-from ldpstream.analysis.forecast import Forecast, Needs, Noticed, forecast, needs
+from ldpstream.analysis.forecast import Discovered, Forecast, Needs, Noticed, forecast, needs
 from ldpstream.cli import terminal
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.schemas.study import Study
 
+_SUPPOSED_USERS = (10_000, 100_000, 1_000_000)
+
 
 def show_plan(study: Study, target: float | None, as_json: bool) -> None:
-    """Print what to expect of a study."""
-    outlook, wanted = forecast(study), None if target is None else needs(study, target)
+    """Print what to expect of a study. If it does not say how many users it has, do so for several sizes."""
+    outlooks = {
+        users: forecast(study.with_users(users)) for users in ([study.users] if study.users else _SUPPOSED_USERS)
+    }
+    wanted = None if target is None else needs(study, target)
     if as_json:
-        roles = [asdict(role.budget) | {"epsilon": role.total} for role in audit(study.plan()).roles]
-        print(json.dumps(asdict(outlook) | {"roles": roles, "needs": wanted and asdict(wanted)}, indent=2))
+        print(json.dumps(_facts(study, outlooks) | {"needs": wanted and asdict(wanted)}, indent=2))
         return
-    terminal.say(
-        f"{study.name}: about {study.users:,} users, {study.epochs.count:,} epochs, ε = {study.epsilon:g} in all.",
-        "",
-        *_outlook(study, outlook),
-        "",
-        *_division(study),
+    size = f"about {study.users:,} users, " if study.users else ""
+    span = (
+        f"{study.epochs.count:,} epochs" if study.epochs.count else f"no end, a horizon of {study.epochs.span:,} epochs"
     )
+    terminal.say(f"{study.name}: {size}{span}, ε = {study.epsilon:g} in all.", "")
+    if study.is_adaptive:
+        _show_adaptive(study, outlooks)
+    else:
+        terminal.say(*_outlook(study, *outlooks.values()))
+    for users, outlook in outlooks.items():
+        terminal.say(*_discovery(users, outlook.discovered))
+    if all(outlook.hopeless for outlook in outlooks.values()):
+        terminal.say("This study is hopeless: its error is as large as the changes it is to show. Try --target-error.")
+    terminal.say("", *_division(study))
     if wanted:
         terminal.say("", f"For an error of {target:g}, any one of these will do:", *_needs(study, wanted))
 
 
+def _facts(study: Study, outlooks: dict[int, Forecast]) -> dict[str, object]:
+    """With several sizes, the figures are the middle one's, and the range holds them all."""
+    ranges = [end for outlook in outlooks.values() for end in outlook.error_range or ()]
+    return asdict(list(outlooks.values())[len(outlooks) // 2]) | {
+        "error_range": [min(ranges), max(ranges)] if ranges else None,
+        "sizes": [{"users": users} | asdict(outlook) for users, outlook in outlooks.items()],
+        "roles": [asdict(role.budget) | {"epsilon": role.total} for role in audit(study.plan()).roles],
+    }
+
+
+def _show_adaptive(study: Study, outlooks: dict[int, Forecast]) -> None:
+    rows = [
+        [f"{users:,}", *(f"{error:.2g}" for error in sorted([outlook.error, *(outlook.error_range or ())]))]
+        for users, outlook in outlooks.items()
+    ]
+    changes = next(iter(outlooks.values())).changes
+    terminal.say("Expect estimates to be off on average by about this much, if the signal:")
+    terminal.table(["users", "holds still", f"jumps {changes} times", "moves in every epoch"], rows)
+    if study.expect.active is None:
+        terminal.say(
+            "That supposes that all are active in every epoch. If not, count those who are, or set expect.active."
+        )
+    if not study.users:
+        terminal.say("Give --users N for a size of your own.")
+    if not study.epochs.count:
+        terminal.say("Once most users have stayed for longer than the horizon, errors and intervals grow.")
+
+
+def _discovery(users: int, found: Discovered | None) -> Iterator[str]:
+    if found is None:
+        return
+    start = f"With no dictionary and {users:,} users,"
+    if found.lasting is None:
+        yield f"{start} no share is large enough to be discovered reliably. Give a dictionary, or lower longest."
+    else:
+        at_once = f"{found.at_once:.2g}" if found.at_once else "no share is enough"
+        yield (
+            f"{start} the smallest share that can be discovered is about {found.lasting:.2g}, if it lasts from one "
+            f"change to the next (within one epoch: {at_once})."
+        )
+
+
 def _outlook(study: Study, outlook: Forecast) -> Iterator[str]:
-    if study.calibration == "paper":
+    if outlook.error_range is None:
         yield (
             f"With probability {1 - study.delta:g}, the paper's theorem bounds the error by {outlook.error:.3g}, "
             f"for up to {outlook.changes} changes."
         )
     else:
-        yield f"Expect estimates to be off by about {outlook.error:.2g} on average."
+        steady, restless = outlook.error_range
+        yield f"Expect estimates to be off by about {outlook.error:.2g} on average, if [expect] is right."
+        yield f"That ranges from {steady:.2g} for a signal that holds still to {restless:.2g} for a restless one."
         if study.setting.events_per_epoch is None:
             yield f"That supposes {GUESSED_EVENTS} events for a user in an epoch. If not, set expect.events_per_epoch."
     if outlook.noticed:
@@ -47,8 +102,6 @@ def _outlook(study: Study, outlook: Forecast) -> Iterator[str]:
         yield f"The plan provides for {outlook.updates} updates, the first included."
     elif study.calibration == "tuned":
         yield "Nobody votes, and there is no update after the first: here a fresh panel in each epoch does better."
-    if outlook.hopeless:
-        yield "This study is hopeless: its error is as large as the changes it is to show. Try --target-error."
 
 
 def _sizes(noticed: Sequence[Noticed]) -> str:
@@ -70,6 +123,8 @@ def _division(study: Study) -> Iterator[str]:
             if count
         ]
         yield f"{budget.share:6.1%} {budget.role}: spends ε = {', and '.join(parts)}."
+    if study.is_adaptive:
+        yield "Users are given these roles as the study goes, and fewer are made voters if that does not pay."
 
 
 def _needs(study: Study, wanted: Needs) -> Iterator[str]:

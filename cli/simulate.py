@@ -1,11 +1,12 @@
 """What `simulate` prints."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 
-from ldpstream.analysis.simulation.scenarios import EXPECTED, SampleScenario, workload_scenario
-from ldpstream.analysis.simulation.trials import score, simulate
+from ldpstream.analysis.simulation.scenarios import EXPECTED, SampleScenario, Sizes, series_scenario, workload_scenario
+from ldpstream.analysis.simulation.series import read_series
+from ldpstream.analysis.simulation.trials import Scenario, score, simulate
 from ldpstream.cli import terminal
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
@@ -13,29 +14,60 @@ from ldpstream.schemas.study import Study
 _NOT_PRIVATE = "This output is made from true values. It is not private: do not publish it if they are real."
 
 
-def show_simulation(study: Study, workload: str | None, sample: Sequence[str], seeds: int, as_json: bool) -> None:
+@dataclass(frozen=True)
+class Data:
+    """What to simulate on. With none of the three, it is data that fits [expect]."""
+
+    workload: str | None
+    sample: Sequence[str]
+    series: str | None
+
+
+def show_simulation(study: Study, data: Data, sizes: Sizes, seeds: int, as_json: bool) -> None:
     """Run the trials, and print every method's error."""
-    if workload and sample:
-        raise InputError("Give either --workload or --sample, not both.")
-    real, trials = SampleScenario(study, sample) if sample else None, []
+    (described, scenario_for), trials = _scenarios(study, data, sizes), []
     with terminal.progress() as progress:
         for seed in range(seeds):
             progress(f"Trial {seed + 1} of {seeds}")
-            trials.append(simulate(study, real or workload_scenario(study, workload or EXPECTED, seed), seed))
-    scores = score(trials, study.statistic.width)
+            trials.append(simulate(study, scenario := scenario_for(seed), seed))
+    scores, epochs = score(trials, study.statistic.width), len(scenario.truth)
     terminal.warn(_NOT_PRIVATE)
     if as_json:
-        print(json.dumps(asdict(scores) | {"private": False}, indent=2))
+        print(json.dumps(asdict(scores) | {"users": scenario.users, "epochs": epochs, "private": False}, indent=2))
         return
-    data = "your sample" if sample else f"the workload {workload}" if workload else "data made to fit [expect]"
     subject = "the share of one frequent item in " * (study.statistic.kind == "frequency")
-    terminal.say(f"Absolute error on {subject}{data}; the median of {seeds} trial{'s' * (seeds > 1)}:")
+    terminal.say(
+        f"Absolute error on {subject}{described}, with {scenario.users:,} users over {epochs:,} epochs; "
+        f"the median of {seeds} trial{'s' * (seeds > 1)}:"
+    )
     ranked = sorted(scores.methods.items(), key=lambda method: method[1].mean_error)
     rows = [[name, f"{each.mean_error:.4f}", f"{each.worst_error:.4f}"] for name, each in ranked]
     terminal.table(["method", "mean", "worst epoch"], rows, left=["method"])
+    provided = "" if study.is_adaptive else f" of {study.plan().updates}"
     terminal.say(
-        f"ldpstream used {scores.updates:g} of {study.plan().updates} updates. Its intervals were {scores.width:.2g} "
+        f"ldpstream used {scores.updates:g}{provided} updates. Its intervals were {scores.width:.2g} "
         f"wide on average, and held the truth in {scores.coverage:.1%} of epochs."
     )
     if scores.outrun:
-        terminal.say(f"The plan was outrun in {scores.outrun} of {seeds}: raise expect.changes, or set expect.drift.")
+        terminal.say(f'The plan was outrun in {scores.outrun} of {seeds}: try calibration = "adaptive".')
+
+
+def _scenarios(study: Study, data: Data, sizes: Sizes) -> tuple[str, Callable[[int], Scenario]]:
+    """Return words for the data, and what makes it for a seed."""
+    if sum(map(bool, vars(data).values())) > 1:
+        raise InputError("Give either --workload, --sample or --series, and not several.")
+    if data.sample:
+        if sizes.events:
+            raise InputError("--events is for made-up users. Those of --sample have their own events.")
+        real = SampleScenario(study, data.sample, sizes)
+        return "your sample", lambda seed: real
+    if data.series:
+        series = read_series(data.series)
+        if study.epochs.count not in (None, len(series)):
+            terminal.warn(
+                f"{data.series} has {len(series):,} rows, and the study {study.epochs.count:,} epochs, so the shorter "
+                f"is followed. For a fair comparison, set epochs.count = {len(series)}."
+            )
+        return "your series", lambda seed: series_scenario(study, series, seed, sizes)
+    described = f"the workload {data.workload}" if data.workload else "data made to fit [expect]"
+    return described, lambda seed: workload_scenario(study, data.workload or EXPECTED, seed, sizes)

@@ -25,7 +25,7 @@ def show_status(folder: str, as_json: bool) -> bool:
 def _show(status: Status) -> None:
     terminal.say(
         "For your eyes only: this is not private.",
-        f"{status.name}: {status.closed:,} of {status.epochs:,} epochs are closed.",
+        f"{status.name}: {terminal.out_of(status.closed, status.epochs)} epochs are closed.",
         status.waiting_for or "The study has finished.",
     )
     closed = [[str(epoch), "closed", f"{users:,}", ""] for epoch, users in status.turnout.items()]

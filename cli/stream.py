@@ -43,7 +43,7 @@ class Printer:
 
     def started(self, state: State) -> None:
         terminal.say(
-            f"Following {self._source}: {state.closed} of {self._study.epochs.count} epochs are closed. "
+            f"Following {self._source}: {terminal.out_of(state.closed, self._study.epochs.count)} epochs are closed. "
             f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
         )
         self._has_rows, self._closed, self._late_rows = state.has_rows, state.closed, state.late_rows
@@ -85,8 +85,8 @@ class Printer:
         if not self._closed:
             self._once("dictionary", Totals.of(sources if state.closed else state.pending).dictionary_warnings())
         if not self._closed and (state.closed or len(turnout) > 1):
-            self._once("turnout", turnout_warnings(turnout, study.users, study.expect.active))
-        terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.input.hold_gaps))
+            self._once("turnout", turnout_warnings(turnout, study.terms))
+        terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.hold_gaps))
         self._closed = state.closed
         if held := state.gaps.why_held(time.time()):
             self._once(held, [held])

@@ -68,3 +68,8 @@ def progress() -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task("Checking the input")
         yield lambda step: display.update(task, description=step)
+
+
+def out_of(part: int, whole: int | None) -> str:
+    """Return "3 of 10", or just "3" where there is no end."""
+    return f"{part:,} of {whole:,}" if whole else f"{part:,}"

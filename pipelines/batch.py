@@ -50,7 +50,7 @@ class Outcome:
     """What a run did. Apart from `estimates`, it is for the operator's eyes only."""
 
     estimates: list[Estimate]
-    """Every closed epoch, from the first."""
+    """The epochs that it closed."""
     closed_before: int
     until: int
     """The last epoch that is closed, or that would be but for a dry run."""
@@ -63,6 +63,8 @@ class Outcome:
     """Rows kept for a later run, by epoch."""
     held: str | None
     """Why a complete epoch stays open."""
+    is_outrun: bool = False
+    """Whether the last closed epoch has the status `exhausted`."""
 
 
 def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[..., None]) -> Outcome:
@@ -94,7 +96,8 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
             raise
         finally:
             folder.sweep(has_finished=True)
-    return replace(outcome, estimates=state.estimates)
+    is_outrun = any(row.status == "exhausted" for row in state.estimates[-1:])
+    return replace(outcome, estimates=folder.estimates_after(before.closed, state), is_outrun=is_outrun)
 
 
 def _dry_run(request: Request, folder: Folder, paths: Sequence[str], warn: Callable[..., None]) -> Outcome:
@@ -133,16 +136,16 @@ def _take(
     if not before.has_rows:
         warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
     if not before.closed:
-        warn(*turnout_warnings(state.turnout, study.users, study.expect.active))
+        warn(*turnout_warnings(state.turnout, study.terms))
     state, complete = state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
     until = max(state.closed, request.until or complete)
     if not request.inputs:
         _require_seen(state, until)
-    warn(*gap_warnings(state.turnout, range(state.closed + 1, until + 1), study.input.hold_gaps))
+    warn(*gap_warnings(state.turnout, range(state.closed + 1, until + 1), study.hold_gaps))
     if state.repeats_noise and (until > state.closed or not state.runs):
         warn(KEY_RULE)
     return state, Outcome(
-        estimates=state.estimates,
+        estimates=[],
         closed_before=before.closed,
         until=until,
         sources=fresh,

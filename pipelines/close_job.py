@@ -11,7 +11,8 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.launch import run_job
 from ldpstream.storage.closing import Closing, stored_shard
 from ldpstream.storage.state.state import State
-from ldpstream.transforms.bounded.stages import Answered, AnswerStored, FindUpdates
+from ldpstream.transforms.bounded.search import MOST_SHARDS_HELD, FindDecisionsAtOnce
+from ldpstream.transforms.bounded.stages import Answered, AnswerStored, FindDecisions
 from ldpstream.transforms.job import Job
 from ldpstream.transforms.shards import Order
 
@@ -29,15 +30,15 @@ class CloseJob:
     def run(self, options: PipelineOptions, progress: Callable[[str], None]) -> State:
         """Return the state in which those epochs are closed."""
         closing, store = self.job.closing(self.state, self.until), self.job.folder.store_for(self.state.runs)
-        while closing.updates_left(self.state.plan) > _STAGES_PER_JOB:
+        while closing.shards > MOST_SHARDS_HELD and closing.decisions_left(self.state.plan) > _STAGES_PER_JOB:
             (closing,) = run_job(options, store, Closing, partial(self._search, closing=closing))
-            progress(f"Found {len(closing.updates)} updates so far")
+            progress(f"Looked at epochs through {closing.settled}")
         (answered,) = run_job(options, store, Answered, partial(self.build, closing=closing))
-        return self.job.closer.closed(self.state, store, answered.written, answered.closing.updates, self.until)
+        return self.job.closer.closed(self.state, store, answered.written, answered.closing.decisions, self.until)
 
     def build(self, pipeline: beam.Pipeline, closing: Closing) -> Any:
-        """Add the job that finds the remaining updates and has the users answer."""
-        return self._decided(pipeline, closing, closing.updates_left(self.state.plan)) | AnswerStored(
+        """Add the job that finds the remaining decisions and has the users answer."""
+        return self._decided(pipeline, closing, closing.decisions_left(self.state.plan)) | AnswerStored(
             self.job.study.epochs
         )
 
@@ -50,4 +51,6 @@ class CloseJob:
         order = pipeline | "Start" >> beam.Create(
             [Order(state.plan, closing, stored, job.keep_reports)], reshuffle=False
         )
-        return (order,) | FindUpdates(state.plan, job.study.epochs, len(closing.updates), stages)
+        if closing.shards <= MOST_SHARDS_HELD:
+            return (order,) | FindDecisionsAtOnce()
+        return (order,) | FindDecisions(state.plan, job.study.epochs, closing.standing.updates, stages)

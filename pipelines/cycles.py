@@ -92,7 +92,7 @@ class Cycles:
     @property
     def last_epoch(self) -> int:
         """The epoch after which the stream stops."""
-        return self.until or self.study.epochs.count
+        return self.until or self.study.epochs.last
 
     def requests(self, state: State) -> list[ReadRequest]:
         """Return a request for each partition."""
@@ -153,7 +153,7 @@ class Cycles:
         """Send the sink every closed epoch at least once."""
         if self.sink is None or state.closed in self._announced:
             return
-        if rows := state.estimates[int(self.folder.note(_ANNOUNCED)) :]:
+        if rows := self.folder.estimates_after(int(self.folder.note(_ANNOUNCED)), state):
             self.sink.send([(str(row.epoch), estimate_json(row, state.plan.fingerprint)) for row in rows])
             self.folder.write(_ANNOUNCED, str(state.closed).encode())
         self._announced.add(state.closed)
@@ -176,7 +176,7 @@ class Cycles:
             lag = max(0, round(now - (end + self.policy.lateness).timestamp()))
         return {
             "closed_epochs": state.closed,
-            "updates_left": state.plan.updates - len(state.updates),
+            "updates_left": state.plan.updates - state.bulletin.updates,
             "lag_seconds": lag,
         }
 
@@ -191,8 +191,8 @@ class Cycles:
             # No later event will ever come to vouch for the last epoch.
             if self.until and (epochs.rounds or policy.due(epochs, now) >= self.until):
                 return self.until
-            if state.complete_through(epochs, datetime.fromtimestamp(now, UTC) - policy.lateness) == epochs.count:
-                return epochs.count
+            if state.complete_through(epochs, datetime.fromtimestamp(now, UTC) - policy.lateness) == epochs.last:
+                return epochs.last
         return through
 
     def _compacted(self, state: State) -> State:

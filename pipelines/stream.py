@@ -74,7 +74,7 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
                     after = CloseJob(cycles.job, after, until).run(options, lambda step: None)
                 state = cycles.commit(state, after, results)
                 listener.read([source for result in results for source in result.sources], state)
-                listener.closed(state.estimates[before.closed :])
+                listener.closed(cycles.folder.estimates_after(before.closed, state))
                 cycles.acknowledge(results)
             cycles.announce(state)
             if state.closed >= cycles.last_epoch:
@@ -114,7 +114,7 @@ def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Li
             if read_progress(folder).commits > state.runs:
                 state, busy_at = folder.refreshed(), time.time()
             listener.read([], state)
-            listener.closed(state.estimates[before.closed :])
+            listener.closed(cycles.folder.estimates_after(before.closed, state))
             for problem in folder.text(PROBLEMS).splitlines():
                 listener.troubled(problem)
     finally:

@@ -125,7 +125,7 @@ def run_tally(
     clock: Callable[[], float] = time.time,
 ) -> None:
     """Return when the study's last epoch is closed."""
-    study.epochs.require_clock()
+    study.require_fit_for_devices()
     try:
         topic.partitions()
     except Unreachable as error:

@@ -14,6 +14,7 @@ from ldpstream.protocol.noise import TICKS
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.parts.polls import Poll
 from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.roles import Budget, Cohorts, Everyone
 
 
@@ -21,7 +22,7 @@ class Spending(Protocol):
     """The parts of a plan that cost privacy."""
 
     @property
-    def roles(self) -> Everyone | Cohorts: ...
+    def roles(self) -> Everyone | Cohorts | Reserve: ...
     @property
     def vote(self) -> VoteRandomizer: ...
     @property

@@ -1,12 +1,40 @@
 """What users and the center say to each other. All of it may be published."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Ints
+
+STRATA = 256
+"""From a reserve, an estimate message is its value times this, plus the stratum of its chance of being called."""
+TURN_CLASSES = 32
+"""A user's k-th active epoch is in class ⌊log2 k⌋."""
+RESERVE_UNITS = 2**24
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The chances with which users are called from the reserve. Each is that of a user who has not been called."""
+
+    next_review: int
+    """The epoch in which it is revised, unless an update comes first."""
+    usual_gap: float = 1.0
+    """Epochs from one of a user's turns to the next."""
+    pace: float = 1.0
+    """At 1, a user's chance is spread evenly over the turns that it has left."""
+    burst: float = 0.0
+    """Added to the pace, before the epoch `burst_end`."""
+    burst_end: int = 0
+    attrition: tuple[float, ...] = ()
+    """A chance that is added in each turn class, because its users may not come back."""
+    voters_since: int = 0
+    """The epoch in which the present voters were recruited, or 0 if there are none."""
+    voter_hazard: float = 0.0
+    voter_turns: int = 1
+    """Only users who have had this many turns are recruited."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +46,13 @@ class Bulletin:
     """How many updates there have been."""
     last_update: int = 0
     """The epoch of the latest (the paper's f(t)), or 0."""
+    schedule: Schedule | None = None
+    """Where there is a reserve, from the first update on."""
+
+    @property
+    def anchored_at(self) -> int:
+        """The epoch that the present voters compare their values with, or 0."""
+        return self.schedule.voters_since if self.schedule else self.last_update
 
     @property
     def is_update(self) -> bool:
@@ -26,7 +61,12 @@ class Bulletin:
 
     def with_update(self) -> "Bulletin":
         """Return the bulletin that declares this epoch an update."""
-        return Bulletin(self.epoch, self.updates + 1, self.epoch)
+        return replace(self, updates=self.updates + 1, last_update=self.epoch)
+
+
+def as_decisions(updates: Sequence[int]) -> tuple[Bulletin, ...]:
+    """Return the decisions of a study with no schedule, given the epochs that were updates."""
+    return tuple(Bulletin(epoch, number, epoch) for number, epoch in enumerate(updates, start=1))
 
 
 @dataclass(frozen=True)
@@ -94,6 +134,37 @@ class Counts:
         return int(self.times[self.values == value].sum())
 
 
+def _by_class() -> Ints:
+    return np.zeros(TURN_CLASSES, np.int64)
+
+
+@dataclass(frozen=True)
+class Turns:
+    """Sums over an epoch's active users, where there is a reserve. They follow from taking part alone."""
+
+    users: Ints = field(default_factory=_by_class)
+    """In each turn class, as are the next four."""
+    entering: Ints = field(default_factory=_by_class)
+    """Those for whom it is the first turn of the class."""
+    earlier_turns: Ints = field(default_factory=_by_class)
+    ages: Ints = field(default_factory=_by_class)
+    """Epochs since their first turns."""
+    reserve: Ints = field(default_factory=_by_class)
+    """Their chances of not having been called, in RESERVE_UNITS."""
+    strata: Ints = field(default_factory=lambda: np.zeros(STRATA, np.int64))
+    """How many had each chance of being called."""
+
+    @property
+    def packed(self) -> Ints:
+        """All the sums, in one array."""
+        return np.concatenate([getattr(self, part.name) for part in fields(self)])
+
+    @classmethod
+    def unpacked(cls, packed: Ints) -> "Turns":
+        """Return the sums that were packed."""
+        return cls(*np.split(packed, np.arange(TURN_CLASSES, len(packed) - STRATA + 1, TURN_CLASSES)))
+
+
 @dataclass(frozen=True)
 class Tally:
     """All that the center learns in an epoch. Tallies of disjoint users add, in any order."""
@@ -103,13 +174,16 @@ class Tally:
     """How many users took part, which the guarantee does not hide."""
     votes: Counts = field(default_factory=Counts)
     estimates: Counts = field(default_factory=Counts)
+    turns: Turns | None = None
 
     @classmethod
     def sum(cls, parts: Sequence["Tally"]) -> "Tally":
         """Add the tallies of one epoch."""
+        turns = [part.turns.packed for part in parts if part.turns]
         return cls(
             max((part.epoch for part in parts), default=0),
             sum(part.active for part in parts),
             Counts.sum([part.votes for part in parts]),
             Counts.sum([part.estimates for part in parts]),
+            Turns.unpacked(np.sum(turns, axis=0)) if turns else None,
         )

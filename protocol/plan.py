@@ -6,9 +6,10 @@ from ldpstream.protocol.accountant import audit
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.parts.local_tests import HeavyThreshTest, ThreshTest, WindowTest
-from ldpstream.protocol.parts.models import FilterModel, LastUpdateModel, Listing
+from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel, Listing
 from ldpstream.protocol.parts.polls import Poll
 from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
 
@@ -42,6 +43,8 @@ class Setting:
     tolerance: float = 0.0
     polls: int = 0
     items: ItemSetting | None = None
+    has_end: bool = True
+    """If not, `epochs` is the horizon."""
 
     @property
     def listing(self) -> Listing | None:
@@ -56,19 +59,25 @@ class Plan:
     fingerprint: str
     epsilon: float
     epochs: int
+    """The last epoch. A study with no end has one that it will never reach."""
     updates: int
     """The most updates that the center will call, the first included."""
-    roles: Everyone | Cohorts
+    roles: Everyone | Cohorts | Reserve
     ladder: ThreshTest | HeavyThreshTest | WindowTest
     """The local test, under the name that stored plans have for it."""
     vote: VoteRandomizer
     trigger: HoeffdingTrigger | BinomialTrigger
     estimate: MeanRandomizer | HadamardRandomizer | ProjectionRandomizer
-    model: LastUpdateModel | FilterModel
+    model: LastUpdateModel | FilterModel | AdaptiveModel
     listing: Listing | None = None
     """Set in a study of frequencies."""
     poll: Poll | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def horizon(self) -> int:
+        """How many epochs a user's ε is meant to last."""
+        return self.roles.horizon if isinstance(self.roles, Reserve) else self.epochs
 
     def poll_in(self, epoch: int) -> Poll | None:
         """Return the poll, if this epoch's votes carry one."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Setting
@@ -149,16 +150,19 @@ def require_rows(study: Study, sources: Sequence[InputCounts], *, proven: bool) 
     if not proven and not totals.listed:
         raise InputError(f"No row has an item of the dictionary, so ε would be spent for nothing. {_DICTIONARY}")
     if not totals.by_epoch and (totals.outside or not proven):
-        first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.count + 1))
+        first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.last + 1))
+        span = f"from {first} up to {end}" if study.epochs.count else f"from {first} on"
         raise InputError(
-            f"The input has no usable row within the study, which runs from {first} up to {end}; it has "
+            f"The input has no usable row within the study, which runs {span}; it has "
             f"{totals.outside:,} outside the study. Check [epochs], and how times are written (input.time_unit)."
         )
 
 
-def turnout_warnings(turnout: Mapping[int, int], users: int, active: float | None) -> list[str]:
+def turnout_warnings(turnout: Mapping[int, int], terms: Mapping[str, Any]) -> list[str]:
     """Return what to say if the fullest epoch has far more or fewer users than the study's guesses give."""
-    seen, expected = max(turnout.values(), default=0), users * (active or Setting.active)
+    if terms.get("calibration") == "adaptive":
+        return []
+    seen, expected = max(turnout.values(), default=0), terms["users"] * terms.get("expect.active", Setting.active)
     if not seen or expected / _FAR <= seen <= expected * _FAR:
         return []
     effect = "Errors will be far larger than planned" if seen < expected else "Errors will be larger than they need be"

@@ -6,12 +6,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Self
 
-import numpy as np
-
-from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import as_text
 from ldpstream.readers.columns import Chunk
+from ldpstream.readers.epoch_numbers import rows_by_epoch
 from ldpstream.readers.event_sample import EventSample
 from ldpstream.readers.summaries import MALFORMED, Summary, rejected_rows
 from ldpstream.readers.turnout import Turnout
@@ -54,8 +52,8 @@ class InputCounts:
         self._add(
             InputCounts(
                 self.path,
-                rows=_counted(summary.epochs),
-                dated=_counted(summary.dated),
+                rows=rows_by_epoch(summary.epochs),
+                dated=rows_by_epoch(summary.dated),
                 turnout=summary.turnout,
                 passed=summary.passed,
                 events=summary.events,
@@ -95,9 +93,3 @@ def _first_row(chunk: Chunk) -> str:
     """The first two columns are the user and the time."""
     cells = [as_text(column.combine_chunks()).to_pylist() for column in chunk.table[:1].columns[:2]]
     return hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16] if len(chunk.table) else ""
-
-
-def _counted(epochs: Ints) -> dict[int, int]:
-    counts = np.bincount(epochs)
-    present = np.flatnonzero(counts)
-    return dict(zip(present.tolist(), counts[present].tolist(), strict=True))

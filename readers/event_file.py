@@ -5,8 +5,8 @@ import operator
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from functools import reduce
 from typing import IO, Protocol
 
@@ -136,19 +136,27 @@ class EventFile:
 
 def sample_of(files: ReadableFiles, path: str) -> pa.Table:
     """Return a file's first rows, with all its columns."""
+    with closing(all_columns(files, path, is_events=True)) as chunks:
+        return next(chunk.table for chunk in chunks if len(chunk.table))
+
+
+def all_columns(files: ReadableFiles, path: str, *, is_events: bool) -> Generator[Chunk, None, None]:
+    """Yield a file's rows, with no study to say how they are written. A file with none is refused."""
+    has_rows = False
     with _naming_damage(path), files.open(path) as stored:
         for file, _ in members(stored):
             with _hiding_a_key(file, path, must_show_columns=False):
                 reader = _reader(file, Input(), {})
                 names = {name: name for name in reader.columns() or () if name}
-                if len(names) < 3 and names:
+                if is_events and 0 < len(names) < 3:
                     raise InputError(
                         f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value."
                     )
                 for chunk in reader.chunks(names, WHOLE) if names else ():
-                    if len(chunk.table):
-                        return chunk.table
-    raise InputError(f"{path} has no rows. Give a file that has some.")
+                    has_rows |= len(chunk.table) > 0
+                    yield chunk
+    if not has_rows:
+        raise InputError(f"{path} has no rows. Give a file that has some.")
 
 
 def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str]) -> Reader:

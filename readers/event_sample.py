@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.hashing.mixing import mix
+from ldpstream.readers.epoch_numbers import counted_epochs
 
 _KEPT = 256
 _KEY_BITS = 46
+_EPOCHS_AT_ONCE = 1 << 62 - _KEY_BITS
 _DAY = 86_400 * 10**6
 _ENTRY = np.dtype([("key", "<i8"), ("rows", "<u4")])
 TIME_OF_DAY = 0xFF
@@ -36,13 +38,18 @@ class EventSample:
     @classmethod
     def of(cls, epochs: Ints, id_hashes: Ints, moments: Ints, closed: int) -> "EventSample":
         """Return the sample of some rows, given the 64-bit hash of each one's user."""
+        present = counted_epochs(epochs)[0]
+        if len(present) and present[-1] - present[0] >= _EPOCHS_AT_ONCE:
+            blocks = (epochs - present[0]) // _EPOCHS_AT_ONCE
+            parts = (blocks == block for block in np.unique(blocks))
+            return cls.total(cls.of(epochs[part], id_hashes[part], moments[part], closed) for part in parts)
+        first = int(present[0]) if len(present) else 0
         keys = mix(id_hashes + moments) & (1 << _KEY_BITS) - 1 - TIME_OF_DAY | moments % _DAY % 251
-        keys |= epochs.astype(np.int64) << _KEY_BITS
+        keys |= epochs.astype(np.int64) - first << _KEY_BITS
         keys.sort()
         firsts = np.flatnonzero(np.diff(keys, prepend=-1))
         keys, rows = keys[firsts], np.diff(firsts, append=len(keys))
-        present = np.flatnonzero(np.bincount(epochs))
-        starts, ends = keys.searchsorted([present << _KEY_BITS, present + 1 << _KEY_BITS])
+        starts, ends = keys.searchsorted([present - first << _KEY_BITS, present - first + 1 << _KEY_BITS])
         spans = zip(present.tolist(), map(slice, starts, ends), strict=True)
         return cls({epoch: _packed(keys[span], rows[span]) for epoch, span in spans if epoch > closed})
 
@@ -89,5 +96,5 @@ def _unpacked(sketch: str) -> Entries:
 
 def _packed(keys: Ints, rows: Ints) -> str:
     entries = np.empty(min(len(keys), _KEPT), _ENTRY)
-    entries["key"], entries["rows"] = keys[:_KEPT], rows[:_KEPT]
+    entries["key"], entries["rows"] = keys[:_KEPT] & (1 << _KEY_BITS) - 1, rows[:_KEPT]
     return base64.b64encode(entries.tobytes()).decode()

@@ -98,7 +98,8 @@ class Summarizer:
         self._lateness = lateness
         self.study = study
         self._encoder = ItemEncoder(study.statistic.dictionary)
-        self._edges = np.array(study.epochs.edges)
+        self._edges = study.epochs.edges
+        self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
 
     def summarize(self, table: pa.Table, conventions: Conventions | None = None, closed: int = 0) -> Summary:
@@ -180,8 +181,8 @@ class Summarizer:
         return np.where(np.isin(values, sentinels), np.nan, values)
 
     def _epochs_of(self, moments: Ints) -> Ints:
-        if self.study.epochs.is_calendar:
-            return self._edges.searchsorted(moments, side="right")
+        if self._calendar is not None:
+            return self._calendar.searchsorted(moments, side="right")
         return np.asarray((moments - self._edges[0]) // (self._edges[1] - self._edges[0]) + 1)
 
     def _passed(self, moments: Ints, users: Ints, hashes: Ints, closed: int) -> Turnout:

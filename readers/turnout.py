@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.hashing.mixing import mix
+from ldpstream.readers.epoch_numbers import counted_epochs
 
 _KEPT = 512
 """Counts below this are exact, and larger ones have a standard error of 4.4%."""
@@ -34,7 +35,7 @@ class Turnout:
         pairs = epochs.astype(np.int64) << 32 | id_hashes >> 32 & _HASHES - 1
         pairs.sort()
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
-        present = np.flatnonzero(np.bincount(epochs))
+        present = counted_epochs(epochs)[0]
         starts, ends = pairs.searchsorted([present << 32, present + 1 << 32])
         return cls({int(e): _packed(pairs[start:end]) for e, start, end in zip(present, starts, ends, strict=True)})
 

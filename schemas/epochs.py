@@ -3,6 +3,7 @@
 import math
 import re
 from bisect import bisect_right
+from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from typing import Annotated, Any, Self
@@ -15,6 +16,9 @@ from ldpstream.schemas.fields import Section, TimeZone, Whole
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _DAY = timedelta(days=1)
+_CENTURY = 36_525 * _DAY
+_MOST_EPOCHS, _MOST_ROUNDS = 10**9, 10**12
+_ORIGIN, _TICK = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 
 
 def parse_duration(text: str) -> timedelta | None:
@@ -39,7 +43,8 @@ class Epochs(Section):
     length: timedelta | str | None = None
     """A string is a number of months, such as "3mo"."""
     rounds: Annotated[Whole, Field(ge=1)] | None = None
-    count: Annotated[Whole, Field(ge=1, le=100_000)]
+    count: Annotated[Whole, Field(ge=1, le=100_000)] | None = None
+    horizon: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
 
     @field_validator("start", mode="before")
     @classmethod
@@ -67,16 +72,39 @@ class Epochs(Section):
         given = [part is not None for part in (self.start, self.length, self.rounds)]
         if given not in ([True, True, False], [False, False, True]) or (self.rounds and self.timezone):
             raise ValueError("needs either start and length, or rounds")
+        if (self.count is None) == (self.horizon is None):
+            raise ValueError('needs either count or, for a study with no end and calibration = "adaptive", horizon')
         if isinstance(self.length, str) and self._local_start.day > 28:
             raise ValueError("are months, so start should be on a day that every month has")
         try:
-            fits = self.rounds is None or self.rounds * self.count <= 10**12
-            self.start_of(self.count + 1)
+            fits = self.rounds is None or self.rounds * self.last <= _MOST_ROUNDS
+            self.start_of(self.last + 1)
         except (OverflowError, ValueError):
             fits = False
         if not fits:
-            raise ValueError("must end before the year 10000, or within 10^12 rounds; lower count")
+            raise ValueError("must end before the year 10000, or within 10^12 rounds; lower count or horizon")
         return self
+
+    @property
+    def span(self) -> int:
+        """The count, or else the horizon."""
+        return self.count or self.horizon or 0
+
+    @property
+    def last(self) -> int:
+        """The last epoch. A study with no end has room for a century, or for a billion epochs."""
+        if self.count:
+            return self.count
+        if isinstance(self.length, timedelta):
+            room = _CENTURY // self.length
+        else:
+            room = 1200 // int(self.length.removesuffix("mo")) if self.length else _MOST_ROUNDS // (self.rounds or 1)
+        return max(self.span + 1, min(room, _MOST_EPOCHS))
+
+    @property
+    def in_a_day(self) -> float | None:
+        """How many epochs a day has, unless they are rounds or months."""
+        return _DAY / self.length if isinstance(self.length, timedelta) else None
 
     @property
     def _local_start(self) -> datetime:
@@ -92,8 +120,8 @@ class Epochs(Section):
 
     def checked(self, epoch: int, name: str) -> int:
         """Return an epoch that a user gave under this name, if the study has it."""
-        if not 1 <= epoch <= self.count:
-            raise InputError(f"{name} should be an epoch from 1 to {self.count}, not {epoch}.")
+        if not 1 <= epoch <= self.last:
+            raise InputError(f"{name} should be an epoch from 1 to {self.last}, not {epoch}.")
         return epoch
 
     def start_of(self, epoch: int) -> datetime | int:
@@ -106,31 +134,32 @@ class Epochs(Section):
         return self._local_start.replace(year=self._local_start.year + years, month=month + 1).astimezone(UTC)
 
     @property
-    def edges(self) -> tuple[int, ...]:
+    def edges(self) -> Sequence[int]:
         """Where each epoch starts and the last one ends, in Unix microseconds or in rounds."""
-        return _edges(self)
+        if self.is_calendar:
+            return _calendar_edges(self)
+        first, second = _moment(self.start_of(1)), _moment(self.start_of(2))
+        return range(first, second + self.last * (second - first), second - first)
 
     @property
     def shortest(self) -> timedelta:
         """The length of the shortest epoch. Rounds have none."""
-        return timedelta(microseconds=0 if self.rounds else min(map(int.__sub__, self.edges[1:], self.edges)))
-
-    def require_clock(self) -> None:
-        """Refuse rounds, for devices, which go by the clock."""
-        if self.rounds:
-            raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
+        edges = self.edges if self.is_calendar else self.edges[:2]
+        return timedelta(microseconds=0 if self.rounds else min(map(int.__sub__, edges[1:], edges)))
 
     def last_ended(self, seconds: float) -> int:
         """Return the last epoch that has ended by a Unix time. Rounds have no clock, so it holds none of them back."""
-        return self.count if self.rounds else max(0, self.at(seconds) - 1)
+        return self.last if self.rounds else max(0, self.at(seconds) - 1)
 
     def at(self, seconds: float) -> int:
-        """Return the epoch at a Unix time: 0 before the study, and count + 1 after it."""
+        """Return the epoch at a Unix time: 0 before the study, and last + 1 after it."""
         return bisect_right(self.edges, math.floor(seconds * 10**6))
 
 
 @lru_cache(maxsize=8)
-def _edges(epochs: Epochs) -> tuple[int, ...]:
-    starts = map(epochs.start_of, range(1, epochs.count + 2))
-    origin, tick = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
-    return tuple((start - origin) // tick if isinstance(start, datetime) else start for start in starts)
+def _calendar_edges(epochs: Epochs) -> tuple[int, ...]:
+    return tuple(_moment(epochs.start_of(epoch)) for epoch in range(1, epochs.last + 2))
+
+
+def _moment(start: datetime | int) -> int:
+    return (start - _ORIGIN) // _TICK if isinstance(start, datetime) else start

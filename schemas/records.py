@@ -4,19 +4,21 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
 from functools import cache
 from importlib.resources import files
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, TypeAlias
 
 import fastavro
 
 from ldpstream.protocol.center.readings import Leader, Level, Reading, Status, within_range
 from ldpstream.protocol.messages import Tally
+from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.study import Study
 
 FORMAT_VERSION = 1
+SchemaName: TypeAlias = Literal["estimate", "oracle", "weighted_oracle", "report"]
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ def oracle_records(tallies: Iterable[Tally]) -> Iterator[dict[str, Any]]:
                 "epoch": tally.epoch,
                 "values": tally.estimates.values.tolist(),
                 "times": tally.estimates.times.tolist(),
-            }
+            } | ({"strata": tally.turns.strata.tolist()} if tally.turns else {})
 
 
 def estimates_avro(estimates: Iterable[Estimate], fingerprint: str) -> bytes:
@@ -158,17 +160,22 @@ def _record(row: Estimate) -> dict[str, Any]:
     return asdict(row) | {"start": start_text(row.start)}
 
 
+def from_record(record: Any, epochs: Epochs) -> Estimate:
+    """Return the row that a record of estimates.avro was made from."""
+    row, poll = Estimate(**{field.name: record[field.name] for field in fields(Estimate)}), record["voters_with_budget"]
+    top = tuple(Leader(**leader) for leader in record["top"])
+    return replace(row, start=epochs.start_of(row.epoch), top=top, voters_with_budget=poll and Share(**poll))
+
+
 def stamp(fingerprint: str) -> dict[str, Any]:
     """Return the fields that every stored record carries."""
     return {"format_version": FORMAT_VERSION, "fingerprint": fingerprint}
 
 
-def write_avro(
-    file: IO[bytes], name: Literal["estimate", "oracle", "report"], records: Iterable[dict[str, Any]], fingerprint: str
-) -> None:
+def write_avro(file: IO[bytes], name: SchemaName, records: Iterable[dict[str, Any]], fingerprint: str) -> None:
     """Write records under a published schema. The same records always give the same bytes."""
-    fields = stamp(fingerprint)
-    stamped = (fields | record for record in records)
+    own = stamp(fingerprint)
+    stamped = (own | record for record in records)
     fastavro.writer(file, avro_schema(name), stamped, codec="deflate", sync_marker=bytes.fromhex(fingerprint))
 
 

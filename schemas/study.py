@@ -10,12 +10,14 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
 from ldpstream.schemas.epochs import Epochs, parse_duration
 from ldpstream.schemas.fields import Encoding, Flag, Name, Number, Section, Share, TimeZone, Whole
 
 _MOST_ITEMS = 4_000_000
+_USUAL_HOLD, _MOST_HELD_EPOCHS = timedelta(days=3), 72
 
 
 class Input(Section):
@@ -157,8 +159,8 @@ class Study(Section):
 
     name: Name
     epsilon: Annotated[Number, Field(gt=0)]
-    users: Annotated[Whole, Field(ge=1)]
-    calibration: Literal["tuned", "paper"] = "tuned"
+    users: Annotated[Whole, Field(ge=1)] | None = None
+    calibration: Literal["tuned", "paper", "adaptive"] = "tuned"
     delta: Annotated[Number, Field(gt=0, lt=1)] = 0.05
     tolerance: Annotated[Number, Field(ge=0, lt=0.5)] = 0.0
     polls: Annotated[Whole, Field(ge=0, le=1000)] = 0
@@ -166,6 +168,16 @@ class Study(Section):
     input: Input = Input()
     statistic: Statistic
     expect: Expect = Expect()
+
+    @model_validator(mode="after")
+    def _keys_fit_calibration(self) -> Self:
+        if self.is_adaptive and self.polls:
+            raise ValueError('polls does not go with calibration = "adaptive", which replaces voters as they wear out')
+        if not self.is_adaptive and self.users is None:
+            raise ValueError('users is missing. Give it, or set calibration = "adaptive", which needs no guesses')
+        if not self.is_adaptive and self.epochs.horizon:
+            raise ValueError('epochs.horizon needs calibration = "adaptive". Set that, or give epochs.count instead')
+        return self
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
@@ -179,6 +191,34 @@ class Study(Section):
         if (self.expect.smallest_change or 1) <= self.tolerance:
             raise ValueError("expect.smallest_change should be above tolerance, below which changes are ignored")
         return self
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether users are divided as the study goes."""
+        return self.calibration == "adaptive"
+
+    @property
+    def hold_gaps(self) -> timedelta | None:
+        """How long an empty or thin epoch is waited for. An adaptive study waits unless it is told not to."""
+        if self.input.hold_gaps is not None or not self.is_adaptive:
+            return self.input.hold_gaps
+        length = self.epochs.length
+        return min(_USUAL_HOLD, _MOST_HELD_EPOCHS * length) if isinstance(length, timedelta) else _USUAL_HOLD
+
+    @property
+    def noise_label(self) -> bytes:
+        """Mixed into an adaptive study's noise, so that one key does not give the same draws for other columns."""
+        read = [self.columns, self.input.header, self.input.fill]
+        return hashlib.sha256(json.dumps(read, sort_keys=True).encode()).digest() if self.is_adaptive else b""
+
+    def require_fit_for_devices(self) -> None:
+        """Refuse a study that devices cannot take part in."""
+        if self.epochs.rounds:
+            raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
+        if self.is_adaptive:
+            raise InputError(
+                'Devices cannot follow calibration = "adaptive". Use "tuned", with users and epochs.count.'
+            )
 
     @property
     def columns(self) -> dict[str, str]:
@@ -200,6 +240,10 @@ class Study(Section):
     def with_canonical_ids(self, is_canonical: bool) -> "Study":
         """Return the study with input.canonical_ids settled."""
         return self.model_copy(update={"input": self.input.model_copy(update={"canonical_ids": is_canonical})})
+
+    def with_users(self, users: int | None) -> "Study":
+        """Return the study with another number of users, if one is given."""
+        return self.model_copy(update={"users": users}) if users else self
 
     @property
     def terms(self) -> dict[str, object]:
@@ -228,17 +272,20 @@ class Study(Section):
         if self.epochs.rounds:
             guesses.setdefault("events_per_epoch", self.epochs.rounds)
         guesses.setdefault("smallest_change", max(Setting.smallest_change, 2 * self.tolerance))
-        guesses |= {"tolerance": self.tolerance, "polls": self.polls}
+        guesses |= {"tolerance": self.tolerance, "polls": self.polls, "has_end": self.epochs.count is not None}
         guesses.setdefault("smallest_group", 1 / guesses.get("groups", 1))
         if (statistic := self.statistic).kind == "frequency":
             size = len(statistic.dictionary) if statistic.dictionary else None
             guesses["items"] = ItemSetting(size, statistic.longest, statistic.top)
-        return Setting(self.fingerprint, self.epsilon, self.users, self.epochs.count, self.delta, **guesses)
+        return Setting(self.fingerprint, self.epsilon, self.users or 0, self.epochs.span, self.delta, **guesses)
 
     def plan(self) -> Plan:
         """Return the protocol's parameters for this study."""
-        from ldpstream.protocol.calibrations import paper, tuned  # they need SciPy, and a device's stored plan does not
+        # They need SciPy, and a device's stored plan does not.
+        from ldpstream.protocol.calibrations import adaptive, paper, tuned
 
+        if self.is_adaptive:
+            return adaptive.calibrate(self.setting, self.epochs.last, self.epochs.in_a_day)
         calibrate = paper.calibrate if self.calibration == "paper" else tuned.calibrate
         return calibrate(self.setting)
 

@@ -16,13 +16,14 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
-from ldpstream.schemas.records import estimates_avro, estimates_csv, top_csv
+from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
 from ldpstream.storage.keys import GivenKey, Keyring, NoiseKey, key_check
+from ldpstream.storage.state.archive import TOP
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State, decode_state, encode_state
-from ldpstream.storage.tables.store import Store
+from ldpstream.storage.tables.store import Store, Stored
 
 STATE = "private/state.json"
 _KEY = "private/key"
@@ -64,7 +65,7 @@ class Folder:
 
     def noise_key(self, state: State) -> NoiseKey:
         """Return the key for one attempt to close epochs. Only the attempt that is committed becomes public."""
-        return NoiseKey.for_closing(self._key_file(state), repeats_noise=state.repeats_noise)
+        return NoiseKey.for_closing(self._key_file(state), self._study.noise_label, repeats_noise=state.repeats_noise)
 
     def _key_file(self, state: State) -> str:
         return state.key_file or self.path(_KEY)
@@ -95,7 +96,7 @@ class Folder:
             self.swap(_KEY, None, secrets.token_bytes(KEY_BYTES))  # one that is there may be in use by another run
         check = key_check(keyring(key.place if key else self.path(_KEY))) if keyring else ""
         repeats_noise = key is not None and key.repeats_noise
-        identity = Identity.new(self._study.input, repeats_noise=repeats_noise)
+        identity = Identity.new(self._study, repeats_noise=repeats_noise)
         return State(self._study.terms, plan, check, key.place if key else None, repeats_noise, identity)
 
     def store_for(self, commits: int) -> Store:
@@ -170,13 +171,33 @@ class Folder:
         if self._published != state.closed:
             statistic = self._study.statistic
             self.put(f"public/{PUBLIC_STUDY}", PublicStudy(state.terms, state.plan, statistic.dictionary).encode())
-            if statistic.kind == "frequency":
-                self.put("public/top.csv", top_csv(state.estimates))
-            self.put("public/estimates.avro", estimates_avro(state.estimates, state.plan.fingerprint))
-            self.put("public/estimates.csv", estimates_csv(state.estimates))
+            for name, content in self._public_files(state).items():
+                if name != TOP or statistic.kind == "frequency":
+                    self.put(f"public/{name}", content)
             self._published = state.closed
             if (latest := self.state()) and latest.closed > state.closed:
                 self.publish(latest)  # this may have written over what a later commit had published
+
+    def estimates_after(self, epoch: int, state: State) -> list[Estimate]:
+        """Return the rows of a committed state's closed epochs after one."""
+        if epoch >= state.archive.epochs:
+            return state.estimates[epoch - state.archive.epochs :]
+        try:
+            return state.archive.rows(self._study.epochs, self.store)[epoch:] + state.estimates
+        except (InputError, FileNotFoundError):
+            return self.estimates_after(epoch, self._successor(state))[: state.closed - epoch]
+
+    def _public_files(self, state: State) -> dict[str, bytes]:
+        try:
+            return state.archive.public_files(state.estimates, self.store)
+        except (InputError, FileNotFoundError):
+            return self._public_files(self._successor(state))
+
+    def _successor(self, state: State) -> State:
+        """Return the later state whose commit has swept this one's archive away. If there is none, it is damaged."""
+        if (latest := self.refreshed()).archive == state.archive:
+            raise self.store.damaged(state.archive.file or Stored(""))
+        return latest
 
     def _deliver(self, state: State) -> None:
         if self._delivered != state.runs:

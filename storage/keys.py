@@ -36,12 +36,12 @@ class NoiseKey:
 
     place: str
     nonce: str
-    """In hex. It is empty where noise is meant to repeat."""
+    """In hex: the study's label and, unless noise is meant to repeat, random bytes."""
 
     @classmethod
-    def for_closing(cls, place: str, *, repeats_noise: bool) -> "NoiseKey":
+    def for_closing(cls, place: str, label: bytes, *, repeats_noise: bool) -> "NoiseKey":
         """Return a key whose draws have never been made before, unless they are meant to repeat."""
-        return cls(place, "" if repeats_noise else secrets.token_hex(KEY_BYTES))
+        return cls(place, label.hex() + ("" if repeats_noise else secrets.token_hex(KEY_BYTES)))
 
     def noise(self, keyring: Keyring, fingerprint: str) -> Noise:
         """Fetch the key, and return its draws."""

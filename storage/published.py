@@ -11,7 +11,7 @@ import fastavro
 import numpy as np
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Counts, Tally
+from ldpstream.protocol.messages import Counts, Tally, Turns
 from ldpstream.readers.event_file import DAMAGE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.records import FORMAT_VERSION
@@ -39,19 +39,16 @@ class Published:
 
     def tallies(self) -> list[Tally]:
         """Return the tally of every closed epoch. Only a study of frequencies publishes its estimate messages."""
-        reports = {
-            record["epoch"]: Counts(np.array(record["values"], np.int64), np.array(record["times"], np.int64))
-            for path in sorted(self.folder.glob("oracles/*.avro"))
-            for record in self._records(path)
-        }
+        records = {r["epoch"]: r for path in sorted(self.folder.glob("oracles/*.avro")) for r in self._records(path)}
         tallies = []
         for row in self.estimates:
-            counts = reports.get(row["epoch"], Counts())
+            record = records.get(row["epoch"], {})
+            counts = Counts(*(np.array(record.get(part, ()), np.int64) for part in ("values", "times")))
+            turns = Turns(strata=np.array(record["strata"], np.int64)) if "strata" in record else None
             if self.public_study.plan.listing and counts.total != row["reports"]:
                 raise InputError(f"{self.folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
-            tallies.append(
-                Tally(row["epoch"], row["active"], Counts.of_dense([row["votes"] - row["ones"], row["ones"]]), counts)
-            )
+            votes = Counts.of_dense([row["votes"] - row["ones"], row["ones"]])
+            tallies.append(Tally(row["epoch"], row["active"], votes, counts, turns))
         return tallies
 
     def _records(self, path: Path) -> Iterator[dict[str, Any]]:

@@ -30,14 +30,15 @@ class Status:
     """What `ldpstream status` shows."""
 
     name: str
-    epochs: int
+    epochs: int | None
+    """None if the study has no end."""
     closed: int
     finished: bool
     waiting_for: str | None
     """What holds the next epoch open."""
     open_epochs: list[OpenEpoch]
     turnout: dict[int, int]
-    """About how many users each closed epoch had."""
+    """About how many users each closed epoch had. An adaptive study keeps only the latest."""
     files_taken: int
     open_files: list[str]
     withdrawn_files: list[str]
@@ -55,7 +56,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
     state = decode_state(found.content, path)
     terms = state.terms
     epochs = _epochs(terms)
-    finished, rows = state.closed == epochs.count, state.rows_by_open_epoch
+    finished, rows = state.closed == epochs.last, state.rows_by_open_epoch
     held = state.gaps.why_held(now.timestamp())
     reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")
     problems = [*filter(None, [held]), *(reported.content.decode(errors="replace").splitlines() if reported else [])]
@@ -71,7 +72,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         open_files=[source.path for source in state.open_files],
         withdrawn_files=list(state.withdrawn),
         late_rows=state.late_rows,
-        warnings=turnout_warnings(state.turnout, terms["users"], terms.get("expect.active")),
+        warnings=turnout_warnings(state.turnout, terms),
         problems=[] if finished else problems + _faults(state, epochs, now),
     )
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import apache_beam as beam
 
+from ldpstream.protocol.center.bulletins import Bulletins
 from ldpstream.protocol.center.global_update import next_update
 from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
 from ldpstream.storage.closing import Closing
 
@@ -44,9 +46,16 @@ class SumTallies(beam.CombineFn):
 
 
 def decide(closing: Closing, tallies: Sequence[Tally], plan: Plan) -> Closing:
-    """GlobalUpdate: return the closing with the next update that the votes call for, or as decided if there is none."""
-    update = next_update(plan, closing.updates, tallies)
-    if update is None:
+    """GlobalUpdate: return the closing with the next decision that the messages call for, or as decided if none."""
+    memory = None
+    if isinstance(plan.roles, Reserve):
+        bulletins = Bulletins(plan)
+        bulletins.recall(closing.bulletins)
+        bulletins.catch_up(tallies, closing.settled)
+        decision, memory = bulletins.next_decision(tallies, closing.until), bulletins.memory()
+    else:
+        decision = next_update(plan, closing.standing, tallies)
+    if decision is None:
         return closing.as_decided()
-    extended = replace(closing, updates=(*closing.updates, update))
-    return replace(extended, is_decided=not extended.updates_left(plan))
+    extended = replace(closing, decisions=(*closing.decisions, decision), bulletins=memory, is_decided=False)
+    return extended if extended.decisions_left(plan) else extended.as_decided()

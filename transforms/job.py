@@ -35,10 +35,11 @@ class Job:
 
     def closing(self, state: State, until: int, step: int = 0) -> Closing:
         """Return a new attempt, with noise of its own, to close the epochs through `until`."""
-        updates = state.updates_through(until)
+        key, decisions = self.folder.noise_key(state), state.decisions_through(until)
         shards = self.shards or shards_to_close(self.study, state, until, self.keep_reports)
-        closing = Closing(self.folder.noise_key(state), shards, state.closed, until, updates, False, state.runs, step)
-        return closing.as_decided() if not updates or not closing.updates_left(state.plan) else closing
+        closing = Closing(key, shards, state.closed, until, decisions, False, state.runs, step, state.bulletins)
+        has_users = bool(decisions) or any(epoch <= until for epoch in state.rows_by_open_epoch)
+        return closing if has_users and closing.decisions_left(state.plan) else closing.as_decided()
 
 
 @lru_cache(maxsize=8)

@@ -22,12 +22,12 @@ from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 
 Users: TypeAlias = Shard | Population
-"""All of a shard's users, or only those who vote."""
+"""A shard, or as much of it as the search for a decision needs."""
 
 
 @dataclass(frozen=True)
 class Order:
-    """Tells one shard to vote or, once the updates are decided, to answer."""
+    """Tells one shard to vote or, once all decisions are known, to answer."""
 
     plan: Plan
     closing: Closing
@@ -50,22 +50,34 @@ class ShardResult:
     closing: Closing
     tallies: list[Tally] = field(default_factory=list)
     written: list[Written] = field(default_factory=list)
+    users: Population | None = None
+    """Where there is a reserve, the users as they stood at the last decision, for the search for the next."""
 
 
 def vote(number: int, users: Users, order: Order) -> ShardResult:
-    """Let the voters vote as if the last known update were the last. Before the first, count who is active."""
+    """Send messages as if the last known decision were the last. Before the first, count who is active."""
     closing, plan = order.closing, order.plan
     population = users.population if isinstance(users, Shard) else users
-    if not closing.updates:
-        return ShardResult(number, closing, [Tally(epoch, 1) for epoch in population.history.active_epochs()[:1]])
-    voters, noise = population.voters(plan, len(closing.updates)), closing.key.noise(fetch_key, plan.fingerprint)
-    return ShardResult(number, closing, list(voters.foresee(plan, noise, closing.updates)))
+    if not closing.decisions:
+        first = [Tally(epoch, len(population.history.at(epoch))) for epoch in population.history.active_epochs()[:1]]
+        return ShardResult(number, closing, first, users=population)
+    noise, schedule = closing.key.noise(fetch_key, plan.fingerprint), closing.standing.schedule
+    if schedule is None:
+        voters = population.voters(plan, closing.standing)
+        return ShardResult(number, closing, list(voters.foresee(plan, noise, closing.decisions)))
+    population = population.copy()  # Beam forbids changing an element
+    past = population.between(closing.closed, closing.settled).answer(plan, noise, closing.decisions)
+    tallies = [exchange.tally() for exchange in past if exchange.votes.epoch == closing.settled]
+    foreseen = population.between(closing.settled, schedule.next_review).copy().answer(plan, noise, closing.decisions)
+    tallies += [exchange.tally() for exchange in foreseen]
+    return ShardResult(number, closing, tallies, users=population.between(closing.settled, closing.until))
 
 
 def answer(number: int, users: Shard, order: Order) -> tuple[ShardResult, Shard]:
     """Send the real messages, which repeat the votes' draws on the same data. Also return the spent users."""
     closing, noise = order.closing, order.closing.key.noise(fetch_key, order.plan.fingerprint)
-    tallies, spent, sent = users.answer(order.plan, noise, closing.updates, order.keep_reports)
+    due = replace(users, population=users.population.between(closing.closed, closing.until))
+    tallies, spent, sent = due.answer(order.plan, noise, closing.decisions, order.keep_reports)
     return ShardResult(number, closing, tallies, write_shard(order.stored, spent, sent) if order.stored else []), spent
 
 

@@ -5,18 +5,22 @@ import os
 import secrets
 import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
+from ldpstream.protocol.center.bulletins import decisions_left
 from ldpstream.protocol.center.center import Center, conclude
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
+from ldpstream.protocol.plan import Plan
+from ldpstream.readers.epoch_numbers import rows_by_epoch
 from ldpstream.readers.summaries import LATE, Summarizer, through
 from ldpstream.schemas.epochs import duration_flag
 from ldpstream.schemas.records import Estimate, to_estimate
@@ -24,12 +28,14 @@ from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import Closing
 from ldpstream.storage.keys import GivenKey, NoiseKey
 from ldpstream.storage.progress import restart_progress
+from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.shards import check_shards, shards_for
+from ldpstream.storage.tables.shards import Shard, check_shards, shards_for
 from ldpstream.transforms.beam_files import fetch_key, given_key, locate
 from ldpstream.transforms.bounded.resume import ResumeFolder
-from ldpstream.transforms.bounded.stages import MOST_STAGES, AnswerEpochs, FindUpdates
+from ldpstream.transforms.bounded.search import MOST_SHARDS_HELD, FindDecisionsAtOnce
+from ldpstream.transforms.bounded.stages import MOST_STAGES, AnswerEpochs, FindDecisions
 from ldpstream.transforms.hints import Collection, Transform
 from ldpstream.transforms.job import Job
 from ldpstream.transforms.shards import Order, ShardUsers
@@ -63,8 +69,9 @@ class _Track(Transform):
         key_file: The same, but its noise repeats, and so do the results. Never let one key meet other values for
             an epoch, whether from other rows or from other settings under [input]: that reveals true values.
         until: The last epoch to estimate. The default is the study's last; but for bounded events with `out`, it is
-            the last that they show to be complete.
-        shards: How many groups users are processed in. It changes no result.
+            the last that they show to be complete, and with neither `out` nor an end, the last that they reach.
+        shards: How many groups users are processed in. It changes no result. With up to 16, an adaptive study's
+            decisions are looked for by one worker, so give more for a replay of more than a gigabyte of sums.
         keep_reports: With `out`, also publish every randomized message.
         rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
         late: The same, for rows whose epoch was already closed. With `out`, rows that no transform is given for are
@@ -95,12 +102,12 @@ class _Track(Transform):
             raise InputError("keep_reports needs a folder to keep them in. Give out=DIR.")
         self._study, self._plan, self._key = study, study.plan(), given_key(key_file, secret_file)
         self._until = None if until is None else study.epochs.checked(until, "until")
-        self._last = self._until or study.epochs.count
+        self._last = self._until or study.epochs.last
         self._shards = None if shards is None else check_shards(shards)
         self._lateness, self._outputs = _lateness(allowed_lateness), {REJECTED: rejected, LATE: late}
         self._job = None if out is None else Job(study, locate(out), keep_reports, self._shards)
         if out is None:
-            self._stages(min(self._plan.updates, self._last))
+            self._search(self._plan, 0, 0, self._shards)
         for warning in self._plan.warnings:
             warnings.warn(warning, stacklevel=2)
 
@@ -118,17 +125,23 @@ class _Track(Transform):
 
     def _in_memory(self, tables: Collection) -> Any:
         key, plan, last = self._key or GivenKey(_temporary_key(), repeats_noise=False), self._plan, self._last
-        identity = Identity.new(self._study.input, repeats_noise=key.repeats_noise)
+        identity = Identity.new(self._study, repeats_noise=key.repeats_noise)
         study = self._study.with_canonical_ids(identity.is_canonical)
-        shards = self._shards or shards_for(study.users * last, study.users)
+        shards = self._shards or shards_for((study.users or 0) * min(last, plan.horizon), study.users or 0)
         summaries = tables | "Summarize" >> beam.FlatMap(summarize, Summarizer(study)).with_outputs(
             REJECTED, main="sums"
         )
         self._pass_on({REJECTED: summaries[REJECTED]})
         users = summaries.sums | "Until" >> beam.Map(through, last) | ShardUsers(plan, shards)
-        closing = Closing(NoiseKey.for_closing(key.place, repeats_noise=key.repeats_noise), shards, 0, last)
+        closing = Closing(
+            NoiseKey.for_closing(key.place, study.noise_label, repeats_noise=key.repeats_noise), shards, 0, last
+        )
         first = tables.pipeline | "Start" >> beam.Create([Order(plan, closing)], reshuffle=False)
-        order = (first, users) | FindUpdates(plan, study.epochs, 0, closing.updates_left(plan))
+        if not (self._until or study.epochs.count):
+            turnouts = beam.pvalue.AsList(users | "Turnout" >> beam.MapTuple(_turnout))
+            first = first | "Last epoch" >> beam.Map(_through_last_rows, turnouts, study)
+        found = (first, users) | self._search(plan, 0, 0, shards)
+        order = found | "Check" >> beam.Map(_require_decided)
         tallies, _ = (order, users) | AnswerEpochs(study.epochs)
         return order | "Center" >> beam.FlatMap(_estimates, beam.pvalue.AsList(tallies), study)
 
@@ -139,15 +152,16 @@ class _Track(Transform):
         return replace(job, study=job.study.with_canonical_ids(state.identity.is_canonical)), state
 
     def _resumed(self, tables: Collection, job: Job, state: State) -> Any:
-        stages = self._stages(min(state.plan.updates - len(state.updates), max(0, self._last - state.closed)))
+        # With fixed roles, a study's first update needs no vote.
+        search = self._search(state.plan, max(1, state.bulletin.updates), state.closed, self._shards)
         summarizer, store = Summarizer(job.study, timedelta()), job.folder.store_for(state.runs)
         summarized = beam.FlatMap(summarize_into, summarizer, store, state.frozen_through)
         records = tables | "Summarize" >> summarized.with_outputs(REJECTED, LATE, main="records")
         self._pass_on({tag: records[tag] for tag in self._outputs}, job)
-        return records.records | ResumeFolder(job, state, self._until, stages)
+        return records.records | ResumeFolder(job, state, self._until, search)
 
     def _followed(self, tables: Collection, job: Job, state: State) -> Any:
-        job = replace(job, shards=job.shards or shards_for(2 * job.study.users, job.study.users))
+        job = replace(job, shards=job.shards or shards_for(2 * (job.study.users or 0), job.study.users or 0))
         estimates, rejected, late = tables | FollowWatermark(job, state.closed, self._lateness, self._last)
         self._pass_on({REJECTED: rejected, LATE: late}, job)
         return estimates
@@ -159,14 +173,17 @@ class _Track(Transform):
             elif job:
                 _ = collection | f"Keep {tag}" >> beam.ParDo(KeepRows(job))
 
-    @staticmethod
-    def _stages(stages: int) -> int:
-        if stages > MOST_STAGES:
+    def _search(self, plan: Plan, updates: int, closed: int, shards: int | None) -> Transform:
+        """An adaptive study seldom needs all the decisions that it may, so it is not refused beforehand."""
+        if self._study.is_adaptive and (shards or 0) <= MOST_SHARDS_HELD:
+            return FindDecisionsAtOnce()
+        stages = decisions_left(plan, updates, self._last - closed)
+        if stages > MOST_STAGES and not self._study.is_adaptive:
             raise InputError(
                 f"This study may need {stages} updates, and one Beam graph holds {MOST_STAGES}. "
                 "Use `ldpstream run`, which loops over several jobs."
             )
-        return stages
+        return FindDecisions(plan, self._study.epochs, updates, min(stages, MOST_STAGES))
 
 
 class TrackMean(_Track):
@@ -188,9 +205,27 @@ def _lateness(given: timedelta | float | str) -> timedelta:
     return timedelta(seconds=seconds)
 
 
+def _turnout(_: int, shard: Shard) -> dict[int, int]:
+    return rows_by_epoch(shard.population.history.epochs)
+
+
+def _through_last_rows(order: Order, turnouts: list[dict[int, int]], study: Study) -> Order:
+    last = last_reached(study.epochs, sum(map(Counter, turnouts), Counter[int]()), datetime.now(UTC))
+    return replace(order, closing=replace(order.closing, until=last))
+
+
+def _require_decided(order: Order) -> Order:
+    if not order.closing.is_decided:
+        raise InputError(
+            f"One Beam graph holds {MOST_STAGES} decisions, which reach epoch {order.closing.settled}. "
+            "Give out=DIR to go on from there, or use `ldpstream run`, which loops over several jobs."
+        )
+    return order
+
+
 def _estimates(order: Order, tallies: list[Tally], study: Study) -> Iterator[Estimate]:
     center = Center(order.plan, study.statistic.dictionary)
-    for reading in conclude(center, tallies, order.closing.updates, order.closing.until):
+    for reading in conclude(center, tallies, order.closing.decisions, order.closing.until):
         yield to_estimate(study, reading)
 
 

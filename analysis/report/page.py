@@ -14,6 +14,7 @@ from ldpstream.analysis.report.charts import SIZE, Frame, Series
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.center.global_update import bar
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.storage.published import Published
 
 _MOST_LEADERS = 8
@@ -58,6 +59,8 @@ def _page(published: Published) -> str:
         name=terms["name"],
         kind=terms["statistic.kind"],
         plan=plan,
+        count=terms.get("epochs.count"),
+        is_adaptive=terms.get("calibration") == "adaptive",
         rows=rows,
         latest=next((row for row in reversed(rows) if row["status"] != "no-data"), None),
         updates=[row["epoch"] for row in rows if row["updated"]],
@@ -91,6 +94,7 @@ def _charts(published: Published, is_share: bool) -> Iterator[_Chart]:
             "threshold": [min(1, bar(plan.trigger, row["votes"])) if row["votes"] else None for row in rows],
         }
         yield _Chart("Votes", caption, lines, is_share=True)
+    if any(row["votes"] for row in rows) and not isinstance(plan.roles, Reserve):
         left = [(plan.updates - spent) / plan.updates for spent in accumulate(row["updated"] for row in rows)]
         lines = {"updates left": left}
         if plan.poll:

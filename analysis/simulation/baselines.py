@@ -87,3 +87,22 @@ def memoized(truth: Floats, users: float, epsilon: float, random: np.random.Gene
         np.r_[0, responses(0 * each + bit, each, epsilon, random).cumsum()] / len(each) for bit in (1, 0)
     )
     return np.asarray(np.interp(truth, edges, if_one + if_zero[-1] - if_zero))
+
+
+def ldp_ids(truth: Floats, users: Floats, variance: float, random: np.random.Generator, *, absorbs: bool) -> Floats:
+    """LDP-IDS (Ren et al. 2022) with the whole study as its window: population absorption, or else distribution.
+
+    Half of the users measure, an even share in each epoch, how far the last release is off. If that is more than a
+    new one would be, the other half pays for it: with half of those who are left, or with the shares of the epochs
+    that were skipped, after which as many more are. `users` is how many are active in each epoch.
+    """
+    share, unspent, paid_through, release, series = 0.5 / len(truth), 0.5, 0.0, 0.0, np.zeros(len(truth))
+    for epoch, (level, active) in enumerate(zip(truth.tolist(), np.maximum(users, 1).tolist(), strict=True), start=1):
+        noise = variance / (share * active)
+        distance = (random.normal(level, math.sqrt(noise)) - release) ** 2 - noise
+        offered = share * (epoch - paid_through) if absorbs else unspent / 2
+        if offered * active >= 1 and distance > variance / (offered * active):
+            release = random.normal(level, math.sqrt(variance / (offered * active)))
+            unspent, paid_through = unspent - offered, epoch + round(offered / share) - 1
+        series[epoch - 1] = release
+    return series

@@ -37,9 +37,14 @@ class ItemUsers:
         """Return about how many are active in an epoch."""
         return max(1, round(self.users * self._active))
 
-    def draw(self, epoch: int, users: Ints) -> Activity:
+    def present(self, epoch: int) -> Ints:
+        """Return who is."""
+        return np.flatnonzero(self._random.random(self.users) < self._active)
+
+    def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:
         """Return the activity of those among `users` who are active."""
-        owners = np.repeat(users[self._random.random(len(users)) < self._active], self._events)
+        present = users if are_present else users[self._random.random(len(users)) < self._active]
+        owners = np.repeat(present, self._events)
         chosen = np.repeat(
             np.arange(len(self._encoded.keys)), self._random.multinomial(len(owners), self._shares(epoch))
         )

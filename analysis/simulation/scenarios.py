@@ -1,24 +1,28 @@
 """Crowds for a simulation: a named workload at a study's size, or the user's own events."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from functools import cached_property
 
 import numpy as np
 
 from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
 from ldpstream.analysis.simulation.trials import Scenario
-from ldpstream.analysis.simulation.workloads import WORKLOADS, RateUsers, expected
+from ldpstream.analysis.simulation.workloads import WORKLOADS, RateUsers, Workload, expected, following
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import OTHER, ItemEncoder, Items
-from ldpstream.protocol.user.activity import Activity
+from ldpstream.protocol.user.activity import Activity, History
 from ldpstream.protocol.user.histograms import Histograms
+from ldpstream.readers.epoch_numbers import rows_by_epoch
 from ldpstream.readers.event_file import EventFile
 from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.tables.shards import Shard
 
 EXPECTED = "expected"
@@ -26,21 +30,50 @@ _MOST_USERS = 20_000_000
 _BACKGROUND_ITEMS = 1000
 
 
-def workload_scenario(study: Study, name: str, seed: int) -> Scenario:
+@dataclass(frozen=True)
+class Sizes:
+    """What a simulation is told beside the study. None leaves it to the study, and then to the workload."""
+
+    users: int | None = None
+    events: float | None = None
+    epochs: int | None = None
+
+    def users_in(self, study: Study, default: int) -> int:
+        """Return the number of users."""
+        if (users := self.users or study.users or default) > _MOST_USERS:
+            raise InputError(f"A simulation holds at most {_MOST_USERS:,} users. Lower users, or use `ldpstream plan`.")
+        return users
+
+    def epochs_in(self, study: Study) -> int:
+        """Return the number of epochs."""
+        return study.epochs.checked(self.epochs or study.epochs.span, "--epochs")
+
+
+def workload_scenario(study: Study, name: str, seed: int, sizes: Sizes | None = None) -> Scenario:
     """Return a workload with the study's users, epochs and events."""
-    setting, names = study.setting, [EXPECTED, *WORKLOADS]
+    sizes, names = sizes or Sizes(), [EXPECTED, *WORKLOADS]
     if name not in names:
         raise InputError(f"There is no workload {name!r}.{did_you_mean(name, names)} They are: {', '.join(names)}.")
-    workload = expected(setting) if name == EXPECTED else WORKLOADS[name]
-    events = setting.events_per_epoch or (GUESSED_EVENTS if name == EXPECTED else workload.events)
-    population = workload.population(seed, _users(study), setting.epochs, events, setting.active)
-    return _ItemScenario(study, population, max(1, round(events)), seed) if setting.items else population
+    workload = replace(expected(study.setting), events=GUESSED_EVENTS) if name == EXPECTED else WORKLOADS[name]
+    return _scenario(study, workload, seed, sizes, sizes.epochs_in(study))
 
 
-def _users(study: Study) -> int:
-    if study.users > _MOST_USERS:
-        raise InputError(f"A simulation holds at most {_MOST_USERS:,} users. Lower users, or use `ldpstream plan`.")
-    return study.users
+def series_scenario(study: Study, series: Floats, seed: int, sizes: Sizes) -> Scenario:
+    """Return users who follow a signal, for as long as both it and the study last."""
+    return _scenario(study, following(series), seed, sizes, min(len(series), sizes.epochs or study.epochs.last))
+
+
+def _scenario(study: Study, workload: Workload, seed: int, sizes: Sizes, epochs: int) -> Scenario:
+    setting = study.setting
+    events = sizes.events or setting.events_per_epoch or workload.events
+    population = workload.population(seed, sizes.users_in(study, workload.users), epochs, events, setting.active)
+    if not setting.items:
+        return population
+    if not isinstance(population, RateUsers):
+        raise InputError(
+            "The workload churn is for a rate or a mean. Choose another, or give your events with --sample."
+        )
+    return _ItemScenario(study, population, max(1, round(events)), seed)
 
 
 class _ItemScenario(ItemUsers):
@@ -68,14 +101,17 @@ class SampleScenario:
 
     changes = None
 
-    def __init__(self, study: Study, paths: Sequence[str]) -> None:
+    def __init__(self, study: Study, paths: Sequence[str], sizes: Sizes | None = None) -> None:
+        sizes = sizes or Sizes()
         summarizer, files = Summarizer(study), [EventFile(LocalFiles(), path, study) for path in paths]
         tables = [summary.table for file in files for _, summary in file.summaries(summarizer)]
         if not sum(map(len, tables)):
             raise InputError("The sample has no usable row within the study. Check [input] and [epochs].")
         sample = Shard.of(tables, study.plan())
-        self._history, self._real, self._epochs = sample.population.history, len(sample.ids), study.epochs.count
-        self.users = max(self._real, _users(study))
+        history, self._real = sample.population.history, len(sample.ids)
+        self._epochs = sizes.epochs_in(study) if sizes.epochs or study.epochs.count else _last_reached(study, history)
+        self._history = history.between(0, self._epochs)
+        self.users = max(self._real, sizes.users_in(study, self._real))
         self._copies = np.bincount(np.arange(self.users) % self._real)
 
     @cached_property
@@ -103,10 +139,19 @@ class SampleScenario:
         """Return how many are active in an epoch."""
         return int(self._copies[self._history.at(epoch).users].sum())
 
-    def draw(self, epoch: int, users: Ints) -> Activity:
+    def present(self, epoch: int) -> Ints:
+        """Return who is."""
+        everyone = (np.arange(0, self.users, self._real)[:, None] + self._history.at(epoch).users).ravel()
+        return np.asarray(everyone[everyone < self.users])
+
+    def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:
         """Return the activity of those among `users` who are active."""
         real = self._history.at(epoch)
         places = real.users.searchsorted(users % self._real)
         present = np.append(real.users, -1)[places] == users % self._real
         chosen = real.where(places[present])
         return Activity(users[present], chosen.events, chosen.values)
+
+
+def _last_reached(study: Study, history: History) -> int:
+    return last_reached(study.epochs, rows_by_epoch(history.epochs), datetime.now(UTC))

@@ -10,6 +10,7 @@ import numpy as np
 from ldpstream.analysis.simulation import baselines
 from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, digests_of, noise_of, run_protocol
 from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.calibrations.adaptive import design_of
 from ldpstream.protocol.calibrations.tuned import Design
 from ldpstream.protocol.center.center import oracle_for
 from ldpstream.protocol.center.global_update import GlobalUpdate
@@ -77,14 +78,14 @@ class Scores:
     trials: int
 
 
-def simulate(study: Study, scenario: Scenario, seed: int) -> Trial:
+def simulate(study: Study, scenario: Scenario, seed: int, *, with_baselines: bool = True) -> Trial:
     """Return one trial."""
     plan = study.plan()
-    readings = list(run_protocol(plan, scenario, seed, study.statistic.dictionary))
+    readings = list(run_protocol(plan, scenario, seed, study.statistic.dictionary, len(scenario.truth)))
     estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scenario.watched))).T)
     return Trial(
         scenario.truth,
-        {OURS: estimate} | dict(_baselines(study, scenario, seed)),
+        {OURS: estimate} | dict(_baselines(study, scenario, seed) if with_baselines else ()),
         low,
         high,
         updates=[reading.epoch for reading in readings if reading.updated],
@@ -125,17 +126,17 @@ def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> It
 
 
 def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[str, Floats]]:
-    truth, epochs, design = scenario.truth, np.arange(1, study.epochs.count + 1), Design.of(study.setting)
+    truth, epochs, design = scenario.truth, np.arange(1, len(scenario.truth) + 1), design_of(study.setting)
     values, reports = _sampled(design, scenario, epochs, seed)
     yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
     yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)
     yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.report_variance), truth)
+    active = np.array([scenario.active(int(epoch)) for epoch in epochs], float)
+    level, random = baselines.latest(truth, active), np.random.default_rng([seed, 5])
+    for name, absorbs in (("LDP-IDS, population distribution", False), ("LDP-IDS, population absorption", True)):
+        yield name, np.clip(baselines.ldp_ids(level, active, design.report_variance, random, absorbs=absorbs), 0, 1)
     if scenario.watched is None:
-        random, active = (
-            np.random.default_rng([seed, 2]),
-            np.array([scenario.active(int(epoch)) for epoch in epochs], float),
-        )
-        level = baselines.latest(truth, active)
+        random = np.random.default_rng([seed, 2])
         split = baselines.responses(level, active, study.epsilon / len(epochs), random)
         yield (
             "ε split over epochs, best moving average",

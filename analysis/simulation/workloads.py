@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ldpstream.analysis.simulation.churn import ChurningUsers
 from ldpstream.protocol.arrays import Floats, Ints
-from ldpstream.protocol.calibrations.tuned import GUESSED_DRIFT, Design
+from ldpstream.protocol.calibrations.adaptive import design_of
+from ldpstream.protocol.calibrations.tuned import GUESSED_DRIFT
 from ldpstream.protocol.plan import Setting
 from ldpstream.protocol.user.activity import Activity
 
@@ -21,7 +23,7 @@ class RateUsers:
     watched = None
 
     def __init__(self, rates: Floats, users: int, events: float, active: float, spread: float, seed: int) -> None:
-        self.users = users
+        self.users, self._everyone = users, np.arange(users)
         self._rates, self._events, self._active = rates, events, active
         self._random = np.random.default_rng([seed, 1])
         self._offsets = self._random.normal(0, spread, users)
@@ -47,11 +49,19 @@ class RateUsers:
         """Return about how many are active in an epoch."""
         return max(1, round(self.users * self._active * (1 - np.exp(-self._events) * self._is_uneven)))
 
-    def draw(self, epoch: int, users: Ints) -> Activity:
+    def present(self, epoch: int) -> Ints:
+        """Return who is."""
+        if self.active(epoch) == self.users:
+            return self._everyone
+        return np.flatnonzero(self._random.random(self.users) < self.active(epoch) / self.users)
+
+    def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:
         """Return the activity of those among `users` who are active."""
         random = self._random
         events = random.poisson(self._events, len(users)) if self._is_uneven else np.full(len(users), int(self._events))
-        present = events > 0 if self._active == 1 else (events > 0) & (random.random(len(users)) < self._active)
+        events = np.maximum(events, are_present)
+        is_sure = are_present or self._active == 1
+        present = events > 0 if is_sure else (events > 0) & (random.random(len(users)) < self._active)
         users, events = users[present], events[present]
         rates = np.clip(self._rates[epoch - 1, users % len(_START)] + self._offsets[users], 0, 1)
         return Activity(users, events.astype(np.float64), random.binomial(events, rates) / events)
@@ -103,10 +113,16 @@ class Workload:
     events: float = 400
     spread: float = 0.0
     """The standard deviation of users' own offsets. Such users also differ in their numbers of events."""
+    has_churn: bool = False
 
-    def population(self, seed: int, users: int, epochs: int, events: float, active: float = 1.0) -> RateUsers:
-        """Return users of this shape, at any size."""
-        return RateUsers(self.rates(np.random.default_rng(seed), epochs), users, events, active, self.spread, seed)
+    def population(
+        self, seed: int, users: int, epochs: int, events: float, active: float = 1.0
+    ) -> RateUsers | ChurningUsers:
+        """Return users of this shape, at any size. With churn, who is active follows from it."""
+        rates = self.rates(np.random.default_rng(seed), epochs)
+        if self.has_churn:
+            return ChurningUsers(rates, users, events, seed)
+        return RateUsers(rates, users, events, active, self.spread, seed)
 
     def study_keys(self, name: str) -> dict[str, Any]:
         """Return the keys of its standard study."""
@@ -117,7 +133,7 @@ class Workload:
 
 def expected(setting: Setting) -> Workload:
     """Return a workload that does what a study's `[expect]` says: steps, and drift as a random walk."""
-    design = Design.of(setting)
+    design = design_of(setting)
 
     def rates(random: np.random.Generator, epochs: int) -> Floats:
         steps = _steps(random, epochs, design.changes, (design.sizes.min(), design.sizes.max()), lone=0)
@@ -125,6 +141,11 @@ def expected(setting: Setting) -> Workload:
         return np.asarray(np.clip(steps + wander, 0, 1))
 
     return Workload(rates, {})
+
+
+def following(series: Floats) -> Workload:
+    """Return a workload in which every user has the same rate, given for each epoch."""
+    return Workload(lambda random, epochs: np.tile(series[:epochs, None], len(_START)), {}, epochs=len(series))
 
 
 _SHARP = {"changes": 6, "smallest_change": 0.075, "groups": 3}
@@ -136,4 +157,5 @@ WORKLOADS = {
     "sparse": Workload(_sharp, _SHARP, events=5, spread=0.08),
     "twice-the-changes": Workload(lambda random, epochs: _sharp(random, epochs, 12), _SHARP),
     "unannounced-drift": Workload(_drift, _SHARP),
+    "churn": Workload(_sharp, _SHARP | {"active": 0.025}, users=1_468_000, epochs=365, events=20, has_churn=True),
 }

@@ -16,7 +16,7 @@ def is_called(device: Device, notice: Notice) -> bool:
     """Return whether the bulletin asks this device to vote, to estimate or to take an anchor. Anyone can tell."""
     roles, bulletin = device.plan.roles, notice.bulletin
     assignments = roles.assign(digest([device.user]), device.plan.fingerprint)
-    is_voter = bool(roles.voting(assignments, bulletin.updates)[0])
+    is_voter = bool(roles.voting(assignments, bulletin)[0])
     if notice.phase == "vote":
         return is_voter
     return bool(roles.estimating(assignments, bulletin)[0]) or (is_voter and bulletin.is_update)

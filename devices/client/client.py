@@ -67,7 +67,7 @@ class Client:
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._study = study if isinstance(study, Study) else load_study(study)
-        self._study.epochs.require_clock()
+        self._study.require_fit_for_devices()
         if not url.startswith(("http://", "https://")):
             raise InputError(f"The collector's url should begin with https:// or http://, unlike {url!r}.")
         if user is not None and not 0 < len(user) <= 256:
@@ -113,7 +113,7 @@ class Client:
             spelling = None if encoded.spellings is None else encoded.spellings[0][: statistic.longest]
         else:
             share = statistic.shares(np.array([value], np.float64))[0]
-        if 1 <= epoch <= self._study.epochs.count and not self._is_damaged:
+        if 1 <= epoch <= self._study.epochs.last and not self._is_damaged:
             with self._guarded(), self._opened().transaction(durable=False):
                 self._opened().add(epoch, item, spelling, *to_fixed(np.array([weight, weight * share])).tolist())
 

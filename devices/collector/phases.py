@@ -9,7 +9,7 @@ import numpy as np
 
 from ldpstream.protocol.center.global_update import decide
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Bulletin, Counts, Tally
+from ldpstream.protocol.messages import Counts, Tally
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
@@ -44,7 +44,7 @@ def refusals(plan: Plan, notice: Notice, reports: Sequence[Report]) -> list[Refu
     assignments = plan.roles.assign(digest(report["user"] for report in reports), plan.fingerprint)
     is_vote = notice.phase == "vote"
     called = (
-        plan.roles.voting(assignments, notice.updates)
+        plan.roles.voting(assignments, notice.bulletin)
         if is_vote
         else plan.roles.estimating(assignments, notice.bulletin)
     )
@@ -108,15 +108,14 @@ class Phases:
             notice.epoch, active, votes, estimates if state.plan.roles.wants_truth(notice.bulletin) else Counts()
         )
         # An update that was called in case anyone was there stands only if someone was.
-        updates = [*state.updates, *[notice.epoch] * (notice.bulletin.is_update and active > 0)]
+        decisions = [*state.decisions, *[notice.bulletin] * (notice.bulletin.is_update and active > 0)]
         reports = [replace(file, number=number) for number, file in enumerate(state.held + count.written)]
         store = self._folder.store_for(state.runs)
         written = [*reports, write_tallies([tally], store)]
-        return replace(self._closer.closed(state, store, written, updates, notice.epoch), votes=None, held=[])
+        return replace(self._closer.closed(state, store, written, decisions, notice.epoch), votes=None, held=[])
 
     def _notice(self, now: float) -> Notice:
-        state, updates = self.state, self.state.updates
-        bulletin = Bulletin(state.closed + 1, len(updates), max(updates, default=0))
+        state, bulletin = self.state, self.state.bulletin
         end = self._edges[min(bulletin.epoch, state.plan.epochs)] / 10**6
         phase: Literal["wait", "vote", "estimate", "done"]
         if state.closed == state.plan.epochs:

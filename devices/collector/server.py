@@ -36,7 +36,7 @@ def local_store(
     study: Study, out: Path, phase: timedelta | None, keep_reports: bool, clock: Callable[[], float] = time.time
 ) -> Iterator[ReportStore]:
     """Hold an output folder, and yield the store of its only collector."""
-    study.epochs.require_clock()
+    study.require_fit_for_devices()
     folder = Folder(LocalFiles(), str(out), study)
     with (
         folder.opened(study.plan(), None, None) as state,

@@ -15,7 +15,7 @@ from ldpstream.schemas import Estimate, load_study
 from ldpstream.transforms import TrackMean
 
 STUDY = load_study(Path(__file__).with_name("study.toml"))
-START, HOUR = 1_767_225_600, 3600
+START, HOUR, DEVICES = 1_767_225_600, 3600, 3000
 
 
 def made_up_messages() -> TestStream:
@@ -23,7 +23,7 @@ def made_up_messages() -> TestStream:
     stream, chance = TestStream(), random.Random(0)
     for hour in range(12):
         messages = []
-        for device in range(STUDY.users):
+        for device in range(DEVICES):
             errors = sum(chance.random() < (0.5 if 6 <= hour < 9 else 0.05) for _ in range(60))
             at = START + (hour - 2 * (hour == 5 and device == 0)) * HOUR + chance.randrange(HOUR)
             event = {"device": device, "at": at, "requests": 60, "error_share": errors / 60}

@@ -56,6 +56,6 @@ class LatenessPolicy:
         together = {**past, **Turnout.union(cursor.passed for cursor in cursors).counts}
         # Silence closes only epochs in which it was heard: older ones may be waiting for a backfill.
         unwatched = self.due(epochs, self.launched_at)
-        if not busy and due > unwatched and max(len(past), reached(together)) >= unwatched:
+        if not busy and due > unwatched and max(*past, 0, reached(together)) >= unwatched:
             return due
         return min(due, min([reached(together), *(reached(share | cursor.passed.counts) for cursor in busy)]) - 1)

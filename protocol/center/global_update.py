@@ -2,12 +2,16 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 
 from scipy.special import bdtrc
 
+from ldpstream.protocol.center.adaptive import weights
 from ldpstream.protocol.center.readings import Evidence
-from ldpstream.protocol.messages import Bulletin, Counts, Tally
+from ldpstream.protocol.messages import Bulletin, Counts, Tally, Turns
+from ldpstream.protocol.parts.models import AdaptiveModel
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
 from ldpstream.protocol.plan import Plan
 
@@ -37,12 +41,11 @@ def decide(plan: Plan, bulletin: Bulletin, active: int, votes: Counts) -> Bullet
     return bulletin.with_update() if first or granted else bulletin
 
 
-def next_update(plan: Plan, updates: Sequence[int], tallies: Iterable[Tally]) -> int | None:
-    """Return the first epoch after the known updates that is one too, given votes that were cast as if none were."""
-    last = max(updates, default=0)
-    later = (tally for tally in tallies if tally.epoch > last)
-    due = (t.epoch for t in later if decide(plan, Bulletin(t.epoch, len(updates), last), t.active, t.votes).is_update)
-    return min(due, default=None)
+def next_update(plan: Plan, last: Bulletin, tallies: Iterable[Tally]) -> Bulletin | None:
+    """Return the first update after a decision, given votes that were cast as if there were none."""
+    later = (tally for tally in sorted(tallies, key=lambda tally: tally.epoch) if tally.epoch > last.epoch)
+    decisions = (decide(plan, replace(last, epoch=tally.epoch), tally.active, tally.votes) for tally in later)
+    return next((decision for decision in decisions if decision.is_update), None)
 
 
 class GlobalUpdate:
@@ -57,15 +60,17 @@ class GlobalUpdate:
         """Return what users hear after the vote."""
         return decide(self._plan, self.bulletin, active, votes)
 
-    def end_epoch(self, tally: Tally) -> tuple[Evidence, bool]:
-        """End the current epoch. Return its evidence, and whether it was an update."""
+    def end_epoch(self, tally: Tally) -> tuple[Evidence, Bulletin]:
+        """End the current epoch. Return its evidence, and what users heard after the vote."""
         if tally.epoch != self.bulletin.epoch:
             raise ValueError(f"Epoch {self.bulletin.epoch} is the next to close, not {tally.epoch}.")
         plan, decision = self._plan, self.decide(tally.active, tally.votes)
+        self.bulletin = replace(decision, epoch=decision.epoch + 1)
+        if isinstance(plan.roles, Reserve) or isinstance(plan.model, AdaptiveModel):
+            return _from_reserve(tally, decision), decision
         newly_refused = not (decision.is_update or self._refused) and fires(plan.trigger, tally.votes)
         self._refused |= newly_refused
         exhausted = self._refused or plan.model.is_outrun(decision)
-        self.bulletin = Bulletin(decision.epoch + 1, decision.updates, decision.last_update)
         # A collector hears only from the called, so their number is judged by them in every deployment.
         active = plan.roles.active_users(decision, tally.votes.total, tally.estimates.total)
         evidence = Evidence(
@@ -75,4 +80,16 @@ class GlobalUpdate:
             watched=tally.votes.total >= plan.model.quorum and not exhausted,
             exhausted=exhausted,
         )
-        return evidence, decision.is_update
+        return evidence, decision
+
+
+def _from_reserve(tally: Tally, decision: Bulletin) -> Evidence:
+    return Evidence(
+        tally.active,
+        weights.plain(tally.estimates),
+        changed=decision.is_update,
+        watched=tally.votes.total > 0,
+        exhausted=False,
+        epoch=tally.epoch,
+        weights=weights.weighted(tally.estimates, (tally.turns or Turns()).strata),
+    )

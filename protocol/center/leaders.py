@@ -1,12 +1,14 @@
 """Each epoch's most frequent items, leaving out those that noise alone would explain."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import bdtrc
 
 from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.center.adaptive.oracle import AdaptiveOracle
 from ldpstream.protocol.center.oracles import FilteredOracle, LastUpdateOracle
 from ldpstream.protocol.center.readings import Evidence, Leader
 from ldpstream.protocol.hashing import prefixes
@@ -17,6 +19,12 @@ from ldpstream.protocol.parts.models import Listing
 
 _SPANS = (1, 4, 16, 64, 256, math.inf)
 """Reports are pooled over blocks of this many epochs since the last change."""
+_MOST_PARTS = 256
+
+
+def false_alarm(listing: Listing, epochs: int) -> float:
+    """Return the chance that noise alone makes any cell stand out in one pool of one epoch."""
+    return listing.false_listing / (epochs * len(_SPANS))
 
 
 @dataclass
@@ -26,6 +34,7 @@ class _Pool:
     parts: list[Counts] = field(default_factory=list)
     support: Floats | float = 0.0
     reports: int = 0
+    epochs: int = 0
 
 
 class Leaders:
@@ -33,7 +42,7 @@ class Leaders:
 
     def __init__(
         self,
-        oracle: LastUpdateOracle | FilteredOracle,
+        oracle: LastUpdateOracle | FilteredOracle | AdaptiveOracle,
         randomizer: HadamardRandomizer | ProjectionRandomizer,
         encoder: ItemEncoder,
         listing: Listing,
@@ -41,7 +50,7 @@ class Leaders:
     ) -> None:
         self._oracle, self._randomizer, self._encoder = oracle, randomizer, encoder
         self._top = listing.top
-        self._false_alarm = listing.false_listing / (epochs * len(_SPANS))
+        self._false_alarm = false_alarm(listing, epochs)
         self._pools: dict[float, _Pool] = {}
         self._age = 0
         self._spelled: dict[int, str] = {}
@@ -68,24 +77,54 @@ class Leaders:
         ]
         return tuple(sorted(leaders, key=lambda leader: (-leader.estimate, leader.item))[: self._top])
 
-    def _pool(self, evidence: Evidence) -> None:
-        randomizer, reports, dictionary = self._randomizer, evidence.reports, self._encoder.dictionary
+    def snapshot(self) -> dict[str, Any]:
+        """Return all that is remembered, where the oracle's record is bounded."""
+        assert isinstance(self._oracle, AdaptiveOracle)
+        return {
+            "oracle": self._oracle.snapshot(),
+            "pools": [[pool.epochs, asdict(Counts.sum(pool.parts))] for pool in self._pools.values()],
+            "age": self._age,
+            "spelled": list(self._spelled.items()),
+            "tried_at": list(self._tried_at.items()),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go on from a snapshot."""
+        assert isinstance(self._oracle, AdaptiveOracle)
+        self._oracle.restore(snapshot["oracle"])
+        for span, (epochs, counts) in zip(_SPANS, snapshot["pools"], strict=False):
+            self._pools[span] = _Pool([Counts(**counts)], *self._support(Counts(**counts)), epochs)
+        self._age, self._spelled, self._tried_at = (
+            snapshot["age"],
+            dict(snapshot["spelled"]),
+            dict(snapshot["tried_at"]),
+        )
+
+    def _support(self, reports: Counts) -> tuple[Floats, int]:
+        randomizer, dictionary = self._randomizer, self._encoder.dictionary
         if isinstance(randomizer, HadamardRandomizer) and dictionary is None:
             roots = randomizer.of_slice(reports, 0)
             support, total = randomizer.family.support(roots.values, roots.times), roots.total
         else:
             support, total = randomizer.support(reports, Items(np.arange(len(dictionary or ()) + 1))), reports.total
             support[OTHER] = 0
+        return support, total
+
+    def _pool(self, evidence: Evidence) -> None:
+        support, total = self._support(evidence.reports)
         for span in _SPANS:
             pool = self._pools[span] = _Pool() if self._age % span == 0 else self._pools[span]
-            pool.parts.append(reports)
-            pool.support, pool.reports = pool.support + support, pool.reports + total
+            pool.parts = [
+                *(pool.parts if len(pool.parts) < _MOST_PARTS else [Counts.sum(pool.parts)]),
+                evidence.reports,
+            ]
+            pool.support, pool.reports, pool.epochs = pool.support + support, pool.reports + total, pool.epochs + 1
         self._age += 1
 
     def _outstanding(self) -> dict[int, tuple[float, _Pool]]:
         """Return the cells that pass an exact binomial test in some pool, with their best z-score and pool."""
         stray, best = self._randomizer.stray_chance, dict[int, tuple[float, _Pool]]()
-        for pool in {len(pool.parts): pool for pool in self._pools.values() if pool.reports}.values():
+        for pool in {pool.epochs: pool for pool in self._pools.values() if pool.reports}.values():
             support = np.asarray(pool.support)
             mean, deviation = pool.reports * stray, math.sqrt(pool.reports * stray * (1 - stray))
             cells = np.flatnonzero(support > mean + 3 * deviation)

@@ -1,11 +1,11 @@
 """What the center learns and concludes in an epoch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from ldpstream.protocol.messages import Counts, Tally
+from ldpstream.protocol.messages import Bulletin, Counts, Tally
 
 Status: TypeAlias = Literal["ok", "exhausted", "no-data"]
 
@@ -24,6 +24,9 @@ class Evidence:
     """Whether enough voters were able to announce a change."""
     exhausted: bool
     """Whether there have been more changes than the plan provides for."""
+    epoch: int = 0
+    weights: Counts = field(default_factory=Counts)
+    """From a reserve, the same messages, weighted to stand for all active users."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Reading:
     """The outcome of one epoch: a level for a rate or a mean, and leaders for frequencies."""
 
     tally: Tally
-    updated: bool
+    decision: Bulletin
     status: Status
     epsilon_spent: float
     voters_with_budget: Level | None
@@ -63,6 +66,11 @@ class Reading:
     def epoch(self) -> int:
         """The epoch."""
         return self.tally.epoch
+
+    @property
+    def updated(self) -> bool:
+        """Whether it was an update."""
+        return self.decision.is_update
 
 
 def within_range(estimate: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:

@@ -22,8 +22,17 @@ _BEAM = 24
 
 def slices(draws: Ints, longest: int) -> Ints:
     """Return each user's slice. About a quarter are in slice 0, and the others hold equal shares."""
-    lots = draws % (longest + longest // 3 + 1)
+    lots = draws % _lots(longest)
     return np.where(lots < longest, lots + 1, 0)
+
+
+def slice_shares(longest: int) -> tuple[float, float]:
+    """Return the share of users in slice 0, and in each of the others."""
+    return 1 - longest / _lots(longest), 1 / _lots(longest)
+
+
+def _lots(longest: int) -> int:
+    return longest + longest // 3 + 1
 
 
 def cells(encoded: Items, user_slices: Ints, size: int) -> Ints:

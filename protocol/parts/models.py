@@ -54,6 +54,15 @@ class FilterModel:
 
 
 @dataclass(frozen=True)
+class AdaptiveModel:
+    """All that the bank of filters is told. It learns the rest."""
+
+    horizon: int
+    epochs_in_a_day: float | None
+    """For daily and weekly seasons. Rounds and months have none."""
+
+
+@dataclass(frozen=True)
 class Listing:
     """How many leaders to list, and the chance that noise alone ever gets an item listed."""
 

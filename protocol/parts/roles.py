@@ -52,8 +52,8 @@ class Everyone:
         """Give all users the same role."""
         return Assignments(np.zeros(len(users), np.int64), np.zeros(len(users), np.int64))
 
-    def voting(self, assignments: Assignments, updates: int) -> Flags:
-        """Return who votes once there have been this many updates."""
+    def voting(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who votes under a bulletin."""
         return np.ones(len(assignments.role), bool)
 
     def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
@@ -101,9 +101,9 @@ class Cohorts:
         turns = np.where(role == _PANEL, self.panels, self.cohorts)
         return Assignments(role, lots.draw(users, 0, "cohort") % turns + 1)
 
-    def voting(self, assignments: Assignments, updates: int) -> Flags:
-        """Return who votes once there have been this many updates."""
-        return np.asarray((assignments.role == _VOTER) & (assignments.turn == updates))
+    def voting(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who votes under a bulletin."""
+        return np.asarray((assignments.role == _VOTER) & (assignments.turn == bulletin.updates))
 
     def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
         """Return who sends an estimate message."""

@@ -80,6 +80,11 @@ class History:
         """Return one epoch's activity."""
         return self.activity.where(slice(*self.epochs.searchsorted([epoch, epoch + 1])))
 
+    def between(self, after: int, through: int) -> "History":
+        """Return the history of the epochs after one, through another."""
+        rows = slice(*self.epochs.searchsorted([after, max(after, through)], side="right"))
+        return History(self.epochs[rows], self.activity.where(rows))
+
     def active_epochs(self) -> list[int]:
         """Return the epochs in which anyone was active."""
         return list(map(int, self.epochs[np.diff(self.epochs, prepend=0) > 0]))

@@ -46,7 +46,7 @@ def observe(
                 test.projection, memory, activity, test.rungs.threshold(bulletin.epoch), padded_keys
             )
         case WindowTest():
-            return _observe_windows(test, memory, activity, bulletin.epoch - bulletin.last_update, salts)
+            return _observe_windows(test, memory, activity, bulletin.epoch - bulletin.anchored_at, salts)
 
 
 def _observe_mean(memory: Memory, activity: Activity, threshold: float) -> Flags:

@@ -2,11 +2,11 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldpstream.protocol.messages import Bulletin, Counts, Reports, Tally
+from ldpstream.protocol.messages import Bulletin, Counts, Reports, Tally, Turns
 from ldpstream.protocol.noise import Digests, Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.activity import Activity, History
@@ -22,17 +22,25 @@ class Exchange:
     estimates: Reports
     is_cover: bool
     """Whether everyone knows that the estimate messages carry nothing."""
+    turns: Turns | None = None
 
     @classmethod
-    def after(cls, users: Users, votes: Reports, decision: Bulletin, activity: Activity, active: int) -> "Exchange":
+    def after(cls, users: Users, votes: Reports, decision: Bulletin, activity: Activity) -> "Exchange":
         """Tell users the decision that followed their votes, and collect their estimate messages."""
+        return cls.of_called(users, votes, decision, activity, len(activity), users.take_turn(decision, activity.users))
+
+    @classmethod
+    def of_called(
+        cls, users: Users, votes: Reports, decision: Bulletin, activity: Activity, active: int, turns: Turns | None
+    ) -> "Exchange":
+        """The same, once users have taken their turn. `activity` need only hold those who are called."""
         users.anchor(decision, activity)
-        return cls(active, votes, users.estimate(decision, activity), not users.plan.roles.wants_truth(decision))
+        return cls(active, votes, users.estimate(decision, activity), not users.plan.roles.wants_truth(decision), turns)
 
     def tally(self) -> Tally:
         """Count the messages."""
         estimates = Counts() if self.is_cover else Counts.of(self.estimates)
-        return Tally(self.votes.epoch, self.active, Counts.of(self.votes), estimates)
+        return Tally(self.votes.epoch, self.active, Counts.of(self.votes), estimates, self.turns)
 
 
 @dataclass(frozen=True)
@@ -47,33 +55,38 @@ class Population:
         """Return the same users with a ledger of their own to spend."""
         return Population(self.digests, self.ledger.copy_of(np.arange(len(self.digests))), self.history)
 
-    def voters(self, plan: Plan, updates: int) -> "Population":
-        """Return a copy of those who vote once there have been this many updates."""
-        chosen = plan.roles.voting(plan.roles.assign(self.digests, plan.fingerprint), updates)
+    def voters(self, plan: Plan, bulletin: Bulletin) -> "Population":
+        """Return a copy of those who vote under a bulletin, where roles are fixed in advance."""
+        chosen = plan.roles.voting(plan.roles.assign(self.digests, plan.fingerprint), bulletin)
         return Population(self.digests[chosen], self.ledger.copy_of(chosen), self.history.of_users(chosen))
 
-    def answer(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Exchange]:
-        """Yield all messages, given the epochs that are updates. The ledger is spent."""
-        users = Users(plan, noise, self.digests, self.ledger)
-        for bulletin, decision, activity in self._epochs(updates):
-            yield Exchange.after(users, users.vote(bulletin, activity), decision, activity, len(activity))
+    def between(self, after: int, through: int) -> "Population":
+        """Return the same users and ledger, with the activity of some of the epochs."""
+        return replace(self, history=self.history.between(after, through))
 
-    def foresee(self, plan: Plan, noise: Noise, updates: Sequence[int]) -> Iterator[Tally]:
-        """Yield the votes that follow the last of `updates`, supposing that no other comes.
+    def answer(self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin]) -> Iterator[Exchange]:
+        """Yield all messages, given the decisions that changed the bulletin. The ledger is spent."""
+        users = Users(plan, noise, self.digests, self.ledger)
+        for bulletin, decision, activity in self._epochs(decisions):
+            yield Exchange.after(users, users.vote(bulletin, activity), decision, activity)
+
+    def foresee(self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin]) -> Iterator[Tally]:
+        """Yield the votes that follow the last of `decisions`, supposing that no other comes.
 
         The earlier epochs are replayed first, so counters are as they stood at that update. Votes after
         the next update are never really sent: these tallies serve to find it, and must not be published.
         """
         users = Users(plan, noise, self.digests, self.ledger)
-        for bulletin, decision, activity in self._epochs(updates):
+        for bulletin, decision, activity in self._epochs(decisions):
             votes = users.vote(bulletin, activity)
             users.anchor(decision, activity)
-            if votes.epoch > updates[-1]:
+            if votes.epoch > decisions[-1].epoch:
                 yield Tally(votes.epoch, votes=Counts.of(votes))
 
-    def _epochs(self, updates: Sequence[int]) -> Iterator[tuple[Bulletin, Bulletin, Activity]]:
+    def _epochs(self, decisions: Sequence[Bulletin]) -> Iterator[tuple[Bulletin, Bulletin, Activity]]:
         """Yield what users hear before and after each vote, and what they did."""
+        told = {decision.epoch: decision for decision in decisions}
         for epoch in self.history.active_epochs():
-            earlier = bisect_left(updates, epoch)
-            bulletin = Bulletin(epoch, earlier, updates[earlier - 1] if earlier else 0)
-            yield bulletin, bulletin.with_update() if epoch in updates else bulletin, self.history.at(epoch)
+            earlier = bisect_left(decisions, epoch, key=lambda decision: decision.epoch)
+            bulletin = replace(decisions[earlier - 1], epoch=epoch) if earlier else Bulletin(epoch)
+            yield bulletin, told.get(epoch, bulletin), self.history.at(epoch)

@@ -1,20 +1,23 @@
 """The users' side: Vote and Est, with the counters that cap them, for many users at once."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Flags, Ints, Memory
-from ldpstream.protocol.messages import Bulletin, Reports
-from ldpstream.protocol.noise import Digests, Noise
+from ldpstream.protocol.arrays import Flags, Floats, Ints, Memory
+from ldpstream.protocol.messages import STRATA, Bulletin, Reports, Turns
+from ldpstream.protocol.noise import TICKS, Digests, Noise
+from ldpstream.protocol.parts.reserve import VOTER, Reserve
+from ldpstream.protocol.parts.roles import Assignments
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.local_tests import blank_memory, observe
+from ldpstream.protocol.user.turns import TurnLedger, take_turn
 
 
-@dataclass(frozen=True)
+@dataclass
 class Ledger:
     """All that users remember, a row each. It depends on their values, so it is never public."""
 
@@ -23,10 +26,12 @@ class Ledger:
     estimates: Ints
     """Estimates spent (c^E / b)."""
     anchored_at: Ints
-    """The update that `memory` dates from, as an epoch, or 0."""
+    """The epoch that `memory` dates from, or 0."""
     slots: Ints
-    """Each user's row of `memory`, or −1 for those who never vote."""
+    """Each user's row of `memory`, or −1 for those who are not voters."""
     memory: Memory
+    turns: TurnLedger | None = None
+    """Where there is a reserve."""
 
     @classmethod
     def blank(cls, plan: Plan, digests: Digests) -> "Ledger":
@@ -34,13 +39,22 @@ class Ledger:
         caps = np.array([budget.yes_votes for budget in plan.roles.budgets])
         votes = caps[plan.roles.assign(digests, plan.fingerprint).role] > 0
         yes_votes, estimates, anchored_at = np.zeros((3, len(digests)), np.int64)
-        return cls(yes_votes, estimates, anchored_at, _slots(votes), blank_memory(plan.ladder, int(votes.sum())))
+        turns = TurnLedger.blank(len(digests)) if isinstance(plan.roles, Reserve) else None
+        return cls(yes_votes, estimates, anchored_at, _slots(votes), blank_memory(plan.ladder, int(votes.sum())), turns)
+
+    def enlist(self) -> None:
+        """Give a row of memory to each user who has been called from the reserve as a voter, and has none."""
+        if self.turns and len(new := np.flatnonzero((self.turns.role == VOTER) & (self.slots < 0))):
+            self.slots[new] = len(self.memory) + np.arange(len(new))
+            self.memory = np.concatenate([self.memory, np.zeros((len(new), self.memory.shape[1]), self.memory.dtype)])
 
     def copy_of(self, users: Ints | Flags) -> "Ledger":
         """Return a copy of some users' rows."""
         slots = self.slots[users]
         counters = self.yes_votes[users], self.estimates[users], self.anchored_at[users]
-        return Ledger(*counters, _slots(slots >= 0), self.memory[slots[slots >= 0]])
+        return Ledger(
+            *counters, _slots(slots >= 0), self.memory[slots[slots >= 0]], self.turns and self.turns.copy_of(users)
+        )
 
 
 def _slots(votes: Flags) -> Ints:
@@ -60,10 +74,13 @@ class Users:
         self._noise = noise
         self._digests = digests
         self._ledger = ledger
-        self._assignments = plan.roles.assign(digests, plan.fingerprint)
-        self._vote_cap = np.array([budget.yes_votes for budget in plan.roles.budgets])[self._assignments.role]
-        self._estimate_cap = np.array([budget.estimates for budget in plan.roles.budgets])[self._assignments.role]
-        self._answered = {"vote": 0, "estimate": 0}
+        turns = ledger.turns
+        self.assignments = (
+            Assignments(turns.role, turns.called_at) if turns else plan.roles.assign(digests, plan.fingerprint)
+        )
+        self._vote_caps = np.array([budget.yes_votes for budget in plan.roles.budgets])
+        self._estimate_caps = np.array([budget.estimates for budget in plan.roles.budgets])
+        self._answered = {"vote": 0, "turn": 0, "estimate": 0}
 
     def vote(self, bulletin: Bulletin, activity: Activity) -> Reports:
         """Return the noisy votes of the active users who are called."""
@@ -72,19 +89,32 @@ class Users:
         users = voters.users
         if not len(users):
             return Reports(bulletin.epoch, "vote", users, users)
-        yes = self._observe(bulletin, voters) & (self._ledger.yes_votes[users] < self._vote_cap[users])
+        caps = self._vote_caps[self.assignments.role[users]]
+        yes = self._observe(bulletin, voters) & (self._ledger.yes_votes[users] < caps)
         self._ledger.yes_votes[users] += yes
         draw = partial(self._noise.draw, self._digests[users], bulletin.epoch)
         values = randomizers.noisy_votes(self.plan.vote, yes, draw("vote"))
         if poll := self.plan.poll_in(bulletin.epoch):
-            values += randomizers.noisy_poll_answers(
-                poll, self._ledger.yes_votes[users] < self._vote_cap[users], draw("poll")
-            )
+            values += randomizers.noisy_poll_answers(poll, self._ledger.yes_votes[users] < caps, draw("poll"))
         return Reports(bulletin.epoch, "vote", users, values)
 
+    def take_turn(self, decision: Bulletin, active: Ints) -> Turns | None:
+        """Where there is a reserve, give roles to those of the active users whom the schedule calls."""
+        if not (isinstance(self.plan.roles, Reserve) and self._ledger.turns):
+            return None
+        self._refuse_replay("turn", decision.epoch)
+        turns = take_turn(self.plan.roles, self._ledger.turns, self._lots, decision, active)
+        if decision.anchored_at == decision.epoch:
+            self._ledger.enlist()
+        return turns
+
+    @cached_property
+    def _lots(self) -> Floats:
+        return Noise.public(self.plan.fingerprint).draw(self._digests, 0, "role") / TICKS
+
     def anchor(self, decision: Bulletin, activity: Activity) -> None:
-        """At an update, let the next voters start from this epoch. Idle ones start when next active."""
-        if decision.is_update:
+        """Let new voters start from this epoch. Idle ones start when next active."""
+        if decision.anchored_at == decision.epoch:
             self._observe(decision, self._voters(decision, activity))
 
     def estimate(self, decision: Bulletin, activity: Activity) -> Reports:
@@ -92,32 +122,34 @@ class Users:
         self._refuse_replay("estimate", decision.epoch)
         roles = self.plan.roles
         chosen, wants_truth = (
-            roles.estimating(self._assignments.of(activity.users), decision),
+            roles.estimating(self.assignments.of(activity.users), decision),
             roles.wants_truth(decision),
         )
         if wants_truth:
             # Cover would bias the estimate, and silence reveals nothing: this counter never depends on values.
-            chosen &= self._ledger.estimates[activity.users] < self._estimate_cap[activity.users]
+            rows = activity.users[chosen]
+            chosen[chosen] = self._ledger.estimates[rows] < self._estimate_caps[self.assignments.role[rows]]
         called = activity.where(chosen)
         users = called.users
         truthful = np.full(len(users), wants_truth)
         self._ledger.estimates[users] += truthful
         draw = partial(self._noise.draw, self._digests[users], decision.epoch)
-        return Reports(
-            decision.epoch, "estimate", users, randomizers.noisy_estimates(self.plan.estimate, called, truthful, draw)
-        )
+        values = randomizers.noisy_estimates(self.plan.estimate, called, truthful, draw)
+        if self._ledger.turns:
+            values = values * STRATA + self._ledger.turns.stratum[users]
+        return Reports(decision.epoch, "estimate", users, values)
 
     def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
-        return activity.where(self.plan.roles.voting(self._assignments.of(activity.users), bulletin.updates))
+        return activity.where(self.plan.roles.voting(self.assignments.of(activity.users), bulletin))
 
     def _observe(self, bulletin: Bulletin, voters: Activity) -> Flags:
         ledger, users = self._ledger, voters.users
         memory = ledger.memory[ledger.slots[users]]
-        memory[ledger.anchored_at[users] != bulletin.last_update] = 0
+        memory[ledger.anchored_at[users] != bulletin.anchored_at] = 0
         salts = self._digests[users].view("<i8")[::2]
         wants_yes = observe(self.plan.ladder, memory, voters, bulletin, salts, self._padded_keys)
         ledger.memory[ledger.slots[users]] = memory
-        ledger.anchored_at[users] = bulletin.last_update
+        ledger.anchored_at[users] = bulletin.anchored_at
         return wants_yes
 
     def _refuse_replay(self, kind: str, epoch: int) -> None:

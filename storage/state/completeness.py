@@ -21,8 +21,19 @@ def reached(turnout: Mapping[int, int]) -> int:
     return max(epoch for epoch, users in turnout.items() if users >= enough)
 
 
-def complete_through(epochs: Epochs, last_reached: int, last_moment: int, now: datetime) -> int:
+def last_reached(epochs: Epochs, turnout: Mapping[int, int], now: datetime) -> int:
+    """The same. Where no end bounds them, rows dated in the future count only as far as they go on without a break."""
+    if epochs.count or epochs.rounds:
+        return reached(turnout)
+    last = epochs.at(now.timestamp())
+    last = max(last, min(turnout, default=last))
+    while last + 1 in turnout:
+        last += 1
+    return reached({epoch: users for epoch, users in turnout.items() if epoch <= last})
+
+
+def complete_through(epochs: Epochs, latest: int, last_moment: int, now: datetime) -> int:
     """Return the last epoch that may close unasked: the one reached may still be filling up."""
-    end = epochs.start_of(epochs.count + 1)
+    end = epochs.start_of(epochs.last + 1)
     ended = end <= now if isinstance(end, datetime) else last_moment >= end - 1
-    return last_reached if last_reached == epochs.count and ended else max(0, last_reached - 1)
+    return latest if latest == epochs.last and ended else max(0, latest - 1)

@@ -38,12 +38,12 @@ class Gaps:
 
     def updated(self, study: Study, turnout: Mapping[int, int], due: range, now: float) -> "Gaps":
         """Return the gaps among the epochs that would close now. Later ones keep their time."""
-        if not study.input.hold_gaps:
+        if not study.hold_gaps:
             return Gaps()
         found = find_gaps(turnout, due)
         ends = {epoch: 0 if study.epochs.rounds else study.epochs.edges[epoch] / 10**6 for epoch in found}
         since = {epoch: self.since.get(epoch, max(now, end)) for epoch, end in ends.items()}
-        return Gaps(since | self.after(max(due.start, due.stop) - 1).since, study.input.hold_gaps.total_seconds())
+        return Gaps(since | self.after(max(due.start, due.stop) - 1).since, study.hold_gaps.total_seconds())
 
     def after(self, epoch: int) -> "Gaps":
         """Return the gaps after an epoch."""

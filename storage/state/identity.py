@@ -11,7 +11,7 @@ from ldpstream.readers import remarks
 from ldpstream.readers.buckets import BUCKETS
 from ldpstream.readers.cells import uuids
 from ldpstream.readers.columns import candidates
-from ldpstream.schemas.study import Input
+from ldpstream.schemas.study import Input, Study
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store, Stored
 
@@ -35,9 +35,10 @@ class Identity:
     """The last input.user_renamed_from that was seen. It vouches for one change, and not for later ones."""
 
     @classmethod
-    def new(cls, given: Input, *, repeats_noise: bool) -> "Identity":
-        """A repeated draw must meet the same value as in every earlier release, and so the same ids."""
-        is_canonical = not repeats_noise if given.canonical_ids is None else given.canonical_ids
+    def new(cls, study: Study, *, repeats_noise: bool) -> "Identity":
+        """A repeated draw must meet the same value as in every earlier release that had it, and so the same ids."""
+        given = study.input
+        is_canonical = (study.is_adaptive or not repeats_noise) if given.canonical_ids is None else given.canonical_ids
         return cls(given.user, _place(given), is_canonical, renamed_from=given.user_renamed_from)
 
     def continued(self, given: Input, folder: str) -> "Identity":

@@ -10,13 +10,17 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from ldpstream.protocol.center.bulletins import bulletin_in
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.messages import Bulletin, as_decisions
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
 from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
 from ldpstream.schemas.study import Input, Study
-from ldpstream.storage.state.completeness import complete_through, reached
+from ldpstream.storage.state.archive import Archive
+from ldpstream.storage.state.completeness import complete_through, last_reached
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.gaps import Gaps
 from ldpstream.storage.state.identity import Identity
@@ -45,10 +49,16 @@ class State:
     runs: int = 0
     """How many commits there have been."""
     estimates: list[Estimate] = field(default_factory=list)
-    """A row for each closed epoch."""
+    """A row for each closed epoch that is not in the archive."""
+    archive: Archive = field(default_factory=Archive)
     past_turnout: dict[int, int] = field(default_factory=dict)
     """About how many users had rows in each, usable or not."""
     tallies: list[Stored] = field(default_factory=list)
+    """Of every closed epoch, unless the next two fields take their place, as in an adaptive study."""
+    bulletins: dict[str, Any] | None = None
+    """What the center goes by when it decides."""
+    center: Stored | None = None
+    """What it goes by when it estimates."""
     ledgers: list[Stored] = field(default_factory=list)
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
@@ -73,7 +83,7 @@ class State:
     @property
     def closed(self) -> int:
         """The last closed epoch."""
-        return len(self.estimates)
+        return self.archive.epochs + len(self.estimates)
 
     @property
     def frozen_through(self) -> int:
@@ -81,14 +91,23 @@ class State:
         return max(self.frozen, self.closed)
 
     @property
-    def updates(self) -> tuple[int, ...]:
-        """The epochs that were updates."""
-        return tuple(row.epoch for row in self.estimates if row.updated)
+    def decisions(self) -> tuple[Bulletin, ...]:
+        """The past decisions that users and the center need to go on: each update, or else the standing schedule."""
+        if self.bulletins is None:
+            return as_decisions([row.epoch for row in self.estimates if row.updated])
+        standing = replace(bulletin_in(self.bulletins), epoch=self.closed)
+        return (standing,) if standing.updates else ()
 
-    def updates_through(self, until: int) -> tuple[int, ...]:
-        """Return the updates that need no vote to be known: the past ones, or else the first epoch with users."""
+    @property
+    def bulletin(self) -> Bulletin:
+        """What users hear before the next epoch's vote."""
+        return replace(self.decisions[-1], epoch=self.closed + 1) if self.decisions else Bulletin(self.closed + 1)
+
+    def decisions_through(self, until: int) -> tuple[Bulletin, ...]:
+        """Return those that need no message to be known. With fixed roles, the first epoch with users is one."""
         first = min((epoch for source in self.pending for epoch in source.open_epochs), default=until + 1)
-        return self.updates or (first,) * (first <= until)
+        is_known = first <= until and not isinstance(self.plan.roles, Reserve)
+        return self.decisions or as_decisions([first] * is_known)
 
     @property
     def user_tables(self) -> list[Stored]:
@@ -99,12 +118,13 @@ class State:
     def tables(self) -> list[Stored]:
         """The files that this state needs."""
         memos = (cursor.memo for cursor in self.cursors.values() if cursor.memo)
-        return [*self.tallies, *self.user_tables, *memos, *(file.stored for file in self.held)]
+        kept = filter(None, [self.center, self.archive.file])
+        return [*self.tallies, *self.user_tables, *memos, *kept, *(file.stored for file in self.held)]
 
     @property
     def has_rows(self) -> bool:
         """Whether any usable row has ever come."""
-        return any(source.open_epochs for source in self.pending) or any(row.active for row in self.estimates)
+        return any(source.open_epochs for source in self.pending) or bool(self.decisions)
 
     @property
     def open_files(self) -> list[InputRecord]:
@@ -145,7 +165,7 @@ class State:
     def complete_through(self, epochs: Epochs, now: datetime) -> int:
         """Return the last epoch that the stored rows show to be complete."""
         last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
-        return complete_through(epochs, reached(self.turnout), last_moment, now)
+        return complete_through(epochs, last_reached(epochs, self.turnout, now), last_moment, now)
 
     def with_sources(
         self, sources: Sequence[InputRecord], given: Input, store: Store

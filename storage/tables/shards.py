@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import Items
-from ldpstream.protocol.messages import Reports, Tally
+from ldpstream.protocol.messages import Bulletin, Reports, Tally
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.activity import History
@@ -72,11 +72,11 @@ class Shard:
         return cls(ids, Population(digests, ledger, history.result()))
 
     def answer(
-        self, plan: Plan, noise: Noise, updates: Sequence[int], keep_reports: bool
+        self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin], keep_reports: bool
     ) -> tuple[list[Tally], "Shard", list[Reports]]:
         """Return each epoch's tally, the users as they then are, and the messages if they are to be kept."""
         population, tallies, sent = self.population.copy(), [], []  # Beam forbids changing an element
-        for exchange in population.answer(plan, noise, updates):
+        for exchange in population.answer(plan, noise, decisions):
             tallies.append(exchange.tally())
             sent += [exchange.votes, exchange.estimates] * keep_reports
         return tallies, Shard(self.ids, population), sent

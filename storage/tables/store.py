@@ -82,20 +82,21 @@ class Store:
     def read(self, stored: Stored, buckets: range = ALL) -> Iterator[pa.Table]:
         """Yield a file's tables, or their rows in some buckets."""
         if not self.files.exists(self.path(stored.name)):
-            raise self._damaged(stored)
+            raise self.damaged(stored)
         with self.files.open(self.path(stored.name)) as file:
             length = min(int.from_bytes(_part(file, stored.size - 8, 8), "little"), stored.size - 8)
             footer = _part(file, stored.size - 8 - length, length)
             if hashlib.sha256(footer).hexdigest() != stored.sha256:
-                raise self._damaged(stored)
+                raise self.damaged(stored)
             for offset, size, checksum, low, high in json.loads(footer)["pieces"]:
                 if low < buckets.stop and buckets.start < high:
                     if zlib.crc32(content := _part(file, offset, size)) != checksum:
-                        raise self._damaged(stored)
+                        raise self.damaged(stored)
                     table = pa.ipc.open_stream(content).read_all()
                     yield from [table] if buckets.start <= low and high <= buckets.stop else within(table, buckets)
 
-    def _damaged(self, stored: Stored) -> InputError:
+    def damaged(self, stored: Stored) -> InputError:
+        """Return the error for a file that cannot be read."""
         return InputError(
             f"The state file {self.path(stored.name)} is missing or damaged. Restore it from a copy made since "
             "the last run: going on without it could spend users' budgets twice."

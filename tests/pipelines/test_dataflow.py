@@ -15,6 +15,7 @@ from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.sources.endpoints import Endpoints
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream import stream_pipeline
+from ldpstream.protocol.messages import as_decisions
 from ldpstream.schemas import parse_study
 from ldpstream.storage.keys import GivenKey
 from ldpstream.transforms import TrackFrequencies, TrackMean
@@ -58,7 +59,9 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
         if job == "ingest":
             ingest_job(pipeline, study, ["gs://example/events"], state, store)
         elif job == "close":
-            closing = replace(cycles.job.closing(state, study.epochs.count), updates=(1,), is_decided=False)
+            closing = replace(
+                cycles.job.closing(state, study.epochs.count), decisions=as_decisions([1]), is_decided=False, shards=32
+            )
             CloseJob(cycles.job, state, study.epochs.count).build(pipeline, closing)
         elif job == "stream":
             pipeline = stream_pipeline(cycles, options)

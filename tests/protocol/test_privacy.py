@@ -14,7 +14,7 @@ import pytest
 
 from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit, odometer
-from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.messages import STRATA, Bulletin, Schedule, as_decisions
 from ldpstream.protocol.noise import TICKS, Noise, digest
 from ldpstream.protocol.parts.local_tests import ThreshTest
 from ldpstream.protocol.parts.polls import Poll
@@ -94,6 +94,7 @@ def worst_logged_loss(plan, user, courses, grid, log):
         for (bulletin, decision), means in zip(course, inputs.T, strict=True):
             activity = Activity(rows, np.full(len(rows), 1000.0), means)
             users.vote(bulletin, activity)
+            users.take_turn(decision, rows)
             users.anchor(decision, activity)
             users.estimate(decision, activity)
         worst = max(worst, loss_of(log))
@@ -175,6 +176,48 @@ def test_tuned_loss_is_exactly_the_accountants(epsilon, role):
     assert audit(plan).epsilon_spent <= epsilon
 
 
+def lying_schedules(epochs, count):
+    """Any chances, impossible ones too, and any epoch as that of the voters, who may be called back."""
+    random = np.random.default_rng(0)
+
+    def any_bulletin(epoch):
+        chances = random.choice([0, 0.3, 0.7, 1, 50, -1, math.nan, math.inf], 5, p=[0.4, 0.2, 0.1] + [0.06] * 5)
+        pace, burst, attrition, hazard, gap = chances.tolist()
+        since = int(random.choice([0, 1, 1, 1, epoch, 99]))
+        schedule = Schedule(0, gap or 1, pace, burst, epoch + 1, (attrition,), since, hazard) if since < 99 else None
+        return Bulletin(epoch, 1, int(random.choice([1, epoch])), schedule)
+
+    return [[(any_bulletin(t), any_bulletin(t)) for t in range(1, epochs + 1)] for _ in range(count)]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("epsilon", [0.5, 4.0])
+@pytest.mark.parametrize("length", [{"count": 4}, {"horizon": 2}])
+def test_adaptive_loss_is_exactly_the_accountants_whatever_the_schedule(epsilon, length):
+    plan = worlds.parse_study(worlds.adaptive_keys(epsilon=epsilon, **length)).plan()
+    ids = [str(number) for number in range(100)]
+    lots = Noise.public(plan.fingerprint).draw(digest(ids), 0, "role")
+    users = [ids[place] for place in np.argsort(lots)[[10, 60, 95]]]
+    assert max(worst_loss(plan, user, lying_schedules(4, 60)) for user in users) == pytest.approx(epsilon, abs=1e-12)
+    for role, schedule in enumerate([Schedule(9, pace=0, voters_since=1, voter_hazard=1), Schedule(9, pace=9)]):
+        course = [(Bulletin(t, 1, 1, schedule),) * 2 for t in range(1, 5)]
+        assert worst_loss(plan, users[1], [course]) == pytest.approx(audit(plan).roles[role].total, abs=1e-12)
+    assert audit(plan).epsilon_spent <= epsilon
+
+
+def test_under_the_same_schedules_who_is_called_does_not_depend_on_values():
+    keys, world = worlds.at_the_caps("adaptive")
+    plan = worlds.parse_study(keys).plan()
+    restless, readings, _ = world.follow(plan)
+    flat = worlds.World(world.events, np.zeros_like(world.means)).population(plan)
+    calm = flat.answer(plan, Noise(worlds.key(), plan.fingerprint), [reading.decision for reading in readings])
+    for one, other in zip(restless, calm, strict=True):
+        assert np.array_equal(one.votes.users, other.votes.users)
+        assert np.array_equal(one.estimates.users, other.estimates.users)
+        assert np.array_equal(one.estimates.values % STRATA, other.estimates.values % STRATA)
+        assert np.array_equal(one.turns.packed, other.turns.packed)
+
+
 def test_the_papers_literal_cap_is_caught():
     thresh = reference.Thresh(n=10**5, T=64, L=10**4, m=10, ell=10**6, eps=1, delta=0.05, literal_caps=True)
     worst = 0
@@ -213,7 +256,7 @@ def test_who_sends_what_does_not_depend_on_values(calibration):
     plan = worlds.parse_study(keys).plan()
     flat = worlds.World(world.events, np.zeros_like(world.means))
     noise = Noise(worlds.key(), plan.fingerprint)
-    restless, calm = (w.population(plan).answer(plan, noise, [1, 5, 9]) for w in (world, flat))
+    restless, calm = (w.population(plan).answer(plan, noise, as_decisions([1, 5, 9])) for w in (world, flat))
     for one, other in zip(restless, calm, strict=True):
         assert np.array_equal(one.votes.users, other.votes.users)
         assert np.array_equal(one.estimates.users, other.estimates.users)

@@ -15,7 +15,7 @@ from support import worlds
         ({"epsilon": float("inf")}, "finite"),
         ({"epsilon": True}, "valid number"),
         ({"users": 1.5}, "users should be a valid integer"),
-        ({"calibration": "best"}, "'tuned' or 'paper'"),
+        ({"calibration": "best"}, "'tuned', 'paper' or 'adaptive'"),
         ({"epochs": {"count": 3}}, "either start and length, or rounds"),
         ({"epochs": {"start": "soon", "length": "1d", "count": 3}}, "epochs.start should be a date"),
         ({"epochs": {"start": "2024-01-01", "length": "1y", "count": 3}}, "one of s, m, h, d, w or mo"),

@@ -31,14 +31,14 @@ class EventClass:
     weight: int
 
 
-def follow(population, plan, noise, dictionary):
+def follow(population, plan, noise, dictionary, epochs):
     """Run a whole study, users and center, epoch by epoch. The ledger is spent."""
     users, center = Users(plan, noise, population.digests, population.ledger), Center(plan, dictionary)
-    for epoch in range(1, plan.epochs + 1):
+    for epoch in range(1, (epochs if plan.epochs > plan.horizon else plan.epochs) + 1):
         activity = population.history.at(epoch)
         votes = users.vote(center.bulletin, activity)
         decision = center.decide(len(activity), Counts.of(votes))
-        exchange = Exchange.after(users, votes, decision, activity, len(activity))
+        exchange = Exchange.after(users, votes, decision, activity)
         yield exchange, center.close(exchange.tally())
 
 
@@ -55,6 +55,11 @@ def study_keys(count=12, **keys):
         "input": {"weight": "weight"},
         "statistic": {"kind": "rate"},
     } | keys
+
+
+def adaptive_keys(count=None, horizon=None, **keys):
+    epochs = {"start": "2024-01-01T00:00:00Z", "length": "1d"} | ({"count": count} if count else {"horizon": horizon})
+    return {k: v for k, v in study_keys(calibration="adaptive", epochs=epochs).items() if k != "users"} | keys
 
 
 def study(count=12, **keys):
@@ -104,11 +109,11 @@ class World:
         epochs, users = np.nonzero(self.events)
         return epochs, users, self.events[epochs, users], self.means[epochs, users]
 
-    def follow(self, plan, seed=0):
+    def follow(self, plan, seed=0, label=b""):
         """Run the protocol alone, and return its exchanges, its readings and the final ledger."""
         population = self.population(plan)
-        noise = Noise(key(seed), plan.fingerprint)
-        exchanges, readings = zip(*follow(population, plan, noise, self.dictionary), strict=True)
+        noise = Noise(key(seed), plan.fingerprint, label)
+        exchanges, readings = zip(*follow(population, plan, noise, self.dictionary, len(self.events)), strict=True)
         return exchanges, readings, population.ledger
 
     def table(self, seed=0):
@@ -153,7 +158,7 @@ class ItemWorld(World):
 
 
 ITEMS = ["/home", "007", "=1+1", "café"]
-CASES = ["paper", "tuned", "paper items", "tuned items", "discovered items"]
+CASES = ["paper", "tuned", "paper items", "tuned items", "discovered items", "adaptive", "adaptive items"]
 
 
 def frequency(items=ITEMS, **keys):
@@ -166,6 +171,12 @@ def small():
 
 def at_the_caps(calibration):
     """Return a study's keys, and users who change so often that they spend all they have."""
+    if calibration.startswith("adaptive"):
+        keys = adaptive_keys(horizon=40, epsilon=4.0)
+        if calibration == "adaptive":
+            return keys, World.draw(np.where(np.arange(50) // 11 % 2, 0.8, 0.2), 6000, events=100, active=0.9)
+        shares = 0.9 * np.eye(4)[np.arange(36) // 9 % 4] + [0.1, 0, 0, 0]
+        return keys | {"statistic": frequency()}, ItemWorld.draw(shares, ITEMS, 7000, active=0.9)
     if calibration == "paper items":
         expect = {"events_per_epoch": 1000}
         keys = study_keys(12, calibration="paper", epsilon=20.0, users=600, expect=expect, statistic=frequency())

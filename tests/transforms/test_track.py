@@ -12,7 +12,7 @@ from support.worlds import Event, EventClass, World
 
 
 def expected(study, world):
-    return [to_estimate(study, reading) for reading in world.follow(study.plan())[1]]
+    return [to_estimate(study, reading) for reading in world.follow(study.plan(), label=study.noise_label)[1]]
 
 
 @pytest.mark.filterwarnings("ignore:The paper's error bound")
@@ -22,10 +22,10 @@ def expected(study, world):
 def test_beam_equals_the_protocol_alone(calibration, shards, order, key_file, tmp_path):
     keys, world = worlds.at_the_caps(calibration)
     study = parse_study(keys)
-    _, readings, ledger = world.follow(study.plan())
+    _, readings, ledger = world.follow(study.plan(), label=study.noise_label)
     assert sum(reading.updated for reading in readings) >= 4
-    assert ledger.yes_votes.max() == study.plan().roles.budgets[0].yes_votes
-    assert readings[-1].status == "exhausted"
+    assert ledger.yes_votes.max() == max(budget.yes_votes for budget in study.plan().roles.budgets)
+    assert readings[-1].status == ("ok" if study.is_adaptive else "exhausted")
     pq.write_table(world.table(order), tmp_path / "events", row_group_size=20_000)
     with beam.Pipeline("FnApiRunner") as pipeline:
         batches = pipeline | beam.io.ReadFromParquetBatched(str(tmp_path / "events"))
@@ -89,3 +89,20 @@ def test_mistakes_are_refused_when_the_transform_is_built():
         TrackMean(worlds.study(), shards=0)
     with pytest.raises(InputError, match="ldpstream run"):
         TrackMean(worlds.study(365, calibration="paper", users=10**6, expect={"events_per_epoch": 100}))
+
+
+@pytest.mark.parametrize("out", [None, "out"])
+def test_an_adaptive_graph_that_runs_out_of_stages_says_so(out, key_file, ldpstream, monkeypatch):
+    monkeypatch.setattr("ldpstream.transforms.track.MOST_STAGES", 2)
+    study, world = parse_study(worlds.adaptive_keys(horizon=30)), World.draw([0.2] * 6, 300)
+
+    def run():
+        with beam.Pipeline("FnApiRunner") as pipeline:
+            rows = pipeline | beam.Create([world.table()]) | TrackMean(study, key_file=key_file, shards=17, out=out)
+            assert_that(rows, equal_to(expected(study, world)[:3]))
+
+    if out:
+        run()
+    else:
+        with pytest.raises(Exception, match="2 decisions, which reach epoch 3"):
+            run()

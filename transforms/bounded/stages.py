@@ -1,8 +1,8 @@
-"""The protocol's loop, unrolled into a stage for each update.
+"""The protocol's loop, unrolled into a stage for each decision: an update, or a review of the schedule.
 
-A vote depends on the decisions before it, and a Beam graph has no cycles. So stage j lets the voters
-vote as if update j were the last, and the first epoch whose votes fire is update j + 1. Nothing that
-a stage computes is published. Once the updates are known, `AnswerEpochs` sends the real messages.
+Messages depend on the decisions before them, and a Beam graph has no cycles. So stage j lets users act as if
+decision j were the last, and the first epoch in which the center would say otherwise is decision j + 1. Nothing
+that a stage computes is published. Once the decisions are known, `AnswerEpochs` sends the real messages.
 """
 
 import sys
@@ -13,22 +13,28 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.protocol.parts.roles import Everyone
+from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.user.population import Population
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.closing import Closing, write_tallies
 from ldpstream.storage.tables.shards import Shard
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.hints import Collection, Keyed, Transform
-from ldpstream.transforms.shards import Order, RunShardsOnce
+from ldpstream.transforms.shards import Order, RunShardsOnce, Users
 from ldpstream.transforms.windows import WindowByEpoch
 
 MOST_STAGES = 64
 
 
-class FindUpdates(Transform):
-    """One Order, and the users unless they are stored → that Order, with up to `stages` more updates."""
+class FindDecisions(Transform):
+    """One Order, and the users unless they are stored → that Order, with up to `stages` more decisions.
+
+    With fixed roles, `known` is how many updates the Order already has.
+    """
 
     def __init__(self, plan: Plan, epochs: Epochs, known: int, stages: int) -> None:
         super().__init__()
@@ -38,7 +44,7 @@ class FindUpdates(Transform):
         # Runners walk a graph recursively, and each stage deepens it by about 30 calls.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), 500 + 50 * self._stages))
         order, *users = inputs
-        # Where everyone votes, each stage loads the shards if it is reached. Cohorts are small, and are handed out.
+        # Where everyone votes, each stage loads the shards if it is reached. Otherwise they are handed out.
         if not users and self._stages and not isinstance(self._plan.roles, Everyone):
             users = [
                 order
@@ -47,34 +53,46 @@ class FindUpdates(Transform):
                 | "Load" >> beam.MapTuple(_load)
             ]
         for done in range(self._known, self._known + self._stages):
-            order = (order, *users) | f"Update {done + 1}" >> _FindUpdate(self._plan, self._epochs, done)
+            order, *users = (order, *users) | f"Decision {done + 1}" >> _FindDecision(self._plan, self._epochs, done)
         return order
 
 
-def _load(number: int, order: Order) -> tuple[int, Shard]:
+def _load(number: int, order: Order) -> tuple[int, Population]:
     assert order.stored is not None
-    return number, order.stored.load()
+    return number, order.stored.load().population
 
 
-class _FindUpdate(Transform):
+class _FindDecision(Transform):
+    """An Order and any users → the next Order, and the users for the next stage."""
+
     def __init__(self, plan: Plan, epochs: Epochs, done: int) -> None:
         super().__init__()
         self._plan, self._epochs, self._done = plan, epochs, done
 
     def expand(self, inputs: tuple[Collection, ...]) -> Any:
-        (order, *users), plan, done = inputs, self._plan, self._done
-        if users and done and not isinstance(plan.roles, Everyone):
-            users = [users[0] | "Voters" >> beam.MapTuple(lambda n, shard: (n, shard.population.voters(plan, done)))]
-        tallies = _tallies(_run_shards(order, users, only_votes=True), self._epochs)
-        return order | "GlobalUpdate" >> beam.Map(_decided, beam.pvalue.AsList(tallies))
+        (order, *users), plan = inputs, self._plan
+        asked = users
+        if self._done and isinstance(plan.roles, Cohorts):
+            asked = [users[0] | "Voters" >> beam.Map(_voters, plan, self._done)]
+        results = _run_shards(order, asked, only_votes=True)
+        if isinstance(plan.roles, Reserve):
+            users = [results | "Users" >> beam.Map(lambda result: (result.shard, result.users))]
+        tallies = _tallies(results, self._epochs)
+        return order | "GlobalUpdate" >> beam.Map(_decided, beam.pvalue.AsList(tallies)), *users
+
+
+def _voters(shard: tuple[int, Users], plan: Plan, updates: int) -> tuple[int, Population]:
+    number, users = shard
+    population = users.population if isinstance(users, Shard) else users
+    return number, population.voters(plan, Bulletin(0, updates))
 
 
 def _decided(order: Order, tallies: list[Any]) -> Order:
-    return replace(order, closing=decide(order.closing, tallies, order.plan))
+    return order if order.closing.is_decided else replace(order, closing=decide(order.closing, tallies, order.plan))
 
 
 class AnswerEpochs(Transform):
-    """One Order whose updates are decided, and the users unless they are stored → tallies, and each shard's result."""
+    """One Order whose decisions are known, and the users unless they are stored → tallies, and each shard's result."""
 
     def __init__(self, epochs: Epochs) -> None:
         super().__init__()
@@ -95,7 +113,7 @@ class Answered:
 
 
 class AnswerStored(Transform):
-    """One Order for stored shards, whose updates are decided → one Answered."""
+    """One Order for stored shards, whose decisions are known → one Answered."""
 
     def __init__(self, epochs: Epochs) -> None:
         super().__init__()

@@ -108,7 +108,7 @@ class Coordinate(beam.DoFn):
             return
         state = self._job.folder.refreshed()
         if due != memory.dealt_with:
-            pairs, last = list(waiting.read()), self._job.study.epochs.count if due[1] else through
+            pairs, last = list(waiting.read()), self._job.study.epochs.last if due[1] else through
             state = self._frozen(state, [(epoch, record) for epoch, record in pairs if epoch <= last], through)
             waiting.clear()
             for pair in (pair for pair in pairs if pair[0] > last):
@@ -121,7 +121,7 @@ class Coordinate(beam.DoFn):
                     state.frozen_through + 1,
                     self._job.out,
                 )
-        for estimate in state.estimates[memory.emitted :]:
+        for estimate in self._job.folder.estimates_after(memory.emitted, state):
             yield beam.pvalue.TaggedOutput(ESTIMATES, estimate)
         memory.emitted = state.closed
         if state.frozen_through > state.closed:

@@ -143,7 +143,7 @@ class HoldOpenEpochs(beam.DoFn):
         """Leave the open epochs' sums in the folder, for the next job."""
         shard = state.read()
         shard.has_ended = True
-        by_epoch = self._store(shard, sums, self._job.study.epochs.count)
+        by_epoch = self._store(shard, sums, self._job.study.epochs.last)
         state.write(shard)
         yield Handover(shard.number, shard.through, by_epoch, is_last=True)
 
@@ -205,5 +205,5 @@ class HoldOpenEpochs(beam.DoFn):
                 record.summaries = [self._job.folder.store_through(epoch).write("source", [own])]
         if held is not None:
             self._replace(shard, sums, combined([held.filter(pc.field("epoch") > through)]))
-        shard.counts = counts.in_epochs(range(through + 1, self._job.study.epochs.count + 1))
+        shard.counts = counts.in_epochs(range(through + 1, self._job.study.epochs.last + 1))
         return records

@@ -47,6 +47,8 @@ class CloseEpochs(Transform):
 
 def first_step(job: Job, state: State, until: int, step: int) -> Closing:
     """Return a new closing. For a single epoch, shards answer at once, and again only if their votes call an update."""
+    if schedule := state.bulletin.schedule:
+        until = min(until, schedule.next_review)  # each step starts again from the committed ledgers
     closing = job.closing(state, until, step)
     return closing.as_decided() if until == state.closed + 1 else closing
 
@@ -108,7 +110,7 @@ class _RunShards(beam.DoFn):
                 ledger = ledger_table(spent.ids, spent.population.ledger, everyone=True)
                 proposed.write(_WorkingCopy(result.written[0].stored, closing.shards, ledger))
             else:
-                result = vote(number, users, order)
+                result = replace(vote(number, users, order), users=None)
         except (InputError, OSError):
             if self._job.folder.refreshed().runs == closing.commits:
                 raise
@@ -171,7 +173,7 @@ def _conclude(summed: _Summed, job: Job, on_commit: Callable[[State], None] | No
         if sum(file.kind == "ledger" for file in summed.written) < closing.shards:
             raise Overtaken
         written = [*summed.written, write_tallies(summed.tallies, store)]
-        state = folder.commit(job.closer.closed(state, store, written, closing.updates, closing.until))
+        state = folder.commit(job.closer.closed(state, store, written, closing.decisions, closing.until))
     except Overtaken:
         _give_up(closing, job)
         return

@@ -43,7 +43,7 @@ def follow(ldpstream, key_file):
 
 
 @pytest.mark.filterwarnings("ignore:The paper's error bound")
-@pytest.mark.parametrize("case", ["tuned", "paper", "discovered items"])
+@pytest.mark.parametrize("case", ["tuned", "paper", "discovered items", "adaptive"])
 def test_paced_and_then_in_a_jump_over_several_updates(follow, case):
     keys, world = worlds.at_the_caps(case)
     table, count = world.table(), len(world.events)

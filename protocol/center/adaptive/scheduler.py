@@ -1,0 +1,173 @@
+"""Decides how fast the reserve is spent, and when voters are recruited.
+
+It decides only at updates, and at reviews whose epochs are fixed in advance. A running study's messages follow from
+these rules, so they may change only under a new study key.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ldpstream.protocol.center.adaptive.moves import Moves
+from ldpstream.protocol.center.adaptive.retention import Retention
+from ldpstream.protocol.center.readings import Evidence
+from ldpstream.protocol.messages import RESERVE_UNITS, TURN_CLASSES, Bulletin, Schedule, Tally, Turns
+from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
+from ldpstream.protocol.parts.randomizers import MeanRandomizer
+from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, SHORTEST_REVIEW_GAP, SMALLEST_COHORT, Reserve
+
+_COHORT_RETURN = 2.5
+"""A cohort is recruited only if the stretch that it will watch is due this many times as many users."""
+_MOST_SAVED = 0.6
+"""The share of the reserve that full trust saves for bursts."""
+_BURSTS_IN_A_STRETCH = 16
+"""A burst is spread over this part of the stretch that is expected, so that a passing spike wastes little of it."""
+_LONGEST_BURST = 5
+_UNWATCHED = 0.3
+"""An epoch without voters says this much about how long they would have stayed quiet."""
+_USUAL_COHORT, _THINNEST_COHORT = 0.0125, 0.65
+"""A cohort that would take more than the first share of users is cut, at most to the second share of its size."""
+_RETENTION_KNOWN = 1 / 8
+"""Until this part of the horizon has gone by, a user who seems to have left may only be slow to come back."""
+
+
+@dataclass
+class Scheduler:
+    """All that the schedule goes by. What is counted here fades over a horizon."""
+
+    age: int = 0
+    """Epochs since the first with a user."""
+    allowance: float = FIRST_VOTERS
+    """The share of users who may still be made voters."""
+    elapsed: float = 0.0
+    watched: float = 0.0
+    """Epochs with voters."""
+    announced: float = 0.0
+    """Updates that did not come after the move had shown."""
+    unannounced: float = 0.0
+    """Moves that only the estimate messages showed."""
+    missed: float = 0.0
+    """Those of them that came while there were voters."""
+    has_missed: bool = False
+    """Whether the present voters have missed one, on which they may have spent their yeses."""
+    votes: float = 0.0
+    """A recent epoch's number of them."""
+    users: list[int] = field(default_factory=list)
+    """The latest epoch's turnout, by turn class."""
+    reserve: list[float] = field(default_factory=list)
+    """How many of them are expected not to have been called."""
+    retention: Retention = field(default_factory=Retention)
+    moves: Moves = field(default_factory=Moves)
+
+    def decide(self, roles: Reserve, decision: Bulletin, active: int) -> Bulletin:
+        """Return GlobalUpdate's decision with the schedule that goes with it."""
+        if not decision.updates:
+            return decision
+        epoch, is_update = decision.epoch, decision.is_update
+        schedule = decision.schedule or Schedule(next_review=epoch, usual_gap=roles.first_gap)
+        is_review = epoch >= schedule.next_review
+        if is_review:
+            schedule = self._reviewed(roles, schedule, epoch)
+        if is_update or is_review:
+            schedule = self._paced(roles, schedule, epoch, active, is_update)
+        return replace(decision, schedule=schedule)
+
+    def end_epoch(
+        self,
+        roles: Reserve,
+        randomizer: MeanRandomizer | HadamardRandomizer,
+        bulletins: tuple[Bulletin, Bulletin],
+        tally: Tally,
+        evidence: Evidence,
+    ) -> None:
+        """Take in an epoch, given its bulletins from before and after the vote."""
+        before, decision = bulletins
+        if decision.schedule is None:
+            return
+        if decision.is_update:
+            self.moves, has_moved = Moves.after_update(randomizer, evidence.weights), False
+        else:
+            has_moved = self.moves.has_moved(randomizer, evidence.weights, roles.horizon)
+        was_watched, fading = before.anchored_at > 0, 1 - 1 / roles.horizon
+        self.elapsed = fading * self.elapsed + 1
+        self.watched = fading * self.watched + (1 if was_watched else _UNWATCHED)
+        self.announced = fading * self.announced + (decision.is_update and was_watched and not self.has_missed)
+        self.unannounced = fading * self.unannounced + has_moved
+        self.missed = fading * self.missed + (has_moved and was_watched)
+        self.has_missed |= has_moved
+        self.votes += (tally.votes.total - self.votes) / SHORTEST_REVIEW_GAP
+        if decision.anchored_at == decision.epoch:
+            self.allowance -= self._cohort(roles, decision.schedule, tally.active).cost
+            self.has_missed, self.votes = False, roles.cohort
+        self.allowance = min(MOST_VOTERS, self.allowance + (MOST_VOTERS - FIRST_VOTERS) / roles.horizon)
+        if before.schedule and before.schedule.next_review != decision.schedule.next_review:
+            self.retention = self.retention.restarted()
+        self.retention.add(tally.turns or Turns())
+        if tally.turns and tally.active:
+            self.users, self.reserve = tally.turns.users.tolist(), (tally.turns.reserve / RESERVE_UNITS).tolist()
+        self.age += 1
+
+    def _reviewed(self, roles: Reserve, schedule: Schedule, epoch: int) -> Schedule:
+        """Return the schedule with what turnout has shown, and without voters who are too few or too worn."""
+        gap = self.retention.gap() or schedule.usual_gap
+        ages = (1.5 * gap * 2.0 ** np.arange(TURN_CLASSES)).astype(np.int64)
+        turns_left = 1 + (roles.epochs_left(epoch, ages) - 1) / gap
+        known = min(1.0, self.age / (_RETENTION_KNOWN * roles.horizon)) ** 2
+        attrition = self.retention.attrition(turns_left.tolist(), self.age)[: (self.age + roles.horizon).bit_length()]
+        is_worn = self.has_missed or self.votes < roles.cohort / 3 or epoch - schedule.voters_since > roles.horizon / 2
+        return replace(
+            schedule,
+            next_review=epoch + roles.review_gap(self.age),
+            usual_gap=_rounded(gap),
+            attrition=tuple(_rounded(known * chance) for chance in attrition),
+            voters_since=0 if is_worn else schedule.voters_since,
+        )
+
+    def _paced(self, roles: Reserve, schedule: Schedule, epoch: int, active: int, is_update: bool) -> Schedule:
+        """Return the schedule with its voters, its pace and, at an update, its burst."""
+        left = float(roles.epochs_left(epoch, np.array([min(self.age, roles.horizon // 2)]))[0])
+        announced = self.announced + (is_update and self.age > 0 and not self.has_missed)
+        between_updates = (self.watched + roles.first_stretch) / (announced + 1)
+        between_moves = (self.elapsed + roles.first_stretch) / (announced + self.unannounced + 1)
+        stretch, trust = min(between_updates, between_moves), (announced + 1) / (announced + 1 + 2 * self.missed)
+        if is_update or not schedule.voters_since:
+            cohort = self._cohort(roles, schedule, active)
+            is_worth_it = trust * min(stretch, left) / left > _COHORT_RETURN * cohort.hazard / schedule.usual_gap
+            is_recruited = is_worth_it and cohort.cost <= self.allowance and left > SHORTEST_REVIEW_GAP
+            schedule = replace(
+                schedule,
+                voters_since=epoch * is_recruited,
+                voter_turns=cohort.turns,
+                voter_hazard=_rounded(cohort.hazard) * is_recruited,
+            )
+        saved, another_comes = _MOST_SAVED * trust, bool(schedule.voters_since) * -math.expm1(-left / between_updates)
+        schedule = replace(schedule, pace=_rounded(1 - saved * another_comes))
+        if not is_update or not (self.age or schedule.voters_since):
+            return schedule
+        lasts = 1 / (1 / stretch + 1 / left)
+        span = min(_LONGEST_BURST, math.ceil(lasts / _BURSTS_IN_A_STRETCH))
+        return replace(schedule, burst=_rounded(saved * lasts / span), burst_end=epoch + span)
+
+    def _cohort(self, roles: Reserve, schedule: Schedule, active: int) -> "_Cohort":
+        """Voters are drawn from the half of the active users who have come most often, and are likeliest to stay."""
+        users, reserve = (self.users, self.reserve) if self.users else ([active], [float(active)])
+        median = int(np.searchsorted(np.cumsum(users), sum(users) / 2))
+        scale = active / sum(users)
+        eligible, uncalled = (max(1e-9, scale * sum(column[median:])) for column in (users, reserve))
+        needed = roles.cohort / eligible
+        cost = max(SMALLEST_COHORT, min(needed, max(_USUAL_COHORT, _THINNEST_COHORT * needed)))
+        return _Cohort(2**median, cost * eligible * schedule.usual_gap / uncalled, cost)
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    turns: int
+    hazard: float
+    cost: float
+    """As a share of the users that it is drawn from."""
+
+
+def _rounded(number: float) -> float:
+    """Three figures keep a bulletin short, and the same on any machine."""
+    return float(f"{number:.3g}") if number > 1e-9 else 0.0

@@ -1,0 +1,97 @@
+"""Roles that are given out as a study goes: a user has none until it is called, and then keeps it for life."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.messages import STRATA, Bulletin
+from ldpstream.protocol.noise import Digests
+from ldpstream.protocol.parts.roles import Assignments, Budget
+
+UNCALLED, VOTER, ESTIMATOR = range(3)
+MOST_VOTERS = 0.12
+"""The share of users who may be made voters, in a study or in one horizon."""
+FIRST_VOTERS = 0.06
+"""This share may be at once. The rest comes evenly over the horizon."""
+SMALLEST_COHORT = 0.004
+"""As a share of users. It bounds the number of updates."""
+SHORTEST_REVIEW_GAP = 8
+_REVIEWS = 12
+"""In a horizon, after the first few."""
+
+_STEPS = 8
+CHANCES = np.array([(2 * _STEPS - n % _STEPS) / (2 * _STEPS) / 2 ** (n // _STEPS) for n in range(STRATA - 1)] + [0.0])
+"""The chance of being called, in each stratum: 1, 15/16, …, 8/16, 15/32 and so on."""
+
+
+def strata_of(chances: Floats) -> Ints:
+    """Return the stratum with the highest chance that is not above each of these."""
+    mantissas, exponents = np.frexp(np.maximum(chances, CHANCES[-2] / 2))
+    strata = (2 - exponents) * _STEPS - (mantissas * 2 * _STEPS).astype(np.int64)
+    return np.asarray(np.minimum(strata, STRATA - 1))
+
+
+@dataclass(frozen=True)
+class Reserve:
+    """Each user spends the whole ε on one yes vote or on one estimate. `user/turns.py` says when it is called."""
+
+    horizon: int
+    """The study's epochs or, if it has no end, how many a user's chance of being called is spread over."""
+    has_end: bool
+    cohort: int
+    """How many votes an epoch needs for a change to be heard."""
+    first_gap: float
+    """A guess of the epochs from one of a user's turns to the next, until turnout shows it."""
+    first_stretch: float
+    """A guess of the epochs between changes, until some have come."""
+
+    @property
+    def budgets(self) -> tuple[Budget, ...]:
+        """The budget of each role. The shares are those of a study that recruits all the voters that it may."""
+        return (
+            Budget("not called", 0.0, yes_votes=0, estimates=0),
+            Budget("voter", MOST_VOTERS, yes_votes=1, estimates=0),
+            Budget("estimator", 1 - MOST_VOTERS, yes_votes=0, estimates=1),
+        )
+
+    def epochs_left(self, epoch: int, ages: Ints) -> Floats:
+        """Return over how many epochs, this one included, users who first came this long ago spread what they have.
+
+        With no end, a user who is always there is as likely as not to be called within its first horizon. From then on
+        its chance thins out, and never runs out.
+        """
+        if self.has_end:
+            return np.full(len(ages), max(1.0, self.horizon - epoch + 1))
+        return np.asarray(np.maximum(2.0 * self.horizon - ages, ages))
+
+    def review_gap(self, age: int) -> int:
+        """Return the epochs to the next review of the schedule, from one that comes this long after the first."""
+        return min(2 * (age + 1), max(SHORTEST_REVIEW_GAP, math.ceil(self.horizon / _REVIEWS)))
+
+    def most_updates(self, epochs: int) -> int:
+        """Return the most updates that this many epochs in a row can hold."""
+        refilled = 0.0 if self.has_end else (MOST_VOTERS - FIRST_VOTERS) * epochs / self.horizon
+        return min(epochs, 1 + math.ceil((MOST_VOTERS + refilled) / SMALLEST_COHORT))
+
+    def most_decisions(self, epochs: int) -> int:
+        """Return the same for updates and reviews together."""
+        steady = self.review_gap(self.horizon + SHORTEST_REVIEW_GAP)
+        return min(epochs, math.ceil(math.log(steady, 3)) + 1 + math.ceil(epochs / steady) + self.most_updates(epochs))
+
+    def assign(self, users: Digests, fingerprint: str) -> Assignments:
+        """Return the roles that users start with: none."""
+        return Assignments(np.full(len(users), UNCALLED), np.zeros(len(users), np.int64))
+
+    def voting(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who votes under a bulletin."""
+        return np.asarray((assignments.role == VOTER) & (assignments.turn == bulletin.anchored_at))
+
+    def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who sends an estimate message."""
+        return np.asarray((assignments.role == ESTIMATOR) & (assignments.turn == bulletin.epoch))
+
+    def wants_truth(self, bulletin: Bulletin) -> bool:
+        """Return True: whoever is called is wanted."""
+        return True

@@ -1,0 +1,93 @@
+"""Who is called from the reserve. It looks at who is active and at the bulletin, and never at a value.
+
+A turn is an epoch in which a user is active. A public hash gives each user a lot between 0 and 1. Each turn uses up a
+part of that interval, from the top, and the user is called in the turn whose part holds its lot. So it is called at
+most once, and the width of a part is exactly its chance of being called then and not before.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.messages import RESERVE_UNITS, STRATA, TURN_CLASSES, Bulletin, Schedule, Turns
+from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
+
+_GAP_PRIOR = 4
+"""The usual gap between turns counts as this many of a user's own."""
+_MOST_AT_ONCE = 0.8
+"""Until the last epoch, a user keeps some chance, in case it comes again."""
+
+
+@dataclass(frozen=True)
+class TurnLedger:
+    """What users remember of their turns, a row each."""
+
+    turns: Ints
+    first_turn: Ints
+    """Its epoch."""
+    uncalled: Floats
+    """The chance of not having been called yet."""
+    role: Ints
+    called_at: Ints
+    stratum: Ints
+    """Of the turn in which the user was called."""
+
+    @classmethod
+    def blank(cls, users: int) -> "TurnLedger":
+        """Return the ledger of users who have never been active."""
+        turns, first_turn, role, called_at, stratum = np.zeros((5, users), np.int64)
+        return cls(turns, first_turn, np.ones(users), role, called_at, stratum)
+
+    @property
+    def columns(self) -> dict[str, Ints | Floats]:
+        """Each field, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def copy_of(self, users: Ints | Flags) -> "TurnLedger":
+        """Return a copy of some users' rows."""
+        return TurnLedger(*(getattr(self, name)[users] for name in self.columns))
+
+
+def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bulletin, users: Ints) -> Turns:
+    """Count a turn for each active user, and give a role to those whom it calls."""
+    if decision.schedule is None or not len(users):
+        return Turns()
+    epoch, rows = decision.epoch, slice(None) if len(users) == len(lots) else users
+    earlier, first, uncalled = ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows]
+    # Users with the same past have the same chances, which are then worked out once.
+    copies = len(users) if all(np.all(column == column[0]) for column in (earlier, first, uncalled)) else 1
+    earlier, first, uncalled = earlier[::copies], first[::copies], uncalled[::copies]
+    turns, first = earlier + 1, np.where(earlier, first, epoch)
+    mantissas, exponents = np.frexp(turns)
+    classes, ages = exponents - 1, epoch - first
+
+    strata = strata_of(uncalled * _hazards(roles, decision.schedule, epoch, turns, classes, ages))
+    after_estimators = uncalled - CHANCES[strata]
+    after_voters = after_estimators * (1 - _voter_hazards(decision.schedule, epoch, turns))
+    sums = [None, mantissas == 0.5, turns - 1, ages, np.floor(after_voters * RESERVE_UNITS)]
+    by_class = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in sums]
+    summed = Turns.unpacked(copies * np.concatenate([*by_class, np.bincount(strata, minlength=STRATA)]))
+
+    places = np.flatnonzero((lots[rows] >= after_voters) & (ledger.role[rows] == UNCALLED))
+    called, own = users[places], places // copies
+    ledger.role[called] = np.where(lots[called] >= after_estimators[own], ESTIMATOR, VOTER)
+    ledger.called_at[called], ledger.stratum[called] = epoch, strata[own]
+    ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows] = turns, first, after_voters
+    return summed
+
+
+def _hazards(roles: Reserve, schedule: Schedule, epoch: int, turns: Ints, classes: Ints, ages: Ints) -> Floats:
+    """Return the chance that a user who has not been called is called now, as an estimator."""
+    left = roles.epochs_left(epoch, ages)
+    gaps = (ages + _GAP_PRIOR * schedule.usual_gap) / (turns - 1 + _GAP_PRIOR)
+    pace = schedule.pace + (schedule.burst if epoch < schedule.burst_end else 0)
+    hazards = np.take((*schedule.attrition, 0.0), classes, mode="clip") + pace / (1 + (left - 1) / gaps)
+    return np.asarray(np.fmin(np.fmax(hazards, 0), np.where(left > 1, _MOST_AT_ONCE, 1)))
+
+
+def _voter_hazards(schedule: Schedule, epoch: int, turns: Ints) -> Floats | float:
+    """Return the same, as a voter."""
+    if schedule.voters_since != epoch:
+        return 0.0
+    return np.where(turns >= schedule.voter_turns, np.fmin(np.fmax(schedule.voter_hazard, 0), _MOST_AT_ONCE), 0)

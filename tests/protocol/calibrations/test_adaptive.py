@@ -1,0 +1,113 @@
+"""The adaptive calibration with no hints, at small sizes. benchmarks/accuracy.py has the targets."""
+
+import json
+
+import numpy as np
+import pytest
+
+from ldpstream.analysis.simulation.churn import NEWCOMER_EXCESS
+from ldpstream.analysis.simulation.protocol_run import run_protocol
+from ldpstream.analysis.simulation.scenarios import Sizes, series_scenario, workload_scenario
+from ldpstream.analysis.simulation.workloads import RateUsers
+from ldpstream.protocol.center.center import Center
+from ldpstream.protocol.parts.reserve import MOST_VOTERS, VOTER
+from ldpstream.schemas import parse_study
+from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
+from support import worlds
+
+
+def followed(study, scenario, seed=0):
+    readings = list(run_protocol(study.plan(), scenario, seed, epochs=len(scenario.truth)))
+    estimate, low, high = np.array([(r.level.estimate, r.level.low, r.level.high) for r in readings]).T
+    return readings, estimate - scenario.truth, np.mean((low <= scenario.truth) & (scenario.truth <= high))
+
+
+def on_series(series, users=30_000, **keys):
+    study = parse_study(worlds.adaptive_keys(len(series), **keys))
+    return followed(study, series_scenario(study, np.array(series), 0, Sizes(users, events=400)))
+
+
+def reports(readings):
+    return np.array([reading.tally.estimates.total for reading in readings])
+
+
+def test_jumps_are_announced_at_once_and_get_a_burst():
+    readings, errors, coverage = on_series([0.2] * 60 + [0.5] * 10 + [0.2] * 130)
+    assert [reading.epoch for reading in readings if reading.updated] == [1, 61, 71]
+    assert reports(readings)[60] > 5 * reports(readings)[59]
+    assert np.abs(errors).max() < 0.07
+    assert coverage > 0.92
+
+
+def test_a_restless_signal_cannot_burn_the_reserve_and_is_never_exhausted():
+    readings, _, coverage = on_series(np.random.default_rng(0).uniform(0.2, 0.7, 200))
+    assert reports(readings)[100:].sum() > 0.33 * 30_000
+    assert {reading.status for reading in readings} == {"ok"}
+    assert coverage > 0.88
+
+
+def test_a_weekly_season_is_learned():
+    series = np.tile([0.3, 0.32, 0.31, 0.33, 0.35, 0.5, 0.52], 30)
+    readings, errors, coverage = on_series(series, users=20_000)
+    raw = np.array([reading.level.unbiased for reading in readings]) - series
+    assert np.abs(errors[100:]).mean() < 0.6 * np.abs(raw[100:]).mean()
+    assert coverage > 0.88
+
+
+def test_newcomers_do_not_pull_the_estimate():
+    study = parse_study(worlds.adaptive_keys(120, epsilon=4.0))
+    readings, errors, coverage = followed(study, workload_scenario(study, "churn", 0, Sizes(200_000)))
+    assert readings[-20].decision.schedule.attrition[0] > 0.01
+    # Unweighted, the reports would be off by about a third of the newcomers' excess.
+    assert abs(errors[40:].mean()) < NEWCOMER_EXCESS / 20
+    assert coverage > 0.88
+
+
+def test_users_who_come_now_and_then_are_not_taken_for_leavers():
+    study = parse_study(worlds.adaptive_keys(150))
+    readings, _, _ = followed(study, RateUsers(np.full((150, 3), 0.3), 30_000, 1, 0.2, 0, 0))
+    assert readings[-1].decision.schedule.usual_gap == pytest.approx(5, rel=0.1)
+    assert reports(readings)[75:].sum() > 0.3 * 30_000
+
+
+def test_past_the_horizon_the_sample_thins_and_the_interval_says_so():
+    study = parse_study(worlds.adaptive_keys(horizon=40))
+    series = 0.4 + 0.1 * np.sin(np.arange(200) / 5)
+    readings, _, coverage = followed(study, series_scenario(study, series, 0, Sizes(30_000, events=1)))
+    widths = np.array([reading.level.high - reading.level.low for reading in readings])
+    assert widths[-40:].mean() > 1.5 * widths[:40].mean()
+    assert reports(readings)[-40:].sum() > 0
+    assert coverage > 0.88
+
+
+def test_decisions_and_voters_stay_within_their_bounds():
+    study = parse_study(worlds.adaptive_keys(120, epsilon=8.0))
+    plan, world = study.plan(), worlds.World.draw(np.where(np.arange(120) // 4 % 2, 0.8, 0.2), 20_000, events=100)
+    _, readings, ledger = world.follow(plan)
+    assert sum(reading.updated for reading in readings) > 10
+    assert len({reading.decision.schedule for reading in readings}) <= plan.roles.most_decisions(120)
+    assert np.mean(ledger.turns.role == VOTER) <= MOST_VOTERS * 1.05
+
+
+@pytest.mark.parametrize("statistic", [{"kind": "rate"}, worlds.frequency(), worlds.frequency(None, longest=6)])
+def test_a_center_goes_on_from_its_snapshot(statistic):
+    study, is_items = (
+        parse_study(worlds.adaptive_keys(horizon=60, epsilon=5.0, statistic=statistic)),
+        len(statistic) > 1,
+    )
+    epochs = 110 if "dictionary" in statistic else 20
+    shares = 0.9 * np.eye(4)[np.arange(epochs) // 30 % 4] + [0.1, 0, 0, 0]
+    if is_items:
+        world = worlds.ItemWorld.draw(shares, worlds.ITEMS, 2000, dictionary="dictionary" in statistic)
+    else:
+        world = worlds.World.draw(shares[:, 0] / 2, 2000)
+    _, readings, _ = world.follow(study.plan())
+    center = Center(study.plan(), world.dictionary)
+    for reading in readings:
+        again = center.close(reading.tally)
+        assert (again.decision, again.level, again.leaders) == (reading.decision, reading.level, reading.leaders)
+        if reading.epoch % 9 == 0:
+            memory, snapshot = json.loads(json.dumps(center.memory())), snapshot_table(center.snapshot())
+            center = Center(study.plan(), world.dictionary)
+            center.restore(memory, table_snapshot(snapshot))
+    assert readings[-1].level or readings[-1].leaders
