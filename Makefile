@@ -47,7 +47,7 @@ build/pure-ldp/installed:
 	@touch $@
 
 test: .venv/dev $(LINKED)
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-install:
 	tests/install.sh wheel $(PYTHON)

@@ -64,7 +64,7 @@ def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], stat
     ingester = Ingester(
         Summarizer(study), BeamFiles(), store, state.frozen_through, frozenset(state.known), state.open_files
     )
-    surveys = pipeline | "Files" >> beam.Create(paths) | "Survey" >> beam.Map(ingester.survey)
+    surveys = pipeline | "Files" >> beam.Create(paths, reshuffle=len(paths) > 1) | "Survey" >> beam.Map(ingester.survey)
     parts = (
         surveys
         | "Parts" >> beam.FlatMapTuple(lambda source, parts: [(source.path, part) for part in parts])

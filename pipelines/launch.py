@@ -84,12 +84,12 @@ def run_job(
     """Run the pipeline that `build` makes, and return the elements of the small collection it returns."""
     path = store.path(store.new_name("result", "json"))
 
-    def write(elements: list[Any]) -> None:
+    def write(_: bytes, elements: list[Any]) -> None:
         with store.files.create(path) as file:
-            file.write(_list_of(result).dump_json(elements))
+            file.write(_list_of(result).dump_json(list(elements)))
 
     pipeline = beam.Pipeline(options=options)
-    _ = build(pipeline) | "Gather" >> beam.combiners.ToList() | "Return" >> beam.Map(write)
+    _ = pipeline | "Once" >> beam.Impulse() | "Return" >> beam.Map(write, beam.pvalue.AsList(build(pipeline)))
     try:
         pipeline.run().wait_until_finish()
     except Exception as error:
