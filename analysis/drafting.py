@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from ldpstream.analysis.user_column import guess_user
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.segments import segment_text
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.times import TimeReader
 from ldpstream.readers.cells.types import Conventions, present
@@ -30,8 +31,16 @@ _STATISTICS = {
 range = [0, 100]         # EDIT: from what you know, not from the data; values are clamped
 # For the share of values over a limit, use kind = "rate" and above = 15 instead.""",
     "text": """kind = "frequency"       # the most frequent items
-# dictionary = "items.txt"  # one on each line; with it, far fewer users are needed""",
+# dictionary = "items.txt"  # one on each line; with it, far fewer users are needed
+# For the share of events with certain values, use kind = "rate" and one_of = ["crash"] instead.""",
 }
+_METRICS = {
+    "bits": ['kind = "rate"'],
+    "numbers": ['kind = "distribution"', "edges = [10, 30, 100, 300, 1000]", "quantiles = [0.5, 0.95]"],
+    "text": ['kind = "frequency"     # or kind = "rate" with one_of = [...]'],
+}
+_SEGMENT = r"version|platform|(^|[\W_])os($|[\W_])|country|region|locale|language|browser|channel|release|model|tier"
+_MOST_DRAFTED = 6
 _DRAFT = """\
 # A study file is public. Check each line marked EDIT: only [input] can change once the study has started.
 # Then try: ldpstream check, ldpstream plan, ldpstream run.
@@ -51,24 +60,32 @@ horizon = 365            # EDIT: the epochs that ε is paced to last; for a stud
 {alternatives}user = {user}
 time = {time}
 value = {value}
-canonical_ids = true     # one user for all spellings of a UUID
+{spelling}canonical_ids = true     # one user for all spellings of a UUID
 hold_gaps = "3d"         # how long an empty or thin epoch waits for its rows
 # event_id = "id"        # a column that is the same in repeats of one event, which are then dropped
 # fill = false           # what a missing value stands for; without it, who has none is exposed
 
 [statistic]
 {statistic}
+
+# To ask several questions under the same ε, put these in the place of [statistic] and input.value.
+# Each metric gets its own users, so four of them have twice the error of one.
+{metrics}
+
+# Each metric can also be broken down. Segments, and the columns in a `where`, are NOT protected.
+# [segments]
+{segments}
 """
 
 
-def draft_study(path: str, sample: pa.Table) -> tuple[str, bool]:
+def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, bool]:
     """Return a commented study file, given some rows of all the file's columns, and whether it names a user."""
-    columns = {name: sample[name].combine_chunks() for name in sample.column_names}
+    columns = {name: sample[name].combine_chunks() for name in sample.column_names if name}
     times = {name: found for name, column in columns.items() if (found := _times(column)) is not None}
     kinds = {name: "times" if name in times else _kind(column) for name, column in columns.items()}
     time = _pick(list(times) or list(columns), _TIME)
     user, worth_a_look = guess_user({name: column for name, column in columns.items() if name != time})
-    others = [name for name in columns if name not in (user, time)]
+    others = [name for name in columns if name not in (user, time)] or [time]
     value = _pick(
         sorted(
             others,
@@ -78,8 +95,11 @@ def draft_study(path: str, sample: pa.Table) -> tuple[str, bool]:
     )
     start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
     alternatives = ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value))
+    segments = [name for name in others if re.search(_SEGMENT, name, re.IGNORECASE) and name != value]
+    usable = (name for name in others if kinds[name] in _METRICS and not re.search(_ID, name))
+    measured = list(dict.fromkeys([value, *(name for name in usable if name not in segments)]))
     draft = _DRAFT.format(
-        name=_quoted(PurePath(path).name.partition(".")[0] or "study"),
+        name=_quoted(re.split(r"[.*?\[{]", PurePath(path).name)[0] or "study"),
         start=f"{start:%Y-%m-%d}T00:00:00Z",
         columns="\n".join(f"#   {_quoted(name)}: {kind}" for name, kind in kinds.items()),
         statistic=_STATISTICS.get(kinds[value], _STATISTICS["text"]),
@@ -87,8 +107,20 @@ def draft_study(path: str, sample: pa.Table) -> tuple[str, bool]:
         alternatives=f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n" * bool(alternatives),
         time=_quoted(time),
         value=_quoted(value),
+        spelling="".join(f"{key} = {_toml(each)}\n" for key, each in given.model_dump(exclude_defaults=True).items()),
+        metrics="\n".join(_metric(name, kinds[name]) for name in measured[:_MOST_DRAFTED]),
+        segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or '# version = "any"',
     )
     return draft, user is not None
+
+
+def _metric(column: str, kind: str) -> str:
+    lines = ["[[metrics]]", f"name = {_quoted(segment_text(column))}", f"value = {_quoted(column)}"]
+    return "\n".join(f"# {line}" for line in [*lines, *_METRICS.get(kind, _METRICS["text"])])
+
+
+def _toml(value: str | tuple[str, ...]) -> str:
+    return _quoted(value) if isinstance(value, str) else f"[{', '.join(map(_quoted, value))}]"
 
 
 def _pick(names: list[str], pattern: str) -> str:

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ldpstream.analysis.discovery import smallest_discovered
 from ldpstream.protocol.calibrations import adaptive, paper, tuned
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import MOST_VOTERS
 from ldpstream.protocol.plan import Plan, Setting
 from ldpstream.schemas.study import Study
@@ -93,7 +96,7 @@ def forecast(study: Study) -> Forecast:
         [Noticed(size * scale, wait) for wait in waits if (size := design.smallest_noticed(roles, wait))],
         [Noticed(size * scale, wait) for wait in waits if (size := design.panel_notices(roles, wait)) < 1],
         design.is_hopeless,
-        (min(error, _steady(design)) * scale, max(error, _error_of(design, panel)) * scale),
+        (min(error, _steady(design)) * scale, max(error, _restless(design, panel)) * scale),
         _discovered(plan, panel, at_update + panel * design.detection.stretch),
     )
 
@@ -108,7 +111,7 @@ def _adaptive_forecast(setting: Setting, plan: Plan, scale: float) -> Forecast:
         [],
         [],
         error > 0.15,
-        (_steady(design) * scale, _error_of(design, _SMALLEST_PACE * in_an_epoch) * scale),
+        (_steady(design) * scale, _restless(design, _SMALLEST_PACE * in_an_epoch) * scale),
         _discovered(plan, in_an_epoch, _adaptive_reports(setting) / (_adaptive_changes(setting) + 1)),
     )
 
@@ -129,6 +132,16 @@ def _adaptive_error(setting: Setting) -> float:
 
 def _steady(design: tuned.Design) -> float:
     return _LUCK * _error_of(design, design.setting.users)
+
+
+def _restless(design: tuned.Design, reports: float) -> float:
+    """Real users may differ as much as they can: half have the lowest value, and half the highest."""
+    variance = design.report_variance
+    if isinstance(randomizer := design.estimate, MeanRandomizer):
+        variance = float(randomizer.probabilities(np.array([0.0, 1.0])).mean(axis=1) @ (randomizer.debiased - 0.5) ** 2)
+    else:
+        variance += 0.25
+    return _error_of(design, reports * design.report_variance / variance)
 
 
 def _error_of(design: tuned.Design, reports: float) -> float:

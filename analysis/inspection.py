@@ -1,6 +1,5 @@
 """Reads input as a run would, and only counts. It spends nothing and stores nothing."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -41,7 +40,7 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
     """Read every file."""
     found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
     valueless = [_PAIRS.empty_table().select(_KEYS)]
-    for path in _distinct(files, paths):
+    for path in _distinct(study, files, paths):
         file, source = EventFile(files, path, study), InputCounts(path)
         for description, columns in file.describe():
             found.layouts[
@@ -68,11 +67,11 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
     return found
 
 
-def _distinct(files: Files, paths: Sequence[str]) -> list[str]:
+def _distinct(study: Study, files: Files, paths: Sequence[str]) -> list[str]:
     """A run takes files with the same bytes once."""
     by_checksum: dict[bytes, str] = {}
     for path in paths:
-        checksum = hashlib.sha256()
+        checksum = EventFile(files, path, study).checksum()
         with files.open(path) as file:
             while block := file.read(1 << 20):
                 checksum.update(block)

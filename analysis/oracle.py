@@ -1,17 +1,19 @@
 """Asks a published frequency oracle about any strings."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.protocol.center.center import oracle_for
-from ldpstream.protocol.center.global_update import GlobalUpdate
-from ldpstream.protocol.center.readings import within_range
+from ldpstream.protocol.center.global_update import GlobalUpdate, evidence_from_reserve
+from ldpstream.protocol.center.readings import Evidence, within_range
+from ldpstream.protocol.center.trackers import oracle_for
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import OTHER, ItemEncoder
+from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.published import Published
 
 
@@ -29,21 +31,28 @@ class Frequencies:
 
 
 class Oracle:
-    """The frequency oracles in an output folder, or in a copy of its `public/`. It needs no key and no events."""
+    """The frequency oracles in an output folder, or in a copy of its `public/`. It needs no key and no events.
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    Args:
+        folder: The folder.
+        metric: The metric's name, if the study has several of frequencies.
+        segment: Such as "version=2.10". The default is everyone.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], *, metric: str | None = None, segment: str = "") -> None:
         published = Published(folder)
-        self._plan = published.public_study.plan
-        if self._plan.listing is None:
-            raise InputError(f'{folder} is not a study with kind = "frequency". Its results are in estimates.csv.')
-        self._encoder = ItemEncoder(published.public_study.dictionary)
-        global_update = GlobalUpdate(self._plan)
-        self._evidence = [global_update.end_epoch(tally)[0] for tally in published.tallies()]
+        study, number = published.public_study, _frequency_metric(published, metric, folder)
+        self._plan, self._epochs = study.plan.per_metric[number], published.closed
+        self._encoder = ItemEncoder((study.dictionary, *study.dictionaries)[number])
+        if segment not in (segments := {"", *(row.get("segment", "") for row in published.rows_of(number))}):
+            known = ", ".join(sorted(segments - {""})) or "none"
+            raise InputError(f"There is no segment {segment!r}.{did_you_mean(segment, segments)} There are: {known}.")
+        self._evidence = {evidence.epoch: evidence for evidence in self._replayed(published, number, segment)}
 
     @property
     def epochs(self) -> int:
         """How many epochs are closed."""
-        return len(self._evidence)
+        return self._epochs
 
     def query(self, items: Sequence[str], *, epoch: int | None = None) -> Frequencies:
         """Return the items' shares in an epoch, by default the last closed.
@@ -57,10 +66,12 @@ class Oracle:
         if not 1 <= epoch <= self.epochs:
             closed = f"The closed epochs are 1 to {self.epochs}" if self.epochs else "No epoch is closed yet"
             raise InputError(f"Epoch {epoch} has no oracle. {closed}.")
-        oracle = oracle_for(self._plan)
-        for evidence in self._evidence[:epoch]:
-            oracle.add(evidence)
-        if not (oracle.is_ready and self._evidence[epoch - 1].active):
+        oracle, first = oracle_for(self._plan), epoch + 1
+        while first - 1 in self._evidence:  # a segment starts afresh after an epoch without it
+            first -= 1
+        for earlier in range(first, epoch + 1):
+            oracle.add(self._evidence[earlier])
+        if not (oracle.is_ready and self._evidence[epoch].active):
             raise InputError(f"Epoch {epoch} has no data. Ask about another.")
         encoded = self._encoder.encode(items)
         answers = oracle.ask(encoded)
@@ -69,3 +80,18 @@ class Oracle:
             answers.estimate, answers.estimate - answers.error, answers.estimate + answers.error
         )
         return Frequencies(epoch, items, estimate * known, low * known, high, np.where(known, answers.unbiased, np.nan))
+
+    def _replayed(self, published: Published, metric: int, segment: str) -> Iterator[Evidence]:
+        global_update = GlobalUpdate(self._plan)
+        for tally, is_update in published.tallies(metric, segment):
+            is_adaptive = isinstance(self._plan.roles, Reserve)
+            yield evidence_from_reserve(tally, is_update) if is_adaptive else global_update.end_epoch(tally)[0]
+
+
+def _frequency_metric(published: Published, name: str | None, folder: object) -> int:
+    found = {each["name"]: n for n, each in enumerate(published.metrics) if each["kind"] == "frequency"}
+    if not found:
+        raise InputError(f'{folder} is not a study with kind = "frequency". Its results are in estimates.csv.')
+    if name in found or (name is None and len(found) == 1):
+        return found[name or next(iter(found))]
+    raise InputError(f"Name one of the metrics of frequencies with --metric: {', '.join(found)}.")

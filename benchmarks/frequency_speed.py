@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
-from ldpstream.protocol.center.center import oracle_for
 from ldpstream.protocol.center.global_update import GlobalUpdate
+from ldpstream.protocol.center.trackers import oracle_for
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
 from ldpstream.protocol.noise import Noise, digest

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ldpstream.cli import terminal
+from ldpstream.cli.notes import unprotected
 from ldpstream.cli.public_copy import public_copy
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.calibrations import paper
@@ -17,12 +18,13 @@ def show_audit(study: Study, out: str | None, as_json: bool) -> None:
     """Print the plan's worst-case loss and its parts."""
     plan, closed = _progress(study, out) if out else (study.plan(), [])
     losses = audit(plan)
+    by_metric = dict(zip(study.metric_names, (audit(own).epsilon_spent for own in plan.per_metric), strict=True))
     facts: dict[str, Any] = {
         "name": study.name,
         "fingerprint": plan.fingerprint,
         "calibration": study.calibration,
         "epsilon": plan.epsilon,
-        "epsilon_spent": losses.epsilon_spent,
+        "epsilon_spent": (most := max(by_metric.values())),
         "updates": plan.updates,
         "roles": [
             asdict(role.budget)
@@ -38,18 +40,23 @@ def show_audit(study: Study, out: str | None, as_json: bool) -> None:
         "vote": {"one_after_yes": plan.vote.chance(1), "one_after_no": plan.vote.chance(0)},
         "warnings": plan.warnings,
     }
+    if study.metrics:
+        shares = zip(by_metric.items(), study.shares, strict=True)
+        facts["metrics"] = [{"name": name, "share": share, "epsilon_spent": loss} for (name, loss), share in shares]
     if study.calibration == "paper":
         facts["theorem"] = asdict(paper.theorem(study.setting))
     if out:
-        facts |= {"closed_epochs": len(closed), "epsilon_spent_so_far": closed[-1]["epsilon_spent"] if closed else 0.0}
+        facts |= {
+            "closed_epochs": closed[-1]["epoch"] if closed else 0,
+            "epsilon_spent_so_far": max((row["epsilon_spent"] for row in closed), default=0.0),
+        }
     terminal.warn(*plan.warnings)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
     span = f"over all {plan.epochs:,} epochs" if study.epochs.count else "however long the study runs"
     terminal.say(
-        f"{study.name}: {span}, no user can lose more than "
-        f"ε = {rounded_up(losses.epsilon_spent)} of the {plan.epsilon:g} allowed."
+        f"{study.name}: {span}, no user can lose more than ε = {rounded_up(most)} of the {plan.epsilon:g} allowed."
     )
     rows = [
         [
@@ -69,9 +76,15 @@ def show_audit(study: Study, out: str | None, as_json: bool) -> None:
         if study.is_adaptive
         else f"Calibration: {study.calibration}. Updates provided for, the first included: {plan.updates}.",
     )
+    if study.metrics:
+        terminal.say("A user also has one metric for life, and says nothing about the others:")
+        rows = [[each["name"], f"{each['share']:.1%}", rounded_up(each["epsilon_spent"])] for each in facts["metrics"]]
+        terminal.table(["metric", "users", "total ε"], rows, left=["metric"])
+    terminal.say(*unprotected(study))
     if out:
         terminal.say(
-            f"After {len(closed):,} epochs, no user has lost more than {rounded_up(facts['epsilon_spent_so_far'])}."
+            f"After {facts['closed_epochs']:,} epochs, "
+            f"no user has lost more than {rounded_up(facts['epsilon_spent_so_far'])}."
         )
     if promise := facts.get("theorem"):
         terminal.say(

@@ -6,10 +6,11 @@ from datetime import UTC, datetime, timedelta
 
 from ldpstream.analysis.inspection import inspect
 from ldpstream.cli import terminal
+from ldpstream.cli.notes import unprotected
 from ldpstream.pipelines.ingest_job import find_inputs
 from ldpstream.readers.checks import Totals, require_rows, require_understood, turnout_warnings
 from ldpstream.readers.overlap import require_distinct
-from ldpstream.readers.remarks import FILLED
+from ldpstream.readers.remarks import FILLED, NOT_WANTED, ROWS
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.state.identity import repeat_warnings
@@ -25,13 +26,22 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         found = inspect(study, BeamFiles(), find_inputs(study, inputs))
     totals, moments = Totals.of(found.sources), [moment for source in found.sources for moment in source.span or ()]
     span = [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None
+    by_metric = {metric.name: totals.of_metric(ROWS, metric.name) for metric in study.metrics}
+    unwanted = totals.remarks[NOT_WANTED]
     if as_json:
         epochs = [
             {"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()
         ]
-        facts = {"formats": found.layouts, "span": span, "users": found.users, "rows": totals.by_epoch.total()}
+        facts: dict[str, object] = {
+            "formats": found.layouts,
+            "span": span,
+            "users": found.users,
+            "rows": totals.by_epoch.total(),
+        }
         facts |= {"filled": totals.remarks[FILLED], "users_absent_for_missing_values": found.exposed_users}
-        listed = {"in_dictionary": totals.listed} if study.statistic.dictionary else {}
+        listed = {"in_dictionary": totals.listed} if study.statistic.dictionary and not study.metrics else {}
+        facts |= {"metrics": by_metric} if study.metrics else {}
+        facts |= {"not_meeting_where": unwanted} if unwanted else {}
         print(
             json.dumps(
                 facts | listed | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}, indent=2
@@ -51,7 +61,11 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             if study.input.fill is None
             else f"Rows whose value is taken from input.fill: {totals.remarks[FILLED]:,}.",
         )
-        if study.statistic.dictionary:
+        terminal.say(*(f"Rows of the users who have the metric {name}: {rows:,}." for name, rows in by_metric.items()))
+        if unwanted:
+            terminal.say(f"Rows that do not meet the `where` of their user's metric: {unwanted:,}.")
+        terminal.say(*unprotected(study))
+        if study.statistic.dictionary and not study.metrics:
             terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
         epochs_shown = list(found.active)
         if len(epochs_shown) > _MOST_ROWS:

@@ -68,21 +68,19 @@ def _own_flags(context: typer.Context) -> list[str]:
 
 @app.command()
 def init(
-    events: Annotated[str, typer.Argument(metavar="INPUT", help="One event file on this machine.")],
+    events: Annotated[list[str], typer.Argument(metavar="INPUT...", help="Files, folders or globs, as for run.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The study file to write.")] = Path("study.toml"),
+    separator: Annotated[str | None, typer.Option(metavar="TEXT", help="What separates cells, if unusual.")] = None,
+    header: Annotated[str | None, typer.Option(metavar="A,B,C", help="The columns, if no line names them.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="A code page, such as cp1252.")] = None,
+    in_list: Annotated[str | None, typer.Option("--events", metavar="PATH", help="The list that holds events.")] = None,
+    from_path: Annotated[str | None, typer.Option(metavar="PATTERN", help="Such as {user}.csv.")] = None,
 ) -> None:
-    """Draft a commented study file from a file's column names and types."""
-    from ldpstream.analysis.drafting import draft_study
-    from ldpstream.readers.event_file import sample_of
-    from ldpstream.storage.files import LocalFiles
+    """Draft a commented study file from the column names and types of event files."""
+    from ldpstream.cli.init import write_draft
 
-    if out.exists():
-        raise InputError(f"{out} is already there. Name another file with --out.")
-    draft, has_user = draft_study(events, sample_of(LocalFiles(), events))
-    out.write_text(draft, encoding="utf-8")
-    if not has_user:
-        terminal.warn("No column is clearly a person's id, so input.user is left empty. Fill it in.")
-    terminal.say(f"Wrote {out}. Edit the lines marked EDIT, and then run `ldpstream check` on it.")
+    keys: dict[str, object] = {"separator": separator, "encoding": encoding, "events": in_list, "from_path": from_path}
+    write_draft(events, out, keys | {"header": header and [name.strip() for name in header.split(",")]})
 
 
 @app.command()
@@ -280,11 +278,13 @@ def query(
     items: Annotated[list[str], typer.Argument(metavar="ITEM...", help="Any strings. Put -- before one like -1.")],
     epoch: Annotated[int | None, typer.Option(metavar="N", help="The default is the last closed epoch.")] = None,
     as_json: AsJson = False,
+    metric: Annotated[str | None, typer.Option(metavar="NAME", help="Needed if several are of frequencies.")] = None,
+    segment: Annotated[str, typer.Option(metavar="COLUMN=VALUE", help="The default is everyone.")] = "",
 ) -> None:
     """Ask a study of frequencies what share of events some items had."""
     from ldpstream.cli.query import show_query
 
-    show_query(folder, items, epoch, as_json)
+    show_query(folder, items, epoch, as_json, metric, segment)
 
 
 @app.command()

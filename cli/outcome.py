@@ -1,17 +1,18 @@
 """What `run` prints when it is done."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
+from ldpstream.cli.notes import clamping
+from ldpstream.cli.rows import changes_in_words, show_estimates
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.readers.checks import Totals
-from ldpstream.readers.remarks import FILLED
-from ldpstream.schemas.records import Estimate, start_text
-from ldpstream.schemas.study import Study
+from ldpstream.readers.remarks import FILLED, NOT_WANTED
+from ldpstream.schemas.records import Estimate
 
 FINISHED = "The study has finished: every epoch is closed, and it takes no more rows."
 _MOST_ROWS = 16
+_FILES = {"frequency": "top.csv", "distribution": "quantiles.csv"}
 
 
 def show_outcome(request: Request, outcome: Outcome) -> None:
@@ -24,47 +25,24 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         terminal.say(*_notes(request, outcome))
         return
     if closed:
-        rows = _notable(closed)
+        first, last, wholes = closed[0].epoch, closed[-1].epoch, [row for row in closed if not row.segment]
+        rows = [row for row in wholes if row.epoch == last] if request.study.metrics else _notable(wholes)
         show_estimates(request.study, rows)
-        shown = f" ({len(rows)} shown)" if len(rows) < len(closed) else ""
-        span = f"epochs {closed[0].epoch} to {closed[-1].epoch}" if closed[1:] else f"epoch {closed[0].epoch}"
+        terminal.say(*changes_in_words(request.study, closed))
+        shown = f" ({len({row.epoch for row in rows})} shown)" if len(rows) < len(wholes) else ""
+        span = f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"Closed {span}{f' of {count}' if count else ''}{shown}.")
     else:
         terminal.say(f"No epoch was closed; {terminal.out_of(outcome.closed_before, count)} already were.")
-    name = "top.csv" if request.study.statistic.kind == "frequency" else "estimates.csv"
-    terminal.say(*_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{name}")
+    names = dict.fromkeys(_FILES.get(statistic.kind, "estimates.csv") for statistic in request.study.statistics)
+    files = ", ".join([*names, *["changes.csv"] * request.study.is_divided])
+    terminal.say(
+        *clamping(request.study), *_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{files}"
+    )
     if outcome.is_outrun:
         terminal.warn(
             "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
         )
-
-
-def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
-    """Print some epochs."""
-    headings = ["leaders"] if study.statistic.kind == "frequency" else ["estimate", "low", "high"]
-    terminal.table(
-        ["epoch", "start", *headings, "updated", "status"],
-        [
-            [
-                str(row.epoch),
-                start_text(row.start).removesuffix("T00:00:00Z"),
-                *estimate_cells(study, row),
-                "yes" * row.updated,
-                row.status,
-            ]
-            for row in rows
-        ],
-        left=["leaders", "status"],
-    )
-
-
-def estimate_cells(study: Study, row: Estimate) -> list[str]:
-    """Return an epoch's estimate and bounds, or its first leaders."""
-    if study.statistic.kind == "frequency":
-        return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in row.top[:3])]
-    lowest, highest = study.statistic.bounds
-    places = max(0, 3 - math.floor(math.log10(highest - lowest)))
-    return ["" if number is None else f"{number:.{places}f}" for number in (row.estimate, row.low, row.high)]
 
 
 def _notable(rows: Sequence[Estimate]) -> list[Estimate]:
@@ -83,6 +61,8 @@ def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
         yield f"Rows rejected: {totals.rejected.total():,} ({totals.reasons}). See {place}."
     if filled := totals.remarks[FILLED]:
         yield f"Rows whose value was taken from input.fill: {filled:,}."
+    if unwanted := totals.remarks[NOT_WANTED]:
+        yield f"Rows that do not meet the `where` of their user's metric: {unwanted:,}."
     if totals.outside:
         yield f"Rows skipped because they are outside the study: {totals.outside:,}."
     if late:

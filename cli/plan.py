@@ -1,11 +1,13 @@
 """What `plan` prints."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 
 from ldpstream.analysis.forecast import Discovered, Forecast, Needs, Noticed, forecast, needs
 from ldpstream.cli import terminal
+from ldpstream.cli.notes import clamping, unprotected
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.schemas.study import Study
@@ -15,18 +17,56 @@ _SUPPOSED_USERS = (10_000, 100_000, 1_000_000)
 
 def show_plan(study: Study, target: float | None, as_json: bool) -> None:
     """Print what to expect of a study. If it does not say how many users it has, do so for several sizes."""
-    outlooks = {
-        users: forecast(study.with_users(users)) for users in ([study.users] if study.users else _SUPPOSED_USERS)
-    }
-    wanted = None if target is None else needs(study, target)
+    sizes = [study.users] if study.users else _SUPPOSED_USERS
+    metrics = [
+        _Metric(name, share, own, {users: forecast(study.with_users(users).per_metric[number]) for users in sizes})
+        for number, (name, share, own) in enumerate(
+            zip(study.metric_names, study.shares, study.per_metric, strict=True)
+        )
+    ]
     if as_json:
-        print(json.dumps(_facts(study, outlooks) | {"needs": wanted and asdict(wanted)}, indent=2))
+        facts = [metric.facts(target) for metric in metrics]
+        print(json.dumps(facts[0] | ({"metrics": facts} if study.metrics else {}), indent=2))
         return
     size = f"about {study.users:,} users, " if study.users else ""
     span = (
         f"{study.epochs.count:,} epochs" if study.epochs.count else f"no end, a horizon of {study.epochs.span:,} epochs"
     )
     terminal.say(f"{study.name}: {size}{span}, ε = {study.epsilon:g} in all.", "")
+    for metric in metrics:
+        _show_metric(metric, target, is_one_of_several=len(metrics) > 1)
+    terminal.say(*_suppositions(study), *clamping(study), *unprotected(study), "", *_division(study))
+
+
+@dataclass(frozen=True)
+class _Metric:
+    name: str
+    share: float
+    study: Study
+    outlooks: dict[int, Forecast]
+    """By the whole study's number of users."""
+
+    @property
+    def cost(self) -> float:
+        """How much larger the other metrics' errors are for giving this one its users."""
+        return (1 - self.share) ** -0.5 - 1 if self.share < 1 else 0.0
+
+    def needs(self, target: float | None) -> Needs | None:
+        wanted = None if target is None else needs(self.study, target)
+        return wanted and replace(wanted, users=wanted.users and math.ceil(wanted.users / self.share))
+
+    def facts(self, target: float | None) -> dict[str, object]:
+        wanted, own = self.needs(target), {"name": self.name, "share": self.share, "cost_to_others": self.cost}
+        return own | _facts(self.study, self.outlooks) | {"needs": wanted and asdict(wanted)}
+
+
+def _show_metric(metric: _Metric, target: float | None, *, is_one_of_several: bool) -> None:
+    study, outlooks = metric.study, metric.outlooks
+    if is_one_of_several:
+        terminal.say(
+            f"{metric.name} gets {metric.share:.0%} of the users, "
+            f"which makes the others' errors {metric.cost:.0%} larger."
+        )
     if study.is_adaptive:
         _show_adaptive(study, outlooks)
     else:
@@ -35,9 +75,8 @@ def show_plan(study: Study, target: float | None, as_json: bool) -> None:
         terminal.say(*_discovery(users, outlook.discovered))
     if all(outlook.hopeless for outlook in outlooks.values()):
         terminal.say("This study is hopeless: its error is as large as the changes it is to show. Try --target-error.")
-    terminal.say("", *_division(study))
-    if wanted:
-        terminal.say("", f"For an error of {target:g}, any one of these will do:", *_needs(study, wanted))
+    if wanted := metric.needs(target):
+        terminal.say("", f"For an error of {target:g}, any one of these will do:", *_needs(study, wanted), "")
 
 
 def _facts(study: Study, outlooks: dict[int, Forecast]) -> dict[str, object]:
@@ -55,17 +94,21 @@ def _show_adaptive(study: Study, outlooks: dict[int, Forecast]) -> None:
         [f"{users:,}", *(f"{error:.2g}" for error in sorted([outlook.error, *(outlook.error_range or ())]))]
         for users, outlook in outlooks.items()
     ]
+    subject = {"frequency": "an item's share", "distribution": "a bin's share"}.get(study.statistic.kind, "estimates")
     changes = next(iter(outlooks.values())).changes
-    terminal.say("Expect estimates to be off on average by about this much, if the signal:")
+    terminal.say(f"Expect {subject} to be off on average by about this much, if the signal:")
     terminal.table(["users", "holds still", f"jumps {changes} times", "moves in every epoch"], rows)
-    if study.expect.active is None:
-        terminal.say(
-            "That supposes that all are active in every epoch. If not, count those who are, or set expect.active."
-        )
+
+
+def _suppositions(study: Study) -> Iterator[str]:
+    if study.is_adaptive and study.expect.active is None:
+        yield "That supposes that all are active in every epoch. If not, count those who are, or set expect.active."
     if not study.users:
-        terminal.say("Give --users N for a size of your own.")
+        yield "Give --users N for a size of your own."
     if not study.epochs.count:
-        terminal.say("Once most users have stayed for longer than the horizon, errors and intervals grow.")
+        yield "Once most users have stayed for longer than the horizon, errors and intervals grow."
+    if study.segments:
+        yield "In a segment that has a tenth of the users, errors are about three times as large."
 
 
 def _discovery(users: int, found: Discovered | None) -> Iterator[str]:

@@ -7,10 +7,12 @@ from ldpstream.cli import terminal
 from ldpstream.cli.public_copy import public_copy
 
 
-def show_query(folder: str, items: list[str], epoch: int | None, as_json: bool) -> None:
+def show_query(
+    folder: str, items: list[str], epoch: int | None, as_json: bool, metric: str | None, segment: str
+) -> None:
     """Print the items' shares of events."""
     with public_copy(folder) as (local, _):
-        shares = Oracle(local).query(items, epoch=epoch)
+        shares = Oracle(local, metric=metric, segment=segment).query(items, epoch=epoch)
     headings = ["item", "estimate", "low", "high"]
     rows = list(zip(items, shares.estimate.tolist(), shares.low.tolist(), shares.high.tolist(), strict=True))
     if as_json:

@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from ldpstream.cli import terminal
-from ldpstream.cli.outcome import FINISHED, estimate_cells
+from ldpstream.cli.notes import clamping
+from ldpstream.cli.outcome import FINISHED
+from ldpstream.cli.rows import changes_in_words, in_words
 from ldpstream.readers import remarks
 from ldpstream.readers.checks import Totals, late_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
@@ -46,6 +48,7 @@ class Printer:
             f"Following {self._source}: {terminal.out_of(state.closed, self._study.epochs.count)} epochs are closed. "
             f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
         )
+        terminal.say(*clamping(self._study))
         self._has_rows, self._closed, self._late_rows = state.has_rows, state.closed, state.late_rows
         if state.closed == self._study.epochs.count:
             terminal.say(FINISHED)
@@ -53,11 +56,11 @@ class Printer:
             terminal.warn(KEY_RULE)
 
     def closed(self, rows: Sequence[Estimate]) -> None:
-        for row in rows:
-            first, *bounds = estimate_cells(self._study, row)
-            interval = f" ({bounds[0]} to {bounds[1]})" if any(bounds) else ""
-            notes = [f"{first}{interval}", "updated" * row.updated, row.status * (row.status != "ok")]
-            terminal.say(f"Epoch {row.epoch}: {', '.join(filter(None, notes)) or 'no leaders'}")
+        for row in (row for row in rows if not row.segment):
+            notes = [in_words(self._study, row), "updated" * row.updated, row.status * (row.status != "ok")]
+            metric = f", {row.metric}" * bool(self._study.metrics)
+            terminal.say(f"Epoch {row.epoch}{metric}: {', '.join(filter(None, notes)) or 'no leaders'}")
+        terminal.say(*changes_in_words(self._study, rows))
         if rows:
             self._problems.clear()
             self.flush()

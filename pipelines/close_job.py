@@ -48,7 +48,9 @@ class CloseJob:
     def _decided(self, pipeline: beam.Pipeline, closing: Closing, stages: int) -> Any:
         state, job = self.state, self.job
         stored = stored_shard(state, job.folder.store_for(state.runs), self.until)
-        order = pipeline | "Start" >> beam.Create([Order(state.plan, closing, stored, job.keep_reports)], reshuffle=False)
+        order = pipeline | "Start" >> beam.Create(
+            [Order(state.plan, closing, stored, job.keep_reports)], reshuffle=False
+        )
         if closing.shards <= MOST_SHARDS_HELD:
             return (order,) | FindDecisionsAtOnce()
-        return (order,) | FindDecisions(state.plan, job.study.epochs, closing.standing.updates, stages)
+        return (order,) | FindDecisions(state.plan, job.study.epochs, closing.searches[0].standing.updates, stages)

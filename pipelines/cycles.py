@@ -154,7 +154,7 @@ class Cycles:
         if self.sink is None or state.closed in self._announced:
             return
         if rows := self.folder.estimates_after(int(self.folder.note(_ANNOUNCED)), state):
-            self.sink.send([(str(row.epoch), estimate_json(row, state.plan.fingerprint)) for row in rows])
+            self.sink.send([(str(row.epoch), estimate_json(row, self.study)) for row in rows])
             self.folder.write(_ANNOUNCED, str(state.closed).encode())
         self._announced.add(state.closed)
 

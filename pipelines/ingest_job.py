@@ -24,10 +24,14 @@ from ldpstream.transforms.beam_files import BeamFiles, locate
 
 
 def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = None) -> list[str]:
-    """Return the files that paths, folders and globs name, once each has shown the study's columns.
+    """Return the event files, once each has shown the study's columns."""
+    paths = find_files(patterns, key)
+    with ThreadPoolExecutor(8) as pool:
+        return list(compress(paths, pool.map(lambda path: EventFile(BeamFiles(), path, study).describe(), paths)))
 
-    Output folders and the key are left out, wherever they lie.
-    """
+
+def find_files(patterns: Sequence[str], key: GivenKey | None = None) -> list[str]:
+    """Return the files that paths, folders and globs name. Output folders and the key are left out."""
     files = BeamFiles()
     paths: list[str] = []
     for given in patterns:
@@ -42,8 +46,7 @@ def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = No
     if patterns and not paths:
         raise InputError("The input lies within an output folder, or is the key. Name the event files.")
     refuse_tables(paths, files)
-    with ThreadPoolExecutor(8) as pool:
-        return list(compress(paths, pool.map(lambda path: EventFile(files, path, study).describe(), paths)))
+    return paths
 
 
 def ingest(

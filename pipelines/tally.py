@@ -82,7 +82,11 @@ class KafkaReportCounter:
             | "Sum" >> beam.CombineGlobally(SumTallies())
             | "Write" >> beam.Map(lambda tallies: write_tallies(tallies or [Tally()], store))
         )
-        kept = [firsts | "Keep" >> beam.Map(write_reports, store)] if self.keep_reports else []
+        kept = (
+            [firsts | "Keep" >> beam.MapTuple(lambda n, ids, sent: write_reports(n, [(ids, sent)], store))]
+            if self.keep_reports
+            else []
+        )
         return [tallies, *kept] | beam.Flatten()
 
 

@@ -1,12 +1,13 @@
 """What users and the center say to each other. All of it may be published."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.segments import Breakdown
 
 STRATA = 256
 """From a reserve, an estimate message is its value times this, plus the stratum of its chance of being called."""
@@ -175,10 +176,17 @@ class Tally:
     votes: Counts = field(default_factory=Counts)
     estimates: Counts = field(default_factory=Counts)
     turns: Turns | None = None
+    metric: int = 0
+    breakdowns: tuple[Breakdown, ...] = ()
+    """One for each of the study's segment columns."""
+
+    def named(self, names: Mapping[int, str], shards: int) -> "Tally":
+        """Return one shard's tally with the names of the segments that may be published."""
+        return replace(self, breakdowns=tuple(breakdown.named(names, shards) for breakdown in self.breakdowns))
 
     @classmethod
     def sum(cls, parts: Sequence["Tally"]) -> "Tally":
-        """Add the tallies of one epoch."""
+        """Add the tallies of one epoch and metric."""
         turns = [part.turns.packed for part in parts if part.turns]
         return cls(
             max((part.epoch for part in parts), default=0),
@@ -186,4 +194,6 @@ class Tally:
             Counts.sum([part.votes for part in parts]),
             Counts.sum([part.estimates for part in parts]),
             Turns.unpacked(np.sum(turns, axis=0)) if turns else None,
+            max((part.metric for part in parts), default=0),
+            tuple(map(Breakdown.sum, zip(*(part.breakdowns for part in parts if part.breakdowns), strict=True))),
         )

@@ -1,17 +1,24 @@
 """A plan fixes every public parameter of the protocol. A calibration makes one from a setting."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ldpstream.protocol.accountant import audit
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.parts.local_tests import HeavyThreshTest, ThreshTest, WindowTest
+from ldpstream.protocol.parts.metrics import SegmentColumn
 from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel, Listing
 from ldpstream.protocol.parts.polls import Poll
 from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
+
+
+def without_unused(plan: dict[str, Any]) -> dict[str, Any]:
+    """Return a plan's plain data without the optional parts that it lacks, so that adding one changes no older plan."""
+    return {key: part for key, part in plan.items() if part or key not in ("user_range", "bins", "segments", "metrics")}
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,18 @@ class Plan:
     """Set in a study of frequencies."""
     poll: Poll | None = None
     warnings: tuple[str, ...] = ()
+    user_range: tuple[float, float] | None = None
+    """Each user's mean is clamped to this part of [0, 1], which its report then spans."""
+    bins: int = 0
+    """In a study of a distribution, how many there are. They are the items."""
+    segments: tuple[SegmentColumn, ...] = ()
+    metrics: tuple["Plan", ...] = ()
+    """In a study with metrics or segments, the plan of each metric. The other parts here are then the first's."""
+
+    @property
+    def per_metric(self) -> tuple["Plan", ...]:
+        """The plans that users follow. Each user follows one of them, for life."""
+        return self.metrics or (self,)
 
     @property
     def horizon(self) -> int:
@@ -84,7 +103,7 @@ class Plan:
         return self.poll if self.poll and epoch in self.poll.epochs else None
 
     def __post_init__(self) -> None:
-        spent = audit(self).epsilon_spent
+        spent = max(audit(plan).epsilon_spent for plan in self.per_metric)
         if not spent <= self.epsilon:
             raise InputError(
                 f"This plan could cost a user {spent:.6g}, more than epsilon = {self.epsilon:g}. "

@@ -62,6 +62,15 @@ def by_shard(table: pa.Table, shards: int) -> Iterator[tuple[int, pa.Table]]:
     yield from _grouped(table, buckets_of(users_of(table).dictionary) * shards // BUCKETS)
 
 
+def by_label(table: pa.Table, labels: NDArray[Any]) -> Iterator[tuple[int, pa.Table]]:
+    """Yield the rows that have each label, from 0. All of a user's rows must have the same."""
+    users = users_of(table)
+    by_user = np.zeros(len(users.dictionary), np.int64)
+    by_user[users.indices.to_numpy()] = labels
+    is_used = np.bincount(users.indices.to_numpy(), minlength=len(by_user)) > 0
+    yield from _grouped(table, np.where(is_used, by_user, by_user.max(initial=0) + 1))
+
+
 def within(table: pa.Table, buckets: range) -> Iterator[pa.Table]:
     """Yield the rows in some buckets, if there are any."""
     found = buckets_of(users_of(table).dictionary)

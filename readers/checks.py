@@ -8,18 +8,16 @@ from typing import Any
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Setting
 from ldpstream.readers import remarks
+from ldpstream.readers.advice import FILL, advice_on_outside, advice_on_rejected
 from ldpstream.readers.counts import InputCounts
-from ldpstream.readers.summaries import LATE, MALFORMED, NO_VALUE, PLACEHOLDER_USER
+from ldpstream.readers.metric_values import CLAMPED
+from ldpstream.readers.summaries import LATE, NO_VALUE, PLACEHOLDER_USER
 from ldpstream.schemas.records import start_text
+from ldpstream.schemas.statistic import Metric
 from ldpstream.schemas.study import Study
 
 _HARMLESS = (LATE, "zero weight", PLACEHOLDER_USER)
-_FILL = "Set input.fill to the value that they stand for, such as false."
 _DICTIONARY = "Check that statistic.dictionary has one item on each line, spelled as in the events."
-_ADVICE = {
-    NO_VALUE: f"Are values left out on purpose? {_FILL} ",
-    MALFORMED: """In a CSV, are quotes plain text (input.quote = ""), or after a backslash (input.escape = '\\')? """,
-}
 _FEWEST_FAULTS = 10
 """Fewer unusable rows than this stop nothing, unless they are all there is."""
 _FEWEST_JUDGED_ALONE = 100
@@ -64,7 +62,7 @@ class Totals:
     @property
     def read(self) -> int:
         """How many rows were understood or not."""
-        return self.by_epoch.total() + self.outside + self.faulty
+        return self.by_epoch.total() + self.outside + self.faulty + self.remarks[remarks.NOT_WANTED]
 
     @property
     def listed(self) -> float:
@@ -76,6 +74,16 @@ class Totals:
         is_few = self.listed < _FEW_LISTED
         return [f"Only {self.listed:.1%} of rows have an item of the dictionary. {_DICTIONARY}"] * is_few
 
+    def of_metric(self, remark: str, metric: str) -> int:
+        """Return a count among the rows of one metric's users."""
+        return self.remarks[remarks.of_metric(remark, metric)]
+
+    def _metric_warnings(self, name: str) -> Iterator[str]:
+        if clamped := self.of_metric(CLAMPED, name):
+            yield f"For {name}, {clamped:,} values lay outside the range and were clamped. Check range, or set above."
+        if self.of_metric(remarks.UNLISTED, name) > (1 - _FEW_LISTED) * self.of_metric(remarks.ROWS, name):
+            yield f"For {name}, hardly any row has an item of the dictionary. {_DICTIONARY}"
+
     def warnings(self, study: Study) -> Iterator[str]:
         """Yield what may be a misreading, but need not be."""
         yield from remarks.warnings(self.remarks, study.input)
@@ -84,11 +92,13 @@ class Totals:
         if self.rejected[NO_VALUE]:
             yield (
                 f"{self.rejected[NO_VALUE]:,} rows have no usable value, and are left out. Who takes part is public, "
-                f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {_FILL}"
+                f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {FILL}"
             )
         yield from self.dictionary_warnings()
-        if self.clamped:
-            lowest, highest = study.statistic.bounds
+        for name in study.metric_names * bool(study.metrics):
+            yield from self._metric_warnings(name)
+        if self.clamped and not study.metrics:
+            lowest, highest = study.statistic.value_bounds
             fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
             yield (
                 f"{self.clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, "
@@ -130,14 +140,35 @@ def require_understood(study: Study, sources: Sequence[InputCounts], *, proven: 
             raise InputError(
                 f"{where} has {part.faulty:,} unusable rows in {part.read:,}, more than input.max_rejected = "
                 f"{study.input.max_rejected:g} allows: {part.reasons}. The first is {example}. "
-                f"{_ADVICE.get(part.rejected.most_common(1)[0][0], '')}"
-                "Correct [input] in the study, or raise that share."
+                + advice_on_rejected(study, part.rejected.most_common(1)[0][0], example)
             )
-        if not proven and study.statistic.kind == "rate" and part.clamped > part.by_epoch.total() / 2:
+        if (
+            not (proven or study.metrics)
+            and study.statistic.kind == "rate"
+            and part.clamped > part.by_epoch.total() / 2
+        ):
             raise InputError(
                 f"{where} has values that are mostly not between 0 and 1, so they are not a rate's. "
                 'Set statistic.above, or use kind = "mean" with a range.'
             )
+    for metric in study.metrics * (not proven):
+        _require_metric_understood(study, metric, totals, sources)
+
+
+def _require_metric_understood(study: Study, metric: Metric, totals: Totals, sources: Sequence[InputCounts]) -> None:
+    rows, valueless = (totals.of_metric(kind, metric.name) for kind in (remarks.ROWS, NO_VALUE))
+    if valueless >= _FEWEST_FAULTS and valueless > study.input.max_rejected * (rows + valueless):
+        advice = advice_on_rejected(study, NO_VALUE, next((s.example for s in sources if s.example), ""), metric)
+        raise InputError(
+            f"For {metric.name}, {valueless:,} of {rows + valueless:,} rows have no usable value. {advice}"
+        )
+    if metric.kind == "rate" and totals.of_metric(CLAMPED, metric.name) > rows / 2:
+        raise InputError(
+            f"For {metric.name}, values are mostly not between 0 and 1, so they are not a rate's. "
+            'Give it a limit such as above, or use kind = "mean" with a range.'
+        )
+    if rows >= _FEWEST_FAULTS and totals.of_metric(remarks.FILLED, metric.name) == rows:
+        raise InputError(f"For {metric.name}, no row has a usable {metric.value!r}, so all would be its fill.")
 
 
 def require_rows(study: Study, sources: Sequence[InputCounts], *, proven: bool) -> None:
@@ -149,12 +180,18 @@ def require_rows(study: Study, sources: Sequence[InputCounts], *, proven: bool) 
         )
     if not proven and not totals.listed:
         raise InputError(f"No row has an item of the dictionary, so ε would be spent for nothing. {_DICTIONARY}")
-    if not totals.by_epoch and (totals.outside or not proven):
+    unmet = [m.name for m in study.metrics if m.where and not totals.of_metric(remarks.ROWS, m.name)]
+    if not proven and totals.remarks[remarks.NOT_WANTED] and (not totals.by_epoch or (unmet and totals.read > 10_000)):
+        raise InputError(
+            f"No row meets the where of {', '.join(unmet) or 'the statistic'}. Check its columns and values, whose "
+            "case matters: it cannot be changed once the study has started."
+        )
+    if not totals.by_epoch and (totals.outside or not proven) and not totals.remarks[remarks.NOT_WANTED]:
         first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.last + 1))
         span = f"from {first} up to {end}" if study.epochs.count else f"from {first} on"
         raise InputError(
             f"The input has no usable row within the study, which runs {span}; it has "
-            f"{totals.outside:,} outside the study. Check [epochs], and how times are written (input.time_unit)."
+            f"{totals.outside:,} outside the study. {advice_on_outside(study, sources)}"
         )
 
 

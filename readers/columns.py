@@ -1,23 +1,21 @@
 """Finds a study's columns in a file, and gathers them from records."""
 
-import re
 import reprlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.cells.types import column_of
+from ldpstream.readers.cells.types import MIXED, column_of
+from ldpstream.readers.nesting import candidates, is_within, pluck
 from ldpstream.schemas.study_file import did_you_mean
 
 LONGEST_RECORD = 4 << 20
 """In bytes: a line or a JSON object."""
 PYTHON_ROWS = 1 << 16
-_DEEPEST_LISTED = 8
 _MOST_LISTED = 60
 
 
@@ -28,6 +26,8 @@ class Malformed:
     text: str
     records: int = 1
     """How many rows it seems to have been meant as."""
+    found: str = field(default="", compare=False)
+    """What is wrong with it, where that is known."""
 
 
 @dataclass(frozen=True)
@@ -51,33 +51,25 @@ class Chunk:
         """Return some fields of records, the user's first. A record that only wraps events is not a row."""
         users = _cells(records, names[0])
         wrapped = {n: _events_in(records[n], names[0]) for n, user in enumerate(users) if user is None}
-        if wrappers := {number: events for number, events in wrapped.items() if events > 1}:
-            malformed = malformed + [Malformed(reprlib.repr(records[n]), events) for n, events in wrappers.items()]
+        if wrappers := {number: count for number, count in wrapped.items() if count > 1}:
+            malformed = malformed + [Malformed(reprlib.repr(records[n]), count) for n, count in wrappers.items()]
             records = [record for number, record in enumerate(records) if number not in wrappers]
         return cls(table_of(records, names, clean), malformed)
 
 
 def _events_in(record: Mapping[str, Any], user: str) -> int:
     lists = (cell for cell in record.values() if isinstance(cell, list))
-    return sum(_pluck(each, user) is not None for cell in lists for each in cell)
+    return sum(pluck(each, user) is not None for cell in lists for each in cell)
 
 
-@lru_cache(maxsize=4096)
-def _folded(name: str) -> str:
-    return ".".join(re.sub(r"[\s_-]+", " ", part).strip() for part in name.strip("\ufeff").casefold().split("."))
-
-
-def candidates(name: str, present: Sequence[str]) -> list[str]:
-    """Return the columns that a name may mean: itself, or else those that differ in case and spacing."""
-    folded = _folded(name)
-    return [each for each in present if each == name] or [each for each in present if _folded(each) == folded]
-
-
-def resolve(wanted: Mapping[str, str], present: Sequence[str], where: str, hint: str = "") -> dict[str, str]:
-    """Return each wanted name's column. `wanted` is by key under [input]."""
+def resolve(
+    wanted: Mapping[str, str], present: Sequence[str], where: str, hint: str = "", *, may_nest: bool = False
+) -> dict[str, str]:
+    """Return each wanted name's column. With `may_nest`, that may be a column whose cells hold it."""
     found = {}
     for key, name in wanted.items():
-        match candidates(name, present):
+        holders = [column for column in present if column and is_within(name, column)] if may_nest else []
+        match candidates(name, present) or sorted(holders, key=len)[-1:]:
             case [column]:
                 found[name] = column
             case []:
@@ -85,7 +77,7 @@ def resolve(wanted: Mapping[str, str], present: Sequence[str], where: str, hint:
                     len(present) > _MOST_LISTED
                 )
                 raise InputError(
-                    f"{where} has no column {name!r} (input.{key} in the study)."
+                    f"{where} has no column {name!r} ({key if '.' in key else f'input.{key}'} in the study)."
                     f"{did_you_mean(name, [each[:80] for each in present[:1000]])} Its columns are: {listed}.{hint}"
                 )
             case _:
@@ -93,17 +85,26 @@ def resolve(wanted: Mapping[str, str], present: Sequence[str], where: str, hint:
     return found
 
 
-def field_names(records: Iterable[Mapping[str, Any]]) -> list[str]:
-    """Return the dotted paths of all the fields that records have."""
-    return list({path: None for record in records for path in _paths(record, "", _DEEPEST_LISTED)})
+def reached(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
+    """Return a table in which each column that only holds what was wanted has given way to that."""
+    for name, column in columns.items():
+        if not candidates(name, [column]):
+            inner = name.split(".", column.count(".") + 1)[-1]
+            cells = [pluck(cell, inner) for cell in python_cells(table[name].combine_chunks())]
+            table = table.set_column(table.column_names.index(name), name, column_of(cells))
+    return table
 
 
-def _paths(record: Mapping[str, Any], prefix: str, depth: int) -> Iterator[str]:
-    for name, value in record.items():
-        if isinstance(value, dict) and value and depth:
-            yield from _paths(value, f"{prefix}{name}.", depth - 1)
-        else:
-            yield f"{prefix}{name}"
+def python_cells(column: pa.Array) -> list[Any]:
+    """Return cells that may hold others. Those of several types are given as their text."""
+    return list((column.field("text") if column.type == MIXED else column).to_pylist())
+
+
+def columns_in(table: pa.Table, wanted: Mapping[str, str], where: str) -> pa.Table:
+    """Return the columns of an Arrow table that a study names, under those names."""
+    table = flattened(table)
+    columns = resolve(wanted, table.column_names, where, may_nest=True)
+    return reached(selected(table, columns), columns)
 
 
 def table_of(
@@ -115,27 +116,18 @@ def table_of(
 
 
 def _cells(records: Sequence[Mapping[str, Any]], name: str) -> list[Any]:
-    return [record[name] if name in record else _pluck(record, name) for record in records]
-
-
-def _pluck(record: Any, path: str) -> Any:
-    if not isinstance(record, Mapping):
-        return None
-    if path in record:
-        return record[path]
-    first, _, rest = path.partition(".")
-    if first in record:
-        return _pluck(record[first], rest)
-    names = [name for name in record if isinstance(name, str)]
-    if whole := candidates(path, names):
-        return record[whole[0]]
-    return _pluck(record[outer[0]], rest) if rest and (outer := candidates(first, names)) else None
+    return [record[name] if name in record else pluck(record, name) for record in records]
 
 
 def flattened(table: pa.Table) -> pa.Table:
     """Return a table whose nested fields are columns with dotted names."""
-    while any(map(pa.types.is_struct, table.schema.types)):
-        table = table.flatten()
+    while any(pa.types.is_struct(kind) and kind != MIXED for kind in table.schema.types):
+        columns, names = list[pa.ChunkedArray](), list[str]()
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            part = pa.table({name: column})
+            part = part if column.type == MIXED else part.flatten()
+            columns, names = columns + part.columns, names + part.column_names
+        table = pa.table(columns, names=names)
     return table
 
 

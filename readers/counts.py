@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from ldpstream.protocol.errors import InputError
@@ -36,6 +36,7 @@ class InputCounts:
     """The first and last moment of its dated rows."""
     rejected: dict[str, int] = field(default_factory=dict)
     outside: int = 0
+    first_outside: int | None = None
     clamped: int = 0
     lookalikes: int = 0
     remarks: dict[str, int] = field(default_factory=dict)
@@ -48,7 +49,6 @@ class InputCounts:
         """Note some more of its rows."""
         reasons = {reason: len(rows) for reason, rows in summary.rejected.items()}
         reasons[MALFORMED] = sum(each.records for each in chunk.malformed)
-        first = None if self.example else next(rejected_rows(chunk, summary), None)
         self._add(
             InputCounts(
                 self.path,
@@ -61,10 +61,11 @@ class InputCounts:
                 span=summary.span,
                 rejected=reasons,
                 outside=summary.outside,
+                first_outside=summary.first_outside,
                 clamped=summary.clamped,
                 lookalikes=summary.lookalikes,
                 remarks=chunk.remarks + summary.remarks,
-                example=json.dumps(first["row"], ensure_ascii=False)[:200] if first else "",
+                example="" if self.example else _example(chunk, summary),
             )
         )
 
@@ -83,10 +84,26 @@ class InputCounts:
             setattr(self, name, getattr(self, name) + getattr(part, name))
         if moments := [*(part.span or ()), *(self.span or ())]:
             self.span = (min(moments), max(moments))
+        self.first_outside = part.first_outside if self.first_outside is None else self.first_outside
         self.example, self.first = self.example or part.example, self.first or part.first
         for key, convention in part.conventions.items():
             if self.conventions.setdefault(key, convention) != convention:
                 raise InputError(f"{self.path} is not spelled one way throughout. Set input.{key}.")
+
+
+def _example(chunk: Chunk, summary: Summary) -> str:
+    """Return the first row that was rejected for the most common reason."""
+    reason = max(summary.rejected, key=lambda reason: len(summary.rejected[reason]), default=None)
+    if reason is None or len(chunk.malformed) > len(summary.rejected[reason]):
+        return next(
+            (
+                json.dumps(each.text[:200], ensure_ascii=False) + f" ({each.found})" * bool(each.found)
+                for each in chunk.malformed
+            ),
+            "",
+        )
+    row = next(rejected_rows(chunk, replace(summary, rejected={reason: summary.rejected[reason][:1]})))["row"]
+    return json.dumps({name: cell and cell[:60] for name, cell in row.items()}, ensure_ascii=False)
 
 
 def _first_row(chunk: Chunk) -> str:

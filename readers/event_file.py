@@ -1,12 +1,16 @@
 """Reads an event file of any supported format as tables of the study's columns."""
 
+import hashlib
+import json
 import lzma
 import operator
 import re
+import tarfile
 import zipfile
 import zlib
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Collection, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import reduce
 from typing import IO, Protocol
 
@@ -21,19 +25,22 @@ from ldpstream.readers.cells.types import Ambiguous, Conventions
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, resolve
 from ldpstream.readers.files import ReadableFiles
 from ldpstream.readers.formats.avro import AvroReader
-from ldpstream.readers.formats.containers import head_of, members, zstd
+from ldpstream.readers.formats.containers import head_of, member_name, members, zstd
 from ldpstream.readers.formats.csv import CsvReader
 from ldpstream.readers.formats.encodings import Encoding, Utf8
 from ldpstream.readers.formats.json import JsonReader
 from ldpstream.readers.formats.parquet import ParquetReader
 from ldpstream.readers.formats.parts import WHOLE, Part
+from ldpstream.readers.formats.xlsx import XlsxReader
+from ldpstream.readers.nesting import candidates
+from ldpstream.readers.path_columns import path_columns
 from ldpstream.readers.summaries import Summarizer, Summary
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING
 
 DAMAGE = (
     *(ValueError, OSError, EOFError, LookupError, ArithmeticError, RuntimeError),
-    *(zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, cramjam.DecompressionError),
+    *(zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, tarfile.TarError, cramjam.DecompressionError),
     *(pa.ArrowException, SchemaParseException, SchemaResolutionError),
 )
 """What the libraries raise on bytes that are not what they should be."""
@@ -41,6 +48,7 @@ DAMAGE = (
 
 _ROWS = 7 << 19
 _BYTES = 128 << 20
+_PATH_HINT = ' If it is in the file\'s name, say where, as in input.from_path = "{user}.csv".'
 
 
 class Reader(Protocol):
@@ -78,12 +86,22 @@ class EventFile:
         """Return the parts in which workers can read the file."""
         with _naming_damage(self._path), self._files.open(self._path) as stored:
             return next(
-                ([WHOLE] if wrapping else self._reader(f).parts(size) for f, wrapping in members(stored)), [WHOLE]
+                ([WHOLE] if wrapping else self._reader(f, {}).parts(size) for f, wrapping in members(stored)), [WHOLE]
             )
 
     def describe(self) -> list[tuple[str, dict[str, str]]]:
         """Return the format and the columns of each table that it holds. Refuse one that lacks a column."""
-        return [(description, columns) for _, description, columns in self._tables()]
+        return [
+            (description, columns | {name: f"{name}, from the path" for name in from_path})
+            for _, description, columns, from_path in self._tables()
+        ]
+
+    def checksum(self) -> "hashlib._Hash":
+        """Return a SHA-256 for its bytes to go into. Files are the same only if what their paths add is too."""
+        offered = path_columns(self._path, self._study.input)
+        is_offered = any(candidates(name, list(offered)) for name in self._study.columns.values())
+        used = [from_path for *_, from_path in self._tables() if from_path] if is_offered else []
+        return hashlib.sha256(json.dumps(used).encode() if used else b"")
 
     def summaries(self, summarizer: Summarizer, closed: int = 0, part: Part = WHOLE) -> Iterator[tuple[Chunk, Summary]]:
         """Yield each chunk with what it comes to."""
@@ -108,67 +126,91 @@ class EventFile:
                     summarizer.summarize(chunk.table, self._conventions[name])
 
     def _chunks(self, part: Part) -> Iterator[tuple[str, Chunk]]:
-        for reader, description, columns in self._tables():
+        for reader, description, columns, from_path in self._tables():
             self._conventions.setdefault(
                 description, Conventions(self._study.input, is_semicolons=reader.is_semicolons)
             )
             with _naming_damage(self._path):
-                yield from ((description, chunk) for chunk in _gathered(reader.chunks(columns, part)))
+                chunks = _gathered(reader.chunks(columns, part))
+                yield from (
+                    (description, _with_cells(chunk, from_path, self._study.columns.values())) for chunk in chunks
+                )
 
-    def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str]]]:
+    def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str], dict[str, str]]]:
+        """Yield each table's reader, its description, its columns, and the cells that only its path has."""
         study = self._study
         with _naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
-                where = ", ".join([self._path, *(name for name in wrapping if name.startswith("zip"))])
+                where = ", ".join([self._path, *(name for name in wrapping if " member " in name)])
+                offered = path_columns("/".join(filter(None, [self._path, member_name(wrapping)])), study.input)
+                cells = {
+                    n: offered[found[0]] for n in study.columns.values() if (found := candidates(n, list(offered)))
+                }
                 with _hiding_a_key(file, where, must_show_columns=not study.input.header):
-                    reader = self._reader(file)
+                    reader = self._reader(file, cells)
                     if (present := reader.columns()) is None:
                         continue
-                    found = resolve(
-                        study.columns if reader.has_schema else study.needed_fields, present, where, reader.hint
-                    )
-                columns = {name: found.get(name, name) for name in study.columns.values()}
-                yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns
+                    from_path = {name: cell for name, cell in cells.items() if not candidates(name, present)}
+                    wanted = study.columns if reader.has_schema else study.needed_fields
+                    inside = {key: name for key, name in wanted.items() if name not in from_path}
+                    found_in = resolve(inside, present, where, reader.hint + _PATH_HINT, may_nest=reader.has_schema)
+                columns = {name: found_in.get(name, name) for name in study.columns.values() if name not in from_path}
+                yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path
 
-    def _reader(self, file: IO[bytes]) -> Reader:
-        return _reader(file, self._study.input, self._study.columns)
+    def _reader(self, file: IO[bytes], in_path: Collection[str]) -> Reader:
+        needed = [name for name in self._study.needed_fields.values() if name not in in_path]
+        return _reader(file, self._study.input, self._study.columns, needed)
 
 
-def sample_of(files: ReadableFiles, path: str) -> pa.Table:
-    """Return a file's first rows, with all its columns."""
-    with closing(all_columns(files, path, is_events=True)) as chunks:
+def sample_of(files: ReadableFiles, path: str, given: Input | None = None) -> pa.Table:
+    """Return a file's first rows, with all its columns and those of its path."""
+    with closing(all_columns(files, path, given or Input(), is_events=True)) as chunks:
         return next(chunk.table for chunk in chunks if len(chunk.table))
 
 
-def all_columns(files: ReadableFiles, path: str, *, is_events: bool) -> Generator[Chunk, None, None]:
-    """Yield a file's rows, with no study to say how they are written. A file with none is refused."""
-    has_rows = False
+def all_columns(files: ReadableFiles, path: str, given: Input, *, is_events: bool) -> Generator[Chunk, None, None]:
+    """Yield a file's rows, with no study to name its columns. A file with none is refused."""
+    has_rows, cells = False, path_columns(path, given) if is_events else {}
     with _naming_damage(path), files.open(path) as stored:
         for file, _ in members(stored):
             with _hiding_a_key(file, path, must_show_columns=False):
-                reader = _reader(file, Input(), {})
+                reader = _reader(file, given, {})
                 names = {name: name for name in reader.columns() or () if name}
-                if is_events and 0 < len(names) < 3:
+                from_path = {name: cell for name, cell in cells.items() if name not in names}
+                if is_events and names and len(names) + len(from_path) < 3:
                     raise InputError(
-                        f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value."
+                        f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value. "
+                        "Say how it is written with --separator, --header, --events or --from-path, which become "
+                        "input.separator, input.header, input.events and input.from_path."
                     )
                 for chunk in reader.chunks(names, WHOLE) if names else ():
                     has_rows |= len(chunk.table) > 0
-                    yield chunk
+                    yield _with_cells(chunk, from_path, [*names, *from_path])
     if not has_rows:
         raise InputError(f"{path} has no rows. Give a file that has some.")
 
 
-def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str]) -> Reader:
+def _with_cells(chunk: Chunk, cells: Mapping[str, str], order: Collection[str]) -> Chunk:
+    """Return a chunk with a column for each cell of its path."""
+    if not cells:
+        return chunk
+    table = chunk.table
+    columns = {name: pa.repeat(cells[name], len(table)) if name in cells else table[name] for name in order}
+    return replace(chunk, table=pa.table(columns))
+
+
+def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str], needed: Collection[str] = ()) -> Reader:
     head = head_of(file, 4)
     if head == b"PAR1":
         return ParquetReader(file)
     if head == b"Obj\x01":
         return AvroReader(file)
+    if head == b"PK\x03\x04":
+        return XlsxReader(file, wanted)
     encoding = Encoding.of(file, given)
     start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""
     if start.count(0) > len(start) / 100 + 4:
-        raise ValueError("it is not Avro, Parquet, CSV or JSON")
+        raise ValueError("it is not Avro, Parquet, CSV, JSON or .xlsx")
     words = b"".join(start[:4096].split()) or start.lstrip()[:2]
     if (
         not words
@@ -176,7 +218,7 @@ def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str]) -> Reader:
         or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[["))
         or words in (b"{", b"[")
     ):
-        return JsonReader(file, encoding)
+        return JsonReader(file, encoding, given.events, needed)
     return CsvReader(file, encoding, given, wanted)
 
 

@@ -12,12 +12,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, field_names
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed
 from ldpstream.readers.event_file import DAMAGE
 from ldpstream.readers.formats.avro import AvroReader
 from ldpstream.readers.formats.avro_records import bare_records
 from ldpstream.readers.formats.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.json_records import parse_records
+from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.schemas.study import Input, Study
 
 _FRAME = 5
@@ -39,6 +40,7 @@ class Decoder:
         """Return the rows that messages hold, and what holds none."""
         found = [each for message in messages for each in self._records(message, study.input)]
         records = [each for each in found if isinstance(each, dict)]
+        records = events_of(records, study.input.events)
         malformed = [each for each in found if isinstance(each, Malformed)]
         chunk = Chunk.of_records(records, list(study.columns.values()), malformed, _text_or_nothing)
         return Chunk(chunk.table, chunk.malformed, field_names(records[:1000]))

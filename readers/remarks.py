@@ -4,12 +4,17 @@ from collections.abc import Iterator, Mapping
 
 from ldpstream.schemas.study import Input
 
-FILLED = "filled"
+FILLED, NOT_WANTED, ROWS = "filled", "left out by where", "rows"
 UNLISTED = "not in the dictionary"
 FLOAT_IDS = "float ids"
 UTF8_TEXT, CODE_PAGE_TEXT = "text in UTF-8", "text in the code page"
 ID_SPELLING, SHARED_ID = "ids spelled ", "shared id "
 """These two are followed by which."""
+
+
+def of_metric(remark: str, metric: str) -> str:
+    """Return the name under which a remark is also counted for one metric."""
+    return f"{remark}, for {metric}"
 
 
 def warnings(remarks: Mapping[str, int], given: Input) -> Iterator[str]:

@@ -1,62 +1,34 @@
 """Turns rows of events into summaries: fixed-point sums for each user and epoch."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import OTHER, ItemEncoder
-from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
-from ldpstream.protocol.user.grouping import grouped, sums
+from ldpstream.protocol.arrays import Flags, Ints
+from ldpstream.protocol.parts.metrics import metrics_of
+from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.readers import remarks
-from ldpstream.readers.buckets import hashes_of, in_bucket_order
-from ldpstream.readers.cells.items import to_items
+from ldpstream.readers.buckets import hashes_of
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.times import NO_TIME, TimeReader
-from ldpstream.readers.cells.types import USUAL_MISSING, Ambiguous, Conventions, as_text
+from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.event_ids import EVENT, are_counted, to_event_hashes
 from ldpstream.readers.event_sample import EventSample
+from ldpstream.readers.metric_values import CLAMPED, LOOKALIKE, MetricReader, RowValues, gathered
+from ldpstream.readers.summary_tables import Rows, kept, summed_rows
 from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.study import Study
 
 MALFORMED, NO_VALUE, PLACEHOLDER_USER = "malformed line", "no usable value", "no usable user (a placeholder)"
+NO_USER, NO_MOMENT, NO_ROUND, NO_WEIGHT = (f"no usable {cell}" for cell in ("user", "time", "round", "weight"))
 LATE = "late"
-
-_KEYS = [("user", pa.dictionary(pa.int32(), pa.string())), ("epoch", pa.int32()), ("weight", pa.int64())]
-_MEANS = pa.schema([*_KEYS, ("total", pa.int64())])
-_ITEMS = pa.schema([*_KEYS, ("item", pa.int64()), ("spelling", pa.binary())])
-
-
-def summary_schema(plan: Plan) -> pa.Schema:
-    """Return the columns of a study's summaries."""
-    return _ITEMS if plan.listing else _MEANS
-
-
-def through(summaries: pa.Table, until: int) -> pa.Table:
-    """Return the summaries of epochs up to `until`."""
-    is_due = summaries["epoch"].to_numpy() <= until
-    return summaries if is_due.all() else summaries.filter(is_due)
-
-
-def combined(tables: Iterable[pa.Table]) -> pa.Table:
-    """Return summaries with one row for each user and epoch (and item, and event id)."""
-    plain = (table.set_column(0, "user", table["user"].cast(pa.string())) for table in tables)
-    whole = pa.concat_tables(plain, promote_options="default")
-    if EVENT in whole.column_names:
-        whole = whole.filter(are_counted(whole, whole["user"].combine_chunks().dictionary_encode().indices.to_numpy()))
-    added = [name for name in ("weight", "total") if name in whole.column_names]
-    keys = [name for name in whole.column_names if name not in added]
-    summed = whole.group_by(keys, use_threads=False).aggregate([(name, "sum") for name in added])
-    summed = summed.rename_columns({f"{name}_sum": name for name in added}).select(whole.column_names).combine_chunks()
-    return summed.set_column(0, "user", summed["user"].combine_chunks().dictionary_encode())
 
 
 @dataclass(frozen=True)
@@ -85,6 +57,8 @@ class Summary:
     rejected: dict[str, Ints]
     """For each reason, the rows that it applies to."""
     outside: int
+    first_outside: int | None
+    """The moment of the first row that is outside the study."""
     clamped: int
     lookalikes: int
     """Rows whose item is a usual spelling of missing."""
@@ -97,7 +71,8 @@ class Summarizer:
     def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
         self._lateness = lateness
         self.study = study
-        self._encoder = ItemEncoder(study.statistic.dictionary)
+        self._readers, self._fingerprint = [MetricReader(own) for own in study.per_metric], study.fingerprint
+        self._has_fill = np.array([own.input.fill is not None for own in study.per_metric])
         self._edges = study.epochs.edges
         self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
@@ -105,80 +80,90 @@ class Summarizer:
     def summarize(self, table: pa.Table, conventions: Conventions | None = None, closed: int = 0) -> Summary:
         """Sum up a table that has the study's columns. With no conventions, it is taken to be of messages."""
         study, conventions = self.study, conventions or Conventions(self.study.input, learns=False)
-        column = {key: table[name].combine_chunks() for key, name in study.columns.items()}
+        cells = {name: table[name].combine_chunks() for name in study.columns.values()}
+        column = {key: cells[name] for key, name in study.columns.items()}
         who = to_users(column["user"], conventions)
-        is_items = study.statistic.kind == "frequency"
-        texts, items = to_items(column["value"], study.input.missing) if is_items else ([], who.places)
+        users, hashes = who.places, hashes_of(who.ids)
+        metrics = metrics_of(hashes, study.shares, self._fingerprint) if study.metrics else np.zeros(len(hashes), int)
+        row_metrics = np.append(metrics, [-1, -1]).astype(np.int8)[users] if study.metrics else None
         moments, weights, values = _all_or_ambiguous(
             lambda: self._moments(column, conventions, who),
             lambda: (
                 to_numbers(column["weight"], conventions) if "weight" in column else np.broadcast_to(1.0, len(table))
             ),
-            lambda: items if is_items else self._values(column["value"], conventions),
+            lambda: self._values(cells, row_metrics, conventions),
         )
-        users, is_absent, fill = who.places, values < 0 if is_items else np.isnan(values), study.input.fill
-        if fill is not None:
-            values = np.where(is_absent, len(texts) if is_items else float(fill), values)
-            texts = [*texts, str(fill)]
+        is_valueless = values.is_absent & ~self._has_fill[0 if row_metrics is None else row_metrics]
         usable, rejected = _triage(
             {
                 "zero weight": weights == 0,
                 PLACEHOLDER_USER: users == PLACEHOLDER,
-                "no usable user": users < 0,
-                f"no usable {'round' if study.epochs.rounds else 'time'}": moments == NO_TIME,
-                NO_VALUE: is_absent & (fill is None),
-                "no usable weight": ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
+                NO_USER: users < 0,
+                NO_ROUND if study.epochs.rounds else NO_MOMENT: moments == NO_TIME,
+                NO_VALUE: is_valueless,
+                NO_WEIGHT: ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
             }
         )
-        hashes, outside = hashes_of(who.ids), int(np.count_nonzero(usable))
         is_dated = (users >= 0) & (moments >= self._edges[0]) & (moments < self._edges[-1])
-        passed = self._passed(moments, users, hashes, closed)
-        if self._lateness is not None and len(
-            late := np.flatnonzero(usable & is_dated & (moments < self._edges[closed]))
-        ):
+        is_open, outside = is_dated & (moments >= self._edges[closed]), np.flatnonzero(usable & ~is_dated)
+        if self._lateness is not None and len(late := np.flatnonzero(usable & is_dated & ~is_open)):
             rejected[LATE] = late
+        counts = usable & is_dated
+        noted = Counter({remarks.NOT_WANTED: 0 if values.is_wanted is None else _count(counts & ~values.is_wanted)})
+        counts = counts if values.is_wanted is None else counts & values.is_wanted
+        noted[remarks.FILLED] = _count(values.is_absent & counts)
+        noted.update({name: _count(flags & counts) for name, flags in values.noted.items()})
+        if row_metrics is not None:
+            noted.update(self._by_metric(row_metrics, counts, is_valueless & is_dated, values))
 
-        users, moments, values, weights, usable, is_absent = _rows(
-            is_dated, users, moments, values, weights, usable, is_absent
-        )
-        dated = self._epochs_of(moments)
-        unused = np.flatnonzero(~usable & (dated > closed))
-        valueless = unused[is_absent[unused]] if fill is None else unused[:0]
-        event_ids = [to_event_hashes(column["event_id"], study.input.missing)[is_dated]] if study.input.event_id else []
-        epochs, *counted = _rows(usable, dated, users, weights, values, *event_ids)
-        summed, firsts = self._sum(who.ids, hashes, texts, *_rows(epochs > closed, epochs, *counted))
-        values = counted[2]
-        noted = {remarks.FILLED: int(np.count_nonzero(is_absent & usable))}
-        if study.statistic.dictionary:
-            noted[remarks.UNLISTED] = int(np.count_nonzero((self._encoder.encode(texts).keys == OTHER)[values]))
+        epochs = self._epochs_of(moments if is_dated.all() else np.where(is_dated, moments, self._edges[0]))
+        rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells)
+        summed, firsts = summed_rows(study, rows, counts & is_open)
+        unused = np.flatnonzero(is_open & ~counts)
+        valueless = unused[is_valueless[unused]]
+        dated, dated_users, dated_moments = kept(is_dated, epochs, users, moments)
         return Summary(
             table=summed,
-            epochs=epochs,
+            epochs=kept(counts, epochs)[0],
             dated=dated,
-            turnout=Turnout.of(np.append(summed["epoch"], dated[unused]), hashes[np.append(firsts, users[unused])]),
-            passed=passed,
-            span=(int(moments.min()), int(moments.max())) if len(moments) else None,
-            events=EventSample.of(dated, hashes[users], moments, closed),
-            valueless=pa.table({"user": who.ids.take(users[valueless]), "epoch": dated[valueless].astype(np.int32)}),
+            turnout=Turnout.of(np.append(summed["epoch"], epochs[unused]), hashes[np.append(firsts, users[unused])]),
+            passed=self._passed(moments, users, hashes, closed),
+            span=(int(dated_moments.min()), int(dated_moments.max())) if len(dated) else None,
+            events=EventSample.of(dated, hashes[dated_users], dated_moments, closed),
+            valueless=pa.table({"user": who.ids.take(users[valueless]), "epoch": epochs[valueless].astype(np.int32)}),
             rejected=rejected,
-            outside=outside - len(epochs),
-            clamped=0 if is_items else study.statistic.clamped(values),
-            lookalikes=self._lookalikes(texts, values) if is_items else 0,
-            remarks=who.remarks + Counter(noted),
+            outside=len(outside),
+            first_outside=int(moments[outside[0]]) if len(outside) else None,
+            clamped=noted.pop(CLAMPED, 0),
+            lookalikes=noted.pop(LOOKALIKE, 0),
+            remarks=who.remarks + noted,
         )
+
+    def _values(self, cells: dict[str, pa.Array], row_metrics: Any, conventions: Conventions) -> RowValues:
+        if row_metrics is None:
+            return self._readers[0].read(cells, conventions)
+
+        def read(number: int) -> tuple[Ints, RowValues]:
+            rows, reader = np.flatnonzero(row_metrics == number), self._readers[number]
+            return rows, reader.read({name: cells[name].take(rows) for name in reader.columns}, conventions)
+
+        return gathered(_all_or_ambiguous(*(partial(read, n) for n in range(len(self._readers)))), len(row_metrics))
+
+    def _by_metric(self, row_metrics: Any, counts: Flags, is_valueless: Flags, values: RowValues) -> dict[str, int]:
+        """Count for each metric what would show that it is misread. Among all rows, its own could be too few."""
+        names, doubts = self.study.metric_names, {remarks.FILLED: values.is_absent} | values.noted
+        kinds = {remarks.ROWS: counts, NO_VALUE: is_valueless} | {name: each & counts for name, each in doubts.items()}
+        return {
+            remarks.of_metric(kind, name): int(rows)
+            for kind, flags in kinds.items()
+            for name, rows in zip(names, np.bincount(row_metrics[flags], minlength=len(names)), strict=True)
+        }
 
     def _moments(self, column: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:
         if "time" in column:
             return self._times.read(column["time"], conventions, who)
         rounds = to_numbers(column["round"], conventions)
         return np.where((np.abs(rounds) < 2**53) & (rounds == np.floor(rounds)), rounds, NO_TIME).astype(np.int64)
-
-    def _values(self, column: pa.Array, conventions: Conventions) -> Floats:
-        values, given = to_numbers(column, conventions), self.study.input
-        if not given.missing:
-            return values
-        sentinels = to_numbers(pa.array(given.missing), Conventions(given, learns=False))
-        return np.where(np.isin(values, sentinels), np.nan, values)
 
     def _epochs_of(self, moments: Ints) -> Ints:
         if self._calendar is not None:
@@ -193,50 +178,9 @@ class Summarizer:
         near = (users >= 0) & (moments >= self._edges[closed] + lateness) & (moments < end + lateness)
         return Turnout.of(self._epochs_of(moments[near] - lateness), hashes[users[near]])
 
-    def _lookalikes(self, texts: list[str], items: Ints) -> int:
-        if self.study.input.missing is not None:
-            return 0
-        suspects = [place for place, text in enumerate(texts) if text.lower() in USUAL_MISSING]
-        listed = {self.study.input.fill, *(self.study.statistic.dictionary or ())} if suspects else ()
-        return int(np.isin(items, [place for place in suspects if texts[place] not in listed]).sum()) if suspects else 0
 
-    def _sum(
-        self,
-        ids: pa.Array,
-        hashes: Ints,
-        texts: list[str],
-        epochs: Ints,
-        users: Ints,
-        weights: Floats,
-        values: Any,
-        events: Ints | None = None,
-    ) -> tuple[pa.Table, Ints]:
-        """Return the summaries, in the order of their buckets, and each one's index into `ids`."""
-        statistic, is_items = self.study.statistic, self.study.statistic.kind == "frequency"
-        ids, ranks = in_bucket_order(ids, hashes)
-        order, is_first = grouped(ranks[users], epochs, *[values] * is_items)
-        starts = np.flatnonzero(is_first)
-        if events is not None:
-            order, starts = np.argsort(ranks[users], kind="stable"), np.arange(len(users))
-        firsts = order[starts]
-        users, epochs = users[firsts], epochs[firsts]
-        weight = (
-            sums(to_fixed(weights), order, starts)
-            if self.study.input.weight
-            else np.diff(starts, append=len(order)) * ONE
-        )
-        columns = [pa.DictionaryArray.from_arrays(ranks[users], ids, safe=False), epochs.astype(np.int32), weight]
-        if not is_items:
-            columns.append(sums(to_fixed(weights * statistic.shares(values)), order, starts))
-        else:
-            columns += self._item_columns(texts, values[firsts])
-        table = pa.table(columns, schema=_ITEMS if is_items else _MEANS)
-        return table if events is None else table.append_column(EVENT, pa.array(events[firsts])), users
-
-    def _item_columns(self, texts: list[str], items: Ints) -> list[Any]:
-        encoded, longest = self._encoder.encode(texts), self.study.statistic.longest
-        spellings = [None] * len(texts) if encoded.spellings is None else [s[:longest] for s in encoded.spellings]
-        return [encoded.keys[items], pa.array(spellings, pa.binary()).take(items)]
+def _count(flags: Flags) -> int:
+    return int(np.count_nonzero(flags))
 
 
 def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
@@ -246,11 +190,6 @@ def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
         texts = pa.table({name: as_text(chosen[name].combine_chunks()) for name in chosen.column_names})
         yield from ({"reason": reason, "row": record} for record in texts.to_pylist())
     yield from ({"reason": MALFORMED, "row": each.text} for each in chunk.malformed)
-
-
-def _rows(keep: Flags, *columns: Any) -> list[Any]:
-    """Return some rows of several columns, with no copy if that is all of them."""
-    return list(columns) if keep.all() else [column[keep] for column in columns]
 
 
 def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:
@@ -268,7 +207,7 @@ def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:
 
 def _triage(faults: dict[str, Flags]) -> tuple[Flags, dict[str, Ints]]:
     """Return which rows have no fault, and the others by their first."""
-    usable, rejected = np.ones(len(faults["no usable user"]), bool), {}
+    usable, rejected = np.ones(len(faults[NO_USER]), bool), {}
     for reason, faulty in faults.items():
         if len(rows := np.flatnonzero(faulty & usable)):
             rejected[reason] = rows

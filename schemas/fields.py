@@ -27,11 +27,19 @@ def _encoding(name: str) -> str:
     return name
 
 
+def _one_value(fill: object) -> object:
+    is_number = isinstance(fill, int | float) and abs(fill) < 1e300
+    if not (fill is None or is_number or (isinstance(fill, str) and fill.strip())):
+        raise ValueError("should be true, false, a number or an item")
+    return fill
+
+
 Flag = Annotated[bool, Field(strict=True)]
 Whole = Annotated[int, BeforeValidator(_whole), Field(strict=True, le=10**12)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Share = Annotated[Number, Field(gt=0, le=1)]
 Name = Annotated[str, Field(min_length=1)]
+Fill = Annotated[Annotated[Flag | Number | Name, Field(union_mode="left_to_right")] | None, BeforeValidator(_one_value)]
 TimeZone = Annotated[str, AfterValidator(_time_zone)]
 Encoding = Annotated[str, AfterValidator(_encoding)]
 

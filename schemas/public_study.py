@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.plan import Plan, without_unused
 from ldpstream.schemas.records import stamp
 
 PUBLIC_STUDY = "study.json"
@@ -19,10 +19,15 @@ class PublicStudy:
     terms: dict[str, Any]
     plan: Plan
     dictionary: tuple[str, ...] | None
+    dictionaries: tuple[tuple[str, ...] | None, ...] = ()
+    """Those of the metrics after the first."""
 
     def encode(self) -> bytes:
         """Return the file's contents."""
-        record = stamp(self.plan.fingerprint) | _ADAPTER.dump_python(self, mode="json")
+        record = stamp(self.plan.fingerprint) | _ADAPTER.dump_python(
+            self, mode="json", exclude=set() if self.dictionaries else {"dictionaries"}
+        )
+        record["plan"] = without_unused(record["plan"])
         return json.dumps(record, indent=1, ensure_ascii=False).encode()
 
     @classmethod

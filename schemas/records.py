@@ -1,24 +1,25 @@
-"""The records that are published, and their Avro and CSV forms."""
+"""The records that are published, and their Avro form."""
 
-import csv
 import io
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import cache
 from importlib.resources import files
 from typing import IO, Any, Literal, TypeAlias
 
 import fastavro
+from pydantic import TypeAdapter
 
-from ldpstream.protocol.center.readings import Leader, Level, Reading, Status, within_range
-from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.center.readings import Change, Leader, Level, Reading, Status, within_range
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.quantiles import Bin, Quantile, bins_of, quantiles_of
+from ldpstream.schemas.statistic import Statistic
 from ldpstream.schemas.study import Study
 
 FORMAT_VERSION = 1
-SchemaName: TypeAlias = Literal["estimate", "oracle", "weighted_oracle", "report"]
+SchemaName: TypeAlias = Literal["estimate", "metric_estimate", "oracle", "weighted_oracle", "report"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Share:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One closed epoch, in the statistic's own units. The numbers are None where there is no data."""
+    """One closed epoch of one metric and segment, in its own units. The numbers are None where there is no data."""
 
     epoch: int
     start: datetime | int
@@ -58,17 +59,30 @@ class Estimate:
     """The odometer: the most that any user can have lost so far."""
     voters_with_budget: Share | None
     """In an epoch with a poll, the share of voters who have a yes left."""
+    metric: str = ""
+    """In a study with metrics, segments or a distribution, its name."""
+    segment: str = ""
+    """Such as "version=2.10". Empty for everyone."""
+    quantiles: tuple[Quantile, ...] = ()
+    bins: tuple[Bin, ...] = ()
+    change: Change | None = None
+    """In a study with metrics or segments, a change that this epoch is the first to show."""
+
+
+_ESTIMATE = TypeAdapter(Estimate)
+
+
+def to_estimates(study: Study, readings: Iterable[Reading]) -> list[Estimate]:
+    """Return the rows of some readings and of their segments, by epoch and then by metric."""
+    in_order = sorted(readings, key=lambda reading: (reading.epoch, reading.tally.metric))
+    return [to_estimate(study, each) for whole in in_order for each in (whole, *whole.segments)]
 
 
 def to_estimate(study: Study, reading: Reading) -> Estimate:
-    """Put a reading into the study's units, and clip it to the study's range."""
-    lowest, highest = study.statistic.bounds
-    estimate = low = high = unbiased = None
-    poll = reading.voters_with_budget
-    if level := reading.level:
-        estimate, low, high = (lowest + share * (highest - lowest) for share in _clipped(level))
-        if level.unbiased is not None:
-            unbiased = lowest + level.unbiased * (highest - lowest)
+    """Put a reading into its statistic's units, and clip it to the range."""
+    statistic, level, poll = study.statistics[reading.tally.metric], reading.level, reading.voters_with_budget
+    estimate, low, high = (_in_units(statistic, share) for share in _clipped(level)) if level else (None,) * 3
+    found, edges = reading.distribution, statistic.edges or ()
     return Estimate(
         epoch=reading.epoch,
         start=study.epochs.start_of(reading.epoch),
@@ -77,7 +91,7 @@ def to_estimate(study: Study, reading: Reading) -> Estimate:
         high=high,
         updated=reading.updated,
         status=reading.status,
-        unbiased=unbiased,
+        unbiased=_in_units(statistic, level.unbiased) if level and level.unbiased is not None else None,
         top=tuple(Leader(x.item, *_clipped(x)) for x in reading.leaders),
         active=reading.tally.active,
         votes=reading.tally.votes.total,
@@ -85,7 +99,24 @@ def to_estimate(study: Study, reading: Reading) -> Estimate:
         reports=reading.tally.estimates.total,
         epsilon_spent=reading.epsilon_spent,
         voters_with_budget=Share(*_clipped(poll)) if poll else None,
+        metric=study.metric_names[reading.tally.metric] if study.is_divided or edges else "",
+        segment=reading.segment,
+        quantiles=quantiles_of(found, edges, statistic.quantiles) if found else (),
+        bins=bins_of(found, edges) if found else (),
+        change=reading.change and _change_in_units(statistic, reading.change),
     )
+
+
+def _in_units(statistic: Statistic, share: float) -> float:
+    lowest, highest = statistic.bounds
+    return lowest + share * (highest - lowest)
+
+
+def _change_in_units(statistic: Statistic, change: Change) -> Change:
+    before, after = (_in_units(statistic, min(1.0, max(0.0, share))) for share in (change.before, change.after))
+    if statistic.edges:
+        return Change(f"share above {statistic.edges[int(change.what)]:g}", 1 - before, 1 - after)
+    return Change(change.what, before, after)
 
 
 def _clipped(shares: Level | Leader) -> list[float]:
@@ -97,63 +128,36 @@ def start_text(start: datetime | int) -> str:
     return start.isoformat().replace("+00:00", "Z") if isinstance(start, datetime) else str(start)
 
 
-def estimates_csv(estimates: Iterable[Estimate]) -> bytes:
-    """Return the contents of estimates.csv."""
-    rows = (
-        [row.epoch, start_text(row.start), *_numbers(row), str(row.updated).lower(), row.status] for row in estimates
-    )
-    return _csv(["epoch", "start", "estimate", "low", "high", "updated", "status"], rows)
-
-
-def top_csv(estimates: Iterable[Estimate]) -> bytes:
-    """Return the contents of top.csv."""
-    rows = (
-        [row.epoch, rank, _inert(leader.item), *_numbers(leader)]
-        for row in estimates
-        for rank, leader in enumerate(row.top, start=1)
-    )
-    return _csv(["epoch", "rank", "item", "estimate", "low", "high"], rows)
-
-
-def _numbers(row: Estimate | Leader) -> list[str]:
-    return ["" if number is None else f"{number:.12g}" for number in (row.estimate, row.low, row.high)]
-
-
-def _inert(item: str) -> str:
-    """Put an apostrophe before what a spreadsheet would run, and before an apostrophe, so it can be undone."""
-    return f"'{item}" if item.startswith(tuple("=+-@'＝＋－＠")) else item
-
-
-def _csv(header: list[str], rows: Iterable[list[Any]]) -> bytes:
-    text = io.StringIO()
-    for row in [header, *rows]:
-        # A spreadsheet may split on a semicolon or a tab, and begin a new cell in the middle of an item.
-        splits = any(isinstance(cell, str) and set(cell) & set(";\t\r") for cell in row)
-        csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL).writerow(row)
-    return text.getvalue().encode()
-
-
-def oracle_records(tallies: Iterable[Tally]) -> Iterator[dict[str, Any]]:
-    """Yield a record for each epoch in which reports added to the frequency oracle."""
-    for tally in tallies:
-        if tally.estimates.total:
+def oracle_records(readings: Iterable[Reading]) -> Iterator[dict[str, Any]]:
+    """Yield a record for each epoch and segment in which reports added to a frequency oracle."""
+    for reading in (each for whole in readings for each in (whole, *whole.segments)):
+        if (tally := reading.tally).estimates.total:
             yield {
                 "epoch": tally.epoch,
+                "metric": tally.metric,
+                "segment": reading.segment,
                 "values": tally.estimates.values.tolist(),
                 "times": tally.estimates.times.tolist(),
-            } | ({"strata": tally.turns.strata.tolist()} if tally.turns else {})
+                "strata": tally.turns.strata.tolist() if tally.turns else [],
+            }
 
 
-def estimates_avro(estimates: Iterable[Estimate], fingerprint: str) -> bytes:
+def estimates_avro(estimates: Iterable[Estimate], study: Study) -> bytes:
     """Return the contents of estimates.avro."""
     buffer = io.BytesIO()
-    write_avro(buffer, "estimate", map(_record, estimates), fingerprint)
+    write_avro(buffer, _schema_of(study), map(_record, estimates), study.fingerprint)
     return buffer.getvalue()
 
 
-def estimate_json(row: Estimate, fingerprint: str) -> bytes:
-    """Return a record of estimates.avro as JSON."""
-    return json.dumps(stamp(fingerprint) | _record(row)).encode()
+def estimate_json(row: Estimate, study: Study) -> bytes:
+    """Return a record of estimates.avro as JSON, which has null for an infinite end."""
+    record = stamp(study.fingerprint) | json.loads(json.dumps(_record(row)), parse_constant=lambda name: None)
+    names = (field["name"] for field in avro_schema(_schema_of(study))["fields"])
+    return json.dumps({name: record[name] for name in names}).encode()
+
+
+def _schema_of(study: Study) -> SchemaName:
+    return "metric_estimate" if study.is_divided or study.statistic.edges else "estimate"
 
 
 def _record(row: Estimate) -> dict[str, Any]:
@@ -162,9 +166,7 @@ def _record(row: Estimate) -> dict[str, Any]:
 
 def from_record(record: Any, epochs: Epochs) -> Estimate:
     """Return the row that a record of estimates.avro was made from."""
-    row, poll = Estimate(**{field.name: record[field.name] for field in fields(Estimate)}), record["voters_with_budget"]
-    top = tuple(Leader(**leader) for leader in record["top"])
-    return replace(row, start=epochs.start_of(row.epoch), top=top, voters_with_budget=poll and Share(**poll))
+    return _ESTIMATE.validate_python(record | {"start": epochs.start_of(record["epoch"])})
 
 
 def stamp(fingerprint: str) -> dict[str, Any]:

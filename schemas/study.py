@@ -2,144 +2,21 @@
 
 import hashlib
 import json
-import string
 from datetime import datetime, timedelta
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.items import normalized
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
-from ldpstream.schemas.epochs import Epochs, parse_duration
-from ldpstream.schemas.fields import Encoding, Flag, Name, Number, Section, Share, TimeZone, Whole
+from ldpstream.protocol.segments import MOST_VALUES, segment_text
+from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.fields import Flag, Name, Number, Section, Share, Whole
+from ldpstream.schemas.input import Input as Input
+from ldpstream.schemas.statistic import Metric, Statistic, spelled
 
-_MOST_ITEMS = 4_000_000
+MOST_METRICS, MOST_SEGMENT_COLUMNS = 32, 8
 _USUAL_HOLD, _MOST_HELD_EPOCHS = timedelta(days=3), 72
-
-
-class Input(Section):
-    """The names of the columns, and how files spell things where they cannot show it themselves."""
-
-    user: Name = "user"
-    user_renamed_from: Name | None = None
-    canonical_ids: Flag | None = None
-    time: Name | None = None
-    round: Name | None = None
-    value: Name = "value"
-    fill: Annotated[Flag | Number | Name, Field(union_mode="left_to_right")] | None = None
-    weight: Name | None = None
-    event_id: Name | None = None
-    header: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
-    separator: Annotated[str, Field(pattern=r'^[^"\r\n]{1,8}$')] | None = None
-    quote: str | None = None
-    escape: str | None = None
-    encoding: Encoding | None = None
-    force_encoding: Flag | None = None
-    decimal: Literal[".", ","] | None = None
-    timezone: TimeZone | None = None
-    date_order: Literal["day-first", "month-first"] | None = None
-    time_unit: Literal["s", "ms", "us", "ns"] | None = None
-    missing: tuple[str, ...] | None = None
-    max_rejected: Annotated[Number, Field(ge=0, le=1)] = 0.25
-    allow_overlap: Flag = False
-    hold_gaps: timedelta | None = None
-
-    @field_validator("hold_gaps", mode="plain")
-    @classmethod
-    def _duration(cls, hold: object) -> timedelta | None:
-        duration = hold if isinstance(hold, timedelta) else parse_duration(str(hold))
-        if hold is not None and (duration is None or duration > timedelta(days=3650)):
-            raise ValueError('should be a whole number and one of s, m, h, d or w, such as "3d"')
-        return duration
-
-    @field_validator("user", mode="before")
-    @classmethod
-    def _chosen(cls, name: object) -> object:
-        if name == "":
-            raise ValueError("should name the column that tells people apart: the same in all of one person's events")
-        return name
-
-    @field_validator("fill", mode="before")
-    @classmethod
-    def _one_value(cls, fill: object) -> object:
-        is_number = isinstance(fill, int | float) and abs(fill) < 1e300
-        if not (fill is None or is_number or (isinstance(fill, str) and fill.strip())):
-            raise ValueError("should be true, false, a number or an item")
-        return fill
-
-    @field_validator("quote", "escape")
-    @classmethod
-    def _one_mark(cls, mark: str | None) -> str | None:
-        if mark and not (len(mark) == 1 and mark in string.punctuation):
-            raise ValueError('should be one punctuation mark, or "" for none')
-        return mark
-
-    @model_validator(mode="after")
-    def _keys_agree(self) -> Self:
-        if self.force_encoding and not self.encoding:
-            raise ValueError("has force_encoding, which needs encoding")
-        if self.separator and any(mark and mark in self.separator for mark in (self.quote, self.escape)):
-            raise ValueError("has a quote or an escape that is also its separator")
-        return self
-
-
-class Statistic(Section):
-    """What is tracked."""
-
-    kind: Literal["rate", "mean", "frequency"]
-    above: Number | None = None
-    range: tuple[Number, Number] | None = None
-    dictionary: tuple[str, ...] | None = Field(None, repr=False)
-    """The items themselves, in order."""
-    top: Annotated[Whole, Field(ge=1, le=400)] = 10
-    longest: Annotated[Whole, Field(ge=1, le=256)] = 32
-
-    @field_validator("dictionary")
-    @classmethod
-    def _distinct(cls, items: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        if items is None:
-            return None
-        distinct = tuple(sorted(set(map(normalized, items)) - {""}))
-        if not 0 < len(distinct) <= _MOST_ITEMS:
-            raise ValueError(f"should hold from 1 to {_MOST_ITEMS:,} items, and holds {len(distinct):,}")
-        return distinct
-
-    @model_validator(mode="after")
-    def _keys_fit_kind(self) -> Self:
-        kinds = {"above": "rate", "range": "mean"} | dict.fromkeys(("dictionary", "top", "longest"), "frequency")
-        for key, kind in kinds.items():
-            if key in self.model_fields_set and self.kind != kind:
-                raise ValueError(f'has {key}, which belongs to kind = "{kind}"')
-        if self.dictionary and "longest" in self.model_fields_set:
-            raise ValueError("has longest, which limits discovery and does not go with a dictionary")
-        if self.kind == "mean" and not (self.range and 0 < self.range[1] - self.range[0] < 1e300):
-            raise ValueError('needs range = [lowest, highest] for kind = "mean", such as range = [0, 100]')
-        return self
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The lowest and highest value, in the statistic's own units."""
-        return self.range or (0.0, 1.0)
-
-    @property
-    def width(self) -> float:
-        """The size of the range."""
-        return self.bounds[1] - self.bounds[0]
-
-    def shares(self, values: Floats) -> Floats:
-        """Return values scaled and clamped to [0, 1]."""
-        if self.above is not None:
-            return (values > self.above).astype(np.float64)
-        lowest, highest = self.bounds
-        return (np.clip(values, lowest, highest) - lowest) / (highest - lowest)
-
-    def clamped(self, values: Floats) -> int:
-        """Return how many values lie outside the range."""
-        lowest, highest = self.bounds
-        return 0 if self.above is not None else int(np.count_nonzero((values < lowest) | (values > highest)))
 
 
 class Expect(Section):
@@ -167,7 +44,52 @@ class Study(Section):
     epochs: Epochs
     input: Input = Input()
     statistic: Statistic
+    """With metrics, the first of them."""
+    metrics: Annotated[tuple[Metric, ...], Field(max_length=MOST_METRICS)] = ()
+    segments: Annotated[dict[Name, tuple[str, ...] | Literal["any"]], Field(max_length=MOST_SEGMENT_COLUMNS)] = Field(
+        {}
+    )
     expect: Expect = Expect()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_first_metric(cls, keys: Any, validate: Any) -> Any:
+        if not (isinstance(keys, dict) and keys.get("metrics")):
+            return validate(keys)
+        if "statistic" in keys:
+            raise ValueError("[[metrics]] takes the place of [statistic]. Keep one of them")
+        study = validate(keys | {"statistic": {"kind": "rate"}})
+        return study.model_copy(update={"statistic": study.metrics[0]})
+
+    @field_validator("segments", mode="before")
+    @classmethod
+    def _listed_or_any(cls, segments: object) -> object:
+        if not isinstance(segments, dict):
+            return segments
+        for name, values in segments.items():
+            if values != "any" and not (isinstance(values, list | tuple) and 0 < len(values) <= MOST_VALUES):
+                raise ValueError(f'should give {name} a list of 1 to {MOST_VALUES} values, or "any"')
+            if not str(name).isprintable() or "=" in str(name):
+                raise ValueError(f"should name columns without = or control characters, unlike {name!r}")
+        return {
+            name: values if values == "any" else tuple(dict.fromkeys(segment_text(spelled(each)) for each in values))
+            for name, values in segments.items()
+        }
+
+    @model_validator(mode="after")
+    def _metrics_agree(self) -> Self:
+        names = [metric.name for metric in self.metrics]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"Two metrics are named {twice[0]!r}. Give each its own name")
+        if self.metrics and (key := next((k for k in ("value", "fill") if k in self.input.model_fields_set), None)):
+            raise ValueError(f"input.{key} does not go with [[metrics]]. Give each metric its own {key}")
+        if self.is_divided and not self.is_adaptive:
+            raise ValueError('[[metrics]] and [segments] need calibration = "adaptive"')
+        if self.calibration == "paper" and self.statistic.edges:
+            raise ValueError('A distribution needs calibration = "adaptive" or "tuned"')
+        if self.input.user in self.segments:
+            raise ValueError("input.user cannot be a segment: segments are published")
+        return self
 
     @model_validator(mode="after")
     def _keys_fit_calibration(self) -> Self:
@@ -185,9 +107,7 @@ class Study(Section):
             raise ValueError("input.time does not go with epochs.rounds; name the column in input.round")
         if not self.epochs.rounds and self.input.round:
             raise ValueError("input.round needs epochs.rounds; with a start and length, use input.time")
-        if self.input.fill is not None and isinstance(self.input.fill, str) != (self.statistic.kind == "frequency"):
-            wanted = 'an item, such as "none"' if self.statistic.kind == "frequency" else "true, false or a number"
-            raise ValueError(f"input.fill should be {wanted} in a study of a {self.statistic.kind}")
+        self.statistic.check_fill(self.input.fill, "input.fill")
         if (self.expect.smallest_change or 1) <= self.tolerance:
             raise ValueError("expect.smallest_change should be above tolerance, below which changes are ignored")
         return self
@@ -196,6 +116,41 @@ class Study(Section):
     def is_adaptive(self) -> bool:
         """Whether users are divided as the study goes."""
         return self.calibration == "adaptive"
+
+    @property
+    def is_divided(self) -> bool:
+        """Whether it has metrics or segments, which its outputs then name."""
+        return bool(self.metrics or self.segments)
+
+    @property
+    def statistics(self) -> tuple[Statistic, ...]:
+        """Its metrics, or its one statistic."""
+        return self.metrics or (self.statistic,)
+
+    @property
+    def metric_names(self) -> list[str]:
+        """Their names. One statistic has the study's."""
+        return [metric.name for metric in self.metrics] or [segment_text(self.name)]
+
+    @property
+    def shares(self) -> list[float]:
+        """The share of users that each gets."""
+        return [metric.share / sum(each.share for each in self.metrics) for metric in self.metrics] or [1.0]
+
+    @property
+    def per_metric(self) -> tuple["Study", ...]:
+        """For each metric, the study of its own users."""
+        return tuple(
+            self.model_copy(
+                update={
+                    "metrics": (),
+                    "statistic": metric,
+                    "input": self.input.model_copy(update={"value": metric.value, "fill": metric.fill}),
+                    "users": self.users and max(1, round(self.users * share)),
+                }
+            )
+            for metric, share in zip(self.metrics, self.shares, strict=False)
+        ) or (self,)
 
     @property
     def hold_gaps(self) -> timedelta | None:
@@ -215,6 +170,8 @@ class Study(Section):
         """Refuse a study that devices cannot take part in."""
         if self.epochs.rounds:
             raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
+        if self.statistic.where or self.statistic.one_of or self.statistic.edges:
+            raise InputError("Devices record one value for each event, so they take no where, one_of or distribution.")
         if self.is_adaptive:
             raise InputError(
                 'Devices cannot follow calibration = "adaptive". Use "tuned", with users and epochs.count.'
@@ -222,20 +179,23 @@ class Study(Section):
 
     @property
     def columns(self) -> dict[str, str]:
-        """The column that each key of [input] names, defaults included."""
+        """The column that each key names, defaults included. A key that is not under [input] is given in full."""
         clock = "round" if self.epochs.rounds else "time"
-        named = {
-            "user": self.input.user,
-            clock: getattr(self.input, clock) or clock,
-            "value": self.input.value,
+        named = {"user": self.input.user, clock: getattr(self.input, clock) or clock}
+        named |= {f"metrics.{metric.name}.value": metric.value for metric in self.metrics} or {
+            "value": self.input.value
         }
-        optional = {"weight": self.input.weight, "event_id": self.input.event_id}
-        return named | {key: name for key, name in optional.items() if name}
+        named |= {key: name for key, name in (("weight", self.input.weight), ("event_id", self.input.event_id)) if name}
+        named |= {f"where.{name}": name for statistic in self.statistics for name in statistic.where or ()}
+        return named | {f"segments.{name}": name for name in sorted(self.segments)}
 
     @property
     def needed_fields(self) -> dict[str, str]:
-        """The columns that input with no schema must show. With a fill, no record of it need have a value."""
-        return {key: name for key, name in self.columns.items() if key != "value" or self.input.fill is None}
+        """The columns that input with no schema must show. With a fill or a where, no record need have the value."""
+        keys = [f"metrics.{metric.name}.value" for metric in self.metrics] or ["value"]
+        pairs = zip(keys, self.per_metric, strict=True)
+        spared = [key for key, own in pairs if own.input.fill is not None or own.statistic.where]
+        return {key: name for key, name in self.columns.items() if key not in spared}
 
     def with_canonical_ids(self, is_canonical: bool) -> "Study":
         """Return the study with input.canonical_ids settled."""
@@ -252,12 +212,19 @@ class Study(Section):
         Keys at their defaults are left out, so that a key added by a later release changes nothing.
         """
         terms: dict[str, object] = {}
-        for key, value in self.model_dump(exclude={"input"}, exclude_defaults=True).items():
+        for key, value in self.model_dump(
+            exclude={"input", *["statistic"] * bool(self.metrics)}, exclude_defaults=True
+        ).items():
             nested = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
             terms |= {name: _plain(term) for name, term in nested.items()}
-        if items := self.statistic.dictionary:
-            checksum = hashlib.sha256(json.dumps(items).encode()).hexdigest()
-            terms["statistic.dictionary"] = f"{len(items)} items with SHA-256 {checksum}"
+        if self.metrics:
+            dumps = (metric.model_dump(exclude_defaults=True) for metric in self.metrics)
+            terms["metrics"] = [
+                _plain(each | ({"dictionary": _digest(each["dictionary"])} if "dictionary" in each else {}))
+                for each in dumps
+            ]
+        elif items := self.statistic.dictionary:
+            terms["statistic.dictionary"] = _digest(items)
         return terms
 
     @property
@@ -274,20 +241,20 @@ class Study(Section):
         guesses.setdefault("smallest_change", max(Setting.smallest_change, 2 * self.tolerance))
         guesses |= {"tolerance": self.tolerance, "polls": self.polls, "has_end": self.epochs.count is not None}
         guesses.setdefault("smallest_group", 1 / guesses.get("groups", 1))
-        if (statistic := self.statistic).kind == "frequency":
-            size = len(statistic.dictionary) if statistic.dictionary else None
+        if (statistic := self.statistic).kind in ("frequency", "distribution"):
+            size = len(statistic.items) if statistic.items else None
             guesses["items"] = ItemSetting(size, statistic.longest, statistic.top)
         return Setting(self.fingerprint, self.epsilon, self.users or 0, self.epochs.span, self.delta, **guesses)
 
     def plan(self) -> Plan:
         """Return the protocol's parameters for this study."""
-        # They need SciPy, and a device's stored plan does not.
-        from ldpstream.protocol.calibrations import adaptive, paper, tuned
+        from ldpstream.schemas.planning import plan_for  # it needs SciPy, and a device's stored plan does not
 
-        if self.is_adaptive:
-            return adaptive.calibrate(self.setting, self.epochs.last, self.epochs.in_a_day)
-        calibrate = paper.calibrate if self.calibration == "paper" else tuned.calibrate
-        return calibrate(self.setting)
+        return plan_for(self)
+
+
+def _digest(items: tuple[str, ...]) -> str:
+    return f"{len(items)} items with SHA-256 {hashlib.sha256(json.dumps(items).encode()).hexdigest()}"
 
 
 def _plain(term: object) -> object:
@@ -298,5 +265,7 @@ def _plain(term: object) -> object:
         case timedelta():
             return int(term.total_seconds())
         case tuple():
-            return list(term)
+            return list(map(_plain, term))
+        case dict():
+            return {key: _plain(part) for key, part in term.items()}
     return term

@@ -11,7 +11,8 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.statistic import Condition, Metric
+from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
 
 _LARGEST_FILE = 256 << 20
@@ -29,21 +30,48 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         raise InputError(f"In {path}:\n{error}") from None
 
 
+def as_study(study: Study | str | os.PathLike[str]) -> Study:
+    """Return a study that was given as itself, or as its file."""
+    return study if isinstance(study, Study) else load_study(study)
+
+
 def parse_study(keys: Mapping[str, Any]) -> Study:
     """Make a study from nested dictionaries laid out like the file. Raises `InputError` if it is wrong."""
     return _validated(keys, Path())
 
 
-def _validated(keys: Mapping[str, Any], folder: Path) -> Study:
-    statistic = keys.get("statistic")
-    if isinstance(statistic, Mapping) and isinstance(name := statistic.get("dictionary"), str | os.PathLike):
-        fallback = _validated({**keys, "statistic": {"kind": "frequency"}}, folder).input.encoding
-        lines = re.split(r"\r\n?|\n", _text(folder / name, "dictionary", fallback))
-        keys = {**keys, "statistic": {**statistic, "dictionary": list(map(_unquoted, lines))}}
+def parse_input(keys: Mapping[str, Any]) -> Input:
+    """Make [input] alone."""
     try:
-        return Study.model_validate(keys)
+        return Input.model_validate(keys)
     except ValidationError as error:
         raise InputError("\n".join(_explain(problem) for problem in error.errors())) from None
+
+
+def _validated(keys: Mapping[str, Any], folder: Path) -> Study:
+    def with_items(statistic: Any) -> Any:
+        if not (isinstance(statistic, Mapping) and isinstance(name := statistic.get("dictionary"), str | os.PathLike)):
+            return statistic
+        given = keys.get("input")
+        encoding = given.get("encoding") if isinstance(given, Mapping) else None
+        fallback = encoding if isinstance(encoding, str) and _is_encoding(encoding) else None
+        lines = re.split(r"\r\n?|\n", _text(folder / name, "dictionary", fallback))
+        return {**statistic, "dictionary": list(map(_unquoted, lines))}
+
+    whole = {key: with_items(part) if key == "statistic" else part for key, part in keys.items()}
+    if isinstance(metrics := keys.get("metrics"), list | tuple):
+        whole["metrics"] = list(map(with_items, metrics))
+    try:
+        return Study.model_validate(whole)
+    except ValidationError as error:
+        raise InputError("\n".join(_explain(problem) for problem in error.errors())) from None
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        return bool(Input(encoding=name))
+    except ValidationError:
+        return False  # it is explained with the study's other faults
 
 
 def _unquoted(line: str) -> str:
@@ -78,7 +106,7 @@ def _sections() -> dict[str, list[str]]:
     for name, field in Study.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             sections[name] = list(field.annotation.model_fields)
-    return sections
+    return sections | {"metrics": list(Metric.model_fields), "where": list(Condition.model_fields)}
 
 
 def _place(section: str) -> str:
@@ -86,15 +114,19 @@ def _place(section: str) -> str:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
-    path = [str(part) for part in problem["loc"]]
+    path = [
+        str(part + 1 if isinstance(part, int) and problem["loc"][0] == "metrics" else part) for part in problem["loc"]
+    ]
     where = ".".join(path)
     if problem["type"] == "extra_forbidden":
-        section, key, sections = ".".join(path[:-1]), path[-1], _sections()
+        section, key, sections = "where" if "where" in path[:-1] else "".join(path[:-1][:1]), path[-1], _sections()
         homes = [f" It belongs {_place(name)}." for name, keys in sections.items() if key in keys]
         hint = homes[0] if homes else did_you_mean(key, sections[section])
         return f"Unknown key {where}.{hint} The keys {_place(section)} are: {', '.join(sections[section])}."
     if problem["type"] == "missing":
         return f"{where} is missing."
+    if path == ["metrics"] and problem["type"] == "tuple_type":
+        return "Each metric should be a section of its own, in double brackets: [[metrics]]."
     if problem["type"] == "model_type":
         return f"{where} should be a section: [{where}]."
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")

@@ -1,27 +1,42 @@
 """The steps of closing epochs that read and write the private folder. They publish nothing."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.center.bulletins import decisions_left
-from ldpstream.protocol.center.center import Center, conclude
 from ldpstream.protocol.messages import Bulletin, Reports, Tally
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.records import SchemaName, oracle_records, to_estimate, write_avro
+from ldpstream.schemas.records import SchemaName, write_avro
 from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import NoiseKey
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.codecs import ledger_table, table_tallies, tally_table
-from ldpstream.storage.tables.shards import Shard, StoredShard, shards_for
-from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
+from ldpstream.storage.tables.codecs import tally_table
+from ldpstream.storage.tables.shards import Shards, StoredShard, ledger_tables, shards_for
 from ldpstream.storage.tables.store import Store, Stored, Written
 
-_RECENT_EPOCHS = 64
+Sent: TypeAlias = list[tuple[pa.Array, list[Reports]]]
+"""For each metric, its users' ids and their messages."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """How far the search for one metric's decisions has got."""
+
+    decisions: tuple[Bulletin, ...] = ()
+    """The changes of bulletin that are known: updates, and revisions of the schedule."""
+    bulletins: dict[str, Any] | None = None
+    """Where there is a schedule, what the center went by for the last decision."""
+    is_decided: bool = False
+    """Whether there are taken to be no more."""
+
+    @property
+    def standing(self) -> Bulletin:
+        """The last decision."""
+        return self.decisions[-1] if self.decisions else Bulletin(0)
 
 
 @dataclass(frozen=True)
@@ -32,34 +47,44 @@ class Closing:
     shards: int
     closed: int
     until: int
-    decisions: tuple[Bulletin, ...] = ()
-    """The changes of bulletin that are known: updates, and revisions of the schedule."""
-    is_decided: bool = False
-    """Whether there are taken to be no more, so that shards answer. Until then they only vote."""
+    searches: tuple[Search, ...]
+    """One for each metric."""
     commits: int = 0
     """Which committed state it grew from."""
     step: int = 0
     """In an unbounded job, a number that rises with every turn of the loop."""
-    bulletins: dict[str, Any] | None = None
-    """Where there is a schedule, what the center went by for the last decision."""
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether all decisions are taken to be known, so that shards answer. Until then they only vote."""
+        return all(search.is_decided for search in self.searches)
+
+    @property
+    def decisions(self) -> list[tuple[Bulletin, ...]]:
+        """Each metric's."""
+        return [search.decisions for search in self.searches]
 
     @property
     def settled(self) -> int:
         """The last epoch through which every decision is known."""
-        return max([self.closed, *(decision.epoch for decision in self.decisions)])
+        return min(self.until if search.is_decided else self.settled_in(search) for search in self.searches)
 
-    @property
-    def standing(self) -> Bulletin:
-        """The last decision."""
-        return self.decisions[-1] if self.decisions else Bulletin(self.closed)
+    def settled_in(self, search: Search) -> int:
+        """Return the epoch of a search's last decision, or the last closed one."""
+        return max(self.closed, search.standing.epoch)
 
     def as_decided(self) -> "Closing":
         """Return the closing with no more decisions to find."""
-        return replace(self, is_decided=True)
+        return replace(self, searches=tuple(replace(search, is_decided=True) for search in self.searches))
 
     def decisions_left(self, plan: Plan) -> int:
-        """Return how many more decisions might be found."""
-        return 0 if self.is_decided else decisions_left(plan, self.standing.updates, self.until - self.settled)
+        """Return how many more decisions might be found for any one metric."""
+        return max(self.left_in(search, plan) for search in self.searches)
+
+    def left_in(self, search: Search, plan: Plan) -> int:
+        """Return the same for one."""
+        epochs = self.until - self.settled_in(search)
+        return 0 if search.is_decided else decisions_left(plan, search.standing.updates, epochs)
 
 
 def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
@@ -86,105 +111,32 @@ def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
     return Written("tallies", 0, store.write("tallies", [tally_table(sorted(tallies, key=lambda t: t.epoch))]))
 
 
-def write_shard(stored: StoredShard, shard: Shard, sent: list[Reports]) -> list[Written]:
+def write_shard(stored: StoredShard, shards: Shards, sent: Sent) -> list[Written]:
     """Store a shard's ledger (first), any messages that are kept, and its share of the rows that stay open."""
     store, number = stored.store, stored.number
-    written = [Written("ledger", number, store.write("ledger", [ledger_table(shard.ids, shard.population.ledger)]))]
-    if sent:
-        written.append(write_reports((number, shard.ids, sent), store))
+    written = [Written("ledger", number, store.write("ledger", ledger_tables(shards)))]
+    if any(messages for _, messages in sent):
+        written.append(write_reports(number, sent, store))
     for place, file in stored.straddling[number :: stored.shards]:
         tables = (table.filter(pc.field("epoch") > stored.until) for table in store.read(file))
         written.append(Written("rest", place, store.write("source", tables)))
     return written
 
 
-def write_reports(shard: tuple[int, pa.Array, list[Reports]], store: Store) -> Written:
+def write_reports(number: int, sent: Sent, store: Store) -> Written:
     """Store a shard's randomized messages."""
-    number, ids, sent = shard
     records = (
         {"user": user, "epoch": reports.epoch, "kind": reports.kind, "value": value}
-        for reports in sent
+        for ids, messages in sent
+        for reports in messages
         for user, value in zip(ids.take(reports.users).to_pylist(), reports.values.tolist(), strict=True)
     )
-    return Written("reports", number, _write_avro(store, "report", records))
+    return Written("reports", number, stored_avro(store, "report", records))
 
 
-def _write_avro(store: Store, schema: SchemaName, records: Iterator[dict[str, Any]]) -> Stored:
+def stored_avro(store: Store, schema: SchemaName, records: Iterator[dict[str, Any]]) -> Stored:
+    """Store records that a commit will publish."""
     name = store.new_name(schema, "avro")
     with store.files.create(store.path(name)) as file:
         write_avro(file, schema, records, store.fingerprint)
     return Stored(name)
-
-
-class EpochCloser:
-    """Turns written files into the next state. It keeps the center, so each epoch is estimated once."""
-
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        self._center: Center | None = None
-        self._stands_at: tuple[list[Stored], Stored | None] = [], None
-        """The tallies and the snapshot of the state that the center is in."""
-
-    def closed(
-        self, state: State, store: Store, written: Sequence[Written], decisions: Sequence[Bulletin], until: int
-    ) -> State:
-        """Return the state in which the epochs through `until` are closed."""
-
-        def files(kind: str) -> dict[int, Stored]:
-            return {file.number: file.stored for file in sorted(written, key=lambda f: f.number) if file.kind == kind}
-
-        center, earlier = self._center_for(state, store)
-        tables = (table for stored in [*earlier, files("tallies")[0]] for table in store.read(stored))
-        tallies = (tally for table in tables for tally in table_tallies(table))
-        readings = [reading for reading in conclude(center, tallies, decisions, until) if reading.epoch > state.closed]
-
-        span = f"epochs-{state.closed + 1:06}-{until:06}"
-        deliveries = {stored.name: f"public/reports/{span}-part-{n:04}.avro" for n, stored in files("reports").items()}
-        if state.plan.listing and any(reading.tally.estimates.total for reading in readings):
-            schema: SchemaName = "weighted_oracle" if self._study.is_adaptive else "oracle"
-            oracles = _write_avro(store, schema, oracle_records(reading.tally for reading in readings))
-            deliveries[oracles.name] = f"public/oracles/{span}.avro"
-        turnout = state.open_turnout
-        rest: dict[int, list[Stored]] = defaultdict(list)
-        for file in written:
-            rest[file.number] += [file.stored] * (file.kind == "rest")
-        state = replace(
-            state,
-            estimates=state.estimates + [to_estimate(self._study, reading) for reading in readings],
-            past_turnout=state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)},
-            gaps=state.gaps.after(until),
-            tallies=[*state.tallies, files("tallies")[0]],
-            ledgers=list(files("ledger").values()),
-            pending=[
-                replace(
-                    source, turnout=later, events=source.events.after(until), summaries=rest[number] or source.summaries
-                )
-                for number, source in enumerate(state.pending)
-                if (later := source.turnout.after(until)).sketches
-            ],
-            cursors={name: replace(c, passed=c.passed.after(until)) for name, c in state.cursors.items()},
-            deliveries=state.deliveries | deliveries,
-        )
-        if snapshot := center.snapshot():
-            state = _bounded(state, center.memory(), store.write("center", [snapshot_table(snapshot)]), store)
-        self._center, self._stands_at = center, (state.tallies, state.center)
-        return state
-
-    def _center_for(self, state: State, store: Store) -> tuple[Center, list[Stored]]:
-        """Return a center, and the tallies that it must close again to be as it was in a state."""
-        center, self._center = self._center, None
-        if center and self._stands_at == (state.tallies, state.center):
-            return center, []
-        center = Center(state.plan, self._study.statistic.dictionary)
-        if state.bulletins and state.center:
-            center.restore(state.bulletins, table_snapshot(*store.read(state.center)))
-        return center, state.tallies
-
-
-def _bounded(state: State, bulletins: dict[str, Any], center: Stored, store: Store) -> State:
-    """Return the state without what would grow with the study's age."""
-    archive, estimates = state.archive.absorbing(state.estimates, store)
-    recent = {epoch: users for epoch, users in state.past_turnout.items() if epoch > state.closed - _RECENT_EPOCHS}
-    return replace(
-        state, tallies=[], bulletins=bulletins, center=center, archive=archive, estimates=estimates, past_turnout=recent
-    )

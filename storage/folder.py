@@ -16,11 +16,11 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
+from ldpstream.schemas.public_tables import ESTIMATES, last_epoch_in
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
 from ldpstream.storage.keys import GivenKey, Keyring, NoiseKey, key_check
-from ldpstream.storage.state.archive import TOP
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State, decode_state, encode_state
 from ldpstream.storage.tables.store import Store, Stored
@@ -169,27 +169,25 @@ class Folder:
             self._check_not_behind(state)
         self._deliver(state)
         if self._published != state.closed:
-            statistic = self._study.statistic
-            self.put(f"public/{PUBLIC_STUDY}", PublicStudy(state.terms, state.plan, statistic.dictionary).encode())
+            first, *others = (statistic.dictionary for statistic in self._study.statistics)
+            self.put(f"public/{PUBLIC_STUDY}", PublicStudy(state.terms, state.plan, first, tuple(others)).encode())
             for name, content in self._public_files(state).items():
-                if name != TOP or statistic.kind == "frequency":
-                    self.put(f"public/{name}", content)
+                self.put(f"public/{name}", content)
             self._published = state.closed
             if (latest := self.state()) and latest.closed > state.closed:
                 self.publish(latest)  # this may have written over what a later commit had published
 
     def estimates_after(self, epoch: int, state: State) -> list[Estimate]:
         """Return the rows of a committed state's closed epochs after one."""
-        if epoch >= state.archive.epochs:
-            return state.estimates[epoch - state.archive.epochs :]
         try:
-            return state.archive.rows(self._study.epochs, self.store)[epoch:] + state.estimates
+            earlier = state.archive.rows(self._study, self.store) if epoch < state.archive.through else []
         except (InputError, FileNotFoundError):
-            return self.estimates_after(epoch, self._successor(state))[: state.closed - epoch]
+            return [row for row in self.estimates_after(epoch, self._successor(state)) if row.epoch <= state.closed]
+        return [row for row in earlier + state.estimates if row.epoch > epoch]
 
     def _public_files(self, state: State) -> dict[str, bytes]:
         try:
-            return state.archive.public_files(state.estimates, self.store)
+            return state.archive.public_files(state.estimates, self._study, self.store)
         except (InputError, FileNotFoundError):
             return self._public_files(self._successor(state))
 
@@ -274,8 +272,7 @@ class Folder:
 
     def published_epochs(self) -> int:
         """Return how many epochs are public. estimates.csv is the last file to be written."""
-        name = "public/estimates.csv"
-        return found.content.strip().count(b"\n") if (found := self.files.read(self.path(name))) else 0
+        return last_epoch_in(found.content) if (found := self.files.read(self.path(f"public/{ESTIMATES}"))) else 0
 
     def _check_key(self, state: State, keyring: Keyring | None) -> None:
         if bool(keyring) != bool(state.key_check):

@@ -1,6 +1,5 @@
 """Takes event files and messages into the private folder."""
 
-import hashlib
 import json
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -55,7 +54,7 @@ class Ingester:
 
     def survey(self, path: str) -> tuple[InputRecord, list[Part]]:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
-        source, checksum = InputRecord(path), hashlib.sha256()
+        source, checksum = InputRecord(path), EventFile(self.inputs, path, self.summarizer.study).checksum()
         with self.inputs.open(path) as file:
             for stop in [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]:
                 while block := file.read(min(_BLOCK, stop - source.size)):

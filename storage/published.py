@@ -12,6 +12,7 @@ import numpy as np
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally, Turns
+from ldpstream.protocol.segments import segment_text
 from ldpstream.readers.event_file import DAMAGE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.records import FORMAT_VERSION
@@ -37,19 +38,35 @@ class Published:
         """Whether devices randomized the values, and not a gateway."""
         return (self.folder / NOTICE).exists()
 
-    def tallies(self) -> list[Tally]:
-        """Return the tally of every closed epoch. Only a study of frequencies publishes its estimate messages."""
-        records = {r["epoch"]: r for path in sorted(self.folder.glob("oracles/*.avro")) for r in self._records(path)}
-        tallies = []
-        for row in self.estimates:
+    @property
+    def closed(self) -> int:
+        """The last closed epoch."""
+        return int(self.estimates[-1]["epoch"]) if self.estimates else 0
+
+    @property
+    def metrics(self) -> list[dict[str, Any]]:
+        """The keys of each metric, or of the one statistic, which has the study's name."""
+        terms = self.public_study.terms
+        own = {key.removeprefix("statistic."): term for key, term in terms.items() if key.startswith("statistic.")}
+        return list(terms.get("metrics") or [own | {"name": segment_text(terms["name"])}])
+
+    def rows_of(self, metric: int) -> list[dict[str, Any]]:
+        """Return one metric's rows, with those of its segments."""
+        name = self.metrics[metric]["name"]
+        return [row for row in self.estimates if row.get("metric", name) == name]
+
+    def tallies(self, metric: int = 0, segment: str = "") -> Iterator[tuple[Tally, bool]]:
+        """Yield each epoch's tally for a metric of frequencies, and whether the epoch was an update."""
+        found = (record for path in sorted(self.folder.glob("oracles/*.avro")) for record in self._records(path))
+        records = {r["epoch"]: r for r in found if (r.get("metric", 0), r.get("segment", "")) == (metric, segment)}
+        for row in (row for row in self.rows_of(metric) if row.get("segment", "") == segment):
             record = records.get(row["epoch"], {})
             counts = Counts(*(np.array(record.get(part, ()), np.int64) for part in ("values", "times")))
             turns = Turns(strata=np.array(record["strata"], np.int64)) if "strata" in record else None
-            if self.public_study.plan.listing and counts.total != row["reports"]:
+            if counts.total != row["reports"]:
                 raise InputError(f"{self.folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
             votes = Counts.of_dense([row["votes"] - row["ones"], row["ones"]])
-            tallies.append(Tally(row["epoch"], row["active"], votes, counts, turns))
-        return tallies
+            yield Tally(row["epoch"], row["active"], votes, counts, turns), row["updated"]
 
     def _records(self, path: Path) -> Iterator[dict[str, Any]]:
         with _reading(path), path.open("rb") as file:

@@ -67,7 +67,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         finished=finished,
         waiting_for=None if finished else held or _waiting_for(state, epochs, now),
         open_epochs=[OpenEpoch(epoch, users, rows.get(epoch, 0)) for epoch, users in state.open_turnout.items()],
-        turnout={row.epoch: row.active for row in state.estimates} | state.past_turnout,
+        turnout={row.epoch: row.active for row in state.estimates if not state.bulletins} | state.past_turnout,
         files_taken=len(state.known),
         open_files=[source.path for source in state.open_files],
         withdrawn_files=list(state.withdrawn),
@@ -102,6 +102,8 @@ def _faults(state: State, epochs: Epochs, now: datetime) -> list[str]:
         if epochs.last_ended(now.timestamp() - _EPOCHS_OF_GRACE * length - _SECONDS_OF_GRACE) > state.closed:
             behind = epochs.last_ended(now.timestamp()) - state.closed
             faults.append(f"Epochs that have ended but are not closed: {behind:,}. Is input still being taken?")
-    if state.estimates and (last := state.estimates[-1]).status != "ok":
-        faults.append(f"The last closed epoch, {last.epoch}, has the status {last.status}.")
+    wholes = (row for row in state.estimates if row.epoch == state.closed and not row.segment)
+    if last := next((row for row in wholes if row.status != "ok"), None):
+        metric = f" for {last.metric}" if last.metric else ""
+        faults.append(f"The last closed epoch, {last.epoch}, has the status {last.status}{metric}.")
     return faults

@@ -1,5 +1,5 @@
 """PTransforms for your own Beam pipeline."""
 
-from ldpstream.transforms.track import TrackFrequencies, TrackMean
+from ldpstream.transforms.track import Track, TrackFrequencies, TrackMean
 
-__all__ = ["TrackFrequencies", "TrackMean"]
+__all__ = ["Track", "TrackFrequencies", "TrackMean"]

@@ -10,14 +10,14 @@ from ldpstream.protocol.center.global_update import next_update
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
-from ldpstream.storage.closing import Closing
+from ldpstream.storage.closing import Closing, Search
 
-_Parts = dict[int, list[Tally]]
+_Parts = dict[tuple[int, int], list[Tally]]
 _MOST_PARTS = 64
 
 
 class SumTallies(beam.CombineFn):
-    """Shards' tallies → one for each epoch, in order. They are integers, so the order of adding does not matter."""
+    """Shards' tallies → one for each epoch and metric. They are integers, so the order of adding does not matter."""
 
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -26,7 +26,7 @@ class SumTallies(beam.CombineFn):
         return {}
 
     def add_input(self, by_epoch: _Parts, tally: Tally) -> _Parts:
-        parts = by_epoch.setdefault(tally.epoch, [])
+        parts = by_epoch.setdefault((tally.epoch, tally.metric), [])
         parts.append(tally)
         if len(parts) >= _MOST_PARTS:
             parts[:] = [Tally.sum(parts)]
@@ -46,16 +46,27 @@ class SumTallies(beam.CombineFn):
 
 
 def decide(closing: Closing, tallies: Sequence[Tally], plan: Plan) -> Closing:
-    """GlobalUpdate: return the closing with the next decision that the messages call for, or as decided if none."""
+    """GlobalUpdate: return the closing with the next decision that the messages call for in each metric.
+
+    Messages that were sent on the supposition that there are none may show that there is one after all.
+    """
+    searches = list(closing.searches)
+    for metric, (search, own) in enumerate(zip(closing.searches, plan.per_metric, strict=True)):
+        if closing.is_decided or not search.is_decided:
+            searches[metric] = _next(closing, search, [tally for tally in tallies if tally.metric == metric], own)
+    return replace(closing, searches=tuple(searches))
+
+
+def _next(closing: Closing, search: Search, tallies: list[Tally], plan: Plan) -> Search:
     memory = None
     if isinstance(plan.roles, Reserve):
         bulletins = Bulletins(plan)
-        bulletins.recall(closing.bulletins)
-        bulletins.catch_up(tallies, closing.settled)
+        bulletins.recall(search.bulletins)
+        bulletins.catch_up(tallies, closing.settled_in(search))
         decision, memory = bulletins.next_decision(tallies, closing.until), bulletins.memory()
     else:
-        decision = next_update(plan, closing.standing, tallies)
+        decision = next_update(plan, search.standing, tallies)
     if decision is None:
-        return closing.as_decided()
-    extended = replace(closing, decisions=(*closing.decisions, decision), bulletins=memory, is_decided=False)
-    return extended if extended.decisions_left(plan) else extended.as_decided()
+        return replace(search, is_decided=True)
+    extended = Search((*search.decisions, decision), memory)
+    return replace(extended, is_decided=not closing.left_in(extended, plan))

@@ -3,9 +3,11 @@
 import secrets
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import zip_longest
 
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import Closing, EpochCloser, shards_to_close
+from ldpstream.storage.closing import Closing, Search, shards_to_close
+from ldpstream.storage.epoch_closer import EpochCloser
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.beam_files import durable_files
@@ -35,11 +37,14 @@ class Job:
 
     def closing(self, state: State, until: int, step: int = 0) -> Closing:
         """Return a new attempt, with noise of its own, to close the epochs through `until`."""
-        key, decisions = self.folder.noise_key(state), state.decisions_through(until)
+        has_users = any(epoch <= until for epoch in state.rows_by_open_epoch)
         shards = self.shards or shards_to_close(self.study, state, until, self.keep_reports)
-        closing = Closing(key, shards, state.closed, until, decisions, False, state.runs, step, state.bulletins)
-        has_users = bool(decisions) or any(epoch <= until for epoch in state.rows_by_open_epoch)
-        return closing if has_users and closing.decisions_left(state.plan) else closing.as_decided()
+        searches = tuple(
+            Search(decisions, memory, is_decided=not (decisions or has_users))
+            for decisions, memory in zip_longest(state.decisions_through(until), state.bulletins)
+        )
+        closing = Closing(self.folder.noise_key(state), shards, state.closed, until, searches, state.runs, step)
+        return closing if closing.decisions_left(state.plan) else closing.as_decided()
 
 
 @lru_cache(maxsize=8)

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import apache_beam as beam
 import pyarrow as pa
@@ -12,17 +12,18 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Population
 from ldpstream.readers.buckets import by_shard
-from ldpstream.storage.closing import Closing, write_shard
-from ldpstream.storage.tables.shards import Shard, StoredShard
+from ldpstream.storage.closing import Closing, Search, write_shard
+from ldpstream.storage.tables.shards import Shard, Shards, StoredShard, by_metric
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 
-Users: TypeAlias = Shard | Population
-"""A shard, or as much of it as the search for a decision needs."""
+Users: TypeAlias = tuple[Shard | Population, ...]
+"""A shard's users by metric, or as much of them as the search for a decision needs."""
 
 
 @dataclass(frozen=True)
@@ -50,39 +51,60 @@ class ShardResult:
     closing: Closing
     tallies: list[Tally] = field(default_factory=list)
     written: list[Written] = field(default_factory=list)
-    users: Population | None = None
-    """Where there is a reserve, the users as they stood at the last decision, for the search for the next."""
+    users: tuple[Population, ...] = ()
+    """After a vote, the users as the search for the next decision needs them."""
+
+
+def populations(users: Users) -> tuple[Population, ...]:
+    """Return each metric's users without their ids."""
+    return tuple(each.population if isinstance(each, Shard) else each for each in users)
 
 
 def vote(number: int, users: Users, order: Order) -> ShardResult:
-    """Send messages as if the last known decision were the last. Before the first, count who is active."""
-    closing, plan = order.closing, order.plan
-    population = users.population if isinstance(users, Shard) else users
-    if not closing.decisions:
-        first = [Tally(epoch, len(population.history.at(epoch))) for epoch in population.history.active_epochs()[:1]]
-        return ShardResult(number, closing, first, users=population)
-    noise, schedule = closing.key.noise(fetch_key, plan.fingerprint), closing.standing.schedule
+    """Send each metric's messages as if its last known decision were the last."""
+    closing, tallies, kept = order.closing, [], []
+    noise = closing.key.noise(fetch_key, order.plan.fingerprint)
+    for metric, (plan, population) in enumerate(zip(order.plan.per_metric, populations(users), strict=True)):
+        search = closing.searches[metric]
+        own, population = ([], population) if search.is_decided else _vote(plan, noise, population, closing, search)
+        tallies += [replace(tally, metric=metric) for tally in own]
+        kept.append(population)
+    return ShardResult(number, closing, tallies, users=tuple(kept))
+
+
+def _vote(
+    plan: Plan, noise: Noise, population: Population, closing: Closing, search: Search
+) -> tuple[list[Tally], Population]:
+    """Before the first decision, count who is active. A reserve is returned as it stood at the last decision."""
+    decisions, schedule, settled = search.decisions, search.standing.schedule, closing.settled_in(search)
+    if not decisions:
+        history = population.history
+        return [Tally(epoch, len(history.at(epoch))) for epoch in history.active_epochs()[:1]], population
     if schedule is None:
-        voters = population.voters(plan, closing.standing)
-        return ShardResult(number, closing, list(voters.foresee(plan, noise, closing.decisions)))
+        return list(population.voters(plan, search.standing).foresee(plan, noise, decisions)), population
     population = population.copy()  # Beam forbids changing an element
-    past = population.between(closing.closed, closing.settled).answer(plan, noise, closing.decisions)
-    tallies = [exchange.tally() for exchange in past if exchange.votes.epoch == closing.settled]
-    foreseen = population.between(closing.settled, schedule.next_review).copy().answer(plan, noise, closing.decisions)
-    tallies += [exchange.tally() for exchange in foreseen]
-    return ShardResult(number, closing, tallies, users=population.between(closing.settled, closing.until))
+    past = population.between(closing.closed, settled).answer(plan, noise, decisions)
+    tallies = [exchange.tally() for exchange in past if exchange.votes.epoch == settled]
+    foreseen = population.between(settled, schedule.next_review).copy().answer(plan, noise, decisions)
+    return [*tallies, *(exchange.tally() for exchange in foreseen)], population.between(settled, closing.until)
 
 
-def answer(number: int, users: Shard, order: Order) -> tuple[ShardResult, Shard]:
+def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shards]:
     """Send the real messages, which repeat the votes' draws on the same data. Also return the spent users."""
     closing, noise = order.closing, order.closing.key.noise(fetch_key, order.plan.fingerprint)
-    due = replace(users, population=users.population.between(closing.closed, closing.until))
-    tallies, spent, sent = due.answer(order.plan, noise, closing.decisions, order.keep_reports)
-    return ShardResult(number, closing, tallies, write_shard(order.stored, spent, sent) if order.stored else []), spent
+    tallies, spent, sent = [], [], []
+    for metric, (plan, shard) in enumerate(zip(order.plan.per_metric, users, strict=True)):
+        due = replace(shard, population=shard.population.between(closing.closed, closing.until))
+        own, after, messages = due.answer(plan, noise, closing.decisions[metric], order.keep_reports, closing.shards)
+        tallies += [replace(tally, metric=metric) for tally in own]
+        spent.append(after)
+        sent.append((shard.ids, messages))
+    written = write_shard(order.stored, tuple(spent), sent) if order.stored else []
+    return ShardResult(number, closing, tallies, written), tuple(spent)
 
 
 class ShardUsers(Transform):
-    """Tables of summaries → (number, Shard). Empty shards are left out."""
+    """Tables of summaries → (number, Shards). Empty shards are left out."""
 
     def __init__(self, plan: Plan, shards: int) -> None:
         super().__init__()
@@ -98,9 +120,9 @@ class ShardUsers(Transform):
         )
 
 
-def _collated(shard: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shard]:
+def _collated(shard: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shards]:
     number, pieces = shard
-    return number, Shard.of(pieces, plan)
+    return number, by_metric(pieces, plan)
 
 
 class RunShardsOnce(beam.DoFn):
@@ -151,5 +173,4 @@ def _run_once(number: int, sent: Users | None, order: Order) -> ShardResult:
     assert users is not None
     if not order.closing.is_decided:
         return vote(number, users, order)
-    assert isinstance(users, Shard)
-    return answer(number, users, order)[0]
+    return answer(number, cast(Shards, users), order)[0]

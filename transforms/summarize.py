@@ -10,7 +10,8 @@ from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.columns import Chunk, field_names, flattened, resolve, selected, table_of
+from ldpstream.readers.columns import Chunk, columns_in, resolve, table_of
+from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.readers.summaries import LATE, Summarizer, Summary, rejected_rows
 from ldpstream.schemas.study import Study
 from ldpstream.storage.ingest import TRANSFORM_INPUT, Ingester, rejected_line
@@ -27,7 +28,7 @@ class BatchEvents(beam.DoFn):
 
     def __init__(self, study: Study, fewest_judged: int = 1) -> None:
         self._wanted, self._needed = study.columns, study.needed_fields
-        self._fewest_judged = fewest_judged
+        self._fewest_judged, self._events = fewest_judged, study.input.events
         self._first_rows: list[Mapping[str, Any]] | None = []
 
     def start_bundle(self) -> None:
@@ -36,11 +37,10 @@ class BatchEvents(beam.DoFn):
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         if isinstance(element, pa.Table | pa.RecordBatch):
-            table = flattened(pa.table(element))
-            yield selected(table, resolve(self._wanted, table.column_names, "An Arrow batch"))
+            yield columns_in(pa.table(element), self._wanted, "An Arrow batch")
             return
         self._earliest = min(self._earliest, timestamp) if self._rows else timestamp
-        self._rows.append(_fields(element))
+        self._rows += events_of([_fields(element)], self._events)
         if len(self._rows) >= _BATCH_ROWS:
             yield from self.finish_bundle()
 

@@ -12,26 +12,29 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.protocol.center.bulletins import decisions_left
-from ldpstream.protocol.center.center import Center, conclude
+from ldpstream.protocol.center.center import centers_for, conclude_all
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.readers.epoch_numbers import rows_by_epoch
-from ldpstream.readers.summaries import LATE, Summarizer, through
+from ldpstream.readers.summaries import LATE, Summarizer
+from ldpstream.readers.summary_tables import through
 from ldpstream.schemas.epochs import duration_flag
-from ldpstream.schemas.records import Estimate, to_estimate
+from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import Closing
+from ldpstream.schemas.study_file import as_study
+from ldpstream.storage.closing import Closing, Search
 from ldpstream.storage.keys import GivenKey, NoiseKey
 from ldpstream.storage.progress import restart_progress
 from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.shards import Shard, check_shards, shards_for
+from ldpstream.storage.tables.shards import Shards, check_shards, shards_for
 from ldpstream.transforms.beam_files import fetch_key, given_key, locate
 from ldpstream.transforms.bounded.resume import ResumeFolder
 from ldpstream.transforms.bounded.search import MOST_SHARDS_HELD, FindDecisionsAtOnce
@@ -46,8 +49,8 @@ from ldpstream.transforms.windows import WindowByEpoch
 _FEWEST_JUDGED_IN_A_STREAM = 100
 
 
-class _Track(Transform):
-    """Events → an `Estimate` for each epoch, in that epoch's window.
+class Track(Transform):
+    """Events → an `Estimate` for each epoch, metric and segment, in that epoch's window.
 
     Events are dicts, named tuples, dataclasses, `beam.Row`s, or Arrow batches or tables, with the study's columns.
 
@@ -60,7 +63,7 @@ class _Track(Transform):
     it has the same `key_file` and the same rows.
 
     Args:
-        study: The study.
+        study: The study, or its file.
         out: The output folder, which every worker must reach. It is opened, or made, when the pipeline is built.
         allowed_lateness: How long an epoch stays open once the watermark has passed its end: a timedelta, a number
             of seconds (or of rounds), or text such as "10m".
@@ -78,11 +81,11 @@ class _Track(Transform):
             kept in `private/rejected/`.
     """
 
-    _KINDS: tuple[str, ...]
+    _KINDS: tuple[str, ...] = ("rate", "mean", "frequency", "distribution")
 
     def __init__(
         self,
-        study: Study,
+        study: Study | str | os.PathLike[str],
         *,
         out: str | os.PathLike[str] | None = None,
         allowed_lateness: timedelta | float | str = 0,
@@ -95,9 +98,10 @@ class _Track(Transform):
         late: Transform | None = None,
     ) -> None:
         super().__init__()
-        if study.statistic.kind not in self._KINDS:
-            other = TrackMean if study.statistic.kind in TrackMean._KINDS else TrackFrequencies
-            raise InputError(f'A study with kind = "{study.statistic.kind}" needs {other.__name__}.')
+        study = as_study(study)
+        if not (kinds := {str(statistic.kind) for statistic in study.statistics}) <= set(self._KINDS):
+            other = next(each for each in (TrackMean, TrackFrequencies, Track) if kinds <= set(each._KINDS))
+            raise InputError(f'A study with kind = "{min(kinds - set(self._KINDS))}" needs {other.__name__}.')
         if keep_reports and out is None:
             raise InputError("keep_reports needs a folder to keep them in. Give out=DIR.")
         self._study, self._plan, self._key = study, study.plan(), given_key(key_file, secret_file)
@@ -134,7 +138,11 @@ class _Track(Transform):
         self._pass_on({REJECTED: summaries[REJECTED]})
         users = summaries.sums | "Until" >> beam.Map(through, last) | ShardUsers(plan, shards)
         closing = Closing(
-            NoiseKey.for_closing(key.place, study.noise_label, repeats_noise=key.repeats_noise), shards, 0, last
+            NoiseKey.for_closing(key.place, study.noise_label, repeats_noise=key.repeats_noise),
+            shards,
+            0,
+            last,
+            (Search(),) * len(plan.per_metric),
         )
         first = tables.pipeline | "Start" >> beam.Create([Order(plan, closing)], reshuffle=False)
         if not (self._until or study.epochs.count):
@@ -186,13 +194,13 @@ class _Track(Transform):
         return FindDecisions(plan, self._study.epochs, updates, min(stages, MOST_STAGES))
 
 
-class TrackMean(_Track):
-    __doc__ = f"Tracks a rate or a mean. {_Track.__doc__}"
+class TrackMean(Track):
+    __doc__ = f"Tracks a rate or a mean. {Track.__doc__}"
     _KINDS = ("rate", "mean")
 
 
-class TrackFrequencies(_Track):
-    __doc__ = f"Tracks the most frequent items, which are in each estimate's `top`. {_Track.__doc__}"
+class TrackFrequencies(Track):
+    __doc__ = f"Tracks the most frequent items, which are in each estimate's `top`. {Track.__doc__}"
     _KINDS = ("frequency",)
 
 
@@ -205,8 +213,8 @@ def _lateness(given: timedelta | float | str) -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def _turnout(_: int, shard: Shard) -> dict[int, int]:
-    return rows_by_epoch(shard.population.history.epochs)
+def _turnout(_: int, shards: Shards) -> dict[int, int]:
+    return rows_by_epoch(np.concatenate([shard.population.history.epochs for shard in shards]))
 
 
 def _through_last_rows(order: Order, turnouts: list[dict[int, int]], study: Study) -> Order:
@@ -224,9 +232,8 @@ def _require_decided(order: Order) -> Order:
 
 
 def _estimates(order: Order, tallies: list[Tally], study: Study) -> Iterator[Estimate]:
-    center = Center(order.plan, study.statistic.dictionary)
-    for reading in conclude(center, tallies, order.closing.decisions, order.closing.until):
-        yield to_estimate(study, reading)
+    centers = centers_for(order.plan, [statistic.dictionary for statistic in study.statistics])
+    yield from to_estimates(study, conclude_all(centers, tallies, order.closing.decisions, order.closing.until))
 
 
 def _temporary_key() -> str:

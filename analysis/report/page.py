@@ -1,6 +1,6 @@
 """One self-contained HTML page about a study, made from `public/` alone."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -15,9 +15,11 @@ from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.center.global_update import bar
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.protocol.plan import Plan
 from ldpstream.storage.published import Published
 
 _MOST_LEADERS = 8
+_MOST_CHANGES = 50
 _Rows = list[dict[str, Any]]
 
 
@@ -46,18 +48,22 @@ def write_report(folder: Path, target: Path | None = None) -> Path:
 def _page(published: Published) -> str:
     """Return the page. Everything from the study is escaped."""
     rows, terms, plan = published.estimates, published.public_study.terms, published.public_study.plan
-    is_share = terms["statistic.kind"] != "mean"
+    (first, *others), is_divided = published.metrics, bool(plan.metrics)
+    every_row, rows = rows, [row for row in published.rows_of(0) if not row.get("segment")]
+    is_share = first["kind"] in ("rate", "frequency")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["amount"] = lambda x, share=is_share: f"{float(f'{100 * x:.3g}'):g}%" if share else f"{x:,.6g}"
     environment.filters["rounded"] = lambda x: x if is_share else float(f"{x:.4g}")
     environment.filters["day"] = lambda start: start.removesuffix("T00:00:00Z") if "T" in start else f"round {start}"
     charts = [
         (chart, Frame.around(len(rows), *chart.lines.values(), *(chart.band or ()), chart.floor))
-        for chart in (_charts(published, is_share) if rows else ())
+        for chart in (_charts(published) if rows else ())
     ]
     return environment.from_string((files(__package__) / "report.html").read_text("utf-8")).render(
         name=terms["name"],
-        kind=terms["statistic.kind"],
+        kind=None if is_divided else first["kind"],
+        changes=[row for row in every_row if row.get("change")][-_MOST_CHANGES:],
+        is_about_one=not others,
         plan=plan,
         count=terms.get("epochs.count"),
         is_adaptive=terms.get("calibration") == "adaptive",
@@ -66,8 +72,8 @@ def _page(published: Published) -> str:
         updates=[row["epoch"] for row in rows if row["updated"]],
         outrun=next((row["epoch"] for row in rows if row["status"] == "exhausted"), None),
         poll=next((row for row in reversed(rows) if row["voters_with_budget"]), None),
-        limit=rounded_up(audit(plan).epsilon_spent),
-        spent=rounded_up(rows[-1]["epsilon_spent"] if rows else 0),
+        limit=rounded_up(max(audit(own).epsilon_spent for own in plan.per_metric)),
+        spent=rounded_up(max((row["epsilon_spent"] for row in every_row), default=0)),
         from_devices=published.is_from_devices,
         charts=charts,
         size=SIZE,
@@ -78,15 +84,50 @@ def _column(rows: _Rows, name: str) -> Series:
     return [row[name] for row in rows]
 
 
-def _charts(published: Published, is_share: bool) -> Iterator[_Chart]:
-    rows, plan = published.estimates, published.public_study.plan
-    if plan.listing:
+def _charts(published: Published) -> Iterator[_Chart]:
+    plan = published.public_study.plan
+    for number, metric in enumerate(published.metrics):
+        yield from _metric_charts(metric, published.rows_of(number), is_named=bool(plan.metrics))
+    if not plan.metrics:
+        yield from _machinery(published.estimates, plan)
+
+
+def _metric_charts(metric: dict[str, Any], every_row: _Rows, *, is_named: bool) -> Iterator[_Chart]:
+    rows, name = [row for row in every_row if not row.get("segment")], f"{metric['name']}: " * is_named
+    if metric["kind"] == "frequency":
         caption = "Each item's share of events, in the epochs in which it stood out from the noise."
-        yield _Chart("Leaders over time", caption, _leaders(rows), is_share=True, floor=[0])
+        yield _Chart(f"{name}Leaders over time", caption, _leaders(rows), is_share=True, floor=[0])
+    elif metric["kind"] == "distribution":
+        found = [{f"p{100 * each['quantile']:g}": each["estimate"] for each in row["quantiles"]} for row in rows]
+        lines: dict[str, Series] = {label: [each.get(label) for each in found] for label in max(found, key=len)}
+        yield _Chart(f"{name}Quantiles", "Their intervals are in quantiles.csv.", lines)
     else:
-        caption = "The band is a 95% interval that also allows for a change not yet detected."
+        caption, is_share = (
+            "The band is a 95% interval that also allows for a change not yet detected.",
+            metric["kind"] == "rate",
+        )
+        if limits := metric.get("user_range"):
+            caption += f" Each user's own mean was first clamped to [{limits[0]:g}, {limits[1]:g}]."
         band = _column(rows, "low"), _column(rows, "high")
-        yield _Chart("Estimate", caption, {"estimate": _column(rows, "estimate")}, band, is_share)
+        yield _Chart(f"{name}Estimate", caption, {"estimate": _column(rows, "estimate")}, band, is_share)
+        yield from (
+            _Chart(f"{name}By {column}", "", lines, is_share=is_share)
+            for column, lines in _segments(every_row, len(rows))
+        )
+
+
+def _segments(rows: _Rows, epochs: int) -> Iterator[tuple[str, dict[str, Series]]]:
+    """Yield each segment column, with the estimates of its largest segments."""
+    users: dict[str, Counter[str]] = defaultdict(Counter)
+    estimates = {(row["segment"], row["epoch"]): row["estimate"] for row in rows if row.get("segment")}
+    for row in (row for row in rows if row.get("segment")):
+        users[row["segment"].partition("=")[0]][row["segment"]] += row["active"]
+    for column, sizes in users.items():
+        largest = sorted(segment for segment, _ in sizes.most_common(_MOST_LEADERS))
+        yield column, {each: [estimates.get((each, epoch)) for epoch in range(1, epochs + 1)] for each in largest}
+
+
+def _machinery(rows: _Rows, plan: Plan) -> Iterator[_Chart]:
     if any(row["votes"] for row in rows):
         caption = "The share of noisy votes that were 1. Most are noise; above the threshold, something has changed."
         lines: dict[str, Series] = {

@@ -23,7 +23,7 @@ from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.state.completeness import last_reached
-from ldpstream.storage.tables.shards import Shard
+from ldpstream.storage.tables.shards import by_metric
 
 EXPECTED = "expected"
 _MOST_USERS = 20_000_000
@@ -80,8 +80,9 @@ class _ItemScenario(ItemUsers):
     """One item's share follows a workload's rate, and others share the rest by Zipf's law."""
 
     def __init__(self, study: Study, rates: RateUsers, events: int, seed: int) -> None:
-        dictionary = study.statistic.dictionary
-        items = [*(dictionary or [str(n) for n in range(_BACKGROUND_ITEMS)])[:_BACKGROUND_ITEMS], "any other item"]
+        dictionary = study.statistic.items
+        items = [*(dictionary or [str(n) for n in range(_BACKGROUND_ITEMS)])[:_BACKGROUND_ITEMS]]
+        items += ["any other item"] * (not study.statistic.edges)
         self.truth, self.changes, encoder, rest = (
             rates.truth,
             rates.changes,
@@ -101,14 +102,17 @@ class SampleScenario:
 
     changes = None
 
-    def __init__(self, study: Study, paths: Sequence[str], sizes: Sizes | None = None) -> None:
+    def __init__(self, study: Study, paths: Sequence[str], sizes: Sizes | None = None, metric: int = 0) -> None:
         sizes = sizes or Sizes()
         summarizer, files = Summarizer(study), [EventFile(LocalFiles(), path, study) for path in paths]
         tables = [summary.table for file in files for _, summary in file.summaries(summarizer)]
         if not sum(map(len, tables)):
             raise InputError("The sample has no usable row within the study. Check [input] and [epochs].")
-        sample = Shard.of(tables, study.plan())
+        plan, study = study.plan(), study.per_metric[metric]
+        sample, self._user_range = by_metric(tables, plan)[metric], plan.per_metric[metric].user_range
         history, self._real = sample.population.history, len(sample.ids)
+        if not self._real:
+            raise InputError("The sample has no usable row for one of the metrics. Give a larger one.")
         self._epochs = sizes.epochs_in(study) if sizes.epochs or study.epochs.count else _last_reached(study, history)
         self._history = history.between(0, self._epochs)
         self.users = max(self._real, sizes.users_in(study, self._real))
@@ -126,7 +130,7 @@ class SampleScenario:
     @cached_property
     def truth(self) -> Floats:
         """For each epoch, the tracked quantity."""
-        activity, epochs = self._history.activity, self._history.epochs - 1
+        activity, epochs = self._history.activity.within(self._user_range), self._history.epochs - 1
         if self.watched:
             histograms = activity.histograms
             values = np.bincount(histograms.owners, histograms.shares * (histograms.keys == self.watched.keys[0]))

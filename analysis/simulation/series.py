@@ -7,15 +7,15 @@ from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import Conventions
-from ldpstream.readers.columns import candidates
 from ldpstream.readers.event_file import all_columns
+from ldpstream.readers.nesting import candidates
 from ldpstream.schemas.study import Input
 from ldpstream.storage.files import LocalFiles
 
 
 def read_series(path: str) -> Floats:
     """Return the rates, in the order of the rows."""
-    chunks = list(all_columns(LocalFiles(), path, is_events=False))
+    chunks = list(all_columns(LocalFiles(), path, Input(), is_events=False))
     if any(chunk.malformed for chunk in chunks):
         raise InputError(f"{path} has lines that do not fit its columns. Give one row for each epoch.")
     table = pa.concat_tables([chunk.table for chunk in chunks], promote_options="permissive")

@@ -12,10 +12,10 @@ from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, digests_o
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.adaptive import design_of
 from ldpstream.protocol.calibrations.tuned import Design
-from ldpstream.protocol.center.center import oracle_for
 from ldpstream.protocol.center.global_update import GlobalUpdate
 from ldpstream.protocol.center.oracles import debiased
 from ldpstream.protocol.center.readings import Reading, within_range
+from ldpstream.protocol.center.trackers import oracle_for
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.messages import Counts, Reports
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
@@ -80,8 +80,8 @@ class Scores:
 
 def simulate(study: Study, scenario: Scenario, seed: int, *, with_baselines: bool = True) -> Trial:
     """Return one trial."""
-    plan = study.plan()
-    readings = list(run_protocol(plan, scenario, seed, study.statistic.dictionary, len(scenario.truth)))
+    plan = study.plan().per_metric[0]
+    readings = list(run_protocol(plan, scenario, seed, study.statistic.items, len(scenario.truth)))
     estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scenario.watched))).T)
     return Trial(
         scenario.truth,
@@ -113,8 +113,11 @@ def score(trials: Sequence[Trial], scale: float = 1.0) -> Scores:
 
 def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> Iterator[tuple[float, float, float]]:
     """An epoch with no estimate is scored as a guess of the middle."""
-    if watched is None:
-        levels = (reading.level for reading in readings)
+    if watched is None or plan.bins:
+        levels = (
+            reading.distribution.bins[watched.keys[0] - 1] if watched and reading.distribution else reading.level
+            for reading in readings
+        )
         yield from ((level.estimate, level.low, level.high) if level else (0.5, 0, 1) for level in levels)
         return
     global_update, oracle = GlobalUpdate(plan), oracle_for(plan)
@@ -127,7 +130,8 @@ def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> It
 
 def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[str, Floats]]:
     truth, epochs, design = scenario.truth, np.arange(1, len(scenario.truth) + 1), design_of(study.setting)
-    values, reports = _sampled(design, scenario, epochs, seed)
+    user_range = study.plan().user_range
+    values, reports = _sampled(design, scenario, epochs, seed, user_range)
     yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
     yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)
     yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.report_variance), truth)
@@ -148,17 +152,19 @@ def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[st
         )
         yield MEMOIZED, np.clip(baselines.memoized(level, active.max(), study.epsilon, random), 0, 1)
     if scenario.changes is not None:
-        known = baselines.latest(*_sampled(design, scenario, scenario.changes, seed + 10**6))
+        known = baselines.latest(*_sampled(design, scenario, scenario.changes, seed + 10**6, user_range))
         yield "clairvoyant", np.clip(known[scenario.changes.searchsorted(epochs, side="right") - 1], 0, 1)
 
 
-def _sampled(design: Design, scenario: Scenario, epochs: Ints, seed: int) -> tuple[Floats, Floats]:
+def _sampled(
+    design: Design, scenario: Scenario, epochs: Ints, seed: int, user_range: tuple[float, float] | None
+) -> tuple[Floats, Floats]:
     """Divide all users evenly among some epochs, to report once with the whole ε, as `tuned` would have them."""
     randomizer, digests, noise = design.estimate, digests_of(scenario.users), noise_of(seed, "baseline")
     order = np.random.default_rng([seed, 3]).permutation(scenario.users)
     values, reports = np.zeros((2, len(epochs)))
     for turn, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
-        if len(activity := scenario.draw(epoch, np.sort(users))):
+        if len(activity := scenario.draw(epoch, np.sort(users)).within(user_range)):
             sent = noisy_estimates(
                 randomizer, activity, np.ones(len(activity), bool), partial(noise.draw, digests[activity.users], epoch)
             )

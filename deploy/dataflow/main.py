@@ -25,8 +25,9 @@ if __name__ == "__main__":
     given, flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as folder:
         study = fetch(given.study, Path(folder, "study.toml"))
-        dictionary = tomllib.loads(study.read_text("utf-8-sig")).get("statistic", {}).get("dictionary")
-        if isinstance(dictionary, str):
+        keys = tomllib.loads(study.read_text("utf-8-sig"))
+        named = (statistic.get("dictionary") for statistic in [keys.get("statistic", {}), *keys.get("metrics", [])])
+        for dictionary in (name for name in named if isinstance(name, str)):
             fetch(FileSystems.join(FileSystems.split(given.study)[0], dictionary), Path(folder, dictionary))
         sys.argv[1:] = ["stream", str(study), "--detach", *flags]
         main()

@@ -25,7 +25,8 @@ from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import KEY_BYTES, Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
-from ldpstream.schemas import Study, load_study
+from ldpstream.schemas import Study
+from ldpstream.schemas.study_file import as_study
 from ldpstream.schemas.wire import Notice, plan_hash
 
 Outcome: TypeAlias = Literal["sent", "idle", "retry", "refused", "damaged"]
@@ -66,7 +67,7 @@ class Client:
         key: bytes | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._study = study if isinstance(study, Study) else load_study(study)
+        self._study = as_study(study)
         self._study.require_fit_for_devices()
         if not url.startswith(("http://", "https://")):
             raise InputError(f"The collector's url should begin with https:// or http://, unlike {url!r}.")

@@ -14,7 +14,8 @@ from ldpstream.protocol.noise import digest
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.wire import NOTICE, Notice, Report, plan_hash
-from ldpstream.storage.closing import EpochCloser, write_tallies
+from ldpstream.storage.closing import write_tallies
+from ldpstream.storage.epoch_closer import EpochCloser
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.state import State
@@ -108,11 +109,11 @@ class Phases:
             notice.epoch, active, votes, estimates if state.plan.roles.wants_truth(notice.bulletin) else Counts()
         )
         # An update that was called in case anyone was there stands only if someone was.
-        decisions = [*state.decisions, *[notice.bulletin] * (notice.bulletin.is_update and active > 0)]
+        decisions = [*state.decisions[0], *[notice.bulletin] * (notice.bulletin.is_update and active > 0)]
         reports = [replace(file, number=number) for number, file in enumerate(state.held + count.written)]
         store = self._folder.store_for(state.runs)
         written = [*reports, write_tallies([tally], store)]
-        return replace(self._closer.closed(state, store, written, decisions, notice.epoch), votes=None, held=[])
+        return replace(self._closer.closed(state, store, written, [decisions], notice.epoch), votes=None, held=[])
 
     def _notice(self, now: float) -> Notice:
         state, bulletin = self.state, self.state.bulletin

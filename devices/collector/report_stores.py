@@ -80,7 +80,7 @@ class ReportDatabase:
         if not (rows and self._keep_reports):
             return Count(Counts.of(reports))
         return Count(
-            Counts.of(reports), [write_reports((0, pa.array(user for user, _ in rows), [reports]), self._store)]
+            Counts.of(reports), [write_reports(0, [(pa.array(user for user, _ in rows), [reports])], self._store)]
         )
 
     def close(self) -> None:

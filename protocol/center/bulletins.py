@@ -1,6 +1,6 @@
 """All that the center tells users: GlobalUpdate's decisions and, where there is a reserve, the schedule."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -13,6 +13,7 @@ from ldpstream.protocol.messages import Bulletin, Counts, Schedule, Tally
 from ldpstream.protocol.parts.item_randomizers import ProjectionRandomizer
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import Breakdown
 
 
 class Bulletins(GlobalUpdate):
@@ -22,9 +23,9 @@ class Bulletins(GlobalUpdate):
         super().__init__(plan)
         self._scheduler = Scheduler()
 
-    def decide(self, active: int, votes: Counts) -> Bulletin:
+    def decide(self, active: int, votes: Counts, breakdowns: Sequence[Breakdown] = ()) -> Bulletin:
         """Return what users hear after the vote."""
-        decision, roles = super().decide(active, votes), self._plan.roles
+        decision, roles = super().decide(active, votes, breakdowns), self._plan.roles
         return self._scheduler.decide(roles, decision, active) if isinstance(roles, Reserve) else decision
 
     def end_epoch(self, tally: Tally) -> tuple[Evidence, Bulletin]:
@@ -40,7 +41,7 @@ class Bulletins(GlobalUpdate):
         by_epoch = {tally.epoch: tally for tally in tallies}
         for epoch in range(self.bulletin.epoch, until + 1):
             tally = by_epoch.get(epoch, Tally(epoch))
-            if (decision := self.decide(tally.active, tally.votes)) != self.bulletin:
+            if (decision := self.decide(tally.active, tally.votes, tally.breakdowns)) != self.bulletin:
                 return decision
             self.end_epoch(tally)
         return None

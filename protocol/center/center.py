@@ -6,36 +6,29 @@ from dataclasses import replace
 from typing import Any
 
 from ldpstream.protocol.accountant import audit, odometer
-from ldpstream.protocol.center.adaptive.mean import AdaptiveMean
-from ldpstream.protocol.center.adaptive.oracle import AdaptiveOracle
 from ldpstream.protocol.center.bulletins import Bulletins
 from ldpstream.protocol.center.filter import Z_95
-from ldpstream.protocol.center.last_update import LastUpdate
-from ldpstream.protocol.center.leaders import Leaders
-from ldpstream.protocol.center.mean_filter import MeanFilter
-from ldpstream.protocol.center.oracles import FilteredOracle, LastUpdateOracle
 from ldpstream.protocol.center.readings import Level, Reading
-from ldpstream.protocol.items import ItemEncoder
+from ldpstream.protocol.center.segments import Segments
+from ldpstream.protocol.center.trackers import Bounded, estimated, tracker_for
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
-from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
-from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel
+from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.parts.polls import Poll
-from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
 
 
 class Center(Bulletins):
     """Closes epochs one after another, and estimates each."""
 
-    def __init__(self, plan: Plan, dictionary: Sequence[str] | None = None) -> None:
+    def __init__(self, plan: Plan, dictionary: Sequence[str] | None = None, *, names_changes: bool = False) -> None:
         super().__init__(plan)
-        self._tracker = _tracker(plan, dictionary)
+        self._tracker = tracker_for(plan, dictionary)
+        self._segments = Segments(plan, dictionary) if names_changes else None
         self._spent, self._limit = 0.0, audit(plan).epsilon_spent
 
     def close(self, tally: Tally) -> Reading:
         """Close the current epoch, given all its messages."""
         evidence, decision = self.end_epoch(tally)
-        found = self._tracker.step(evidence)
         poll = self._plan.poll_in(tally.epoch)
         self._spent = (
             self._spent
@@ -49,22 +42,28 @@ class Center(Bulletins):
             self._spent,
             _poll_result(poll, tally.votes) if poll and tally.votes.total else None,
         )
-        if found is None or tally.active == 0:
-            return reading
-        reading = replace(reading, status="exhausted" if evidence.exhausted else "ok")
-        return replace(reading, level=found) if isinstance(found, Level) else replace(reading, leaders=found)
+        reading = estimated(reading, self._tracker, evidence)
+        return self._segments.step(reading) if self._segments else reading
 
     def snapshot(self) -> dict[str, Any] | None:
         """Return all that the estimates go by, if that is bounded. Other centers go on by closing every epoch again."""
-        if isinstance(self._plan.model, AdaptiveModel) and isinstance(self._tracker, AdaptiveMean | Leaders):
-            return self._tracker.snapshot()
-        return None
+        if not (isinstance(self._plan.model, AdaptiveModel) and isinstance(self._tracker, Bounded)):
+            return None
+        return {"whole": self._tracker.snapshot(), "segments": self._segments and self._segments.snapshot()}
 
     def restore(self, memory: dict[str, Any], snapshot: dict[str, Any]) -> None:
         """Go on from what `memory` and `snapshot` returned."""
-        assert isinstance(self._tracker, AdaptiveMean | Leaders)
+        assert isinstance(self._tracker, Bounded)
         self.recall(memory)
-        self._tracker.restore(snapshot)
+        self._tracker.restore(snapshot["whole"])
+        if self._segments:
+            self._segments.restore(snapshot["segments"])
+
+
+def centers_for(plan: Plan, dictionaries: Sequence[Sequence[str] | None]) -> list[Center]:
+    """Return a center for each metric."""
+    pairs = zip(plan.per_metric, dictionaries, strict=True)
+    return [Center(own, dictionary, names_changes=bool(plan.metrics)) for own, dictionary in pairs]
 
 
 def _poll_result(poll: Poll, votes: Counts) -> Level:
@@ -75,29 +74,17 @@ def _poll_result(poll: Poll, votes: Counts) -> Level:
     return Level(share, share - error, share + error, share)
 
 
-def oracle_for(plan: Plan) -> LastUpdateOracle | FilteredOracle | AdaptiveOracle:
-    """Return the frequency oracle of a plan, before it has seen anything."""
-    match plan.model, plan.estimate:
-        case LastUpdateModel() as held, ProjectionRandomizer() as projection:
-            return LastUpdateOracle(held, projection)
-        case FilterModel() as filtered, HadamardRandomizer() as hadamard:
-            return FilteredOracle(filtered, hadamard)
-        case AdaptiveModel() as adaptive, HadamardRandomizer() as hadamard:
-            return AdaptiveOracle(adaptive, hadamard)
-    raise TypeError("This plan is not for frequencies.")
+def conclude_all(
+    centers: Sequence[Center], tallies: Sequence[Tally], decisions: Sequence[Sequence[Bulletin]], until: int
+) -> Iterator[Reading]:
+    """Close every metric's epochs through `until`."""
+    for metric, (center, told) in enumerate(zip(centers, decisions, strict=True)):
+        yield from _conclude(center, metric, (tally for tally in tallies if tally.metric == metric), told, until)
 
 
-def _tracker(plan: Plan, dictionary: Sequence[str] | None) -> LastUpdate | MeanFilter | AdaptiveMean | Leaders:
-    model, randomizer = plan.model, plan.estimate
-    if isinstance(randomizer, MeanRandomizer):
-        if isinstance(model, AdaptiveModel):
-            return AdaptiveMean(model, randomizer)
-        return LastUpdate(model, randomizer) if isinstance(model, LastUpdateModel) else MeanFilter(model, randomizer)
-    assert plan.listing is not None
-    return Leaders(oracle_for(plan), randomizer, ItemEncoder(dictionary), plan.listing, plan.horizon)
-
-
-def conclude(center: Center, tallies: Iterable[Tally], decisions: Sequence[Bulletin], until: int) -> Iterator[Reading]:
+def _conclude(
+    center: Center, metric: int, tallies: Iterable[Tally], decisions: Sequence[Bulletin], until: int
+) -> Iterator[Reading]:
     """Close every epoch through `until`; one with no tally had no users.
 
     `decisions` are the changes of bulletin that users were told of. The messages must bear them out.
@@ -105,7 +92,7 @@ def conclude(center: Center, tallies: Iterable[Tally], decisions: Sequence[Bulle
     by_epoch, told = {tally.epoch: tally for tally in tallies}, {decision.epoch: decision for decision in decisions}
     for epoch in range(center.bulletin.epoch, until + 1):
         expected = told.get(epoch, center.bulletin)
-        reading = center.close(by_epoch.get(epoch, Tally(epoch)))
+        reading = center.close(by_epoch.get(epoch, Tally(epoch, metric=metric)))
         if reading.decision != expected:
             raise RuntimeError(f"The messages of epoch {epoch} contradict what users were told about it.")
         yield reading

@@ -2,18 +2,20 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from scipy.special import bdtrc
 
 from ldpstream.protocol.center.adaptive import weights
+from ldpstream.protocol.center.adaptive.breakdowns import segment_votes
 from ldpstream.protocol.center.readings import Evidence
 from ldpstream.protocol.messages import Bulletin, Counts, Tally, Turns
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import Breakdown
 
 
 def fires(trigger: HoeffdingTrigger | BinomialTrigger, votes: Counts) -> bool:
@@ -34,11 +36,20 @@ def _is_rare(trigger: BinomialTrigger, ones: int, votes: int) -> bool:
     return bool(bdtrc(ones - 1, votes, trigger.quiet_chance) < trigger.false_alarm)
 
 
-def decide(plan: Plan, bulletin: Bulletin, active: int, votes: Counts) -> Bulletin:
-    """GlobalUpdate. The first epoch with any user is always an update."""
+def decide(
+    plan: Plan, bulletin: Bulletin, active: int, votes: Counts, breakdowns: Sequence[Breakdown] = ()
+) -> Bulletin:
+    """GlobalUpdate. The first epoch with any user is always an update. One segment's votes can call one too."""
     first = bulletin.updates == 0 and active > 0
-    granted = bulletin.updates < plan.updates and fires(plan.trigger, votes)
+    granted = bulletin.updates < plan.updates and (fires(plan.trigger, votes) or _fires_in_a_segment(plan, breakdowns))
     return bulletin.with_update() if first or granted else bulletin
+
+
+def _fires_in_a_segment(plan: Plan, breakdowns: Sequence[Breakdown]) -> bool:
+    if not (isinstance(plan.trigger, BinomialTrigger) and (groups := segment_votes(breakdowns))):
+        return False
+    trigger = replace(plan.trigger, false_alarm=plan.trigger.false_alarm / len(groups))
+    return any(fires(trigger, votes) for votes in groups)
 
 
 def next_update(plan: Plan, last: Bulletin, tallies: Iterable[Tally]) -> Bulletin | None:
@@ -56,18 +67,18 @@ class GlobalUpdate:
         self._refused = False
         self.bulletin = Bulletin(epoch=1)
 
-    def decide(self, active: int, votes: Counts) -> Bulletin:
+    def decide(self, active: int, votes: Counts, breakdowns: Sequence[Breakdown] = ()) -> Bulletin:
         """Return what users hear after the vote."""
-        return decide(self._plan, self.bulletin, active, votes)
+        return decide(self._plan, self.bulletin, active, votes, breakdowns)
 
     def end_epoch(self, tally: Tally) -> tuple[Evidence, Bulletin]:
         """End the current epoch. Return its evidence, and what users heard after the vote."""
         if tally.epoch != self.bulletin.epoch:
             raise ValueError(f"Epoch {self.bulletin.epoch} is the next to close, not {tally.epoch}.")
-        plan, decision = self._plan, self.decide(tally.active, tally.votes)
+        plan, decision = self._plan, self.decide(tally.active, tally.votes, tally.breakdowns)
         self.bulletin = replace(decision, epoch=decision.epoch + 1)
         if isinstance(plan.roles, Reserve) or isinstance(plan.model, AdaptiveModel):
-            return _from_reserve(tally, decision), decision
+            return evidence_from_reserve(tally, decision.is_update), decision
         newly_refused = not (decision.is_update or self._refused) and fires(plan.trigger, tally.votes)
         self._refused |= newly_refused
         exhausted = self._refused or plan.model.is_outrun(decision)
@@ -79,15 +90,17 @@ class GlobalUpdate:
             changed=decision.is_update or newly_refused,
             watched=tally.votes.total >= plan.model.quorum and not exhausted,
             exhausted=exhausted,
+            epoch=tally.epoch,
         )
         return evidence, decision
 
 
-def _from_reserve(tally: Tally, decision: Bulletin) -> Evidence:
+def evidence_from_reserve(tally: Tally, is_update: bool) -> Evidence:
+    """Return what an estimator needs of an epoch in an adaptive study."""
     return Evidence(
         tally.active,
         weights.plain(tally.estimates),
-        changed=decision.is_update,
+        changed=is_update,
         watched=tally.votes.total > 0,
         exhausted=False,
         epoch=tally.epoch,

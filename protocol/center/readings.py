@@ -51,8 +51,26 @@ class Leader:
 
 
 @dataclass(frozen=True)
+class Distribution:
+    """The share of events in each bin, and up to each edge."""
+
+    bins: tuple[Level, ...]
+    cumulative: tuple[Level, ...]
+
+
+@dataclass(frozen=True)
+class Change:
+    """A move that the intervals do not explain."""
+
+    what: str
+    """An item, or a part of a distribution. It is empty for a rate or a mean."""
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
 class Reading:
-    """The outcome of one epoch: a level for a rate or a mean, and leaders for frequencies."""
+    """The outcome of one epoch for one metric: a level for a rate or a mean, or else leaders or a distribution."""
 
     tally: Tally
     decision: Bulletin
@@ -61,6 +79,11 @@ class Reading:
     voters_with_budget: Level | None
     level: Level | None = None
     leaders: tuple[Leader, ...] = ()
+    distribution: Distribution | None = None
+    segment: str = ""
+    """Empty for everyone."""
+    change: Change | None = None
+    segments: tuple["Reading", ...] = ()
 
     @property
     def epoch(self) -> int:

@@ -1,6 +1,6 @@
 """Raw values: what users did. Nothing of these types may become public."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Activity:
     users: Ints
     events: Floats
     values: Floats | Histograms
+    segments: Ints | None = None
+    """A key for each user (rows) in each segment column. Unlike the rest, these are public."""
 
     def __len__(self) -> int:
         return len(self.users)
@@ -46,7 +48,16 @@ class Activity:
 
     def where(self, keep: Flags | Ints | slice) -> "Activity":
         """Return the activity of some of the users."""
-        return Activity(self.users[keep], self.events[keep], self.values[keep])
+        segments = None if self.segments is None else self.segments[keep]
+        return Activity(self.users[keep], self.events[keep], self.values[keep], segments)
+
+    def within(self, user_range: tuple[float, float] | None) -> "Activity":
+        """Return means clamped to a range, as shares of it. They vary more, as would the means of fewer events."""
+        if user_range is None:
+            return self
+        lowest, width = user_range[0], user_range[1] - user_range[0]
+        events = self.events * (width**2 if lowest else width)
+        return replace(self, events=events, values=np.clip((self.means - lowest) / width, 0, 1))
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ class History:
         keep = chosen[self.activity.users]
         kept = self.activity.where(keep)
         renumbered = (np.cumsum(chosen) - 1)[kept.users]
-        return History(self.epochs[keep], Activity(renumbered, kept.events, kept.values))
+        return History(self.epochs[keep], replace(kept, users=renumbered))
 
 
 def _entry_items(encoded: Items, order: Ints, is_entry: Flags) -> Items:

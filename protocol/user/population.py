@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.messages import Bulletin, Counts, Reports, Tally, Turns
 from ldpstream.protocol.noise import Digests, Noise
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import Breakdown, SegmentCounts
 from ldpstream.protocol.user.activity import Activity, History
 from ldpstream.protocol.user.users import Ledger, Users
 
@@ -23,6 +25,7 @@ class Exchange:
     is_cover: bool
     """Whether everyone knows that the estimate messages carry nothing."""
     turns: Turns | None = None
+    breakdowns: tuple[Breakdown, ...] = ()
 
     @classmethod
     def after(cls, users: Users, votes: Reports, decision: Bulletin, activity: Activity) -> "Exchange":
@@ -35,12 +38,32 @@ class Exchange:
     ) -> "Exchange":
         """The same, once users have taken their turn. `activity` need only hold those who are called."""
         users.anchor(decision, activity)
-        return cls(active, votes, users.estimate(decision, activity), not users.plan.roles.wants_truth(decision), turns)
+        estimates, is_cover = users.estimate(decision, activity), not users.plan.roles.wants_truth(decision)
+        breakdowns = by_segment(users, activity, votes, estimates)
+        return cls(active, votes, estimates, is_cover, turns, breakdowns)
 
     def tally(self) -> Tally:
         """Count the messages."""
         estimates = Counts() if self.is_cover else Counts.of(self.estimates)
-        return Tally(self.votes.epoch, self.active, Counts.of(self.votes), estimates, self.turns)
+        return Tally(
+            self.votes.epoch, self.active, Counts.of(self.votes), estimates, self.turns, breakdowns=self.breakdowns
+        )
+
+
+def by_segment(users: Users, activity: Activity, votes: Reports, estimates: Reports | None) -> tuple[Breakdown, ...]:
+    """Count the active users and their messages by each segment column. Before the decision there are only votes."""
+    if activity.segments is None:
+        return ()
+
+    def counted(keys: Ints, sent: Reports | None) -> SegmentCounts:
+        senders, values = (sent.users, sent.values) if sent else (keys[:0], keys[:0])
+        return SegmentCounts.of(keys[activity.users.searchsorted(senders)], values)
+
+    strata = users.strata(activity.users)
+    return tuple(
+        Breakdown(SegmentCounts.of(keys, strata), counted(keys, votes), counted(keys, estimates))
+        for keys in activity.segments.T
+    )
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class TurnLedger:
     role: Ints
     called_at: Ints
     stratum: Ints
-    """Of the turn in which the user was called."""
+    """Of its latest turn."""
 
     @classmethod
     def blank(cls, users: int) -> "TurnLedger":
@@ -72,7 +72,7 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bullet
     places = np.flatnonzero((lots[rows] >= after_voters) & (ledger.role[rows] == UNCALLED))
     called, own = users[places], places // copies
     ledger.role[called] = np.where(lots[called] >= after_estimators[own], ESTIMATOR, VOTER)
-    ledger.called_at[called], ledger.stratum[called] = epoch, strata[own]
+    ledger.called_at[called], ledger.stratum[rows] = epoch, strata
     ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows] = turns, first, after_voters
     return summed
 

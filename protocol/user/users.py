@@ -108,6 +108,10 @@ class Users:
             self._ledger.enlist()
         return turns
 
+    def strata(self, users: Ints) -> Ints:
+        """Return the stratum of some users' latest turns."""
+        return self._ledger.turns.stratum[users] if self._ledger.turns else np.zeros(len(users), np.int64)
+
     @cached_property
     def _lots(self) -> Floats:
         return Noise.public(self.plan.fingerprint).draw(self._digests, 0, "role") / TICKS
@@ -129,14 +133,14 @@ class Users:
             # Cover would bias the estimate, and silence reveals nothing: this counter never depends on values.
             rows = activity.users[chosen]
             chosen[chosen] = self._ledger.estimates[rows] < self._estimate_caps[self.assignments.role[rows]]
-        called = activity.where(chosen)
+        called = activity.where(chosen).within(self.plan.user_range)
         users = called.users
         truthful = np.full(len(users), wants_truth)
         self._ledger.estimates[users] += truthful
         draw = partial(self._noise.draw, self._digests[users], decision.epoch)
         values = randomizers.noisy_estimates(self.plan.estimate, called, truthful, draw)
         if self._ledger.turns:
-            values = values * STRATA + self._ledger.turns.stratum[users]
+            values = values * STRATA + self.strata(users)
         return Reports(decision.epoch, "estimate", users, values)
 
     def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
@@ -147,7 +151,9 @@ class Users:
         memory = ledger.memory[ledger.slots[users]]
         memory[ledger.anchored_at[users] != bulletin.anchored_at] = 0
         salts = self._digests[users].view("<i8")[::2]
-        wants_yes = observe(self.plan.ladder, memory, voters, bulletin, salts, self._padded_keys)
+        wants_yes = observe(
+            self.plan.ladder, memory, voters.within(self.plan.user_range), bulletin, salts, self._padded_keys
+        )
         ledger.memory[ledger.slots[users]] = memory
         ledger.anchored_at[users] = bulletin.anchored_at
         return wants_yes

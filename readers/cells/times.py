@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import dateutil.parser
 import numpy as np
@@ -19,6 +20,7 @@ from ldpstream.readers.cells.user_ids import UserColumn
 NO_TIME = -(2**63)
 
 _UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
+_DAY = 86_400e6
 _LIMIT = 250_000_000_000 * 10**6
 _NEAR_1970 = 10**14
 """Within this many microseconds of 1970, a number's size does not tell its unit."""
@@ -26,6 +28,13 @@ _UNIX_EPOCH = datetime(1970, 1, 1)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d\d)(?!\d)[ ,T]*(.*)", re.ASCII)
 _NAMED_DATE = re.compile(
     r"\d{4}([/.-])\d{1,2}\1\d{1,2}(?!\d).*|(?=.*[a-z]{3})(?=.*(?<![\d:+-])-?\d{4}|.*-[a-z]{3}-).*", re.I
+)
+_ZONE_NAMED = re.compile(r"([^\[]*\d[Z\s]*?)(?:\[([\w/+-]+)\]| ([A-Z][A-Za-z_]+(?:/[A-Za-z][\w+-]*){1,2}))", re.ASCII)
+"""Java's ZonedDateTime, and a time followed by a name such as America/New_York."""
+_RESPELLED = (
+    (re.compile(r"^\[?(\d\d?)/([A-Za-z]{3})/(\d{4}):([^\]]*)\]?$"), r"\1 \2 \3 \4"),  # Apache and nginx
+    (re.compile(r"( [+-]\d{4}) (?:[A-Z]{2,5}|[+-]\d{2,4})(?: m=[+-][\d.]+)?$"), r"\1"),  # Go
+    (re.compile(r" @ "), " "),  # Kibana
 )
 _COMPACT = r"^(19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])[0-5]\d[0-5]\d)?$"
 
@@ -49,6 +58,10 @@ class TimeReader:
             and not conventions.given.time_unit
         ):
             self._learn_unit(column, conventions, users)
+        is_typed = pa.types.is_date(column.type) or pa.types.is_timestamp(column.type)
+        if (pattern := conventions.given.time_format) and not is_typed:
+            cells, places = distinct(as_text(column))
+            return np.append(self._micros([_formatted(cell, pattern) for cell in cells.to_pylist()]), NO_TIME)[places]
         if pa.types.is_date(column.type):
             column = column.cast(pa.timestamp("ms"))
         if pa.types.is_timestamp(column.type):
@@ -93,7 +106,11 @@ class TimeReader:
         numbers = floats(column)
         size = np.abs(numbers)
         usable, unit = size < 9e18, conventions.known("time_unit")
-        scale = _UNITS[unit] if unit else np.select([size < 1e11, size < 1e14, size < 1e17], [1e6, 1e3, 1.0], 1e-3)
+        scale = (
+            _UNITS.get(unit, _DAY)
+            if unit
+            else np.select([size < 1e11, size < 1e14, size < 1e17], [1e6, 1e3, 1.0], 1e-3)
+        )
         times = np.floor(np.clip(np.where(usable, numbers, 0) * scale, -_LIMIT, _LIMIT)).astype(np.int64)
         if pa.types.is_integer(column.type):
             # A float cannot hold nanoseconds, and rounding could move a row into the next epoch.
@@ -105,7 +122,7 @@ class TimeReader:
             is_date = matches(cells, _COMPACT)
             dates = self._texts([f"{d[:8]}T{d[8:] or '00'}" for d in cells.to_pylist()], conventions)
             times[maybe] = np.where(is_date[places], dates[places], times[maybe])
-        return np.where(usable, times, NO_TIME)
+        return np.where(usable, self._localized(times, usable) if unit == "d" else times, NO_TIME)
 
     def _learn_unit(self, column: pa.Array, conventions: Conventions, users: UserColumn) -> None:
         """Take the coarsest unit that puts most users within the study, unless one user's times could tip it."""
@@ -128,6 +145,9 @@ class TimeReader:
         moments = [
             _moment(_reordered(numeric[cell], order, conventions) if cell in numeric else cell) for cell in cells
         ]
+        return self._micros(moments)
+
+    def _micros(self, moments: list[datetime | None]) -> Ints:
         origins = [_UNIX_EPOCH.replace(tzinfo=UTC) if moment and moment.tzinfo else _UNIX_EPOCH for moment in moments]
         times = [
             (m - origin) // timedelta(microseconds=1) if m else NO_TIME
@@ -169,9 +189,19 @@ def _reordered(found: re.Match[str], order: str | None, conventions: Conventions
     return f"{year:04}-{month:02}-{day:02} {found[5]}".strip()
 
 
+def _formatted(text: str, pattern: str) -> datetime | None:
+    with suppress(ValueError, OverflowError, re.error):
+        return datetime.strptime(text.strip(), pattern)
+    return None
+
+
 def _moment(text: str) -> datetime | None:
     with suppress(ValueError):
         return datetime.fromisoformat(text)
+    if found := _ZONE_NAMED.fullmatch(text[:100]):
+        return _in_zone(_moment(found[1].strip()), found[2] or found[3])
+    for spelling, usual in _RESPELLED:
+        text = spelling.sub(usual, text[:100])
     # The parser reads GMT+2 as POSIX does, as two hours behind, which is never what a log means.
     text = re.sub(r"(?:GMT|UTC)(?=[+-]\d)", "", re.sub(r" \([^)]*\)$", "", text[:100]))
     if not _NAMED_DATE.fullmatch(text) or re.match(r"\d{4}[/.-](1[3-9]|[2-9]\d)", text):
@@ -183,6 +213,15 @@ def _moment(text: str) -> datetime | None:
             dateutil.parser.parse(text, default=datetime(y, y - 1999, y - 1999), tzinfos=_offset) for y in (2000, 2004)
         )
         return one if one == other else None
+    return None
+
+
+def _in_zone(moment: datetime | None, zone: str) -> datetime | None:
+    """An offset beside the zone's name says more, since it tells a repeated hour from the other."""
+    if moment is None or moment.tzinfo:
+        return moment
+    with suppress(LookupError, ValueError, OSError):
+        return moment.replace(tzinfo=ZoneInfo(zone))
     return None
 
 

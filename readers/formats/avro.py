@@ -19,6 +19,7 @@ from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of
 from ldpstream.readers.formats.avro_records import records_apart
 from ldpstream.readers.formats.containers import head_of, zstd
 from ldpstream.readers.formats.parts import WHOLE, Part, even_parts
+from ldpstream.readers.nesting import candidates
 
 LARGEST_BLOCK = 128 << 20
 _LARGEST_HEADER = 16 << 20
@@ -71,9 +72,9 @@ class AvroReader:
 
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         for records in self._batches(part):
-            found = table_of(records, set(columns.values()))
-            typed = {name: self._typed(name, found[name]) for name in found.column_names}
-            yield Chunk(pa.table({name: typed[column] for name, column in columns.items()}))
+            paths = {name: column if candidates(name, [column]) else name for name, column in columns.items()}
+            found = table_of(records, set(paths.values()))
+            yield Chunk(pa.table({name: self._typed(path, found[path]) for name, path in paths.items()}))
 
     def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
         return column.cast(self._times[name]) if name in self._times and column.type != MIXED else column

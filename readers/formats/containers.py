@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import sys
+import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -14,7 +15,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-__all__ = ["head_of", "members", "zstd"]
+__all__ = ["head_of", "member_name", "members", "zstd"]
 
 _DEEPEST = 3
 _UNPACKERS: dict[tuple[bytes, ...], tuple[str, Callable[[IO[bytes]], Any]]] = {
@@ -34,7 +35,7 @@ def head_of(file: IO[bytes], size: int) -> bytes:
 
 def members(file: IO[bytes], wrapping: tuple[str, ...] = ()) -> Iterator[tuple[IO[bytes], tuple[str, ...]]]:
     """Yield what a file holds, with the names of what was wrapped around it."""
-    head = head_of(file, 8)
+    head = head_of(file, 265)
     if len(wrapping) > _DEEPEST:
         raise ValueError(f"it is packed more than {_DEEPEST} times over")
     with ExitStack() as stack:
@@ -42,13 +43,39 @@ def members(file: IO[bytes], wrapping: tuple[str, ...] = ()) -> Iterator[tuple[I
             if head.startswith(magic):
                 yield from members(stack.enter_context(unpack(file)), (*wrapping, name))
                 return
+        if head[257:265] in (b"ustar\x0000", b"ustar  \x00"):
+            yield from _tar_members(stack.enter_context(tarfile.open(fileobj=file, mode="r:")), wrapping)
+            return
         if not head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             yield file, wrapping
             return
         archive = stack.enter_context(zipfile.ZipFile(file))
+        if "xl/workbook.xml" in archive.namelist():
+            file.seek(0)
+            yield file, wrapping
+            return
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise ValueError("it is a spreadsheet or a document, so save it as CSV")
+            raise ValueError("it is a document, or a spreadsheet other than .xlsx, so save it as CSV")
         for name in sorted(archive.namelist()):
-            if not name.endswith("/") and not any(part.startswith(("_", ".")) for part in name.split("/")):
+            if not name.endswith("/") and not _is_hidden(name):
                 with archive.open(name) as member:
                     yield from members(member, (*wrapping, f"zip member {name}"))
+
+
+def member_name(wrapping: tuple[str, ...]) -> str:
+    """Return a file's path within the archives around it."""
+    return "/".join(name.partition(" member ")[2] for name in wrapping if " member " in name)
+
+
+def _tar_members(archive: tarfile.TarFile, wrapping: tuple[str, ...]) -> Iterator[tuple[IO[bytes], tuple[str, ...]]]:
+    """Nothing is unpacked to disk, and links are not followed."""
+    for entry in archive:
+        if entry.isfile() and entry.size and not _is_hidden(entry.name) and (member := archive.extractfile(entry)):
+            yield from members(member, (*wrapping, f"tar member {entry.name}"))
+    archive.fileobj.seek(archive.offset)
+    if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+        raise ValueError("it is cut short or damaged: the tar archive has no end")
+
+
+def _is_hidden(name: str) -> bool:
+    return any(part.startswith(("_", ".")) and part != "." for part in name.split("/"))

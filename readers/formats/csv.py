@@ -7,13 +7,14 @@ depends on that row alone.
 import io
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import IO, Any, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, reached
 from ldpstream.readers.formats.csv_dialect import Dialect, without_line_end
 from ldpstream.readers.formats.csv_layout import find_layout
 from ldpstream.readers.formats.encodings import Encoding, Utf8
@@ -63,7 +64,7 @@ class CsvReader:
                 # Another code page does no harm in a column that is not used.
                 if source.was_mended and any(pc.any(pc.match_substring(c, "\ufffd")).as_py() for c in chunk.table):
                     raise UnicodeError
-                yield chunk
+                yield replace(chunk, table=reached(chunk.table, columns))
         yield Chunk(self._by_row([], places, source).table, remarks=source.remarks)
 
     def _blocks(self, stream: IO[bytes]) -> Iterator[tuple[bytes, list[str]]]:
@@ -155,7 +156,9 @@ class CsvReader:
             elif self._ends_before_its_value(cells):
                 rows.append(cells + [""] * width)
             elif "".join(cells).strip():
-                malformed.append(Malformed(text, _records_in(cells, width)))
+                malformed.append(
+                    Malformed(text, _records_in(cells, width), f"{len(cells)} cells, and the header has {width}")
+                )
         return Chunk(_without_empty_rows(_table(rows, places)), malformed)
 
     def _ends_before_its_value(self, cells: list[str]) -> bool:
@@ -163,7 +166,7 @@ class CsvReader:
         if self._given.fill is None:
             return False
         keys, value = (self._layout.places(self._wanted, *keys) for keys in (("user", "time", "round"), ("value",)))
-        return max(keys) < len(cells) <= value[0]
+        return bool(value) and max(keys, default=0) < len(cells) <= value[0]
 
 
 def _left_open(row: str) -> ValueError:

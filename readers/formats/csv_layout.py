@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from ldpstream.readers.columns import candidates
 from ldpstream.readers.formats.csv_dialect import Dialect
+from ldpstream.readers.nesting import candidates
 from ldpstream.schemas.study import Input
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MOST_TITLE_LINES = 100
+_COMMENT = re.compile(r"^#[# ]*(Fields: *)?")
+"""A header may be a comment, as in the W3C's logs."""
 _TIME = re.compile(r"""(^|[,;|\s"'])\d|\d{4}|\d:\d\d""")
 """Every row has a time or a round, and a header has none."""
 
@@ -53,7 +55,7 @@ def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layou
     separators = [given.separator] if given.separator else [declared[1]] if declared else _SEPARATORS
     dialects = [Dialect.of(separator, given) for separator in separators]
     options = [
-        Layout(dialect, dialect.split(text.lstrip("# ") if text[0] == "#" else text), sum(map(len, lines[: n + 1])))
+        Layout(dialect, dialect.split(_COMMENT.sub("", text)), sum(map(len, lines[: n + 1])))
         for n, text in enumerate(texts)
         if text.strip()
         for dialect in dialects
@@ -63,14 +65,22 @@ def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layou
     if given.header:
         start = len(lines[0]) if declared else 0
         bare = [Layout(dialect, list(given.header), start) for dialect in dialects]
-        if max(matched) < len(wanted) or any(_rows(layout, sample[start : best.skip], wanted) for layout in bare):
+        if (
+            not wanted
+            or max(matched) < len(wanted)
+            or any(_rows(layout, sample[start : best.skip], wanted) for layout in bare)
+        ):
             return _fitting(bare, sample[start:], wanted)
         *titles, header = sample[: best.skip].decode().strip("\r\n").split("\n")
         if _TIME.search(header) or any(line.count(best.dialect.quote or "\n") % 2 for line in [*titles, header]):
             raise ValueError("it has a line that may be a header or a row. If it is a header, leave out input.header")
     if max(matched):
         return best
-    return max(options[: len(dialects)], key=lambda option: len(option.names) * (option.dialect.separator != " "))
+    fields = next((n for n, text in enumerate(filter(str.strip, texts)) if text.startswith("#Fields:")), 0)
+    first = options[fields * len(dialects) :][: len(dialects)]
+    return max(
+        first, key=lambda option: len(option.names) if option.dialect.separator != " " else min(1.5, len(option.names))
+    )
 
 
 def _rows(layout: Layout, sample: bytes, wanted: Mapping[str, str], *, is_guess: bool = False) -> set[int]:

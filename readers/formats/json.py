@@ -3,13 +3,14 @@
 import io
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any, cast
 
-from ldpstream.readers.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, Malformed, field_names, table_of
+from ldpstream.readers.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, Malformed, table_of
 from ldpstream.readers.formats.encodings import Encoding, Utf8
 from ldpstream.readers.formats.json_records import as_records, parse_records
 from ldpstream.readers.formats.parts import WHOLE, Part, Stretch, line_parts
+from ldpstream.readers.nesting import candidates, events_of, field_names, lists_of_records
 
 _BETWEEN = re.compile(r"[\s,]*")
 _BATCH_CHARACTERS = 16 << 20
@@ -21,21 +22,26 @@ _Parsed = tuple[list[dict[str, Any] | Malformed], int]
 class JsonReader:
     """In a line, what is not an object is set aside. In an array there is no way to go on, so it is an error."""
 
-    hint = ""
     has_schema = False
     is_semicolons = False
 
-    def __init__(self, file: IO[bytes], encoding: Encoding) -> None:
-        self._file, self._encoding = file, encoding
+    def __init__(self, file: IO[bytes], encoding: Encoding, events: str | None, needed: Collection[str]) -> None:
+        self._file, self._encoding, self._events, self._needed, self.hint = file, encoding, events, needed, ""
         self._is_lines = _is_lines(self._text(has_lines=False).read(LONGEST_RECORD))
         self.description = f"{'JSON Lines' if self._is_lines else 'JSON'}, {encoding}"
 
     def columns(self) -> list[str] | None:
-        """Records may leave fields out, so look at many."""
-        records, malformed = next(self._batches())
-        if malformed and not records:
-            raise ValueError("it should hold JSON objects")
-        return field_names(records) if records else None
+        """Records may leave fields out, so look on until each that is needed has come."""
+        names: dict[str, None] = {}
+        for records, malformed in self._batches():
+            if malformed and not (records or names):
+                raise ValueError("it should hold JSON objects")
+            if records and not names and (lists := list(lists_of_records(records[0]))):
+                self.hint = f" If the events are in a list, name it: input.events = {json.dumps(lists[-1][:200])}."
+            names |= dict.fromkeys(field_names(records))
+            if all(candidates(name, list(names)) for name in self._needed):
+                break
+        return list(names) or None
 
     def parts(self, size: int) -> list[Part]:
         is_cut = self._is_lines and self._encoding.name == "utf-8"
@@ -58,7 +64,7 @@ class JsonReader:
         size = 0
         for found, length in self._lines() if self._is_lines else self._values():
             for each in found:
-                records.append(each) if isinstance(each, dict) else malformed.append(each)
+                records.extend(events_of([each], self._events)) if isinstance(each, dict) else malformed.append(each)
             size += length
             if len(records) >= PYTHON_ROWS or size >= _BATCH_CHARACTERS:
                 yield records, malformed

@@ -6,8 +6,9 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, selected
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, reached, selected
 from ldpstream.readers.formats.parts import Part, even_parts
+from ldpstream.readers.nesting import is_within
 
 _ROWS = 1 << 19
 _LARGEST_COLUMN = 2 << 30
@@ -53,7 +54,7 @@ class ParquetReader:
             for place, name in enumerate(table.column_names):
                 if columns[name] in instants:
                     table = table.set_column(place, name, table[name].cast(pa.timestamp("ms", "UTC")))
-            yield Chunk(table)
+            yield Chunk(reached(table, columns))
 
     def _start(self, group: int) -> int:
         return max(0, int(self._file.metadata.row_group(group).column(0).data_page_offset))
@@ -62,5 +63,8 @@ class ParquetReader:
         for group in map(self._file.metadata.row_group, range(self._file.num_row_groups)):
             for column in map(group.column, range(group.num_columns)):
                 limit = min(_LARGEST_COLUMN, LONGEST_RECORD * max(1, column.num_values))
-                if column.path_in_schema in wanted and column.total_uncompressed_size > limit:
+                if (
+                    any(is_within(column.path_in_schema, name) for name in wanted)
+                    and column.total_uncompressed_size > limit
+                ):
                     raise ValueError(f"one row group's {column.path_in_schema} unpacks to more than {limit >> 20} MiB")

@@ -7,46 +7,47 @@ from dataclasses import dataclass
 import fastavro
 import pyarrow as pa
 
-from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.records import Estimate, estimates_avro, estimates_csv, from_record, top_csv
+from ldpstream.schemas.public_tables import public_tables
+from ldpstream.schemas.records import Estimate, estimates_avro, from_record
+from ldpstream.schemas.study import Study
 from ldpstream.storage.tables.store import Store, Stored
 
-AVRO, CSV, TOP = "estimates.avro", "estimates.csv", "top.csv"
+_AVRO = "estimates.avro"
 
 
 @dataclass(frozen=True)
 class Archive:
-    """The first epochs' rows."""
+    """The first rows."""
 
-    epochs: int = 0
+    through: int = 0
+    """The epoch of the last of them, whose other rows may not be here."""
     file: Stored | None = None
 
-    def public_files(self, later: Sequence[Estimate], store: Store) -> dict[str, bytes]:
+    def public_files(self, later: Sequence[Estimate], study: Study, store: Store) -> dict[str, bytes]:
         """Return the contents of each file, with these rows and the later ones."""
-        contents = _encoded(later, store.fingerprint)
+        contents = _encoded(later, study)
         if self.file is None:
             return contents
-        (table,), headers = store.read(self.file), _encoded([], store.fingerprint)
+        (table,), headers = store.read(self.file), _encoded([], study)
         return {name: table[name][0].as_py() + content[len(headers[name]) :] for name, content in contents.items()}
 
-    def rows(self, epochs: Epochs, store: Store) -> list[Estimate]:
+    def rows(self, study: Study, store: Store) -> list[Estimate]:
         """Return the rows."""
-        records = fastavro.reader(io.BytesIO(self.public_files([], store)[AVRO]))
-        return [from_record(record, epochs) for record in records]
+        records = fastavro.reader(io.BytesIO(self.public_files([], study, store)[_AVRO]))
+        return [from_record(record, study.epochs) for record in records]
 
-    def absorbing(self, later: list[Estimate], store: Store) -> tuple["Archive", list[Estimate]]:
+    def absorbing(self, later: list[Estimate], study: Study, store: Store) -> tuple["Archive", list[Estimate]]:
         """Return the archive with all but the last Avro block of the later rows, and the rows that are left.
 
         Cutting between blocks keeps the public bytes the same, however the epochs were divided among commits.
         """
-        blocks = fastavro.block_reader(io.BytesIO(estimates_avro(later, store.fingerprint)))
+        blocks = fastavro.block_reader(io.BytesIO(estimates_avro(later, study)))
         if not (taken := sum([block.num_records for block in blocks][:-1])):
             return self, later
-        contents = self.public_files(later[:taken], store)
+        contents = self.public_files(later[:taken], study, store)
         table = pa.table({name: pa.array([content], pa.large_binary()) for name, content in contents.items()})
-        return Archive(self.epochs + taken, store.write("archive", [table])), later[taken:]
+        return Archive(later[taken - 1].epoch, store.write("archive", [table])), later[taken:]
 
 
-def _encoded(rows: Sequence[Estimate], fingerprint: str) -> dict[str, bytes]:
-    """estimates.csv comes last, because it tells how many epochs are public."""
-    return {TOP: top_csv(rows), AVRO: estimates_avro(rows, fingerprint), CSV: estimates_csv(rows)}
+def _encoded(rows: Sequence[Estimate], study: Study) -> dict[str, bytes]:
+    return {_AVRO: estimates_avro(rows, study)} | public_tables(study, rows)

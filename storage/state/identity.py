@@ -10,7 +10,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers import remarks
 from ldpstream.readers.buckets import BUCKETS
 from ldpstream.readers.cells import uuids
-from ldpstream.readers.columns import candidates
+from ldpstream.readers.nesting import candidates
 from ldpstream.schemas.study import Input, Study
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store, Stored

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, with_config
 
 from ldpstream.protocol.center.bulletins import bulletin_in
 from ldpstream.protocol.errors import InputError
@@ -32,6 +32,7 @@ _VERSION = 2
 """Of this file alone. A release that knows only format 1 would read ids and draw noise otherwise, and refuses it."""
 
 
+@with_config(ser_json_inf_nan="constants")
 @dataclass(frozen=True)
 class State:
     """Everything needed to go on, directly or through the files that it names."""
@@ -49,14 +50,14 @@ class State:
     runs: int = 0
     """How many commits there have been."""
     estimates: list[Estimate] = field(default_factory=list)
-    """A row for each closed epoch that is not in the archive."""
+    """The closed epochs' rows, unless they are in the archive. The last never is."""
     archive: Archive = field(default_factory=Archive)
     past_turnout: dict[int, int] = field(default_factory=dict)
     """About how many users had rows in each, usable or not."""
     tallies: list[Stored] = field(default_factory=list)
     """Of every closed epoch, unless the next two fields take their place, as in an adaptive study."""
-    bulletins: dict[str, Any] | None = None
-    """What the center goes by when it decides."""
+    bulletins: list[dict[str, Any]] = field(default_factory=list)
+    """For each metric, what the center goes by when it decides."""
     center: Stored | None = None
     """What it goes by when it estimates."""
     ledgers: list[Stored] = field(default_factory=list)
@@ -83,7 +84,7 @@ class State:
     @property
     def closed(self) -> int:
         """The last closed epoch."""
-        return self.archive.epochs + len(self.estimates)
+        return self.estimates[-1].epoch if self.estimates else 0
 
     @property
     def frozen_through(self) -> int:
@@ -91,23 +92,23 @@ class State:
         return max(self.frozen, self.closed)
 
     @property
-    def decisions(self) -> tuple[Bulletin, ...]:
-        """The past decisions that users and the center need to go on: each update, or else the standing schedule."""
-        if self.bulletins is None:
-            return as_decisions([row.epoch for row in self.estimates if row.updated])
-        standing = replace(bulletin_in(self.bulletins), epoch=self.closed)
-        return (standing,) if standing.updates else ()
+    def decisions(self) -> list[tuple[Bulletin, ...]]:
+        """For each metric, the past decisions that are needed to go on: each update, or else the standing schedule."""
+        if not self.bulletins:
+            return [as_decisions([row.epoch for row in self.estimates if row.updated])] * len(self.plan.per_metric)
+        standing = (replace(bulletin_in(memory), epoch=self.closed) for memory in self.bulletins)
+        return [(decision,) if decision.updates else () for decision in standing]
 
     @property
     def bulletin(self) -> Bulletin:
-        """What users hear before the next epoch's vote."""
-        return replace(self.decisions[-1], epoch=self.closed + 1) if self.decisions else Bulletin(self.closed + 1)
+        """What the first metric's users hear before the next epoch's vote."""
+        return replace((Bulletin(0), *self.decisions[0])[-1], epoch=self.closed + 1)
 
-    def decisions_through(self, until: int) -> tuple[Bulletin, ...]:
+    def decisions_through(self, until: int) -> list[tuple[Bulletin, ...]]:
         """Return those that need no message to be known. With fixed roles, the first epoch with users is one."""
         first = min((epoch for source in self.pending for epoch in source.open_epochs), default=until + 1)
         is_known = first <= until and not isinstance(self.plan.roles, Reserve)
-        return self.decisions or as_decisions([first] * is_known)
+        return [decisions or as_decisions([first] * is_known) for decisions in self.decisions]
 
     @property
     def user_tables(self) -> list[Stored]:
@@ -124,7 +125,7 @@ class State:
     @property
     def has_rows(self) -> bool:
         """Whether any usable row has ever come."""
-        return any(source.open_epochs for source in self.pending) or bool(self.decisions)
+        return any(source.open_epochs for source in self.pending) or any(self.decisions)
 
     @property
     def open_files(self) -> list[InputRecord]:

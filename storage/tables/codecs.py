@@ -1,13 +1,16 @@
 """Ledgers and tallies as Arrow tables."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.messages import Counts, Tally, Turns
+from ldpstream.protocol.segments import Breakdown, SegmentCounts
 from ldpstream.protocol.user.users import Ledger
+from ldpstream.storage.tables.snapshots import parts_snapshot, snapshot_parts
 
 _COUNTERS = ("yes_votes", "estimates", "anchored_at")
 _MEMORY = pa.large_list(pa.float64())
@@ -55,13 +58,33 @@ def tally_table(tallies: Sequence[Tally]) -> pa.Table:
     columns = [[tally.epoch for tally in tallies], [tally.active for tally in tallies]]
     for kind in ("votes", "estimates"):
         columns += [[getattr(getattr(tally, kind), part) for tally in tallies] for part in ("values", "times")]
-    turns = pa.array([tally.turns.packed if tally.turns else None for tally in tallies], _LIST)
-    return pa.table(columns, schema=_TALLY).append_column("turns", turns)
+    more = {
+        "turns": pa.array([tally.turns.packed if tally.turns else None for tally in tallies], _LIST),
+        "metric": pa.array([tally.metric for tally in tallies], pa.int8()),
+        "breakdowns": pa.array([_packed(tally.breakdowns) for tally in tallies], pa.large_list(pa.large_binary())),
+    }
+    return pa.table(dict(zip(_TALLY.names, pa.table(columns, schema=_TALLY).columns, strict=True)) | more)
 
 
 def table_tallies(table: pa.Table) -> Iterator[Tally]:
-    """Yield the tallies that `tally_table` was given."""
-    for epoch, active, *lists in zip(*table.columns, strict=True):
-        parts = [cell.values.to_numpy() for cell in lists if cell.is_valid]
-        turns = Turns.unpacked(parts[4]) if len(parts) > 4 else None
-        yield Tally(epoch.as_py(), active.as_py(), Counts(*parts[:2]), Counts(*parts[2:4]), turns)
+    """Yield the tallies that `tally_table` was given. Those of release 0.1.0 end after the estimates."""
+    for epoch, active, *cells in zip(*table.columns, strict=True):
+        parts = [cell.values.to_numpy() for cell in cells[:4]]
+        tally = Tally(epoch.as_py(), active.as_py(), Counts(*parts[:2]), Counts(*parts[2:]))
+        if cells[4:]:
+            turns, metric, breakdowns = cells[4:]
+            unpacked = Turns.unpacked(turns.values.to_numpy()) if turns.is_valid else None
+            tally = replace(tally, turns=unpacked, metric=metric.as_py(), breakdowns=_unpacked(breakdowns.as_py()))
+        yield tally
+
+
+def _packed(breakdowns: Sequence[Breakdown]) -> list[bytes]:
+    plain = [[*map(vars, (each.strata, each.votes, each.estimates)), [*each.names.items()]] for each in breakdowns]
+    return snapshot_parts({"breakdowns": plain})
+
+
+def _unpacked(parts: list[bytes]) -> tuple[Breakdown, ...]:
+    return tuple(
+        Breakdown(SegmentCounts(**strata), SegmentCounts(**votes), SegmentCounts(**estimates), dict(names))
+        for strata, votes, estimates, names in parts_snapshot(parts)["breakdowns"]
+    )

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -11,17 +12,16 @@ import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.items import Items
 from ldpstream.protocol.messages import Bulletin, Reports, Tally
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.user.activity import History
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
-from ldpstream.readers.buckets import shard_range, users_of
+from ldpstream.readers.buckets import by_label, shard_range, users_of
 from ldpstream.readers.event_ids import EVENT, are_counted
-from ldpstream.readers.summaries import summary_schema, through
-from ldpstream.storage.tables.codecs import restore_ledger
+from ldpstream.readers.summary_tables import METRIC, summary_schema, through
+from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
+from ldpstream.storage.tables.histories import history_of
 from ldpstream.storage.tables.store import Store, Stored
 
 _READERS = 4
@@ -46,10 +46,11 @@ def check_shards(shards: int) -> int:
 
 @dataclass(frozen=True)
 class Shard:
-    """Users are in the order of their ids, so that nothing reveals the order of the input."""
+    """One metric's users. They are in the order of their ids, so that nothing reveals the order of the input."""
 
     ids: pa.Array
     population: Population
+    segment_names: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, tables: Iterable[pa.Table], plan: Plan) -> "Shard":
@@ -64,22 +65,42 @@ class Shard:
             counted = are_counted(sums, users)
             sums, users = sums.drop_columns("user").filter(counted), users[counted]
         with ThreadPoolExecutor(1) as helper:  # hashing holds the interpreter's lock, and sorting does not
-            history = helper.submit(_history, sums, users)
+            sorting = helper.submit(history_of, sums, users, plan)
             digests = digest(ids.to_pylist())
-        ledger = Ledger.blank(plan, digests)
+        ledger, (history, names) = Ledger.blank(plan, digests), sorting.result()
         for table, its_rows in zip(ledgers, rows[len(summaries) :], strict=True):
             restore_ledger(ledger, its_rows, table)
-        return cls(ids, Population(digests, ledger, history.result()))
+        return cls(ids, Population(digests, ledger, history), names)
 
     def answer(
-        self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin], keep_reports: bool
+        self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin], keep_reports: bool, shards: int = 1
     ) -> tuple[list[Tally], "Shard", list[Reports]]:
         """Return each epoch's tally, the users as they then are, and the messages if they are to be kept."""
         population, tallies, sent = self.population.copy(), [], []  # Beam forbids changing an element
         for exchange in population.answer(plan, noise, decisions):
-            tallies.append(exchange.tally())
+            tallies.append(exchange.tally().named(self.segment_names, shards))
             sent += [exchange.votes, exchange.estimates] * keep_reports
-        return tallies, Shard(self.ids, population), sent
+        return tallies, replace(self, population=population), sent
+
+
+Shards: TypeAlias = tuple[Shard, ...]
+"""A shard's users, by metric."""
+
+
+def by_metric(tables: Iterable[pa.Table], plan: Plan) -> Shards:
+    """Return the users that some tables are about."""
+    if len(plan.per_metric) == 1:
+        return (Shard.of(tables, plan),)
+    parts = [dict(by_label(table, table[METRIC].to_numpy())) for table in tables if len(table)]
+    return tuple(Shard.of((part[n] for part in parts if n in part), own) for n, own in enumerate(plan.metrics))
+
+
+def ledger_tables(shards: Shards, *, everyone: bool = False) -> list[pa.Table]:
+    """Return each metric's ledger."""
+    tables = [ledger_table(shard.ids, shard.population.ledger, everyone=everyone) for shard in shards]
+    if len(tables) == 1:
+        return tables
+    return [table.append_column(METRIC, pa.array(np.full(len(table), n, np.int8))) for n, table in enumerate(tables)]
 
 
 @dataclass(frozen=True)
@@ -96,8 +117,8 @@ class StoredShard:
     number: int = 0
     shards: int = 1
 
-    def load(self, ledger: pa.Table | None = None) -> Shard:
-        """Read the shard's summaries through `until`, and its ledger unless that is given."""
+    def load(self, ledgers: Sequence[pa.Table] | None = None) -> Shards:
+        """Read the shard's summaries through `until`, and its ledgers unless they are given."""
         buckets = shard_range(self.number, self.shards)
 
         def read(stored: Stored) -> list[pa.Table]:
@@ -105,9 +126,9 @@ class StoredShard:
                 through(t, self.until) if "epoch" in t.column_names else t for t in self.store.read(stored, buckets)
             ]
 
-        files, given = ([*self.ledgers, *self.summaries], []) if ledger is None else (self.summaries, [ledger])
+        files, given = ([*self.ledgers, *self.summaries], []) if ledgers is None else (self.summaries, ledgers)
         with ThreadPoolExecutor(_READERS) as readers:
-            return Shard.of(chain(given, *readers.map(read, files)), self.plan)
+            return by_metric(chain(given, *readers.map(read, files)), self.plan)
 
 
 def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:
@@ -121,16 +142,3 @@ def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]
     return everyone.dictionary.take(order), [
         own[c.indices.to_numpy()] for own, c in zip(own_ranks, columns, strict=True)
     ]
-
-
-def _history(summaries: pa.Table, users: Ints) -> History:
-    values: Ints | Items
-    if "item" in summaries.column_names:
-        spellings = None
-        if summaries["spelling"].null_count < len(summaries):
-            encoded = summaries["spelling"].combine_chunks().dictionary_encode()
-            spellings = np.array(encoded.dictionary.to_pylist(), object)[encoded.indices.to_numpy()]
-        values = Items(summaries["item"].to_numpy(), spellings)
-    else:
-        values = summaries["total"].to_numpy()
-    return History.of(summaries["epoch"].to_numpy(), users, summaries["weight"].to_numpy(), values)

@@ -17,6 +17,7 @@ from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream import stream_pipeline
 from ldpstream.protocol.messages import as_decisions
 from ldpstream.schemas import parse_study
+from ldpstream.storage.closing import Search
 from ldpstream.storage.keys import GivenKey
 from ldpstream.transforms import TrackFrequencies, TrackMean
 from ldpstream.transforms.beam_files import fetch_key
@@ -60,7 +61,7 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
             ingest_job(pipeline, study, ["gs://example/events"], state, store)
         elif job == "close":
             closing = replace(
-                cycles.job.closing(state, study.epochs.count), decisions=as_decisions([1]), is_decided=False, shards=32
+                cycles.job.closing(state, study.epochs.count), searches=(Search(as_decisions([1])),), shards=32
             )
             CloseJob(cycles.job, state, study.epochs.count).build(pipeline, closing)
         elif job == "stream":

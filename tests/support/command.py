@@ -74,7 +74,7 @@ def snapshot(folder):
 def protocol_alone(keys, world):
     study = parse_study(keys)
     rows = [to_estimate(study, reading) for reading in world.follow(study.plan(), label=study.noise_label)[1]]
-    return estimates_avro(rows, study.fingerprint)
+    return estimates_avro(rows, study)
 
 
 def published(out="out"):

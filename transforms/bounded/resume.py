@@ -70,7 +70,7 @@ def _settled(order: Order, record: InputRecord, job: Job) -> Order:
         "One graph holds the decisions through epoch %d. The next pipeline goes on from there.", closing.settled
     )
     state, store = _with_input(record, job, closing.commits)[0], job.folder.store_for(closing.commits)
-    settled = replace(closing, until=closing.settled, is_decided=True)
+    settled = replace(closing, until=closing.settled).as_decided()
     return replace(order, closing=settled, stored=stored_shard(state, store, settled.until))
 
 

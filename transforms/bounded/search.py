@@ -34,12 +34,12 @@ def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
     combine = SumTallies()
 
     def voted(number: int, own: Order) -> list[Tally]:
-        users = held.get(number) or (own.stored.load().population if own.stored else None)
+        users = held.get(number) or (own.stored.load() if own.stored else None)
         if users is None:
             return []
         result = vote(number, users, own)
         if own.stored is None or own.closing.shards <= MOST_SHARDS_HELD:  # otherwise each turn loads them again
-            held[number] = result.users or users
+            held[number] = result.users
         return result.tallies
 
     with ThreadPoolExecutor(_THREADS) as pool:

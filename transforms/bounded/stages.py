@@ -17,14 +17,12 @@ from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.user.population import Population
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.closing import Closing, write_tallies
-from ldpstream.storage.tables.shards import Shard
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.hints import Collection, Keyed, Transform
-from ldpstream.transforms.shards import Order, RunShardsOnce, Users
+from ldpstream.transforms.shards import Order, RunShardsOnce, Users, populations
 from ldpstream.transforms.windows import WindowByEpoch
 
 MOST_STAGES = 64
@@ -57,9 +55,9 @@ class FindDecisions(Transform):
         return order
 
 
-def _load(number: int, order: Order) -> tuple[int, Population]:
+def _load(number: int, order: Order) -> tuple[int, Users]:
     assert order.stored is not None
-    return number, order.stored.load().population
+    return number, populations(order.stored.load())
 
 
 class _FindDecision(Transform):
@@ -81,10 +79,9 @@ class _FindDecision(Transform):
         return order | "GlobalUpdate" >> beam.Map(_decided, beam.pvalue.AsList(tallies)), *users
 
 
-def _voters(shard: tuple[int, Users], plan: Plan, updates: int) -> tuple[int, Population]:
+def _voters(shard: tuple[int, Users], plan: Plan, updates: int) -> tuple[int, Users]:
     number, users = shard
-    population = users.population if isinstance(users, Shard) else users
-    return number, population.voters(plan, Bulletin(0, updates))
+    return number, tuple(population.voters(plan, Bulletin(0, updates)) for population in populations(users))
 
 
 def _decided(order: Order, tallies: list[Any]) -> Order:

@@ -20,7 +20,7 @@ from ldpstream.storage.closing import Closing, stored_shard, write_tallies
 from ldpstream.storage.folder import Overtaken
 from ldpstream.storage.progress import Progress, post_progress
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.codecs import ledger_table
+from ldpstream.storage.tables.shards import ledger_tables
 from ldpstream.storage.tables.store import Stored, Written
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.hints import Collection, Keyed, Transform
@@ -47,8 +47,8 @@ class CloseEpochs(Transform):
 
 def first_step(job: Job, state: State, until: int, step: int) -> Closing:
     """Return a new closing. For a single epoch, shards answer at once, and again only if their votes call an update."""
-    if schedule := state.bulletin.schedule:
-        until = min(until, schedule.next_review)  # each step starts again from the committed ledgers
+    # Each step starts again from the committed ledgers, so a closing goes no further than the next review.
+    until = min([until, *(last.schedule.next_review for own in state.decisions for last in own[-1:] if last.schedule)])
     closing = job.closing(state, until, step)
     return closing.as_decided() if until == state.closed + 1 else closing
 
@@ -74,7 +74,7 @@ class _WorkingCopy:
 
     file: Stored
     shards: int
-    ledger: pa.Table
+    ledgers: list[pa.Table]
 
 
 class _RunShards(beam.DoFn):
@@ -104,13 +104,13 @@ class _RunShards(beam.DoFn):
             proposed.clear()
         copy = copy or if_current(committed.read())
         try:
-            users = stored.load(copy.ledger if copy else None)
+            users = stored.load(copy.ledgers if copy else None)
             if closing.is_decided:
                 result, spent = answer(number, users, order)
-                ledger = ledger_table(spent.ids, spent.population.ledger, everyone=True)
-                proposed.write(_WorkingCopy(result.written[0].stored, closing.shards, ledger))
+                ledgers = ledger_tables(spent, everyone=True)
+                proposed.write(_WorkingCopy(result.written[0].stored, closing.shards, ledgers))
             else:
-                result = replace(vote(number, users, order), users=None)
+                result = replace(vote(number, users, order), users=())
         except (InputError, OSError):
             if self._job.folder.refreshed().runs == closing.commits:
                 raise

@@ -24,7 +24,7 @@ _SWITCHES = 0.05
 """How often in a horizon the signal may take up the ways of another model."""
 _ANNOUNCED_JUMP, _ANNOUNCED_NUDGE = 0.25, 0.03
 """An update is as likely to be a change of about one of these sizes as of the other."""
-_PLAINNESS = 3.5
+_PLAINNESS = 5
 """The estimate favours a model by this much for each thing that it does without: drift, a passing part, many jumps."""
 _SEASON_DRIFT = 2e-4
 """The share of a season's variance that is renewed in an epoch."""

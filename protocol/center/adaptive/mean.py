@@ -16,8 +16,8 @@ from ldpstream.protocol.parts.randomizers import MeanRandomizer
 class AdaptiveMean:
     """Turns each epoch's weighted reports into an observation for the bank of filters."""
 
-    def __init__(self, model: AdaptiveModel, randomizer: MeanRandomizer) -> None:
-        self._bank = FilterBank(model, 1)
+    def __init__(self, model: AdaptiveModel, randomizer: MeanRandomizer, *, is_coarse: bool) -> None:
+        self._bank = FilterBank(model, 1, is_coarse=is_coarse)
         self._debiased = randomizer.debiased
         self._recent = randomizer.probabilities(np.array([0.0, 1.0])).sum(axis=1) * 2
         self._started = False

@@ -19,8 +19,8 @@ from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, SHORTEST
 
 _COHORT_RETURN = 2.5
 """A cohort is recruited only if the stretch that it will watch is due this many times as many users."""
-_MOST_SAVED = 0.6
-"""The share of the reserve that full trust saves for bursts."""
+_FIRST_SAVED, _MOST_SAVED = 0.6, 0.8
+"""The share of the reserve that is saved for bursts: at first, and once voters have announced many changes."""
 _BURSTS_IN_A_STRETCH = 16
 """A burst is spread over this part of the stretch that is expected, so that a passing spike wastes little of it."""
 _LONGEST_BURST = 5
@@ -141,7 +141,8 @@ class Scheduler:
                 voter_turns=cohort.turns,
                 voter_hazard=_rounded(cohort.hazard) * is_recruited,
             )
-        saved, another_comes = _MOST_SAVED * trust, bool(schedule.voters_since) * -math.expm1(-left / between_updates)
+        saved = trust * (_FIRST_SAVED + (_MOST_SAVED - _FIRST_SAVED) * announced / (announced + 2))
+        another_comes = bool(schedule.voters_since) * -math.expm1(-left / between_updates)
         schedule = replace(schedule, pace=_rounded(1 - saved * another_comes))
         if not is_update or not (self.age or schedule.voters_since):
             return schedule

@@ -7,8 +7,8 @@ from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
 from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.center.center import oracle_for
 from ldpstream.protocol.center.global_update import GlobalUpdate
+from ldpstream.protocol.center.trackers import oracle_for
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import TICKS, Noise, digest
 from support import reference, worlds

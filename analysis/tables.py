@@ -1,0 +1,166 @@
+"""For notebooks: a study on a table, and a folder's results as a table."""
+
+import io
+import os
+import secrets
+import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from importlib import import_module
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.csv
+
+from ldpstream.protocol.center.center import Center, centers_for
+from ldpstream.protocol.center.readings import Reading
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.messages import Counts
+from ldpstream.protocol.noise import KEY_BYTES, Noise
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.user.population import Exchange, by_segment
+from ldpstream.protocol.user.users import Users
+from ldpstream.readers.cells.types import Conventions
+from ldpstream.readers.checks import Totals, require_rows, require_understood
+from ldpstream.readers.columns import Chunk, columns_in, table_of
+from ldpstream.readers.counts import InputCounts
+from ldpstream.readers.nesting import is_within
+from ldpstream.readers.summaries import Summarizer
+from ldpstream.schemas.public_tables import as_written
+from ldpstream.schemas.records import Estimate, to_estimates
+from ldpstream.schemas.study import Study
+from ldpstream.schemas.study_file import as_study
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.keys import read_key
+from ldpstream.storage.published import Published
+from ldpstream.storage.state.completeness import last_reached
+from ldpstream.storage.state.identity import Identity
+from ldpstream.storage.tables.shards import Shard, by_metric
+
+_TEXT = ("metric", "segment", "item", "what", "status")
+_NUMBERS = ("estimate", "low", "high", "quantile", "above", "at_most", "before", "after")
+_EVENTS = "The table"
+
+
+def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str | os.PathLike[str] | None = None) -> Any:
+    """Run a study on a table of events, here and with no Beam. Nothing is kept, so each call spends ε again.
+
+    Args:
+        study: The study, or its file.
+        events: A pandas, Polars or Arrow table with the study's columns.
+        key_file: 32 random bytes, with which the noise and the results repeat. Never let one key meet other values.
+
+    Returns:
+        A table of the same kind, with a row for each epoch, metric and segment. Leaders, quantiles and bins are lists
+        in the columns `top`, `quantiles` and `bins`. A study with no end goes as far as the events reach.
+    """
+    study = as_study(study)
+    plan, identity = study.plan(), Identity.new(study, repeats_noise=key_file is not None)
+    key = secrets.token_bytes(KEY_BYTES) if key_file is None else read_key(LocalFiles(), os.fspath(key_file))
+    table, counts = columns_in(_as_arrow(events, study), study.columns, _EVENTS), InputCounts(_EVENTS)
+    summary = Summarizer(study.with_canonical_ids(identity.is_canonical)).summarize(table, Conventions(study.input))
+    counts.count(Chunk(table), summary)
+    require_understood(study, [counts], proven=False)
+    require_rows(study, [counts], proven=False)
+    for warning in (*plan.warnings, *Totals.of([counts]).warnings(study)):
+        warnings.warn(warning, stacklevel=2)
+
+    last = study.epochs.count or last_reached(study.epochs, summary.turnout.counts, datetime.now(UTC))
+    noise = Noise(key, plan.fingerprint, study.noise_label)
+    centers = centers_for(plan, [statistic.dictionary for statistic in study.statistics])
+    metrics = enumerate(zip(plan.per_metric, by_metric([summary.table], plan), centers, strict=True))
+    readings = (reading for metric, parts in metrics for reading in _readings(metric, *parts, noise, last))
+    return _like(events, _table(study, to_estimates(study, readings)))
+
+
+def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table:
+    """Return what a study has published, as an Arrow table. `.to_pandas()` and `polars.from_arrow` convert it.
+
+    Args:
+        folder: An output folder, or a copy of its `public/`.
+        name: "estimates", "top", "quantiles", "histograms" or "changes".
+    """
+    paths = {path.stem: path for path in Published(folder).folder.glob("*.csv")}
+    if name not in paths:
+        raise InputError(f"{folder} has no table {name!r}. It has: {', '.join(sorted(paths))}.")
+    types = dict.fromkeys(_TEXT, pa.string()) | dict.fromkeys(_NUMBERS, pa.float64())
+    table = pyarrow.csv.read_csv(
+        io.BytesIO(paths[name].read_bytes()),
+        parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
+        convert_options=pyarrow.csv.ConvertOptions(column_types=types),
+    )
+    for place, column in enumerate(table.column_names):
+        if column in _TEXT:
+            table = table.set_column(place, column, pa.array(map(as_written, table[column].to_pylist()), pa.string()))
+    return table
+
+
+def _readings(metric: int, plan: Plan, shard: Shard, center: Center, noise: Noise, last: int) -> Iterator[Reading]:
+    users = Users(plan, noise, shard.population.digests, shard.population.ledger)
+    for epoch in range(1, last + 1):
+        activity = shard.population.history.at(epoch)
+        votes = users.vote(center.bulletin, activity)
+        decision = center.decide(len(activity), Counts.of(votes), by_segment(users, activity, votes, None))
+        tally = Exchange.after(users, votes, decision, activity).tally().named(shard.segment_names, shards=1)
+        yield center.close(replace(tally, metric=metric))
+
+
+def _library(table: Any) -> str:
+    return next(
+        (name for kind in type(table).__mro__ if (name := kind.__module__.partition(".")[0]) in ("pandas", "polars")),
+        "",
+    )
+
+
+def _as_arrow(events: Any, study: Study) -> pa.Table:
+    if _library(events) == "pandas" and hasattr(events, "columns"):
+        return _from_pandas(events.reset_index() if any(events.index.names) else events, study)
+    if not hasattr(events, "__arrow_c_stream__"):
+        raise InputError(f"events should be a pandas, Polars or Arrow table, not {type(events).__name__}.")
+    return events.to_arrow() if _library(events) == "polars" else pa.table(events)
+
+
+def _from_pandas(frame: Any, study: Study) -> pa.Table:
+    """A column of Python objects may mix types, and is then read a cell at a time."""
+    wanted = [name for name in frame.columns if any(is_within(each, str(name)) for each in study.columns.values())]
+    columns = {str(name): pa.nulls(len(frame)) for name in frame.columns}
+    for name in wanted:
+        cells = frame[name]
+        if cells.dtype == object:
+            records = [{str(name): cell} for cell in cells.where(cells.notna(), None)]
+            inner = [each for each in study.columns.values() if is_within(each, str(name))]
+            del columns[str(name)]
+            columns |= dict(zip(inner, table_of(records, inner).columns, strict=True))
+        else:
+            columns[str(name)] = pa.array(cells, from_pandas=True)
+    return pa.table(columns)
+
+
+def _table(study: Study, rows: list[Estimate]) -> pa.Table:
+    kinds = {statistic.kind for statistic in study.statistics}
+    names = [
+        "epoch",
+        "start",
+        *["metric", "segment"] * study.is_divided,
+        "estimate",
+        "low",
+        "high",
+        "updated",
+        "status",
+    ]
+    names += ["top"] * ("frequency" in kinds) + ["quantiles", "bins"] * ("distribution" in kinds)
+    names += ["change"] * study.is_divided + ["active", "reports"]
+    records = list(map(asdict, rows))
+    return pa.table(
+        {n: pa.array([record[n] for record in records], pa.float64() if n in _NUMBERS else None) for n in names}
+    )
+
+
+def _like(events: Any, table: pa.Table) -> Any:
+    match _library(events):
+        case "pandas":
+            return table.to_pandas()
+        case "polars":
+            return import_module("polars").from_arrow(table)
+    return table

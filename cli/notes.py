@@ -1,0 +1,20 @@
+"""What several commands say about a study's choices."""
+
+from collections.abc import Iterator
+
+from ldpstream.schemas.study import Study
+
+
+def unprotected(study: Study) -> Iterator[str]:
+    """Yield which columns the guarantee leaves out, if there are any."""
+    filters = (name for statistic in study.statistics for name in statistic.where or ())
+    if columns := ", ".join(dict.fromkeys([*study.segments, *filters])):
+        yield f"Like taking part, segments and the columns in a `where` are not protected: {columns}."
+
+
+def clamping(study: Study) -> Iterator[str]:
+    """Yield how user_range changes what is tracked."""
+    for name, statistic in zip(study.metric_names, study.statistics, strict=True):
+        if statistic.user_range:
+            lowest, highest = statistic.user_range
+            yield f"{name} is the mean of users' own means after each is clamped to [{lowest:g}, {highest:g}]."

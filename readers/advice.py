@@ -1,0 +1,55 @@
+"""What to tell an operator whose rows were not understood: only what would help."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+from ldpstream.readers.cells.types import USUAL_MISSING
+from ldpstream.readers.counts import InputCounts
+from ldpstream.readers.summaries import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
+from ldpstream.schemas.statistic import Metric
+from ldpstream.schemas.study import Study
+
+FILL = "Set input.fill, or a metric's own fill, to the value that they stand for, such as false."
+_RAISE = "If those rows are rightly unusable, raise input.max_rejected."
+_BY_REASON = {
+    MALFORMED: "Check input.separator. In a CSV, are quotes plain text "
+    """(input.quote = ""), or after a backslash (input.escape = '\\')?""",
+    NO_MOMENT: 'Check input.time, or say how times are written, as in input.time_format = "%d.%m.%Y %H:%M".',
+    NO_ROUND: "Check input.round, which should name a column of whole numbers.",
+    NO_USER: f"Check input.user. {_RAISE}",
+    NO_WEIGHT: "Check input.weight, which should name a column of numbers from 0 to 10^9.",
+}
+_DAYS_SINCE_1970 = range(7_000, 50_000)
+
+
+def advice_on_rejected(study: Study, reason: str, example: str, metric: Metric | None = None) -> str:
+    """Return what to do about rows that were rejected for a reason, given the first as JSON."""
+    if reason != NO_VALUE:
+        return _BY_REASON.get(reason, _RAISE)
+    statistic, column, cell = metric or study.statistic, metric.value if metric else study.input.value, None
+    with suppress(ValueError, LookupError, TypeError):
+        cell = json.loads(example)[column]
+    if cell is None or cell.strip().lower() in ("", *USUAL_MISSING, *(study.input.missing or ())):
+        return f"Are values left out on purpose? {FILL} If only some kinds of event have one, choose them with where."
+    if any(map(str.isdigit, cell)):
+        return f"{column!r} holds {cell!r}, which is not read as a number. Check input.decimal, or take the units off."
+    counted = f"For the share of events that have it, set one_of = [{json.dumps(cell, ensure_ascii=False)}]"
+    counted += "" if statistic.kind == "rate" else ' and kind = "rate"'
+    return f'{column!r} holds text, such as {cell!r}. {counted}; for the most common ones, use kind = "frequency".'
+
+
+def advice_on_outside(study: Study, sources: Sequence[InputCounts]) -> str:
+    """Return what to do if all rows are outside the study."""
+    moment = next((source.first_outside for source in sources if source.first_outside is not None), None)
+    if moment is None:
+        return "Check [input]."
+    if study.epochs.rounds:
+        return f"The first was read as round {moment}. Check [epochs] and input.round."
+    read = "a time out of all range"
+    with suppress(OverflowError):
+        read = f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=moment):%Y-%m-%d %H:%M:%S} UTC"
+    if moment // 10**6 in _DAYS_SINCE_1970 and not study.input.time_unit:
+        return f'The first was read as {read}. If times are days since 1970, set input.time_unit = "d".'
+    return f"The first was read as {read}. If that is right, correct [epochs]; if not, set input.time_unit."

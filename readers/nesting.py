@@ -1,0 +1,115 @@
+"""Reaches a field by its dotted path: through objects, maps, lists of keys and values, and JSON text."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+_DEEPEST_LISTED = 8
+_KEYS = ("key", "name")
+_TYPED = re.compile(r"(string|int|integer|long|float|double|bool|boolean)_?value|string|int|long|double|boolean", re.I)
+"""GA4 and OTLP put a value under a name for its type."""
+
+
+@lru_cache(maxsize=4096)
+def _folded(name: str) -> str:
+    return ".".join(re.sub(r"[\s_-]+", " ", part).strip() for part in name.strip("\ufeff").casefold().split("."))
+
+
+def candidates(name: str, present: Sequence[str]) -> list[str]:
+    """Return the columns that a name may mean: itself, or else those that differ in case and spacing."""
+    folded = _folded(name)
+    return [each for each in present if each == name] or [each for each in present if _folded(each) == folded]
+
+
+def is_within(path: str, column: str) -> bool:
+    """Return whether a path names a column, or something in it."""
+    return f"{_folded(path)}.".startswith(f"{_folded(column)}.")
+
+
+def pluck(record: Any, path: str) -> Any:
+    """Return a field, or None."""
+    if not isinstance(record, Mapping) and (record := opened(record)) is None:
+        return None
+    if path in record:
+        return record[path]
+    first, _, rest = path.partition(".")
+    if first in record:
+        return pluck(record[first], rest)
+    names = [name for name in record if isinstance(name, str)]
+    if whole := candidates(path, names):
+        return record[whole[0]]
+    return pluck(record[outer[0]], rest) if rest and (outer := candidates(first, names)) else None
+
+
+def opened(cell: Any) -> Mapping[str, Any] | None:
+    """Return what a cell holds as an object, if it is one or stands for one."""
+    if isinstance(cell, str) and cell.lstrip()[:1] in ("{", "["):
+        try:
+            cell = json.loads(cell)
+        except (ValueError, RecursionError):
+            return None
+    if isinstance(cell, list):
+        pairs = [pair for each in cell if (pair := _pair(each))]
+        return dict(pairs) if pairs else None
+    return cell if isinstance(cell, Mapping) else None
+
+
+def _pair(entry: Any) -> tuple[str, Any] | None:
+    if isinstance(entry, tuple) and len(entry) == 2:  # Arrow's maps
+        return str(entry[0]), _untyped(entry[1])
+    if isinstance(entry, Mapping) and "value" in entry and len(entry) <= 3:
+        return next(((entry[key], _untyped(entry["value"])) for key in _KEYS if isinstance(entry.get(key), str)), None)
+    return None
+
+
+def _untyped(value: Any) -> Any:
+    if isinstance(value, Mapping) and (typed := [name for name in value if _TYPED.fullmatch(str(name))]):
+        return next((value[name] for name in typed if value[name] is not None), None)
+    return value
+
+
+def field_names(records: Iterable[Mapping[str, Any]]) -> list[str]:
+    """Return the dotted paths of all the fields that records have."""
+    return list({path: None for record in records for path in _paths(record, "", _DEEPEST_LISTED)})
+
+
+def _paths(record: Mapping[str, Any], prefix: str, depth: int) -> Iterator[str]:
+    for name, value in record.items():
+        inner = opened(value) if depth and isinstance(value, dict | list | str) else None
+        if not (inner and isinstance(value, dict)):
+            yield f"{prefix}{name}"
+        if inner:
+            yield from _paths(inner, f"{prefix}{name}.", depth - 1)
+
+
+def events_of(records: Iterable[Mapping[str, Any]], path: str | None) -> list[Any]:
+    """Return the events in each record's list, with the fields around them. A record with no such list is its own."""
+    if not path:
+        return list(records)
+    outer = path.partition(".")[0]
+    return [e for each in records for e in (_unwrapped(each, path) if pluck(each, outer) is not None else [each])]
+
+
+def _unwrapped(record: Mapping[str, Any], path: str) -> Iterator[dict[str, Any]]:
+    """The path may go through several lists."""
+    first, _, rest = path.partition(".")
+    name = next(iter(candidates(path, list(record)) or candidates(first, list(record))), None)
+    if name is None:
+        return
+    around, inner = {key: part for key, part in record.items() if key != name}, record[name]
+    for each in inner if isinstance(inner, list) else [inner]:
+        if isinstance(each, Mapping):
+            events = [dict(each)] if _folded(name) == _folded(path) else _unwrapped(each, rest)
+            yield from (around | event for event in events)
+
+
+def lists_of_records(record: Mapping[str, Any], prefix: str = "", depth: int = _DEEPEST_LISTED) -> Iterator[str]:
+    """Yield the paths of the lists that may hold events."""
+    for name, value in record.items() if depth else ():
+        if isinstance(value, list) and value and isinstance(value[0], Mapping) and not opened(value):
+            yield f"{prefix}{name}"
+            value = value[0]
+        if isinstance(value, Mapping):
+            yield from lists_of_records(value, f"{prefix}{name}.", depth - 1)

@@ -1,0 +1,22 @@
+"""Columns that are written in a file's path, and not in the file."""
+
+import re
+from urllib.parse import unquote
+
+from ldpstream.schemas.input import Input
+
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+def path_columns(path: str, given: Input) -> dict[str, str]:
+    """Return the cells of Hive's folders, such as dt=2026-01-01, and those that input.from_path finds at the end."""
+    folders = (folder.partition("=") for folder in path.split("/")[:-1])
+    cells = {
+        unquote(name): "" if cell == _NO_PARTITION else unquote(cell) for name, mark, cell in folders if mark and name
+    }
+    if not given.from_path:
+        return cells
+    pieces = re.split(r"\{([^{}/]+)\}", given.from_path)
+    between = [re.escape(piece).replace(r"\*", "[^/]*") for piece in pieces[::2]]
+    found = re.search(f"(?:^|/){'([^/]+?)'.join(between)}$", path)
+    return cells | (dict(zip(pieces[1::2], found.groups(), strict=True)) if found else {})

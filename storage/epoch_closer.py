@@ -1,0 +1,107 @@
+"""Turns what a closing wrote into the next state."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ldpstream.protocol.center.center import Center, centers_for, conclude_all
+from ldpstream.protocol.center.readings import Reading
+from ldpstream.protocol.messages import Bulletin
+from ldpstream.schemas.records import SchemaName, oracle_records, to_estimates
+from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import stored_avro
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.codecs import table_tallies
+from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
+from ldpstream.storage.tables.store import Store, Stored, Written
+
+_RECENT_EPOCHS = 64
+
+
+class EpochCloser:
+    """It keeps the centers, so each epoch is estimated once."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._centers: list[Center] = []
+        self._stands_at: tuple[list[Stored], Stored | None] = [], None
+        """The tallies and the snapshot of the state that the centers are in."""
+
+    def closed(
+        self,
+        state: State,
+        store: Store,
+        written: Sequence[Written],
+        decisions: Sequence[Sequence[Bulletin]],
+        until: int,
+    ) -> State:
+        """Return the state in which the epochs through `until` are closed, given each metric's decisions."""
+
+        def files(kind: str) -> dict[int, Stored]:
+            return {file.number: file.stored for file in sorted(written, key=lambda f: f.number) if file.kind == kind}
+
+        centers, earlier = self._centers_for(state, store)
+        tables = (table for stored in [*earlier, files("tallies")[0]] for table in store.read(stored))
+        tallies = [tally for table in tables for tally in table_tallies(table)]
+        readings = [each for each in conclude_all(centers, tallies, decisions, until) if each.epoch > state.closed]
+
+        span = f"epochs-{state.closed + 1:06}-{until:06}"
+        deliveries = {stored.name: f"public/reports/{span}-part-{n:04}.avro" for n, stored in files("reports").items()}
+        if oracles := self._oracles(readings, store):
+            deliveries[oracles.name] = f"public/oracles/{span}.avro"
+        turnout = state.open_turnout
+        rest: dict[int, list[Stored]] = defaultdict(list)
+        for file in written:
+            rest[file.number] += [file.stored] * (file.kind == "rest")
+        state = replace(
+            state,
+            estimates=state.estimates + to_estimates(self._study, readings),
+            past_turnout=state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)},
+            gaps=state.gaps.after(until),
+            tallies=[*state.tallies, files("tallies")[0]],
+            ledgers=list(files("ledger").values()),
+            pending=[
+                replace(
+                    source, turnout=later, events=source.events.after(until), summaries=rest[number] or source.summaries
+                )
+                for number, source in enumerate(state.pending)
+                if (later := source.turnout.after(until)).sketches
+            ],
+            cursors={name: replace(c, passed=c.passed.after(until)) for name, c in state.cursors.items()},
+            deliveries=state.deliveries | deliveries,
+        )
+        if self._study.is_adaptive:
+            state = self._bounded(state, centers, store)
+        self._centers, self._stands_at = centers, (state.tallies, state.center)
+        return state
+
+    def _oracles(self, readings: list[Reading], store: Store) -> Stored | None:
+        kinds = [statistic.kind for statistic in self._study.statistics]
+        added = [each for each in readings if kinds[each.tally.metric] == "frequency" and each.tally.estimates.total]
+        schema: SchemaName = "weighted_oracle" if self._study.is_adaptive else "oracle"
+        return stored_avro(store, schema, oracle_records(added)) if added else None
+
+    def _centers_for(self, state: State, store: Store) -> tuple[list[Center], list[Stored]]:
+        """Return centers, and the tallies that they must close again to be as they were in a state."""
+        centers, self._centers = self._centers, []
+        if centers and self._stands_at == (state.tallies, state.center):
+            return centers, []
+        centers = centers_for(state.plan, [statistic.dictionary for statistic in self._study.statistics])
+        if state.center:
+            snapshots = table_snapshot(*store.read(state.center))["metrics"]
+            for center, memory, snapshot in zip(centers, state.bulletins, snapshots, strict=True):
+                center.restore(memory, snapshot)
+        return centers, state.tallies
+
+    def _bounded(self, state: State, centers: list[Center], store: Store) -> State:
+        """Return the state without what would grow with the study's age."""
+        archive, estimates = state.archive.absorbing(state.estimates, self._study, store)
+        return replace(
+            state,
+            tallies=[],
+            bulletins=[center.memory() for center in centers],
+            center=store.write("center", [snapshot_table({"metrics": [center.snapshot() for center in centers]})]),
+            archive=archive,
+            estimates=estimates,
+            past_turnout={epoch: n for epoch, n in state.past_turnout.items() if epoch > state.closed - _RECENT_EPOCHS},
+        )
