@@ -12,7 +12,7 @@ LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec 
 
 .PHONY: install demo examples example-devices lint test test-install test-kills test-flink test-prism
 .PHONY: test-buckets test-kafka
-.PHONY: bench bench-accuracy bench-collector bench-frequency
+.PHONY: bench bench-accuracy bench-metrics bench-collector bench-frequency
 
 install: $(LINKED)
 
@@ -21,7 +21,9 @@ demo: $(LINKED)
 
 examples: .venv/dev $(LINKED)
 	$(BIN)/python examples/flights/compare.py
+	$(BIN)/python examples/flights/delays.py
 	$(BIN)/python examples/destinations/compare.py
+	$(BIN)/python examples/app-health/run.py
 
 example-devices: .venv/dev $(LINKED)
 	$(BIN)/python examples/devices/run.py
@@ -33,6 +35,9 @@ bench: $(LINKED)
 bench-accuracy: .venv/dev $(LINKED)
 	$(BIN)/python benchmarks/accuracy.py $(SERIES)
 	$(BIN)/python benchmarks/forecasts.py
+
+bench-metrics: .venv/dev $(LINKED)
+	$(BIN)/python benchmarks/metrics.py
 
 bench-collector: .venv/dev $(LINKED)
 	$(BIN)/python benchmarks/collector_speed.py

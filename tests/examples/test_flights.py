@@ -21,3 +21,12 @@ def test_late_arrivals_are_within_three_points(ldpstream, tmp_path):
         errors += list((estimates - truth).abs())
     assert len(errors) == 39
     assert np.mean(errors) <= 0.03
+
+
+def test_delays_by_origin_lie_within_their_intervals(key_file):
+    delays = runpy.run_path(str(FLIGHTS / "delays.py"))
+    flights = delays["read_flights"]()
+    rows = delays["compared"](flights, delays["true_quantiles"](flights), key_file)
+    assert len(rows) == 4 * 3 * 2
+    assert rows.truth.between(rows.low, rows.high).mean() >= 0.92
+    assert (rows.estimate - rows.truth).abs()[rows["quantile"] == 0.5].mean() < 2

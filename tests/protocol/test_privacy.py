@@ -205,6 +205,22 @@ def test_adaptive_loss_is_exactly_the_accountants_whatever_the_schedule(epsilon,
     assert audit(plan).epsilon_spent <= epsilon
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_each_of_many_metrics_keeps_to_the_one_epsilon():
+    rate = {"value": "x", "kind": "rate"}
+    many = [rate | {"name": "a"}, rate | {"name": "b", "user_range": [0.2, 0.6]}]
+    many += [{"name": "c", "value": "x", "kind": "distribution", "edges": [1, 2]}]
+    keys = {key: value for key, value in worlds.adaptive_keys(4).items() if key != "statistic"}
+    plan = worlds.parse_study(keys | {"metrics": many, "segments": {"os": "any"}}).plan()
+    for own in plan.metrics[:2]:
+        losses = [worst_loss(own, user, lying_schedules(4, 30)) for user in "abc"]
+        assert max(losses) == pytest.approx(audit(own).epsilon_spent, abs=1e-12)
+    # test_item_randomizers.py enumerates the reports of items, which bins are.
+    assert [audit(own).epsilon_spent for own in plan.metrics] == pytest.approx([2, 2, 2], abs=1e-12)
+    with pytest.raises(InputError, match="more than epsilon"):
+        replace(plan, metrics=(*plan.metrics, worlds.parse_study(worlds.adaptive_keys(4, epsilon=2.1)).plan()))
+
+
 def test_under_the_same_schedules_who_is_called_does_not_depend_on_values():
     keys, world = worlds.at_the_caps("adaptive")
     plan = worlds.parse_study(keys).plan()

@@ -67,11 +67,17 @@ def study(count=12, **keys):
 
 
 def toml(keys):
-    lines = [f"{name} = {json.dumps(value)}" for name, value in keys.items() if not isinstance(value, dict)]
-    for section, values in keys.items():
-        if isinstance(values, dict):
-            lines += [f"[{section}]", toml(values)]
+    sections = {name: values for name, values in keys.items() if isinstance(values, dict)}
+    lines = [f"{name} = {_inline(value)}" for name, value in keys.items() if name not in sections]
+    for section, values in sections.items():
+        lines += [f"[{section}]", *(f"{name} = {_inline(value)}" for name, value in values.items())]
     return "\n".join(lines) + "\n"
+
+
+def _inline(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name} = {_inline(each)}" for name, each in value.items()) + "}"
+    return f"[{', '.join(map(_inline, value))}]" if isinstance(value, list | tuple) else json.dumps(value)
 
 
 @dataclass

@@ -3,15 +3,19 @@
 import json
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ldpstream.analysis.forecast import forecast, needs
 from ldpstream.analysis.simulation import baselines
+from ldpstream.analysis.simulation.item_users import ItemUsers
+from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.analysis.simulation.scenarios import workload_scenario
 from ldpstream.analysis.simulation.trials import OURS, PANELS, score, simulate
 from ldpstream.analysis.simulation.workloads import WORKLOADS
+from ldpstream.protocol.items import ItemEncoder
 from ldpstream.schemas import parse_study
 from support import worlds
 from support.command import write_parquet, write_study
@@ -93,3 +97,30 @@ def test_plan_speaks_of_the_paper_and_of_hopeless_studies(ldpstream):
     assert "bounds the error by 2.43, for up to" in ldpstream("plan", "study.toml").out
     assert "hopeless" in ldpstream("plan", write_study(worlds.study_keys(500, epsilon=0.1, users=100))).out
     assert "Voters notice a change of" in ldpstream("plan", write_study(WORKLOADS["sharp"].study_keys("x"))).out
+
+
+def test_simulate_follows_a_series_beside_ldp_ids(ldpstream):
+    Path("series.csv").write_text("Day,Rate\n" + "".join(f"{day},{0.2 + 0.4 * (day > 15)}\n" for day in range(1, 31)))
+    words = ("simulate", write_study(worlds.adaptive_keys(horizon=30)), "--series", "series.csv", "--events", 200)
+    scores = json.loads(ldpstream(*words, "--users", 20_000, "--seeds", 2, "--json").out)
+    errors = {name: method["mean_error"] for name, method in scores["methods"].items()}
+    assert scores["epochs"] == 30
+    assert errors["ldpstream"] < min(error for name, error in errors.items() if "LDP-IDS" in name) < 0.05
+    steady, restless = json.loads(ldpstream("plan", "study.toml", "--users", 20_000, "--json").out)["error_range"]
+    assert steady < errors["ldpstream"] < restless
+    Path("series.csv").write_text("rate\n0.2\n20%\n")
+    assert "the rate of epoch 2 is '20%'" in ldpstream(*words, status=2).err
+
+
+def test_an_item_is_discovered_at_the_share_that_plan_gives():
+    study = worlds.study(1, epsilon=4.0, users=4000, statistic=worlds.frequency(None, longest=16))
+    share, items = forecast(study).discovered.lasting, ["/product", *map(str, range(200))]
+
+    def is_found(share, seed):
+        users = ItemUsers(
+            4000, 1, items, lambda _: np.r_[share, np.full(200, (1 - share) / 200)], ItemEncoder(None), seed
+        )
+        return "/product" in [leader.item for leader in next(run_protocol(study.plan(), users, seed)).leaders]
+
+    assert sum(is_found(share, seed) for seed in range(5)) >= 4
+    assert sum(is_found(share / 3, seed) for seed in range(5)) <= 1

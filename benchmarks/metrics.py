@@ -1,0 +1,121 @@
+"""What many metrics cost in error and in time, and how often the intervals of segments and quantiles hold.
+
+Prints the figures in docs/metrics.md, and exits with 1 if a target is missed.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ldpstream.analysis import track
+from ldpstream.analysis.simulation.scenarios import workload_scenario
+from ldpstream.analysis.simulation.trials import OURS, simulate
+from ldpstream.schemas import parse_study
+
+BASE = {"name": "bench", "calibration": "adaptive"}
+SEEDS = 20
+
+
+def error_among(metrics: int, epsilon: float, seed: int) -> float:
+    """Metrics share nothing but the users, so one of them is simulated on its share."""
+    many = [{"name": str(number), "value": "value", "kind": "rate"} for number in range(metrics)]
+    study = parse_study(
+        BASE | {"epsilon": epsilon, "users": 200_000, "epochs": {"rounds": 400, "count": 128}, "metrics": many}
+    )
+    own = study.per_metric[0]
+    trial = simulate(own, workload_scenario(own, "sharp", seed), seed, with_baselines=False)
+    return float(np.abs(trial.series[OURS] - trial.truth).mean())
+
+
+def errors(pool: ProcessPoolExecutor) -> bool:
+    ratios = []
+    for epsilon in (1.0, 3.0):
+        alone, *among = (np.mean(list(pool.map(partial(error_among, m, epsilon), range(SEEDS)))) for m in (1, 2, 4, 10))
+        ratios += (own := [error / alone / m**0.5 for m, error in zip((2, 4, 10), among, strict=True)])
+        print(f"ε = {epsilon:g}: error / (√M × the error alone), for M = 2, 4, 10: {np.round(own, 2)}", flush=True)
+    return max(ratios) <= 1.15
+
+
+def covered(seed: int) -> tuple[float, float]:
+    """Segments of 70%, 25% and 5% of the users differ, drift, and one of them jumps."""
+    random, (epoch, user) = np.random.default_rng(seed), np.divmod(np.arange(40 * 40_000), 40_000)
+    segment = np.digitize(user % 100, [70, 95])
+    level = 0.2 + 0.1 * segment + 0.05 * np.sin(epoch / 6) + 0.2 * ((segment == 1) & (epoch > 20))
+    events = pd.DataFrame({"user": user, "round": epoch + 1, "group": segment, "bit": random.random(len(user)) < level})
+    events["ms"] = random.lognormal(4 + 2 * level, 0.6)
+    edges, wanted = [25, 50, 75, 100, 150, 200, 300, 500, 800], [0.5, 0.9]
+    metrics = [
+        {"name": "rate", "value": "bit", "kind": "rate"},
+        {"name": "ms", "value": "ms", "kind": "distribution", "edges": edges, "quantiles": wanted},
+    ]
+    keys = {"epsilon": 2.0, "epochs": {"rounds": 1, "count": 40}, "metrics": metrics, "segments": {"group": "any"}}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "key").write_bytes(random.bytes(32))
+        rows = track(parse_study(BASE | keys), events, key_file=Path(folder, "key"))
+    groups = {(epoch, f"group={group}"): part for (epoch, group), part in events.groupby(["round", "group"])}
+    rates, quantiles = [], []
+    for row in rows[(rows.segment != "") & (rows.status == "ok")].itertuples():
+        part = groups[row.epoch, row.segment]
+        rates += [row.low <= part.bit.mean() <= row.high] * (row.metric == "rate")
+        quantiles += [each["low"] <= part.ms.quantile(each["quantile"]) <= each["high"] for each in row.quantiles]
+    return float(np.mean(rates)), float(np.mean(quantiles))
+
+
+def coverage(pool: ProcessPoolExecutor) -> bool:
+    segments, quantiles = np.mean(list(pool.map(covered, range(10))), axis=0)
+    print(f"Coverage: segments {segments:.1%}, quantiles {quantiles:.1%}", flush=True)
+    return min(segments, quantiles) >= 0.92
+
+
+def speed(_: ProcessPoolExecutor) -> bool:
+    """12 million events from 100,000 users over 24 days, with a column for each metric."""
+    random, rows, ids = np.random.default_rng(0), 1_000_000, pa.array([f"user-{n}" for n in range(100_000)])
+    head = 'name = "bench"\nepsilon = 3.0\ncalibration = "adaptive"\n'
+    head += 'epochs = { start = 2024-01-01, length = "1d", count = 24 }\n'
+    metrics = [f'[[metrics]]\nname = "m{n}"\nvalue = "v{n}"\nkind = "rate"\n' for n in range(10)]
+    studies = [head + metrics[0], head + 'segments = { platform = "any", version = "any" }\n' + "".join(metrics)]
+
+    def part(number: int) -> pa.Table:
+        users, days = random.integers(0, len(ids), rows), (2 * number + 2 * random.random(rows))
+        columns = {"user": ids.take(users), "time": (1_704_067_200 + days * 86_400).astype("datetime64[s]")}
+        columns |= {"platform": pa.array(["ios", "android"]).take(users % 2)}
+        columns |= {"version": pa.array([f"2.{n}" for n in range(5)]).take(users % 5)}
+        return pa.table(columns | {f"v{n}": random.random(rows) < 0.3 for n in range(10)})
+
+    with tempfile.TemporaryDirectory() as folder:
+        with pq.ParquetWriter(events := Path(folder, "events"), part(0).schema) as file:
+            for number in range(12):
+                file.write_table(part(number))
+        seconds = []
+        for number, study in enumerate(studies):
+            Path(folder, "study.toml").write_text(study)
+            command = [Path(sys.executable).with_name("ldpstream"), "run", "study.toml", events, "--out", str(number)]
+            began = time.perf_counter()
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            seconds.append(time.perf_counter() - began)
+    print(f"One metric: {seconds[0]:.1f} s. Ten, with two segment columns: {seconds[1] / seconds[0]:.2f} times that.")
+    return seconds[1] <= 2.5 * seconds[0]
+
+
+def main() -> None:
+    checks = {check.__name__: check for check in (errors, coverage, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=checks, default=checks)
+    with ProcessPoolExecutor(2) as pool:
+        missed = [name for name in parser.parse_args().only if not checks[name](pool)]
+    print("Missed:", ", ".join(missed) or "none")
+    sys.exit(bool(missed))
+
+
+if __name__ == "__main__":
+    main()
