@@ -52,7 +52,7 @@ build/pure-ldp/installed:
 	@touch $@
 
 test: .venv/dev $(LINKED)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-install:
 	tests/install.sh wheel $(PYTHON)

@@ -230,6 +230,13 @@ def serve(
     ] = None,
     kafka_config: KafkaConfig = None,
     keep_reports: KeepReports = False,
+    allow_origin: Annotated[
+        list[str] | None, typer.Option(metavar="ORIGIN", help="Let web pages from here call. May be repeated.")
+    ] = None,
+    device_secret: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="32 random bytes. Each device then needs a token signed with them."),
+    ] = None,
 ) -> None:
     """Collect randomized reports from devices, and publish the bulletin and the estimates."""
     from ldpstream.cli.devices import serve
@@ -245,7 +252,7 @@ def serve(
         from ldpstream.storage.files import LocalFiles
 
         store = forwarding_store(study, Path(out), Topic.at(forward, LocalFiles(), kafka_config))
-    serve(store, Path(out), host, port, token_file)
+    serve(store, Path(out), host, port, token_file, device_secret, allow_origin or ())
 
 
 @app.command(context_settings=_WITH_BEAM_OPTIONS)

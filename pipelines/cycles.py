@@ -15,7 +15,7 @@ from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.summaries import Summarizer
 from ldpstream.readers.turnout import Turnout
-from ldpstream.schemas.records import estimate_json
+from ldpstream.schemas.records import Estimate, estimate_json
 from ldpstream.schemas.study import Study
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.ingest import Ingester, UnrecognizedMessages
@@ -154,7 +154,7 @@ class Cycles:
         if self.sink is None or state.closed in self._announced:
             return
         if rows := self.folder.estimates_after(int(self.folder.note(_ANNOUNCED)), state):
-            self.sink.send([(str(row.epoch), estimate_json(row, self.study)) for row in rows])
+            self.sink.send([(_key_of(row), estimate_json(row, self.study)) for row in rows])
             self.folder.write(_ANNOUNCED, str(state.closed).encode())
         self._announced.add(state.closed)
 
@@ -201,6 +201,11 @@ class Cycles:
             return state
         whole = merged(small, self.folder.store_for(state.runs))
         return replace(state, pending=[s for s in state.pending if s not in small] + [whole])
+
+
+def _key_of(row: Estimate) -> str:
+    """A compacted topic keeps one record for each key."""
+    return "/".join(filter(None, [str(row.epoch), row.metric, row.segment]))
 
 
 def _progress(state: State) -> object:

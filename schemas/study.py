@@ -112,6 +112,9 @@ class Study(Section):
             raise ValueError("expect.smallest_change should be above tolerance, below which changes are ignored")
         return self
 
+    def __hash__(self) -> int:
+        return hash((self.fingerprint, self.input))
+
     @property
     def is_adaptive(self) -> bool:
         """Whether users are divided as the study goes."""

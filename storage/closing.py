@@ -18,6 +18,7 @@ from ldpstream.storage.tables.codecs import tally_table
 from ldpstream.storage.tables.shards import Shards, StoredShard, ledger_tables, shards_for
 from ldpstream.storage.tables.store import Store, Stored, Written
 
+_LONG_REPLAY, _FEW_USERS = 16, 10_000
 Sent: TypeAlias = list[tuple[pa.Array, list[Reports]]]
 """For each metric, its users' ids and their messages."""
 
@@ -90,7 +91,9 @@ class Closing:
 def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
     """Return a number of shards. Kept reports have a file for each, so then it must not depend on the values."""
     if not keep_reports:
-        return shards_for(state.open_rows, state.ledger_rows)
+        # A shard costs a fixed time in each epoch, which is most of the work of a long replay of few users.
+        is_narrow = study.is_adaptive and until - state.closed > max(_LONG_REPLAY, state.open_rows / _FEW_USERS)
+        return shards_for(state.open_rows, state.ledger_rows, fewest=1 if is_narrow else 4)
     if study.users and not study.is_adaptive:
         return shards_for(study.users * (until - state.closed), study.users)
     return shards_for(sum(state.open_turnout.values()), state.ledger_rows)

@@ -19,6 +19,7 @@ from urllib.error import HTTPError
 import numpy as np
 
 from ldpstream.devices.client.answers import answer, is_called
+from ldpstream.devices.client.faults import OPENER, Fault, Faults
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import ItemEncoder
@@ -29,7 +30,7 @@ from ldpstream.schemas import Study
 from ldpstream.schemas.study_file import as_study
 from ldpstream.schemas.wire import Notice, plan_hash
 
-Outcome: TypeAlias = Literal["sent", "idle", "retry", "refused", "damaged"]
+Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged"] | Fault
 
 _LOG = logging.getLogger("ldpstream.devices")
 _TIMEOUT = 10.0
@@ -50,7 +51,7 @@ class Client:
         study: A `Study` or its file, shipped with the application.
         path: A SQLite file, made if it is not there. Keep it out of backups: an old copy would spend ε again.
         url: The collector.
-        token: The collector's bearer token, if it asks for one.
+        token: The collector's bearer token, or this device's own, if it asks for one.
         user: The id that messages carry. The default is random. It is fixed when the file is made.
         key: For tests only: the 32 bytes that noise is derived from.
         clock: Gives the time in Unix seconds.
@@ -76,6 +77,7 @@ class Client:
         self._path, self._url, self._clock = Path(path), url.rstrip("/"), clock
         self._headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
         self._encoder, self._lock = ItemEncoder(self._study.statistic.dictionary), threading.RLock()
+        self._faults = Faults(self._url)
         self._file: DeviceFile | None = None
         self._is_damaged = False
         if not self._path.exists():
@@ -124,13 +126,18 @@ class Client:
         Call it on a schedule that does not depend on the values. It never raises for a fault of the
         network or the disk. It returns "sent", "idle" (nothing was due), "retry" (a passing fault),
         "refused" (too late, or another study's collector), or "damaged" (it will never report again).
+        "unauthorized", "wrong-url" and "redirected" need the application's settings put right; the message is kept.
         """
         if self._is_damaged:
             return "damaged"
         try:
-            notice = Notice.model_validate_json(self._call("bulletin"))
-        except (OSError, HTTPException, ValueError):
-            return "retry"
+            body = self._call("bulletin")
+        except (OSError, HTTPException, ValueError) as error:
+            return self._faults.of_error(error)
+        try:
+            notice = Notice.model_validate_json(body)
+        except ValueError:
+            return self._faults.of_reply(body)
         outcome: Outcome = "retry"
         with self._guarded():
             outcome = self._follow(notice)
@@ -168,7 +175,7 @@ class Client:
         if device.outbox is None:
             return "idle"
         outcome = self._deliver(device.outbox) if is_settled else "retry"
-        if outcome != "retry":
+        if outcome in ("sent", "refused"):
             with self._opened().transaction(durable=False):
                 if (latest := self._opened().load()).outbox == device.outbox:
                     latest.outbox = None
@@ -186,7 +193,8 @@ class Client:
             with self._unlocked():
                 self._call("reports", message.encode())
         except (OSError, HTTPException, ValueError) as error:
-            return "refused" if isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS else "retry"
+            is_final = isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS
+            return "refused" if is_final else self._faults.of_error(error)
         return "sent"
 
     @contextmanager
@@ -200,7 +208,7 @@ class Client:
 
     def _call(self, route: str, body: bytes | None = None) -> bytes:
         request = urllib.request.Request(f"{self._url}/v1/{route}", body, self._headers if body else {})
-        with urllib.request.urlopen(request, timeout=_TIMEOUT) as response:
+        with OPENER.open(request, timeout=_TIMEOUT) as response:
             return bytes(response.read(_MOST_BYTES))
 
     def _epoch_now(self) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from ldpstream.protocol.center.adaptive.breakdowns import segment_tallies
@@ -12,46 +12,49 @@ from ldpstream.protocol.center.readings import Reading
 from ldpstream.protocol.center.trackers import Bounded, estimated, tracker_for
 from ldpstream.protocol.plan import Plan
 
-
-@dataclass
-class _Segment:
-    tracker: Bounded
-    changes: ChangeFinder
+_MOST_REMEMBERED = 400
 
 
 class Segments:
-    """A segment that an epoch does not have is forgotten, and starts afresh if it comes back."""
+    """A segment's filter starts afresh after an epoch without it. What its changes are measured from is kept."""
 
     def __init__(self, plan: Plan, dictionary: Sequence[str] | None) -> None:
         self._plan, self._dictionary = plan, dictionary
-        self._changes = ChangeFinder()
-        self._segments: dict[str, _Segment] = {}
+        self._trackers: dict[str, Bounded] = {}
+        self._changes = {"": ChangeFinder()}
+        """By segment, the one that was seen longest ago first."""
 
     def step(self, whole: Reading) -> Reading:
         """Return an epoch's reading with those of its segments, and with any changes."""
-        earlier, self._segments, readings = self._segments, {}, []
+        earlier, self._trackers, readings = self._trackers, {}, []
         for name, tally in segment_tallies(self._plan.segments, whole.tally):
-            # A new segment, such as a new version, is compared with how everyone was before it came.
-            segment = earlier.get(name) or _Segment(self._tracker(), deepcopy(self._changes))
+            self._trackers[name] = earlier.get(name) or self._tracker()
             blank = Reading(tally, whole.decision, "no-data", whole.epsilon_spent, None, segment=name)
-            reading = estimated(blank, segment.tracker, evidence_from_reserve(tally, whole.updated))
-            readings.append(replace(reading, change=segment.changes.step(reading)))
-            self._segments[name] = segment
-        return replace(whole, change=self._changes.step(whole), segments=tuple(readings))
+            reading = estimated(blank, self._trackers[name], evidence_from_reserve(tally, whole.updated))
+            readings.append(self._with_change(reading))
+        whole = replace(self._with_change(whole), segments=tuple(readings))
+        self._changes = dict(list(self._changes.items())[-_MOST_REMEMBERED:])
+        return whole
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that is remembered."""
-        segments = [
-            [name, each.tracker.snapshot(), list(each.changes.before.items())] for name, each in self._segments.items()
-        ]
-        return {"changes": list(self._changes.before.items()), "segments": segments}
+        return {
+            "trackers": [[name, tracker.snapshot()] for name, tracker in self._trackers.items()],
+            "changes": [[name, list(changes.before.items())] for name, changes in self._changes.items()],
+        }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go on from a snapshot."""
-        self._changes = ChangeFinder(dict(snapshot["changes"]))
-        for name, own, before in snapshot["segments"]:
-            self._segments[name] = _Segment(self._tracker(), ChangeFinder(dict(before)))
-            self._segments[name].tracker.restore(own)
+        self._changes = {name: ChangeFinder(dict(before)) for name, before in snapshot["changes"]}
+        for name, own in snapshot["trackers"]:
+            self._trackers[name] = self._tracker()
+            self._trackers[name].restore(own)
+
+    def _with_change(self, reading: Reading) -> Reading:
+        """A new segment, such as a new version, is compared with how everyone was before it came."""
+        changes = self._changes.pop(reading.segment, None) or deepcopy(self._changes[""])
+        self._changes[reading.segment] = changes
+        return replace(reading, change=changes.step(reading))
 
     def _tracker(self) -> Bounded:
         tracker = tracker_for(self._plan, self._dictionary, is_segment=True)

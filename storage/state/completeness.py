@@ -22,13 +22,16 @@ def reached(turnout: Mapping[int, int]) -> int:
 
 
 def last_reached(epochs: Epochs, turnout: Mapping[int, int], now: datetime) -> int:
-    """The same. Where no end bounds them, rows dated in the future count only as far as they go on without a break."""
-    if epochs.count or epochs.rounds:
+    """The same, but with no end to bound them, rows far ahead are taken to be misdated.
+
+    Rows in the future count only as far as they go on without a break, and rounds only until a break of a horizon.
+    """
+    if epochs.count:
         return reached(turnout)
-    last = epochs.at(now.timestamp())
-    last = max(last, min(turnout, default=last))
-    while last + 1 in turnout:
-        last += 1
+    last = max(0 if epochs.rounds else epochs.at(now.timestamp()), min(turnout, default=0))
+    for epoch in sorted(turnout):
+        if last < epoch <= last + (epochs.span if epochs.rounds else 1):
+            last = epoch
     return reached({epoch: users for epoch, users in turnout.items() if epoch <= last})
 
 

@@ -31,10 +31,10 @@ _SHARD_BYTES = 60_000_000
 _ROW_BYTES, _USER_BYTES = 32, 100
 
 
-def shards_for(rows: float, users: float = 0) -> int:
+def shards_for(rows: float, users: float = 0, fewest: int = 4) -> int:
     """Return a number of shards for this many summaries and users: a power of two, as stored pieces are."""
     size = rows * _ROW_BYTES + users * _USER_BYTES
-    return min(_MOST_SHARDS, max(4, 1 << int(size // _SHARD_BYTES).bit_length()))
+    return min(_MOST_SHARDS, max(fewest, 1 << int(size // _SHARD_BYTES).bit_length()))
 
 
 def check_shards(shards: int) -> int:

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from confluent_kafka import Consumer, TopicPartition
 
-from support import worlds
+from support import metrics, worlds
 from support.command import (
     SCRIPT,
     MessageLog,
@@ -55,12 +55,24 @@ def test_every_way_of_running_publishes_the_same(case, ldpstream, key_file, flin
     assert {published(out) for out in ("parts", "once", "local", "out")} == {protocol_alone(keys, world)}
 
 
-def test_run_on_flink(ldpstream, key_file, flink):
+@pytest.mark.parametrize("shards", [4, 17], ids=["in one step", "in stages"])
+def test_run_on_flink(shards, ldpstream, key_file, flink):
     keys, world = worlds.at_the_caps("tuned")
-    events = write_parquet(world.table(), "events")
-    with running("run", write_study(keys), events, "--out", "out", "--key", key_file, *flink.options):
+    words = ("run", write_study(keys), write_parquet(world.table(), "events"), "--shards", shards)
+    with running(*words, "--out", "out", "--key", key_file, *flink.options):
         pass
     assert published() == protocol_alone(keys, world)
+
+
+def test_adaptive_metrics_and_segments(ldpstream, key_file, flink):
+    study = write_study(metrics.keys(epochs={"start": "2026-01-06T00:00:00Z", "length": "1d", "count": 4}))
+    drop(metrics.log(), "in/all")
+    ldpstream("run", study, "in", "--out", "local", "--key", key_file)
+    with running("run", study, "in", "--out", "out", "--key", key_file, "--until", 3, "--shards", 17, *flink.options):
+        pass
+    with running(*STREAM, "--source", "in", "--key", key_file, "--idle", "0s", *flink.options, CHECKPOINTS):
+        pass
+    assert published() == published("local")
 
 
 def test_killed_workers_are_restored_from_a_checkpoint(ldpstream, key_file, flink, kafka):

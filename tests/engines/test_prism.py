@@ -11,7 +11,7 @@ from support.streams import assert_follows_a_script, assert_follows_with_empty_s
 FLAGS = ["--runner=PrismRunner", f"--prism_location={JARS / 'prism/prism'}", "--environment_type=LOOPBACK"]
 
 
-@pytest.mark.parametrize("case", ["tuned", "paper", "tuned items"])
+@pytest.mark.parametrize("case", ["tuned", "paper", "tuned items", "adaptive"])
 def test_the_transform_and_then_run(case, ldpstream, key_file):
     keys, world, rest = assert_follows_a_script(PipelineOptions([*FLAGS, "--streaming"]), case, key_file)
     ldpstream("run", write_study(keys), write_parquet(rest, "rest"), "--out", "out", *FLAGS)

@@ -228,3 +228,13 @@ def test_check_plan_and_simulate_speak_of_each_metric(ldpstream):
 def test_one_wrong_metric_among_right_ones_is_refused(metric, words, ldpstream):
     study = write_study(KEYS | {"metrics": [*KEYS["metrics"], {"name": "odd"} | metric]})
     assert words in ldpstream("check", study, write_parquet(metrics.log(), "events"), status=2).err
+
+
+def test_a_segment_that_always_differed_is_no_change_when_it_comes_back(key_file):
+    day, user = np.divmod(np.arange(6 * 4000), 4000)
+    table = pa.table({"user": user, "round": day + 1, "value": user % 2, "odd": user % 2}).filter(day != 2)
+    keys = worlds.adaptive_keys(epochs={"rounds": 1, "horizon": 6}, input={}, segments={"odd": "any"})
+    misdated = table.set_column(1, "round", pc.add(table["round"], 10**8))
+    rows = track(parse_study(keys), pa.concat_tables([table, misdated]), key_file=key_file).to_pylist()
+    assert [row["segment"] for row in rows if row["epoch"] in (3, 6)] == ["", "", "odd=0", "odd=1"]
+    assert (rows[-1]["epoch"], [row for row in rows if row["change"]]) == (6, [])

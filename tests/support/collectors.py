@@ -22,10 +22,10 @@ class Clock:
 
 
 @contextmanager
-def collector(opening, clock, out="out", token=None):
+def collector(opening, clock, out="out", token=None, **access):
     with opening as store, listen("127.0.0.1", 0) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        server = server_for(make_app(store, Path(out, "public"), token, clock))
+        server = server_for(make_app(store, Path(out, "public"), token, clock, **access))
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         try:
