@@ -1,6 +1,6 @@
 """`ldpstream tally`: counts the reports that collectors forward to Kafka, and writes the bulletin.
 
-Each phase is one bounded Beam job over the offsets that it added. The job sees only randomized reports.
+Each phase is one bounded Beam job over the offsets that its epoch added. The job sees only randomized reports.
 """
 
 import time
@@ -57,6 +57,8 @@ class KafkaReportCounter:
         partitions = self.topic.partitions()
         unread = {name: self.topic.unread(n, state.cursors.get(name, Cursor())) for name, n in partitions.items()}
         cursors = {name: Cursor(each.end, origin=each.topic_id) for name, each in unread.items()}
+        if notice.phase == "vote":
+            cursors = {}  # the panel's estimates lie among the votes, so these offsets are read again
         ranges = [(partitions[name], each.start, each.end) for name, each in unread.items() if each.start < each.end]
         if not ranges:
             return Count(Counts(), cursors=cursors)
@@ -101,7 +103,7 @@ def _read(offsets: _Range, topic: Topic, plan: Plan, notice: Notice, shards: int
             with suppress(ValueError):
                 reports.append(REPORT.validate_json(value))
         for report, refusal in zip(reports, refusals(plan, notice, reports), strict=True):
-            if refusal is None:
+            if refusal is None and report["kind"] == notice.phase:
                 by_shard[zlib.crc32(report["user"].encode()) % shards].append((report["user"], report["value"]))
         yield from ((shard, (place, sent)) for shard, sent in by_shard.items())
 

@@ -7,9 +7,19 @@ import numpy as np
 from ldpstream.devices.client.state import MOST_ITEMS, Device
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
+from ldpstream.protocol.parts.roles import Cohorts
 from ldpstream.protocol.user.activity import History
 from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.schemas.wire import REPORT, Notice, Report
+
+
+def as_addressed(device: Device, notice: Notice) -> Notice:
+    """Return the bulletin as it applies to a device. The panel need not wait for the vote, which cannot affect it."""
+    roles = device.plan.roles
+    if notice.phase != "vote" or not isinstance(roles, Cohorts):
+        return notice
+    is_in_panel = roles.in_panel(roles.assign(digest([device.user]), device.plan.fingerprint), notice.epoch)[0]
+    return notice.model_copy(update={"phase": "estimate"}) if is_in_panel else notice
 
 
 def is_called(device: Device, notice: Notice) -> bool:

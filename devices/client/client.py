@@ -18,7 +18,7 @@ from urllib.error import HTTPError
 
 import numpy as np
 
-from ldpstream.devices.client.answers import answer, is_called
+from ldpstream.devices.client.answers import answer, as_addressed, is_called
 from ldpstream.devices.client.faults import OPENER, Fault, Faults
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
 from ldpstream.protocol.errors import InputError
@@ -156,10 +156,11 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _follow(self, notice: Notice) -> Outcome:
+    def _follow(self, heard: Notice) -> Outcome:
         file, heard_at, has_answered = self._opened(), time.monotonic(), False
         with file.transaction(durable=True):
             device = file.load()
+            notice = as_addressed(device, heard)
             if (notice.fingerprint, notice.plan) != (device.plan.fingerprint, plan_hash(device.plan)):
                 return "refused"
             # Each epoch is answered once, in order, and only after it has ended here.
@@ -175,6 +176,8 @@ class Client:
         if device.outbox is None:
             return "idle"
         outcome = self._deliver(device.outbox) if is_settled else "retry"
+        if outcome == "refused" and notice.phase != heard.phase:
+            return "retry"  # a collector of release 0.1.0 takes it only in the estimate phase
         if outcome in ("sent", "refused"):
             with self._opened().transaction(durable=False):
                 if (latest := self._opened().load()).outbox == device.outbox:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Literal, Protocol
 
-import numpy as np
-
 from ldpstream.protocol.center.global_update import decide
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally
 from ldpstream.protocol.noise import digest
+from ldpstream.protocol.parts.roles import Cohorts
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.wire import NOTICE, Notice, Report, plan_hash
@@ -41,29 +40,28 @@ class ReportCounter(Protocol):
 
 
 def refusals(plan: Plan, notice: Notice, reports: Sequence[Report]) -> list[Refusal | None]:
-    """Return why each report cannot count in this phase, or None where it can."""
+    """Return why each report cannot count now, or None where it can. The panel is heard in both phases."""
     assignments = plan.roles.assign(digest(report["user"] for report in reports), plan.fingerprint)
-    is_vote = notice.phase == "vote"
-    called = (
-        plan.roles.voting(assignments, notice.bulletin)
-        if is_vote
-        else plan.roles.estimating(assignments, notice.bulletin)
-    )
-    size, wanted = (
-        (4 if plan.poll_in(notice.epoch) else 2) if is_vote else plan.estimate.size,
-        (notice.epoch, notice.phase),
-    )
+    roles, called = plan.roles, {}
+    if notice.phase == "vote":
+        called["vote"] = roles.voting(assignments, notice.bulletin).tolist()
+    if notice.phase == "estimate":
+        called["estimate"] = roles.estimating(assignments, notice.bulletin).tolist()
+    is_early = isinstance(roles, Cohorts) and notice.phase == "vote"
+    panel = roles.in_panel(assignments, notice.epoch).tolist() if isinstance(roles, Cohorts) and is_early else []
+    sizes = {"vote": 4 if plan.poll_in(notice.epoch) else 2, "estimate": plan.estimate.size}
 
-    def refusal(report: Report, is_called: np.bool_) -> Refusal | None:
+    def refusal(place: int, report: Report) -> Refusal | None:
+        kind = report["kind"]
         if report["fingerprint"] != plan.fingerprint:
             return "another study"
-        if (report["epoch"], report["kind"]) != wanted:
+        if report["epoch"] != notice.epoch or not (kind in called or (is_early and panel[place])):
             return "closed"
-        if report["value"] >= size:
+        if report["value"] >= sizes[kind]:
             return "impossible value"
-        return None if is_called else "not called"
+        return None if called.get(kind, panel)[place] else "not called"
 
-    return list(map(refusal, reports, called.tolist()))
+    return [refusal(place, report) for place, report in enumerate(reports)]
 
 
 class Phases:

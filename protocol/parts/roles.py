@@ -107,10 +107,14 @@ class Cohorts:
 
     def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
         """Return who sends an estimate message."""
-        called: Flags = (assignments.role == _PANEL) & (assignments.turn == bulletin.epoch)
+        called = self.in_panel(assignments, bulletin.epoch)
         if bulletin.is_update:
             called |= (assignments.role == _ESTIMATOR) & (assignments.turn == bulletin.updates)
         return called
+
+    def in_panel(self, assignments: Assignments, epoch: int) -> Flags:
+        """Return who answers in an epoch however its vote goes, and so need not wait for it."""
+        return np.asarray((assignments.role == _PANEL) & (assignments.turn == epoch))
 
     def wants_truth(self, bulletin: Bulletin) -> bool:
         """Return True: whoever is called is wanted."""

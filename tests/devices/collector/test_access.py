@@ -42,6 +42,7 @@ def redirecting(target):
 
 
 def test_wrong_settings_are_told_apart_and_lose_no_message(ldpstream, caplog):
+    caplog.set_level("ERROR", "ldpstream.devices")
     clock, token = Clock(0.5), device_token(SECRET, STUDY, "mine")
 
     def sync(url, token):
@@ -88,3 +89,13 @@ def test_wrong_flags_are_refused(flags, words, ldpstream, key_file):
     assert (
         words in ldpstream("serve", write_study(worlds.study_keys()), "--out", "out", "--port", 0, *flags, status=2).err
     )
+
+
+def test_a_panel_member_that_syncs_only_in_the_morning_is_counted(ldpstream):
+    clock = Clock(0.5)
+    with serving(clock) as url, Client(STUDY, "device", url, clock=clock) as client:
+        client.record(True)
+        move_to(clock, 1.3, url, 1, "vote")
+        assert [client.sync(), client.sync()] == ["sent", "idle"]
+        move_to(clock, 2.3, url, 1, "done")
+        assert [row["reports"] for row in call(f"{url}/v1/estimates")[1]] == [1]
