@@ -24,6 +24,8 @@ _FIRST_SAVED, _MOST_SAVED = 0.6, 0.8
 _BURSTS_IN_A_STRETCH = 16
 """A burst is spread over this part of the stretch that is expected, so that a passing spike wastes little of it."""
 _LONGEST_BURST = 5
+_LONG_SPAN = 16
+_MOST_THRIFT = 0.55
 _UNWATCHED = 0.3
 """An epoch without voters says this much about how long they would have stayed quiet."""
 _USUAL_COHORT, _THINNEST_COHORT = 0.0125, 0.65
@@ -44,9 +46,9 @@ class Scheduler:
     watched: float = 0.0
     """Epochs with voters."""
     announced: float = 0.0
-    """Updates that did not come after the move had shown."""
+    """Updates that came promptly, and before the move had shown."""
     unannounced: float = 0.0
-    """Moves that only the estimate messages showed."""
+    """Moves that the estimate messages showed first, or that voters were slow to see."""
     missed: float = 0.0
     """Those of them that came while there were voters."""
     has_missed: bool = False
@@ -89,12 +91,15 @@ class Scheduler:
             self.moves, has_moved = Moves.after_update(randomizer, evidence.weights), False
         else:
             has_moved = self.moves.has_moved(randomizer, evidence.weights, roles.horizon)
+        is_slow = decision.is_update and not self.has_missed and _is_slow(before.anchored_at, decision.epoch)
         was_watched, fading = before.anchored_at > 0, 1 - 1 / roles.horizon
         self.elapsed = fading * self.elapsed + 1
         self.watched = fading * self.watched + (1 if was_watched else _UNWATCHED)
-        self.announced = fading * self.announced + (decision.is_update and was_watched and not self.has_missed)
-        self.unannounced = fading * self.unannounced + has_moved
-        self.missed = fading * self.missed + (has_moved and was_watched)
+        self.announced = fading * self.announced + (
+            decision.is_update and was_watched and not (self.has_missed or is_slow)
+        )
+        self.unannounced = fading * self.unannounced + (has_moved or is_slow)
+        self.missed = fading * self.missed + (has_moved and was_watched) + is_slow / 2
         self.has_missed |= has_moved
         self.votes += (tally.votes.total - self.votes) / SHORTEST_REVIEW_GAP
         if decision.anchored_at == decision.epoch:
@@ -120,14 +125,15 @@ class Scheduler:
             schedule,
             next_review=epoch + roles.review_gap(self.age),
             usual_gap=_rounded(gap),
-            attrition=tuple(_rounded(known * chance) for chance in attrition),
+            attrition=tuple(_rounded(known * self._thrift(roles, gap) ** 1.5 * chance) for chance in attrition),
             voters_since=0 if is_worn else schedule.voters_since,
         )
 
     def _paced(self, roles: Reserve, schedule: Schedule, epoch: int, active: int, is_update: bool) -> Schedule:
         """Return the schedule with its voters, its pace and, at an update, its burst."""
         left = float(roles.epochs_left(epoch, np.array([min(self.age, roles.horizon // 2)]))[0])
-        announced = self.announced + (is_update and self.age > 0 and not self.has_missed)
+        is_prompt = is_update and self.age > 0 and not (self.has_missed or _is_slow(schedule.voters_since, epoch))
+        announced = self.announced + is_prompt
         between_updates = (self.watched + roles.first_stretch) / (announced + 1)
         between_moves = (self.elapsed + roles.first_stretch) / (announced + self.unannounced + 1)
         stretch, trust = min(between_updates, between_moves), (announced + 1) / (announced + 1 + 2 * self.missed)
@@ -143,12 +149,21 @@ class Scheduler:
             )
         saved = trust * (_FIRST_SAVED + (_MOST_SAVED - _FIRST_SAVED) * announced / (announced + 2))
         another_comes = bool(schedule.voters_since) * -math.expm1(-left / between_updates)
-        schedule = replace(schedule, pace=_rounded(1 - saved * another_comes))
+        schedule = replace(
+            schedule, pace=_rounded((1 - saved * another_comes) * self._thrift(roles, schedule.usual_gap))
+        )
         if not is_update or not (self.age or schedule.voters_since):
             return schedule
         lasts = 1 / (1 / stretch + 1 / left)
         span = min(_LONGEST_BURST, math.ceil(lasts / _BURSTS_IN_A_STRETCH))
         return replace(schedule, burst=_rounded(saved * lasts / span), burst_end=epoch + span)
+
+    def _thrift(self, roles: Reserve, gap: float) -> float:
+        """Return how much to slow down. With no end and with turnover, a study runs short of those who stay."""
+        if roles.has_end or not self.users:
+            return 1.0
+        turnover = max(0.0, 1 - gap * sum(self.users) / sum(self.retention.waiting))
+        return 1 - _MOST_THRIFT * turnover
 
     def _cohort(self, roles: Reserve, schedule: Schedule, active: int) -> "_Cohort":
         """Voters are drawn from the half of the active users who have come most often, and are likeliest to stay."""
@@ -167,6 +182,11 @@ class _Cohort:
     hazard: float
     cost: float
     """As a share of the users that it is drawn from."""
+
+
+def _is_slow(voters_since: int, epoch: int) -> bool:
+    """Return whether voters try a long span in an epoch. An update that comes then is most likely of drift."""
+    return voters_since > 0 and (epoch - voters_since) % _LONG_SPAN == 0
 
 
 def _rounded(number: float) -> float:
