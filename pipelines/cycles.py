@@ -117,11 +117,11 @@ class Cycles:
         """Return the state with what was read, and the last epoch that is then complete."""
         inputs = [record for result in results for record in result.sources]
         state, fresh, _ = state.with_sources(inputs, self.study.input, self.folder.store_for(state.runs))
-        cursors = {}
-        for result in results:
-            before = state.cursors.get(result.partition, Cursor())
+        cursors, earlier = {}, [state.cursors.get(result.partition, Cursor()) for result in results]
+        for result, before in zip(results, earlier, strict=True):
             passed = Turnout.union([before.passed, *(record.passed for record in result.sources if record in fresh)])
-            heard_at = now if result.sources else before.heard_at
+            silent_since = self.policy.silent_since(before, earlier, now) if inputs else before.heard_at
+            heard_at = now if result.sources else silent_since
             caught_up_at = now if result.caught_up else before.caught_up_at
             cursors[result.partition] = Cursor(
                 result.position, result.memo, passed, heard_at, caught_up_at, result.origin or before.origin

@@ -164,20 +164,25 @@ class EventFile:
 
 def sample_of(files: ReadableFiles, path: str, given: Input | None = None) -> pa.Table:
     """Return a file's first rows, with all its columns and those of its path."""
-    with closing(all_columns(files, path, given or Input(), is_events=True)) as chunks:
+    with closing(all_columns(files, path, given or Input())) as chunks:
         return next(chunk.table for chunk in chunks if len(chunk.table))
 
 
-def all_columns(files: ReadableFiles, path: str, given: Input, *, is_events: bool) -> Generator[Chunk, None, None]:
-    """Yield a file's rows, with no study to name its columns. A file with none is refused."""
-    has_rows, cells = False, path_columns(path, given) if is_events else {}
+def all_columns(
+    files: ReadableFiles, path: str, given: Input, named: str | None = None
+) -> Generator[Chunk, None, None]:
+    """Yield a file's rows, with no study to name its columns. A file with none is refused.
+
+    They are events, unless they are a table with a column that is `named`.
+    """
+    has_rows, cells = False, {} if named else path_columns(path, given)
     with _naming_damage(path), files.open(path) as stored:
         for file, _ in members(stored):
             with _hiding_a_key(file, path, must_show_columns=False):
-                reader = _reader(file, given, {})
+                reader = _reader(file, given, {"value": named} if named else {})
                 names = {name: name for name in reader.columns() or () if name}
                 from_path = {name: cell for name, cell in cells.items() if name not in names}
-                if is_events and names and len(names) + len(from_path) < 3:
+                if not named and names and len(names) + len(from_path) < 3:
                     raise InputError(
                         f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value. "
                         "Say how it is written with --separator, --header, --events or --from-path, which become "

@@ -15,7 +15,7 @@ from ldpstream.storage.files import LocalFiles
 
 def read_series(path: str) -> Floats:
     """Return the rates, in the order of the rows."""
-    chunks = list(all_columns(LocalFiles(), path, Input(), is_events=False))
+    chunks = list(all_columns(LocalFiles(), path, Input(), "rate"))
     if any(chunk.malformed for chunk in chunks):
         raise InputError(f"{path} has lines that do not fit its columns. Give one row for each epoch.")
     table = pa.concat_tables([chunk.table for chunk in chunks], promote_options="permissive")

@@ -15,6 +15,8 @@ from ldpstream.schemas.epochs import Epochs, duration_flag
 from ldpstream.storage.state.completeness import reached
 from ldpstream.storage.state.cursors import Cursor
 
+_WAKING_SECONDS = 3.0
+
 
 @dataclass(frozen=True)
 class LatenessPolicy:
@@ -41,6 +43,15 @@ class LatenessPolicy:
         """Return whether a partition has been read to its end, and has been silent for long enough."""
         silence = now - max(cursor.heard_at, self.launched_at)
         return cursor.caught_up_at >= now and silence >= self.idle.total_seconds()
+
+    def silent_since(self, cursor: Cursor, all_cursors: Sequence[Cursor], now: float) -> float:
+        """Return since when a partition counts as silent, in a cycle in which only others have had input.
+
+        Partitions are not read at one instant. If all were silent, its share of a new backlog may be just behind.
+        """
+        idle = self.idle.total_seconds()
+        were_all_silent = all(now - max(each.heard_at, self.launched_at) >= idle for each in all_cursors)
+        return now - idle + min(idle, _WAKING_SECONDS) if were_all_silent else cursor.heard_at
 
     def due(self, epochs: Epochs, now: float) -> int:
         """Return the last epoch whose lateness has run out by the clock."""

@@ -76,8 +76,10 @@ def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layou
             raise ValueError("it has a line that may be a header or a row. If it is a header, leave out input.header")
     if max(matched):
         return best
-    fields = next((n for n, text in enumerate(filter(str.strip, texts)) if text.startswith("#Fields:")), 0)
-    first = options[fields * len(dialects) :][: len(dialects)]
+    fields = next(
+        (n for n, text in enumerate(filter(str.strip, texts)) if text.startswith("#Fields:")), int(bool(declared))
+    )
+    first = options[fields * len(dialects) :][: len(dialects)] or options
     return max(
         first, key=lambda option: len(option.names) if option.dialect.separator != " " else min(1.5, len(option.names))
     )

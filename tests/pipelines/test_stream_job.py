@@ -144,6 +144,19 @@ def test_a_clock_years_ahead_and_a_slow_partition_close_nothing(play):
     assert play(worlds.study_keys(800), script, launched=900 * DAY) == [0, 0, 1, 3, 3]
 
 
+def test_after_silence_a_partition_that_is_read_a_moment_early_is_waited_for(ldpstream, tmp_path):
+    study, log, table = worlds.study(9), Log(tmp_path), World.draw([0.3] * 4, 100).table()
+    start = ORIGIN + 9 * DAY
+    cycles = Cycles(Job(study, str(tmp_path / "out")), log, LatenessPolicy(timedelta(), timedelta(seconds=10), start))
+    complete = []
+    with cycles.folder.opened(study.plan(), None, fetch_key) as state:
+        for seconds, partition, days in ((0, "a", (0, 0.5)), (60, "a", (1, 4)), (61, "b", (0.5, 1)), (80, "a", (0, 0))):
+            log.append(partition, messages(between(table, *days)))
+            state, through = cycles.absorb(state, list(map(cycles.read, cycles.requests(state))), start + seconds)
+            complete.append(through)
+    assert complete == [0, 0, 0, 3]
+
+
 def protocol_rows(keys, world):
     Path("expected.avro").write_bytes(protocol_alone(keys, world))
     return avro_rows("expected.avro")
