@@ -14,7 +14,9 @@ FLAGS = ["--runner=PrismRunner", f"--prism_location={JARS / 'prism/prism'}", "--
 @pytest.mark.parametrize("case", ["tuned", "paper", "tuned items", "adaptive"])
 def test_the_transform_and_then_run(case, ldpstream, key_file):
     keys, world, rest = assert_follows_a_script(PipelineOptions([*FLAGS, "--streaming"]), case, key_file)
-    ldpstream("run", write_study(keys), write_parquet(rest, "rest"), "--out", "out", *FLAGS)
+    ldpstream(
+        "run", write_study(keys), write_parquet(rest, "rest"), "--out", "out", "--until", len(world.events), *FLAGS
+    )
     assert published() == protocol_alone(keys, world)
 
 
