@@ -8,6 +8,7 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.center.global_update import GlobalUpdate, evidence_from_reserve
+from ldpstream.protocol.center.missing import widened
 from ldpstream.protocol.center.readings import Evidence, within_range
 from ldpstream.protocol.center.trackers import oracle_for
 from ldpstream.protocol.errors import InputError
@@ -48,6 +49,7 @@ class Oracle:
             known = ", ".join(sorted(segments - {""})) or "none"
             raise InputError(f"There is no segment {segment!r}.{did_you_mean(segment, segments)} There are: {known}.")
         self._evidence = {evidence.epoch: evidence for evidence in self._replayed(published, number, segment)}
+        self._received = {row["epoch"]: row.get("received", 1.0) for row in published.rows_of(number)}
 
     @property
     def epochs(self) -> int:
@@ -76,9 +78,8 @@ class Oracle:
         encoded = self._encoder.encode(items)
         answers = oracle.ask(encoded)
         known = encoded.keys != OTHER
-        estimate, low, high = within_range(
-            answers.estimate, answers.estimate - answers.error, answers.estimate + answers.error
-        )
+        ends = widened(answers.estimate - answers.error, answers.estimate + answers.error, self._received[epoch])
+        estimate, low, high = within_range(answers.estimate, *ends)
         return Frequencies(epoch, items, estimate * known, low * known, high, np.where(known, answers.unbiased, np.nan))
 
     def _replayed(self, published: Published, metric: int, segment: str) -> Iterator[Evidence]:

@@ -41,7 +41,11 @@ Users = Annotated[
 KafkaConfig = Annotated[str | None, typer.Option(metavar="FILE", help="librdkafka settings, such as SASL.")]
 Phase = Annotated[
     str | None,
-    typer.Option(metavar="TIME", help="How long votes, and then estimates, are taken. Default: half an epoch."),
+    typer.Option(metavar="TIME", help="For tuned and paper: how long each phase lasts. Default: half an epoch."),
+]
+Grace = Annotated[
+    int | None,
+    typer.Option(metavar="EPOCHS", help="For adaptive: how long devices may report on an ended epoch. Default: 3."),
 ]
 PublicFolder = Annotated[str, typer.Argument(metavar="DIR", help="An output folder, or just its public/.")]
 BeamOptions = Annotated[list[str] | None, typer.Argument(metavar="[BEAM OPTIONS]")]
@@ -215,6 +219,17 @@ def stream(
     printer.flush()
 
 
+@app.command("compile")
+def compile_plan(
+    study_file: StudyFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("plan.json"),
+) -> None:
+    """Write the plan that an application ships to its devices."""
+    from ldpstream.cli.compile import write_plan
+
+    write_plan(_study(study_file), out)
+
+
 @app.command()
 def serve(
     study_file: StudyFile,
@@ -237,6 +252,7 @@ def serve(
         str | None,
         typer.Option(metavar="FILE", help="32 random bytes. Each device then needs a token signed with them."),
     ] = None,
+    grace: Grace = None,
 ) -> None:
     """Collect randomized reports from devices, and publish the bulletin and the estimates."""
     from ldpstream.cli.devices import serve
@@ -244,9 +260,9 @@ def serve(
 
     study = _study(study_file)
     if forward is None:
-        store = local_store(study, Path(out), _phase(phase), keep_reports)
-    elif phase or keep_reports:
-        raise InputError("With --forward, give --phase and --keep-reports to `ldpstream tally` instead.")
+        store = local_store(study, Path(out), _phase(phase), keep_reports, grace=grace)
+    elif phase or keep_reports or grace is not None:
+        raise InputError("With --forward, give --phase, --grace and --keep-reports to `ldpstream tally` instead.")
     else:
         from ldpstream.pipelines.sources.kafka_topic import Topic
         from ldpstream.storage.files import LocalFiles
@@ -265,18 +281,29 @@ def tally(
     phase: Phase = None,
     kafka_config: KafkaConfig = None,
     keep_reports: KeepReports = False,
+    grace: Grace = None,
 ) -> None:
     """Count the reports of several collectors, and write the bulletin that they serve."""
     from ldpstream.cli.stream import Printer, until_stopped
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.pipelines.sources.endpoints import Endpoints
-    from ldpstream.pipelines.tally import run_tally
+    from ldpstream.pipelines.tally.loop import run_tally
     from ldpstream.transforms.beam_files import locate
 
     study, options = _study(study_file), beam_options(rest or [], _own_flags(context))
     topic, printer = Endpoints(kafka_config).topic(source), Printer(study, source, out)
     with until_stopped():
-        run_tally(study, topic, locate(out), _phase(phase), keep_reports, options, printer.closed, printer.troubled)
+        run_tally(
+            study,
+            topic,
+            locate(out),
+            _phase(phase),
+            keep_reports,
+            options,
+            printer.closed,
+            printer.troubled,
+            grace=grace,
+        )
 
 
 @app.command()

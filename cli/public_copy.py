@@ -6,8 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.schemas.notices import NOTICE
 from ldpstream.schemas.public_study import PUBLIC_STUDY
-from ldpstream.schemas.wire import NOTICE
 
 
 @contextmanager

@@ -22,6 +22,15 @@ def normalized(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip()[: 4 * LONGEST_ITEM])[:LONGEST_ITEM].rstrip()
 
 
+def spelled(value: object) -> str:
+    """Return text, a number or a bool as a cell would be spelled."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str | int | float):
+        raise ValueError("should hold text, numbers, true or false")
+    return normalized(str(int(value) if isinstance(value, float) and value.is_integer() else value))
+
+
 def hash_key(spelling: bytes) -> int:
     """Return the first six bytes of the SHA-256 of an item's UTF-8, read little-endian."""
     return int.from_bytes(hashlib.sha256(spelling).digest()[:6], "little")

@@ -65,6 +65,22 @@ class Bulletin:
         return replace(self, updates=self.updates + 1, last_update=self.epoch)
 
 
+@dataclass(frozen=True)
+class Call:
+    """What devices are told of one metric in an epoch that has ended. It is settled before they have voted."""
+
+    decision: Bulletin
+    voters_since: int
+    """The voters who were recruited in this epoch vote."""
+    changed: bool = False
+    """Whether it lies from the epoch whose votes showed a change up to the update that followed."""
+
+    @property
+    def before_vote(self) -> Bulletin:
+        """The bulletin that voters go by."""
+        return Bulletin(self.decision.epoch, schedule=Schedule(next_review=0, voters_since=self.voters_since))
+
+
 def as_decisions(updates: Sequence[int]) -> tuple[Bulletin, ...]:
     """Return the decisions of a study with no schedule, given the epochs that were updates."""
     return tuple(Bulletin(epoch, number, epoch) for number, epoch in enumerate(updates, start=1))
@@ -155,6 +171,14 @@ class Turns:
     strata: Ints = field(default_factory=lambda: np.zeros(STRATA, np.int64))
     """How many had each chance of being called."""
 
+    @classmethod
+    def of(cls, turns: Ints, ages: Ints, reserve: Ints, strata: Ints) -> "Turns":
+        """Return the sums over some users, given which of its turns this is for each."""
+        mantissas, exponents = np.frexp(turns)
+        parts = [None, mantissas == 0.5, turns - 1, ages, reserve]
+        by_class = [np.bincount(exponents - 1, part, TURN_CLASSES).astype(np.int64) for part in parts]
+        return cls.unpacked(np.concatenate([*by_class, np.bincount(strata, minlength=STRATA)]))
+
     @property
     def packed(self) -> Ints:
         """All the sums, in one array."""
@@ -179,6 +203,8 @@ class Tally:
     metric: int = 0
     breakdowns: tuple[Breakdown, ...] = ()
     """One for each of the study's segment columns."""
+    absent: int = 0
+    """How many more devices are known to have been active, and have not been heard from."""
 
     def named(self, names: Mapping[int, str], shards: int) -> "Tally":
         """Return one shard's tally with the names of the segments that may be published."""
@@ -196,4 +222,5 @@ class Tally:
             Turns.unpacked(np.sum(turns, axis=0)) if turns else None,
             max((part.metric for part in parts), default=0),
             tuple(map(Breakdown.sum, zip(*(part.breakdowns for part in parts if part.breakdowns), strict=True))),
+            sum(part.absent for part in parts),
         )

@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import OTHER, ItemEncoder, normalized
+from ldpstream.protocol.items import OTHER, ItemEncoder, normalized, spelled
+from ldpstream.protocol.user.values import as_bins
 from ldpstream.readers import remarks
 from ldpstream.readers.cells.items import to_items
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct
-from ldpstream.schemas.statistic import Condition, spelled
+from ldpstream.schemas.statistic import Condition
 from ldpstream.schemas.study import Study
 
 CLAMPED, LOOKALIKE = "clamped", "lookalike"
@@ -77,7 +78,7 @@ class MetricReader:
             numbers = np.where(is_absent, float(fill), numbers)
         if statistic.edges:
             bins = len(statistic.edges) + 1
-            return RowValues(is_absent, None, statistic.bins_of(numbers), np.arange(1, bins + 1), [None] * bins)
+            return RowValues(is_absent, None, as_bins(numbers, statistic.edges), np.arange(1, bins + 1), [None] * bins)
         lowest, highest = statistic.value_bounds
         noted = {} if statistic.limits else {CLAMPED: (numbers < lowest) | (numbers > highest)}
         return RowValues(is_absent, statistic.shares(numbers), noted=noted)

@@ -5,7 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Flags, Ints
-from ldpstream.protocol.segments import OTHER_SEGMENT, segment_text
+from ldpstream.protocol.parts.metrics import SegmentColumn
+from ldpstream.protocol.segments import OTHER_SEGMENT
 from ldpstream.readers.cells.types import as_text, distinct
 
 LATEST = "latest"
@@ -22,8 +23,8 @@ def latest_rows(moments: Ints, starts: Ints) -> tuple[Ints, Flags]:
 def segment_values(cells: pa.Array, listed: tuple[str, ...] | None) -> tuple[pa.Array, Ints]:
     """Return some values, and each cell's index into them. What is empty, or is not listed, is "other"."""
     texts, places = distinct(cells)
-    values = [segment_text(text or "") for text in as_text(texts).to_pylist()]
-    known = [value if value and (listed is None or value in listed) else OTHER_SEGMENT for value in values]
+    column = SegmentColumn("", listed)
+    known = [column.value_of(text or "") for text in as_text(texts).to_pylist()]
     return pa.array([*known, OTHER_SEGMENT], pa.string()), np.where(places < 0, len(known), places)
 
 

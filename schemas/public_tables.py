@@ -1,4 +1,4 @@
-"""The published CSV files."""
+"""The published tables."""
 
 import csv
 import io
@@ -6,14 +6,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 from typing import Any
 
-from ldpstream.schemas.records import Estimate, start_text
+from ldpstream.schemas.records import Estimate, estimates_avro, start_text
 from ldpstream.schemas.study import Study
 
-ESTIMATES = "estimates.csv"
+ESTIMATES, ESTIMATES_AVRO = "estimates.csv", "estimates.avro"
+PROVISIONAL = "provisional"
+"""The folder in public/ that has the same files for the epochs that devices may still report on."""
 _FORMULA_STARTS = tuple("=+-@'＝＋－＠")
 
 
-def public_tables(study: Study, rows: Sequence[Estimate]) -> dict[str, bytes]:
+def public_tables(study: Study, rows: Sequence[Estimate], *, with_received: bool = False) -> dict[str, bytes]:
     """Return the contents of each file that a study has. estimates.csv is last: it tells how many epochs are public."""
     kinds, numbers = {metric.kind for metric in study.statistics}, ["estimate", "low", "high"]
     names = ["metric", "segment"] * study.is_divided
@@ -21,7 +23,7 @@ def public_tables(study: Study, rows: Sequence[Estimate]) -> dict[str, bytes]:
     def named(row: Estimate, always: bool = False) -> list[str]:
         return [_inert(row.metric), _inert(row.segment)] * (study.is_divided or always)
 
-    tables = {}
+    tables = {ESTIMATES_AVRO: estimates_avro(rows, study, with_received=with_received)}
     if "frequency" in kinds:
         tables["top.csv"] = _csv(
             ["epoch", *names, "rank", "item", *numbers],
@@ -56,11 +58,12 @@ def public_tables(study: Study, rows: Sequence[Estimate]) -> dict[str, bytes]:
             ),
         )
     tables[ESTIMATES] = _csv(
-        ["epoch", "start", *names, *numbers, "updated", "status"],
+        ["epoch", "start", *names, *numbers, "updated", "status", *["received"] * with_received],
         (
             [
                 *(row.epoch, start_text(row.start), *named(row)),
                 *(*_numbers(row.estimate, row.low, row.high), str(row.updated).lower(), row.status),
+                *[f"{row.received or 0:.4g}"] * with_received,
             ]
             for row in rows
         ),

@@ -20,6 +20,7 @@ from ldpstream.schemas.study import Study
 
 FORMAT_VERSION = 1
 SchemaName: TypeAlias = Literal["estimate", "metric_estimate", "oracle", "weighted_oracle", "report"]
+_RECEIVED = {"name": "received", "type": "double", "doc": "The share of the metric's expected reports that came."}
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class Estimate:
     bins: tuple[Bin, ...] = ()
     change: Change | None = None
     """In a study with metrics or segments, a change that this epoch is the first to show."""
+    received: float | None = None
+    """From devices in an adaptive study, the share of the metric's expected reports that came."""
 
 
 _ESTIMATE = TypeAdapter(Estimate)
@@ -104,6 +107,7 @@ def to_estimate(study: Study, reading: Reading) -> Estimate:
         quantiles=quantiles_of(found, edges, statistic.quantiles) if found else (),
         bins=bins_of(found, edges) if found else (),
         change=reading.change and _change_in_units(statistic, reading.change),
+        received=reading.received,
     )
 
 
@@ -142,10 +146,11 @@ def oracle_records(readings: Iterable[Reading]) -> Iterator[dict[str, Any]]:
             }
 
 
-def estimates_avro(estimates: Iterable[Estimate], study: Study) -> bytes:
+def estimates_avro(estimates: Iterable[Estimate], study: Study, *, with_received: bool = False) -> bytes:
     """Return the contents of estimates.avro."""
     buffer = io.BytesIO()
-    write_avro(buffer, _schema_of(study), map(_record, estimates), study.fingerprint)
+    schema = avro_schema(_schema_of(study), with_received=with_received)
+    _write(buffer, schema, map(_record, estimates), study.fingerprint)
     return buffer.getvalue()
 
 
@@ -176,12 +181,17 @@ def stamp(fingerprint: str) -> dict[str, Any]:
 
 def write_avro(file: IO[bytes], name: SchemaName, records: Iterable[dict[str, Any]], fingerprint: str) -> None:
     """Write records under a published schema. The same records always give the same bytes."""
+    _write(file, avro_schema(name), records, fingerprint)
+
+
+def _write(file: IO[bytes], schema: Any, records: Iterable[dict[str, Any]], fingerprint: str) -> None:
     own = stamp(fingerprint)
     stamped = (own | record for record in records)
-    fastavro.writer(file, avro_schema(name), stamped, codec="deflate", sync_marker=bytes.fromhex(fingerprint))
+    fastavro.writer(file, schema, stamped, codec="deflate", sync_marker=bytes.fromhex(fingerprint))
 
 
 @cache
-def avro_schema(name: str) -> Any:
+def avro_schema(name: str, *, with_received: bool = False) -> Any:
     """Return the parsed contents of `<name>.avsc`."""
-    return fastavro.parse_schema(json.loads((files(__package__) / f"{name}.avsc").read_text("utf-8")))
+    schema = json.loads((files(__package__) / f"{name}.avsc").read_text("utf-8"))
+    return fastavro.parse_schema(schema | {"fields": schema["fields"] + [_RECEIVED] * with_received})

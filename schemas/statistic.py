@@ -6,29 +6,20 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import normalized
+from ldpstream.protocol.arrays import Flags, Floats
+from ldpstream.protocol.items import normalized, spelled
+from ldpstream.protocol.user.values import COMPARISONS, as_shares, within_limits
 from ldpstream.schemas.fields import Fill, Name, Number, Section, Whole
 
 _MOST_ITEMS = 4_000_000
 MOST_BINS = 64
-_COMPARISONS = {"above": np.greater, "below": np.less, "at_least": np.greater_equal, "at_most": np.less_equal}
 _KINDS_OF_KEYS = {
-    **dict.fromkeys((*_COMPARISONS, "one_of"), ("rate",)),
+    **dict.fromkeys((*COMPARISONS, "one_of"), ("rate",)),
     **dict.fromkeys(("dictionary", "top", "longest"), ("frequency",)),
     **dict.fromkeys(("edges", "quantiles"), ("distribution",)),
     "range": ("mean",),
     "user_range": ("rate", "mean"),
 }
-
-
-def spelled(value: object) -> str:
-    """Return a value of the study file as a cell would be spelled."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if not isinstance(value, str | int | float):
-        raise ValueError("should hold text, numbers, true or false")
-    return normalized(str(int(value) if isinstance(value, float) and value.is_integer() else value))
 
 
 class Condition(Section):
@@ -60,11 +51,11 @@ class Condition(Section):
     @property
     def limits(self) -> dict[str, float]:
         """The comparisons that are set."""
-        return {key: limit for key in _COMPARISONS if (limit := getattr(self, key)) is not None}
+        return {key: limit for key in COMPARISONS if (limit := getattr(self, key)) is not None}
 
     def holds(self, numbers: Floats) -> Flags:
         """Return which numbers meet every limit."""
-        return np.asarray(np.logical_and.reduce([_COMPARISONS[key](numbers, end) for key, end in self.limits.items()]))
+        return within_limits(numbers, self.limits)
 
 
 class Statistic(Condition):
@@ -138,14 +129,7 @@ class Statistic(Condition):
 
     def shares(self, values: Floats) -> Floats:
         """Return values scaled and clamped to [0, 1]."""
-        if self.limits:
-            return self.holds(values).astype(np.float64)
-        lowest, highest = self.value_bounds
-        return (np.clip(values, lowest, highest) - lowest) / (highest - lowest)
-
-    def bins_of(self, values: Floats) -> Ints:
-        """Return each value's bin, from 0. A value on an edge is in the bin below it."""
-        return np.asarray(np.searchsorted(self.edges or (), values), np.int64)
+        return as_shares(values, self.limits, self.value_bounds)
 
     def check_fill(self, fill: object, key: str) -> None:
         """Refuse a fill of the wrong type."""

@@ -8,12 +8,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.items import spelled
 from ldpstream.protocol.plan import ItemSetting, Plan, Setting
 from ldpstream.protocol.segments import MOST_VALUES, segment_text
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.fields import Flag, Name, Number, Section, Share, Whole
 from ldpstream.schemas.input import Input as Input
-from ldpstream.schemas.statistic import Metric, Statistic, spelled
+from ldpstream.schemas.statistic import Metric, Statistic
 
 MOST_METRICS, MOST_SEGMENT_COLUMNS = 32, 8
 _USUAL_HOLD, _MOST_HELD_EPOCHS = timedelta(days=3), 72
@@ -173,12 +174,6 @@ class Study(Section):
         """Refuse a study that devices cannot take part in."""
         if self.epochs.rounds:
             raise InputError("Devices need epochs in time. Give epochs.start and epochs.length instead of rounds.")
-        if self.statistic.where or self.statistic.one_of or self.statistic.edges:
-            raise InputError("Devices record one value for each event, so they take no where, one_of or distribution.")
-        if self.is_adaptive:
-            raise InputError(
-                'Devices cannot follow calibration = "adaptive". Use "tuned", with users and epochs.count.'
-            )
 
     @property
     def columns(self) -> dict[str, str]:

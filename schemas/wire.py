@@ -1,23 +1,18 @@
-"""What devices and a collector say to each other. docs/wire.md describes it."""
+"""The reports that devices send to a collector. docs/wire.md describes them."""
 
-import hashlib
-import json
-from dataclasses import asdict
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NotRequired
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import Field, TypeAdapter
 from typing_extensions import TypedDict
 
-from ldpstream.protocol.messages import Bulletin
-from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import LONGEST_SEGMENT
 
-NOTICE = "bulletin.json"
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**53)]
 UserId = Annotated[str, Field(min_length=1, max_length=256)]
 
 
 class Report(TypedDict):
-    """One randomized message."""
+    """One randomized message, in a study with phases."""
 
     fingerprint: str
     user: UserId
@@ -26,33 +21,30 @@ class Report(TypedDict):
     value: Count
 
 
-REPORT = TypeAdapter(Report)
-REPORTS = TypeAdapter(list[Report])
+class TurnReport(TypedDict):
+    """What a device says of one epoch, in an adaptive study. Only `vote` and `estimate` depend on its values.
 
-
-class Notice(BaseModel):
-    """The bulletin: which messages are wanted now, and what has been decided."""
-
-    model_config = ConfigDict(frozen=True)
+    A "turn" is sent for each ended epoch in which the device was active. "active" promises one, for an epoch that has
+    not ended. "missed" counts turns that came too late to send and had not been promised.
+    """
 
     fingerprint: str
-    plan: str
-    """A hash of the parts of the plan that devices and the collector must agree on."""
+    user: UserId
     epoch: Count
-    phase: Literal["wait", "vote", "estimate", "done"]
-    updates: Count
-    last_update: Count
-    deadline: float | None
-    """When the phase ends, in Unix seconds."""
+    kind: Literal["turn", "active", "missed"]
+    metric: Count
+    number: NotRequired[Count]
+    """Which of the device's turns this is, from 1; or how many it missed."""
+    age: NotRequired[Count]
+    """Epochs since its first turn."""
+    stratum: NotRequired[Count]
+    """Of its chance of being called in this turn."""
+    reserve: NotRequired[Count]
+    """Its chance of not having been called yet, out of 2^24."""
+    segments: NotRequired[list[Annotated[str, Field(max_length=LONGEST_SEGMENT)]]]
+    vote: NotRequired[Count]
+    estimate: NotRequired[Count]
 
-    @property
-    def bulletin(self) -> Bulletin:
-        """What the protocol needs of it."""
-        return Bulletin(self.epoch, self.updates, self.last_update)
 
-
-def plan_hash(plan: Plan) -> str:
-    """Return 16 hex digits that identify a plan's roles and randomizers."""
-    parts = {name: asdict(getattr(plan, name)) for name in ("roles", "vote", "estimate")}
-    parts |= {"poll": asdict(plan.poll)} if plan.poll else {}
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, separators=(",", ":")).encode()).hexdigest()[:16]
+REPORT, REPORTS = TypeAdapter(Report), TypeAdapter(list[Report])
+TURN_REPORT, TURN_REPORTS = TypeAdapter(TurnReport), TypeAdapter(list[TurnReport])

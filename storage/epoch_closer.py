@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from ldpstream.protocol.center.center import Center, centers_for, conclude_all
 from ldpstream.protocol.center.readings import Reading
@@ -36,15 +37,17 @@ class EpochCloser:
         until: int,
     ) -> State:
         """Return the state in which the epochs through `until` are closed, given each metric's decisions."""
-
-        def files(kind: str) -> dict[int, Stored]:
-            return {file.number: file.stored for file in sorted(written, key=lambda f: f.number) if file.kind == kind}
-
-        centers, earlier = self._centers_for(state, store)
-        tables = (table for stored in [*earlier, files("tallies")[0]] for table in store.read(stored))
+        centers, earlier = self.centers_for(state, store)
+        tables = (table for stored in [*earlier, _files(written, "tallies")[0]] for table in store.read(stored))
         tallies = [tally for table in tables for tally in table_tallies(table)]
         readings = [each for each in conclude_all(centers, tallies, decisions, until) if each.epoch > state.closed]
+        return self.with_readings(state, store, written, centers, readings)
 
+    def with_readings(
+        self, state: State, store: Store, written: Sequence[Written], centers: list[Center], readings: list[Reading]
+    ) -> State:
+        """Return the state in which the epochs that some centers have just closed are closed."""
+        until, files = readings[-1].epoch, partial(_files, written)
         span = f"epochs-{state.closed + 1:06}-{until:06}"
         deliveries = {stored.name: f"public/reports/{span}-part-{n:04}.avro" for n, stored in files("reports").items()}
         if oracles := self._oracles(readings, store):
@@ -58,7 +61,7 @@ class EpochCloser:
             estimates=state.estimates + to_estimates(self._study, readings),
             past_turnout=state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)},
             gaps=state.gaps.after(until),
-            tallies=[*state.tallies, files("tallies")[0]],
+            tallies=[*state.tallies, *files("tallies").values()],
             ledgers=list(files("ledger").values()),
             pending=[
                 replace(
@@ -81,7 +84,7 @@ class EpochCloser:
         schema: SchemaName = "weighted_oracle" if self._study.is_adaptive else "oracle"
         return stored_avro(store, schema, oracle_records(added)) if added else None
 
-    def _centers_for(self, state: State, store: Store) -> tuple[list[Center], list[Stored]]:
+    def centers_for(self, state: State, store: Store) -> tuple[list[Center], list[Stored]]:
         """Return centers, and the tallies that they must close again to be as they were in a state."""
         centers, self._centers = self._centers, []
         if centers and self._stands_at == (state.tallies, state.center):
@@ -105,3 +108,7 @@ class EpochCloser:
             estimates=estimates,
             past_turnout={epoch: n for epoch, n in state.past_turnout.items() if epoch > state.closed - _RECENT_EPOCHS},
         )
+
+
+def _files(written: Sequence[Written], kind: str) -> dict[int, Stored]:
+    return {file.number: file.stored for file in sorted(written, key=lambda file: file.number) if file.kind == kind}

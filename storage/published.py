@@ -14,9 +14,10 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally, Turns
 from ldpstream.protocol.segments import segment_text
 from ldpstream.readers.event_file import DAMAGE
+from ldpstream.schemas.notices import NOTICE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
+from ldpstream.schemas.public_tables import ESTIMATES_AVRO, PROVISIONAL
 from ldpstream.schemas.records import FORMAT_VERSION
-from ldpstream.schemas.wire import NOTICE
 
 
 class Published:
@@ -31,7 +32,13 @@ class Published:
             stored = path.read_bytes()
             _check_version(json.loads(stored))
             self.public_study = PublicStudy.decode(stored)
-        self.estimates = list(self._records(self.folder / "estimates.avro"))
+        self.estimates = list(self._records(self.folder / ESTIMATES_AVRO))
+
+    @property
+    def provisional(self) -> list[dict[str, Any]]:
+        """The rows of the epochs that devices may still report on."""
+        path = self.folder / PROVISIONAL / ESTIMATES_AVRO
+        return [row for row in self._records(path) if row["epoch"] > self.closed] if path.exists() else []
 
     @property
     def is_from_devices(self) -> bool:

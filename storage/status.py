@@ -1,7 +1,7 @@
 """Where a study stands, from its output folder alone. For the operator's eyes only."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from ldpstream.protocol.errors import InputError
@@ -88,6 +88,8 @@ def _waiting_for(state: State, epochs: Epochs, now: datetime) -> str:
     epoch, end = state.closed + 1, epochs.start_of(state.closed + 2)
     if isinstance(end, datetime) and now < end:
         return f"Epoch {epoch} ends at {end:%Y-%m-%d %H:%M:%S} UTC."
+    if deadline := _deadline(state):
+        return f"Epoch {epoch} is provisional until {datetime.fromtimestamp(deadline, UTC):%Y-%m-%d %H:%M:%S} UTC."
     if not state.key_check:
         return f"Epoch {epoch} closes when the collector has taken its votes and its estimates."
     if state.complete_through(epochs, now) >= epoch:
@@ -95,11 +97,17 @@ def _waiting_for(state: State, epochs: Epochs, now: datetime) -> str:
     return f"Epoch {epoch} may be partial: no input has reached a later one. `run --until {epoch}` closes it."
 
 
+def _deadline(state: State) -> float:
+    """Return until when devices may report on the next epoch, or 0."""
+    return next((each.deadline for each in state.collection.open_epochs), 0.0) if state.collection else 0.0
+
+
 def _faults(state: State, epochs: Epochs, now: datetime) -> list[str]:
     faults = []
     if not epochs.rounds:
         length = epochs.shortest.total_seconds()
-        if epochs.last_ended(now.timestamp() - _EPOCHS_OF_GRACE * length - _SECONDS_OF_GRACE) > state.closed:
+        is_due = now.timestamp() > _deadline(state) + _SECONDS_OF_GRACE
+        if is_due and epochs.last_ended(now.timestamp() - _EPOCHS_OF_GRACE * length - _SECONDS_OF_GRACE) > state.closed:
             behind = epochs.last_ended(now.timestamp()) - state.closed
             faults.append(f"Epochs that have ended but are not closed: {behind:,}. Is input still being taken?")
     wholes = (row for row in state.estimates if row.epoch == state.closed and not row.segment)

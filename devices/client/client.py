@@ -1,54 +1,59 @@
 """The on-device client."""
 
+import json
 import logging
-import math
 import os
 import secrets
 import sqlite3
 import threading
 import time
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
+from dataclasses import replace
 from http.client import HTTPException
 from pathlib import Path
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 from urllib.error import HTTPError
 
 import numpy as np
 
-from ldpstream.devices.client.answers import answer, as_addressed, is_called
+from ldpstream.devices.client.events import EventReader, text_of
 from ldpstream.devices.client.faults import OPENER, Fault, Faults
+from ldpstream.devices.client.phases import as_addressed, follow_phase
+from ldpstream.devices.client.shipped import Shipped, read_shipped
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
+from ldpstream.devices.client.turns import epoch_of_event, follow_calls, still_due
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.items import ItemEncoder
-from ldpstream.protocol.noise import KEY_BYTES, Noise
-from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
+from ldpstream.protocol.parts.metrics import metrics_of
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
-from ldpstream.schemas import Study
-from ldpstream.schemas.study_file import as_study
-from ldpstream.schemas.wire import Notice, plan_hash
+from ldpstream.schemas.compiled_plan import CompiledPlan
+from ldpstream.schemas.notices import Calling, Notice, plan_hash
+from ldpstream.schemas.plain import from_plain
 
 Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged"] | Fault
 
 _LOG = logging.getLogger("ldpstream.devices")
 _TIMEOUT = 10.0
-_MOST_BYTES = 1 << 16
+_MOST_BYTES = 1 << 22
 _ANSWER_SECONDS, _ITEM_ANSWER_SECONDS = 0.025, 0.15
 """An answer takes a whole multiple of this. It is several times what the values can add to the work."""
 _FINAL_REFUSALS = (403, 409, 422)
+_NETWORK_FAULTS = (OSError, HTTPException, ValueError)
 _PASSING_FAULTS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
 class Client:
     """Keeps an application's events on the device, and sends only randomized messages about them.
 
-    It keeps its own accounts against the study that the application pins, so no server can make it
+    It keeps its own accounts against the plan that the application pins, so no server can make it
     exceed ε. Threads and processes may share its file.
 
     Args:
-        study: A `Study` or its file, shipped with the application.
+        study: The plan.json from `ldpstream compile`, or its parsed contents, shipped with the application.
+            Where all of ldpstream is installed, a `Study` or its file will do.
         path: A SQLite file, made if it is not there. Keep it out of backups: an old copy would spend ε again.
         url: The collector.
         token: The collector's bearer token, or this device's own, if it asks for one.
@@ -59,7 +64,7 @@ class Client:
 
     def __init__(
         self,
-        study: Study | str | os.PathLike[str],
+        study: Shipped,
         path: str | os.PathLike[str],
         url: str,
         *,
@@ -68,79 +73,68 @@ class Client:
         key: bytes | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._study = as_study(study)
-        self._study.require_fit_for_devices()
+        self._rules, compiled = read_shipped(study)
         if not url.startswith(("http://", "https://")):
             raise InputError(f"The collector's url should begin with https:// or http://, unlike {url!r}.")
         if user is not None and not 0 < len(user) <= 256:
             raise InputError("user should be text of 1 to 256 characters.")
         self._path, self._url, self._clock = Path(path), url.rstrip("/"), clock
         self._headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
-        self._encoder, self._lock = ItemEncoder(self._study.statistic.dictionary), threading.RLock()
-        self._faults = Faults(self._url)
+        self._readers, self._lock = list(map(EventReader, self._rules.metrics)), threading.RLock()
+        self._faults, self._version = Faults(self._url), "v1"
         self._file: DeviceFile | None = None
         self._is_damaged = False
         if not self._path.exists():
-            is_given, key = key is not None, secrets.token_bytes(KEY_BYTES) if key is None else key
-            Noise(key, "")  # refuses a key of the wrong length
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            DeviceFile.create(
-                self._path, Device(user or secrets.token_hex(16), key.hex(), _plan(self._study), repeats_noise=is_given)
-            )
+            DeviceFile.create(self._path, _new_device(compiled(), user or secrets.token_hex(16), key))
         with self._guarded():
-            if self._opened().load().plan.fingerprint != self._study.fingerprint:
+            if self._opened().load().plan.fingerprint != self._rules.fingerprint:
                 self.close()
                 raise InputError(f"{path} belongs to another study. A new study needs a new file, and spends ε again.")
 
-    def record(self, value: bool | float | str | None, weight: float = 1) -> None:
+    def record(self, value: bool | float | str | Mapping[str, Any] | None, weight: float = 1) -> None:
         """Note an event that happened now, or `weight` events with this mean.
 
-        None, NaN and "" stand for the study's input.fill, and are skipped if it has none.
+        Give its value or, in a study with metrics, segments or `where`, a mapping of its fields. None, NaN and ""
+        stand for the study's fill, and are skipped if it has none.
         """
         if not 1 / ONE <= weight <= MOST_WEIGHT:
             raise InputError(f"weight should be above 0 and at most {MOST_WEIGHT:g}, not {weight}.")
-        statistic, epoch = self._study.statistic, self._epoch_now()
-        if value is None or (isinstance(value, float) and math.isnan(value)) or not str(value).strip():
-            value = self._study.input.fill
-        if value is None:
-            return
-        if isinstance(value, str) != (statistic.kind == "frequency"):
-            wanted = "text" if statistic.kind == "frequency" else "a number or a bool"
+        first, *others = self._rules.metrics
+        if not isinstance(value, Mapping) and (others or first.where):
             raise InputError(
-                f"A value in a study of a {statistic.kind} should be {wanted}, not {type(value).__name__}."
+                f"This study needs an event's fields, such as {{{first.value!r}: ...}}, and not one value."
             )
-        item, spelling, share = 0, None, 0.0
-        if isinstance(value, str):
-            encoded = self._encoder.encode([value])
-            item = int(encoded.keys[0])
-            spelling = None if encoded.spellings is None else encoded.spellings[0][: statistic.longest]
-        else:
-            share = statistic.shares(np.array([value], np.float64))[0]
-        if 1 <= epoch <= self._study.epochs.last and not self._is_damaged:
-            with self._guarded(), self._opened().transaction(durable=False):
-                self._opened().add(epoch, item, spelling, *to_fixed(np.array([weight, weight * share])).tolist())
+        event = value if isinstance(value, Mapping) else {first.value: value}
+        # Every metric is read, so that an application's mistake shows on every device.
+        values = [reader.read(event) for reader in self._readers]
+        if self._is_damaged:
+            return
+        with self._guarded(), (file := self._opened()).transaction(durable=False):
+            device = file.load()
+            epoch = epoch_of_event(device, self._rules.epochs, self._clock())
+            if (own := values[device.metric]) is None:
+                return
+            if _is_adaptive(device):
+                file.note_turn(epoch, [each.value_of(text_of(event, each.name)) for each in device.plan.segments])
+            elif 1 <= epoch <= self._rules.epochs.last:
+                file.keep_near(epoch)
+            else:
+                return
+            file.add(epoch, own.item, own.spelling, *to_fixed(np.array([weight, weight * own.share])).tolist())
 
     def sync(self) -> Outcome:
-        """Read the bulletin, and answer it if this device is called. Call it a few times in each phase.
+        """Read the bulletin, and send what is due. Call it about once an epoch or, with phases, in each phase.
 
         Call it on a schedule that does not depend on the values. It never raises for a fault of the
         network or the disk. It returns "sent", "idle" (nothing was due), "retry" (a passing fault),
         "refused" (too late, or another study's collector), or "damaged" (it will never report again).
         "unauthorized", "wrong-url" and "redirected" need the application's settings put right; the message is kept.
         """
-        if self._is_damaged:
-            return "damaged"
-        try:
-            body = self._call("bulletin")
-        except (OSError, HTTPException, ValueError) as error:
-            return self._faults.of_error(error)
-        try:
-            notice = Notice.model_validate_json(body)
-        except ValueError:
-            return self._faults.of_reply(body)
         outcome: Outcome = "retry"
-        with self._guarded():
-            outcome = self._follow(notice)
+        if not self._is_damaged:
+            with self._guarded():
+                outcome = self._sync()
         return "damaged" if self._is_damaged else outcome
 
     def close(self) -> None:
@@ -156,49 +150,72 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _follow(self, heard: Notice) -> Outcome:
-        file, heard_at, has_answered = self._opened(), time.monotonic(), False
+    def _sync(self) -> Outcome:
+        is_adaptive = _is_adaptive(self._opened().load())
+        self._version = "v2" if is_adaptive else "v1"
+        try:
+            with self._unlocked():
+                body = self._call("bulletin")
+        except _NETWORK_FAULTS as error:
+            return self._faults.of_error(error)
+        try:
+            notice = from_plain(Calling if is_adaptive else Notice, json.loads(body))
+        except (ValueError, RecursionError):
+            return self._faults.of_reply(body)
+        assert isinstance(notice, Calling | Notice)
+        return self._follow(notice)
+
+    def _follow(self, notice: Notice | Calling) -> Outcome:
+        file, heard_at, epochs = self._opened(), time.monotonic(), self._rules.epochs
         with file.transaction(durable=True):
-            device = file.load()
-            notice = as_addressed(device, heard)
-            if (notice.fingerprint, notice.plan) != (device.plan.fingerprint, plan_hash(device.plan)):
+            before = file.load()
+            plans = notice.plans if isinstance(notice, Calling) else (notice.plan,)
+            if (notice.fingerprint, *plans[before.metric :][:1]) != (before.plan.fingerprint, plan_hash(before.plan)):
                 return "refused"
-            # Each epoch is answered once, in order, and only after it has ended here.
-            is_new = device.answered.get(notice.phase, 0) < notice.epoch < self._epoch_now()
-            if notice.phase in ("vote", "estimate") and is_new and file.has_events(notice.epoch):
-                if has_answered := is_called(device, notice):
-                    answer(device, notice, file.sums(notice.epoch), len(self._study.statistic.dictionary or ()))
-                device.answered[notice.phase] = notice.epoch
+            if isinstance(notice, Calling):
+                device, answers = follow_calls(before, file, notice, epochs, self._clock())
+            else:
+                size, addressed = len(self._rules.metrics[0].dictionary or ()), as_addressed(before, notice)
+                device, answers = follow_phase(before, file, addressed, epochs.at(self._clock()), size)
+            if device != before:
                 file.save(device)
         is_settled = device.outbox is not None and file.settle()
-        if has_answered:
-            self._hide_duration(heard_at)
+        if answers or (device.outbox and _is_adaptive(device)):  # even deleting an epoch's sums takes time
+            self._hide_duration(
+                heard_at, max(1, answers) * (_ITEM_ANSWER_SECONDS if device.plan.listing else _ANSWER_SECONDS)
+            )
         if device.outbox is None:
             return "idle"
-        outcome = self._deliver(device.outbox) if is_settled else "retry"
-        if outcome == "refused" and notice.phase != heard.phase:
-            return "retry"  # a collector of release 0.1.0 takes it only in the estimate phase
-        if outcome in ("sent", "refused"):
-            with self._opened().transaction(durable=False):
-                if (latest := self._opened().load()).outbox == device.outbox:
-                    latest.outbox = None
-                    self._opened().save(latest)
-        return outcome
+        # A collector of release 0.1.0 takes a panel's report only in the estimate phase.
+        is_early = isinstance(notice, Notice) and as_addressed(device, notice) != notice
+        return self._deliver(device.outbox, may_be_early=is_early) if is_settled else "retry"
 
-    def _hide_duration(self, heard_at: float) -> None:
+    def _hide_duration(self, heard_at: float, step: float) -> None:
         """The collector sees how long an answer took, which must not tell how many items the device has."""
-        step = _ITEM_ANSWER_SECONDS if self._study.statistic.kind == "frequency" else _ANSWER_SECONDS
         with self._unlocked():
             time.sleep(step - (time.monotonic() - heard_at) % step)
 
-    def _deliver(self, message: str) -> Outcome:
+    def _deliver(self, message: str, *, may_be_early: bool) -> Outcome:
+        reply: bytes | None = None
         try:
             with self._unlocked():
-                self._call("reports", message.encode())
-        except (OSError, HTTPException, ValueError) as error:
-            is_final = isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS
-            return "refused" if is_final else self._faults.of_error(error)
-        return "sent"
+                reply = self._call("reports", message.encode())
+        except _NETWORK_FAULTS as error:
+            # An array is refused report by report, so for that such a status comes from something in between.
+            if message[0] == "[" or not (isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS):
+                return self._faults.of_error(error)
+            if may_be_early:
+                return "retry"
+        with (file := self._opened()).transaction(durable=False):
+            latest = file.load()
+            left, is_accepted = None if latest.outbox == message else latest.outbox, reply is not None
+            if reply is not None and _is_adaptive(latest):
+                try:
+                    left, is_accepted = still_due(latest.outbox, message, reply)
+                except (ValueError, LookupError, TypeError, RecursionError):
+                    return self._faults.of_reply(reply)
+            file.save(replace(latest, outbox=left))
+        return "sent" if is_accepted else "retry" if left else "refused"
 
     @contextmanager
     def _unlocked(self) -> Iterator[None]:
@@ -210,12 +227,9 @@ class Client:
             self._lock.acquire()
 
     def _call(self, route: str, body: bytes | None = None) -> bytes:
-        request = urllib.request.Request(f"{self._url}/v1/{route}", body, self._headers if body else {})
+        request = urllib.request.Request(f"{self._url}/{self._version}/{route}", body, self._headers if body else {})
         with OPENER.open(request, timeout=_TIMEOUT) as response:
             return bytes(response.read(_MOST_BYTES))
-
-    def _epoch_now(self) -> int:
-        return self._study.epochs.at(self._clock())
 
     def _opened(self) -> DeviceFile:
         self._file = self._file or DeviceFile(self._path)
@@ -239,6 +253,13 @@ class Client:
                 )
 
 
-@lru_cache(maxsize=4)
-def _plan(study: Study) -> Plan:
-    return study.plan()
+def _new_device(compiled: CompiledPlan, user: str, key: bytes | None) -> Device:
+    own_key = secrets.token_bytes(KEY_BYTES) if key is None else key
+    Noise(own_key, "")  # refuses a key of the wrong length
+    shares = [metric.share for metric in compiled.metrics]
+    metric = int(metrics_of(digest([user]).view("<i8")[:1], shares, compiled.fingerprint)[0])
+    return Device(user, own_key.hex(), compiled.plans[metric], repeats_noise=key is not None, metric=metric)
+
+
+def _is_adaptive(device: Device) -> bool:
+    return isinstance(device.plan.roles, Reserve)

@@ -11,7 +11,7 @@ _LOG = logging.getLogger("ldpstream.devices")
 _BY_STATUS: dict[int, Fault] = {401: "unauthorized", 404: "wrong-url", 405: "wrong-url"}
 _ADVICE: dict[Fault, str] = {
     "unauthorized": "The collector at %s does not take this device's token. Give the right one.",
-    "wrong-url": "What answers at %s is not a collector. Check the url, which should not end in /v1.",
+    "wrong-url": "What answers at %s is not this study's collector. Check the url, which should not end in /v1 or /v2.",
     "redirected": "%s redirects reports, which would lose them. Give the url that it redirects to.",
 }
 

@@ -1,30 +1,34 @@
 """A device's SQLite file: its secrets and counters, and the sums of its recent events."""
 
 import hashlib
+import json
 import os
 import secrets
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
-from pydantic import TypeAdapter
-
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.records import FORMAT_VERSION
+from ldpstream.schemas.notices import MOST_OPEN_EPOCHS
+from ldpstream.schemas.plain import from_plain, to_json
 
 MOST_ITEMS = 1024
 """The most distinct items that are kept for an epoch."""
 _KEPT_EPOCHS = 3
+"""In a study with phases."""
+_VERSION = 1
 _SCHEMA = f"""
     PRAGMA journal_mode = WAL;
-    PRAGMA user_version = {FORMAT_VERSION};
+    PRAGMA user_version = {_VERSION};
     CREATE TABLE device (record BLOB NOT NULL, sha256 TEXT NOT NULL);
     CREATE TABLE sums (
         epoch INTEGER, item INTEGER, spelling BLOB, weight INTEGER, total INTEGER, PRIMARY KEY (epoch, item)
     ) WITHOUT ROWID;
+    CREATE TABLE segments (epoch INTEGER PRIMARY KEY, names TEXT NOT NULL);
 """
 
 
@@ -32,26 +36,33 @@ class Damaged(Exception):
     """The file cannot be trusted to say what has been spent."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Device:
     """All that a device must never forget."""
 
     user: str
     key: str
     plan: Plan
+    """Of its own metric. It is kept, since accounts under one plan say nothing of another."""
     yes_votes: int = 0
     estimates: int = 0
     anchored_at: int = 0
-    memory: list[float] = field(default_factory=list)
+    memory: tuple[float, ...] = ()
     answered: dict[str, int] = field(default_factory=dict)
     """For each kind of message, the last epoch that was dealt with."""
     outbox: str | None = None
-    """The last message, until it has been answered."""
+    """The last message, until it has been answered. In an adaptive study it is an array of them."""
     repeats_noise: bool = True
     """Otherwise each message has fresh noise, so that an old copy of the file cannot meet a draw again."""
-
-
-_DEVICE = TypeAdapter(Device)
+    metric: int = 0
+    turns: dict[str, float] = field(default_factory=dict)
+    """In an adaptive study, its row of the `TurnLedger`."""
+    clock_error: float = 0.0
+    """Seconds by which its clock is ahead of the collector's."""
+    collector_time: float = 0.0
+    """The latest that a bulletin has given."""
+    missed: int = 0
+    """Turns that came too late to send, and that it has not told of."""
 
 
 class DeviceFile:
@@ -94,11 +105,11 @@ class DeviceFile:
 
     def load(self) -> Device:
         """Return the device's record."""
-        if (version := self._db.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
+        if (version := self._db.execute("PRAGMA user_version").fetchone()[0]) != _VERSION:
             raise Damaged(f"it has format {version}")
         match self._db.execute("SELECT record, sha256 FROM device").fetchall():
             case [(bytes(record), checksum)] if hashlib.sha256(record).hexdigest() == checksum:
-                return _DEVICE.validate_json(record)
+                return _decoded(record)
         raise Damaged("its checksum is wrong")
 
     def save(self, device: Device) -> None:
@@ -106,8 +117,7 @@ class DeviceFile:
         self._db.execute("UPDATE device SET record = ?, sha256 = ?", _sealed(device))
 
     def add(self, epoch: int, item: int, spelling: bytes | None, weight: int, total: int) -> None:
-        """Add an event to its epoch's sums, and forget epochs that can no longer be asked about."""
-        self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (epoch - _KEPT_EPOCHS + 1, epoch + 1))
+        """Add an event to its epoch's sums."""
         sums = "UPDATE sums SET weight = weight + ?, total = total + ? WHERE epoch = ? AND item = ?"
         if self._db.execute(sums, (weight, total, epoch, item)).rowcount:
             return
@@ -121,6 +131,38 @@ class DeviceFile:
                 item, spelling = rival, rival_spelling
         self._db.execute("INSERT INTO sums VALUES (?, ?, ?, ?, ?)", (epoch, item, spelling, weight, total))
 
+    def keep_near(self, epoch: int) -> None:
+        """In a study with phases, forget the epochs that can no longer be asked about."""
+        self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (epoch - _KEPT_EPOCHS + 1, epoch + 1))
+
+    def note_turn(self, epoch: int, segments: Sequence[str]) -> None:
+        """In an adaptive study, note that the device is active in an epoch, and in which segments it was last."""
+        self._db.execute("INSERT OR REPLACE INTO segments VALUES (?, ?)", (epoch, to_json(segments)))
+        too_old = "SELECT epoch FROM segments ORDER BY epoch DESC LIMIT -1 OFFSET ?"
+        for (old,) in self._db.execute(too_old, (MOST_OPEN_EPOCHS + 1,)).fetchall():
+            self.forget(old)
+
+    def turns(self) -> dict[int, list[str]]:
+        """Return the epochs that were noted, in order, each with its segments."""
+        return {epoch: json.loads(names) for epoch, names in self._db.execute("SELECT * FROM segments ORDER BY epoch")}
+
+    def forget(self, epoch: int) -> None:
+        """Delete all that was noted and added for an epoch."""
+        for table in ("sums", "segments"):
+            self._db.execute(f"DELETE FROM {table} WHERE epoch = ?", (epoch,))
+
+    def renumber(self, renumbered: Callable[[int], int]) -> None:
+        """Move what a wrong clock put in other epochs."""
+        moved = [
+            (epoch, names, self.sums(epoch)) for epoch, names in self.turns().items() if renumbered(epoch) != epoch
+        ]
+        for epoch, _, _ in moved:
+            self.forget(epoch)
+        for epoch, names, sums in moved:
+            self.note_turn(renumbered(epoch), names)
+            for row in sums:
+                self.add(renumbered(epoch), *row)
+
     def has_events(self, epoch: int) -> bool:
         """Return whether anything was recorded in an epoch."""
         return bool(self._db.execute("SELECT EXISTS (SELECT 1 FROM sums WHERE epoch = ?)", (epoch,)).fetchone()[0])
@@ -130,6 +172,18 @@ class DeviceFile:
         return self._db.execute("SELECT item, spelling, weight, total FROM sums WHERE epoch = ?", (epoch,)).fetchall()
 
 
+@lru_cache(maxsize=4)
+def _decoded(record: bytes) -> Device:
+    """Reading a plan takes far longer than the rest, and it never changes."""
+    plain = json.loads(record)
+    return from_plain(Device, plain | {"plan": _plan(json.dumps(plain["plan"]))})
+
+
+@lru_cache(maxsize=64)
+def _plan(text: str) -> Plan:
+    return from_plain(Plan, json.loads(text))
+
+
 def _sealed(device: Device) -> tuple[bytes, str]:
-    record = _DEVICE.dump_json(device)
+    record = to_json(device).encode()
     return record, hashlib.sha256(record).hexdigest()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ldpstream.devices.tokens import signed
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.wire import Report
+from ldpstream.schemas.wire import Report, TurnReport
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Access:
         """Return whether a request may be read at all."""
         return not self.token or _is_bearer(authorization, self.token)
 
-    def vouches_for(self, authorization: str, reports: Sequence[Report], fingerprint: str) -> bool:
+    def vouches_for(self, authorization: str, reports: Sequence[Report | TurnReport], fingerprint: str) -> bool:
         """Return whether a request's token is that of the one device whose reports it holds."""
         if not (secret := self.device_secret):
             return True

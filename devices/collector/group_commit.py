@@ -3,19 +3,20 @@
 import asyncio
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
 
-from ldpstream.devices.collector.phases import Refusal, refusals
-from ldpstream.devices.collector.report_stores import ReportStore
+from ldpstream.devices.collector.report_stores import Refusals, ReportStore
 from ldpstream.protocol.errors import InputError, Unreachable
-from ldpstream.schemas.wire import Notice, Report
+from ldpstream.schemas.notices import Calling, Notice
+from ldpstream.schemas.wire import Report, TurnReport
 
 _LOG = logging.getLogger("ldpstream.devices")
 _LOOK_EVERY = 0.05
 _FAULTS = (Unreachable, OSError, InputError)
-Refusals = list[Refusal | None]
+_Reports = Sequence[Report | TurnReport]
 
 
 class GroupCommit:
@@ -23,13 +24,13 @@ class GroupCommit:
 
     def __init__(self, store: ReportStore) -> None:
         self._store = store
-        self._waiting: list[tuple[list[Report], asyncio.Future[Refusals]]] = []
+        self._waiting: list[tuple[_Reports, asyncio.Future[Refusals]]] = []
         self._wake = asyncio.Event()
-        self.notice: Notice = store.notice()
+        self.notice: Notice | Calling = store.notice()
         self.fault: str | None = None
         self.outcomes: Counter[str] = Counter()
 
-    async def submit(self, reports: list[Report]) -> Refusals:
+    async def submit(self, reports: _Reports) -> Refusals:
         """Return once the reports that were not refused are durable. Raises `Unreachable` if they may not be."""
         outcomes: asyncio.Future[Refusals] = asyncio.get_running_loop().create_future()
         self._waiting.append((reports, outcomes))
@@ -52,13 +53,12 @@ class GroupCommit:
                     if not future.done():
                         future.set_exception(Unreachable()) if outcomes is None else future.set_result(own)
 
-    def _handle(self, reports: list[Report]) -> Refusals | None:
+    def _handle(self, reports: _Reports) -> Refusals | None:
         outcomes: Refusals = []
         try:
             self.notice = self._store.notice()
             if reports:
-                outcomes = refusals(self._store.plan, self.notice, reports)
-                self._store.keep(self.notice, [r for r, refusal in zip(reports, outcomes, strict=True) if not refusal])
+                outcomes = self._store.keep(self.notice, reports)
         except Exception as error:
             if str(error) != self.fault:
                 _LOG.error("%s", error, exc_info=not isinstance(error, _FAULTS))

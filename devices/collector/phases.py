@@ -11,8 +11,10 @@ from ldpstream.protocol.messages import Counts, Tally
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.roles import Cohorts
 from ldpstream.protocol.plan import Plan
+from ldpstream.schemas.notices import NOTICE, Notice, plan_hash
+from ldpstream.schemas.plain import to_json
 from ldpstream.schemas.study import Study
-from ldpstream.schemas.wire import NOTICE, Notice, Report, plan_hash
+from ldpstream.schemas.wire import Report
 from ldpstream.storage.closing import write_tallies
 from ldpstream.storage.epoch_closer import EpochCloser
 from ldpstream.storage.folder import Folder
@@ -20,7 +22,7 @@ from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Written
 
-Refusal = Literal["another study", "closed", "impossible value", "not called"]
+Refusal = Literal["another study", "closed", "impossible value", "not called", "not open yet"]
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Phases:
                 state = self._closed(state, notice, count)
             self.state = self._folder.commit(state)
             self._folder.sweep()
-        self._folder.put(f"public/{NOTICE}", notice.model_dump_json().encode())
+        self._folder.put(f"public/{NOTICE}", to_json(notice).encode())
         self._is_unsure = False
         return notice
 

@@ -1,24 +1,26 @@
 """Where a collector puts reports: in its own SQLite file, or on a Kafka topic. Each has one thread to itself."""
 
-import sqlite3
+import json
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
-import numpy as np
-import pyarrow as pa
-
-from ldpstream.devices.collector.phases import Count, Phases
-from ldpstream.protocol.errors import InputError, Unreachable
-from ldpstream.protocol.messages import Counts, Reports
+from ldpstream.devices.collector.database import ReportDatabase
+from ldpstream.devices.collector.open_epochs import OpenEpochs
+from ldpstream.devices.collector.phases import Phases, Refusal, refusals
+from ldpstream.devices.collector.turns import Row, turn_refusals
+from ldpstream.protocol.errors import Unreachable
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.wire import NOTICE, REPORT, Notice, Report
-from ldpstream.storage.closing import write_reports
-from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.store import Store
+from ldpstream.schemas.notices import NOTICE, Calling, Notice
+from ldpstream.schemas.plain import from_plain
+from ldpstream.schemas.wire import REPORT, TURN_REPORT, Report, TurnReport
 
-GRACE = 2.0
+SETTLING = 2.0
 """Seconds between a deadline and the count of a topic, for forwarded reports to land and clocks to differ."""
+_Notice = TypeVar("_Notice", Notice, Calling)
+_Report = TypeVar("_Report")
+Refusals = list[Refusal | None]
 
 
 class ReportStore(Protocol):
@@ -26,11 +28,11 @@ class ReportStore(Protocol):
 
     plan: Plan
 
-    def notice(self) -> Notice:
+    def notice(self) -> Notice | Calling:
         """Return the present bulletin."""
 
-    def keep(self, notice: Notice, reports: Sequence[Report]) -> None:
-        """Return only once the reports are sure to be counted in this phase."""
+    def keep(self, notice: Any, reports: Sequence[Any]) -> Refusals:
+        """Return why each report was refused, once all the others are sure to be counted."""
 
 
 class ReportTopic(Protocol):
@@ -38,54 +40,6 @@ class ReportTopic(Protocol):
 
     def send(self, records: Sequence[tuple[str, bytes]]) -> None:
         """Return once keyed messages are delivered."""
-
-
-class ReportDatabase:
-    """The reports of the epoch that is being collected. A device's first is the one that counts."""
-
-    def __init__(self, path: Path, store: Store, keep_reports: bool, state: State) -> None:
-        self._store, self._keep_reports = store, keep_reports
-        try:
-            if state.runs and not path.exists():
-                raise sqlite3.DatabaseError("it is missing")
-            self._db = sqlite3.connect(path, check_same_thread=False)
-            self._db.executescript("""
-                PRAGMA journal_mode = WAL;
-                PRAGMA synchronous = FULL;
-                PRAGMA cache_size = -200000;
-                CREATE TABLE IF NOT EXISTS reports (
-                    epoch INTEGER, kind TEXT, user TEXT, value INTEGER, PRIMARY KEY (epoch, kind, user)
-                ) WITHOUT ROWID;
-            """)
-        except sqlite3.DatabaseError as error:
-            raise InputError(
-                f"Cannot use {path}: {error}. Restore it, or put an empty file there to give up this phase's reports."
-            ) from None
-
-    def add(self, reports: Sequence[Report]) -> None:
-        """Store reports durably."""
-        try:
-            with self._db:
-                self._db.executemany("INSERT OR IGNORE INTO reports VALUES (:epoch, :kind, :user, :value)", reports)
-        except sqlite3.Error as error:
-            raise Unreachable(f"Cannot store reports: {error}.") from None
-
-    def count(self, notice: Notice, state: State) -> Count:
-        with self._db:
-            self._db.execute("DELETE FROM reports WHERE epoch <= ?", (state.closed,))
-        query = "SELECT user, value FROM reports WHERE epoch = ? AND kind = ? ORDER BY user"
-        rows = self._db.execute(query, (notice.epoch, notice.phase)).fetchall()
-        values = np.array([value for _, value in rows], np.int64)
-        reports = Reports(notice.epoch, "vote" if notice.phase == "vote" else "estimate", np.arange(len(rows)), values)
-        if not (rows and self._keep_reports):
-            return Count(Counts.of(reports))
-        return Count(
-            Counts.of(reports), [write_reports(0, [(pa.array(user for user, _ in rows), [reports])], self._store)]
-        )
-
-    def close(self) -> None:
-        """Let go of the file."""
-        self._db.close()
 
 
 class LocalReportStore:
@@ -101,8 +55,52 @@ class LocalReportStore:
             self._notice = self._phases.advance(now)
         return self._notice
 
-    def keep(self, notice: Notice, reports: Sequence[Report]) -> None:
-        self._database.add(reports)
+    def keep(self, notice: Notice, reports: Sequence[Report]) -> Refusals:
+        outcomes = refusals(self.plan, notice, reports)
+        self._database.add(_accepted(reports, outcomes))
+        return outcomes
+
+
+class LocalTurnStore:
+    """The same for an adaptive study."""
+
+    def __init__(self, epochs: OpenEpochs, database: ReportDatabase) -> None:
+        self.plan = epochs.state.plan
+        self._epochs, self._database = epochs, database
+        self._unstored: list[Row] = []
+        """While these cannot be stored, the collector is as good as down."""
+        self.notice()
+
+    def notice(self) -> Calling:
+        if self._unstored:
+            self._database.add_turns(self._unstored)
+            self._unstored = []
+        return self._epochs.advance()
+
+    def keep(self, notice: Calling, reports: Sequence[TurnReport]) -> Refusals:
+        outcomes = turn_refusals(self.plan, notice, reports)
+        self._unstored = [Row.of(report, self.plan) for report in _accepted(reports, outcomes)]
+        self._database.add_turns(self._unstored)
+        self._unstored = []
+        return outcomes
+
+
+class _SharedBulletin(Generic[_Notice]):
+    """The file that `ldpstream tally` writes."""
+
+    def __init__(self, public: Path, kind: type[_Notice]) -> None:
+        self._path = public / NOTICE
+        self._kind: type[_Notice] = kind
+        self._last: tuple[bytes, _Notice] | None = None
+
+    def read(self) -> _Notice:
+        try:
+            content = self._path.read_bytes()
+            if self._last is None or self._last[0] != content:
+                self._last = content, from_plain(self._kind, json.loads(content))
+        except (OSError, ValueError) as error:
+            raise Unreachable(f"Cannot read {self._path}: {type(error).__name__}.") from None
+        return self._last[1]
 
 
 class ForwardingReportStore:
@@ -110,17 +108,47 @@ class ForwardingReportStore:
 
     def __init__(self, plan: Plan, public: Path, topic: ReportTopic, clock: Callable[[], float]) -> None:
         self.plan = plan
-        self._path, self._topic, self._clock = public / NOTICE, topic, clock
+        self._bulletin, self._topic, self._clock = _SharedBulletin(public, Notice), topic, clock
 
     def notice(self) -> Notice:
-        try:
-            notice = Notice.model_validate_json(self._path.read_bytes())
-        except (OSError, ValueError) as error:
-            raise Unreachable(f"Cannot read {self._path}: {type(error).__name__}.") from None
+        notice = self._bulletin.read()
         is_over = notice.deadline is not None and notice.deadline <= self._clock()
-        return notice.model_copy(update={"phase": "wait"}) if is_over else notice
+        return replace(notice, phase="wait") if is_over else notice
 
-    def keep(self, notice: Notice, reports: Sequence[Report]) -> None:
-        self._topic.send([(report["user"], REPORT.dump_json(report)) for report in reports])
-        if notice.deadline is None or self._clock() > notice.deadline + GRACE / 2:
-            raise Unreachable("Kafka was too slow for these reports to be sure of counting.")
+    def keep(self, notice: Notice, reports: Sequence[Report]) -> Refusals:
+        outcomes = refusals(self.plan, notice, reports)
+        if accepted := _accepted(reports, outcomes):
+            self._topic.send([(report["user"], REPORT.dump_json(report)) for report in accepted])
+            if notice.deadline is None or self._clock() > notice.deadline + SETTLING / 2:
+                raise Unreachable("Kafka was too slow for these reports to be sure of counting.")
+        return outcomes
+
+
+class ForwardingTurnStore:
+    """The same for an adaptive study. It sends an empty message now and then, so that `tally` knows that it is up."""
+
+    def __init__(
+        self, plan: Plan, public: Path, topic: ReportTopic, clock: Callable[[], float], heartbeat: float
+    ) -> None:
+        self.plan = plan
+        self._bulletin, self._topic, self._clock = _SharedBulletin(public, Calling), topic, clock
+        self._heartbeat, self._sent_at = heartbeat, 0.0
+
+    def notice(self) -> Calling:
+        notice = self._bulletin.read()
+        if abs((now := self._clock()) - self._sent_at) >= self._heartbeat:
+            self._topic.send([("", b"")])
+            self._sent_at = now
+        return notice
+
+    def keep(self, notice: Calling, reports: Sequence[TurnReport]) -> Refusals:
+        outcomes = turn_refusals(self.plan, notice, reports)
+        self._topic.send([(report["user"], TURN_REPORT.dump_json(report)) for report in _accepted(reports, outcomes)])
+        # An epoch leaves the bulletin before it is counted, so a report whose epoch is still there will count.
+        if (latest := self._bulletin.read()) is notice:
+            return outcomes
+        return [one or other for one, other in zip(outcomes, turn_refusals(self.plan, latest, reports), strict=True)]
+
+
+def _accepted(reports: Sequence[_Report], outcomes: Refusals) -> list[_Report]:
+    return [report for report, refusal in zip(reports, outcomes, strict=True) if not refusal]

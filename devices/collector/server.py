@@ -7,17 +7,20 @@ from contextlib import closing, contextmanager
 from datetime import timedelta
 from pathlib import Path
 
+from ldpstream.devices.collector.database import ReportDatabase
+from ldpstream.devices.collector.open_epochs import OpenEpochs, check_timing, heartbeat
 from ldpstream.devices.collector.phases import Phases
 from ldpstream.devices.collector.report_stores import (
     ForwardingReportStore,
+    ForwardingTurnStore,
     LocalReportStore,
-    ReportDatabase,
+    LocalTurnStore,
     ReportStore,
     ReportTopic,
 )
 from ldpstream.protocol.errors import InputError, needing_extra
+from ldpstream.schemas.notices import NOTICE
 from ldpstream.schemas.study import Study
-from ldpstream.schemas.wire import NOTICE
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.published import Published
@@ -33,16 +36,24 @@ __all__ = ["forwarding_store", "listen", "local_store", "make_app", "server_for"
 
 @contextmanager
 def local_store(
-    study: Study, out: Path, phase: timedelta | None, keep_reports: bool, clock: Callable[[], float] = time.time
+    study: Study,
+    out: Path,
+    phase: timedelta | None,
+    keep_reports: bool,
+    clock: Callable[[], float] = time.time,
+    grace: int | None = None,
 ) -> Iterator[ReportStore]:
     """Hold an output folder, and yield the store of its only collector."""
-    study.require_fit_for_devices()
+    check_timing(study, phase, grace)
     folder = Folder(LocalFiles(), str(out), study)
     with (
         folder.opened(study.plan(), None, None) as state,
         closing(ReportDatabase(out / "private/reports.sqlite", folder.store, keep_reports, state)) as database,
     ):
-        yield LocalReportStore(Phases(study, folder, state, database, phase), database, clock)
+        if study.is_adaptive:
+            yield LocalTurnStore(OpenEpochs(study, folder, state, database, grace, clock), database)
+        else:
+            yield LocalReportStore(Phases(study, folder, state, database, phase), database, clock)
 
 
 @contextmanager
@@ -55,7 +66,10 @@ def forwarding_store(
     plan = Published(out).public_study.plan
     if plan.fingerprint != study.fingerprint:
         raise InputError(f"{out} belongs to a different study. Give the study file that `ldpstream tally` has.")
-    yield ForwardingReportStore(plan, out / "public", topic, clock)
+    if study.is_adaptive:
+        yield ForwardingTurnStore(plan, out / "public", topic, clock, heartbeat(study))
+    else:
+        yield ForwardingReportStore(plan, out / "public", topic, clock)
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -1,15 +1,15 @@
 """All that the center tells users: GlobalUpdate's decisions and, where there is a reserve, the schedule."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from ldpstream.protocol.center.adaptive.moves import Moves
 from ldpstream.protocol.center.adaptive.retention import Retention
 from ldpstream.protocol.center.adaptive.scheduler import Scheduler
-from ldpstream.protocol.center.global_update import GlobalUpdate
+from ldpstream.protocol.center.global_update import GlobalUpdate, evidence_from_reserve
 from ldpstream.protocol.center.readings import Evidence
-from ldpstream.protocol.messages import Bulletin, Counts, Schedule, Tally
+from ldpstream.protocol.messages import Bulletin, Call, Counts, Schedule, Tally
 from ldpstream.protocol.parts.item_randomizers import ProjectionRandomizer
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
@@ -25,13 +25,23 @@ class Bulletins(GlobalUpdate):
 
     def decide(self, active: int, votes: Counts, breakdowns: Sequence[Breakdown] = ()) -> Bulletin:
         """Return what users hear after the vote."""
-        decision, roles = super().decide(active, votes, breakdowns), self._plan.roles
+        return self.scheduled(super().decide(active, votes, breakdowns), active)
+
+    def scheduled(self, decision: Bulletin, active: int) -> Bulletin:
+        """Return a decision about the current epoch with the schedule that goes with it."""
+        roles = self._plan.roles
         return self._scheduler.decide(roles, decision, active) if isinstance(roles, Reserve) else decision
 
-    def end_epoch(self, tally: Tally) -> tuple[Evidence, Bulletin]:
-        """End the current epoch. Return its evidence, and what users heard after the vote."""
+    def end_epoch(self, tally: Tally, call: Call | None = None) -> tuple[Evidence, Bulletin]:
+        """End the current epoch. Return its evidence, and what users heard after the vote, or in a call."""
         before, roles, randomizer = self.bulletin, self._plan.roles, self._plan.estimate
-        evidence, decision = super().end_epoch(tally)
+        if call is None:
+            evidence, decision = super().end_epoch(tally)
+        else:
+            # An update that was called in case anyone was there stands only if someone was.
+            call = call if before.updates or tally.active else Call(before, 0)
+            evidence, decision = evidence_from_reserve(tally, call.changed or call.decision.is_update), call.decision
+            self.bulletin = replace(decision, epoch=tally.epoch + 1)
         if isinstance(roles, Reserve) and not isinstance(randomizer, ProjectionRandomizer):
             self._scheduler.end_epoch(roles, randomizer, (before, decision), tally, evidence)
         return evidence, decision

@@ -11,7 +11,7 @@ from ldpstream.protocol.center.filter import Z_95
 from ldpstream.protocol.center.readings import Level, Reading
 from ldpstream.protocol.center.segments import Segments
 from ldpstream.protocol.center.trackers import Bounded, estimated, tracker_for
-from ldpstream.protocol.messages import Bulletin, Counts, Tally
+from ldpstream.protocol.messages import Bulletin, Call, Counts, Tally
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.parts.polls import Poll
 from ldpstream.protocol.plan import Plan
@@ -26,9 +26,9 @@ class Center(Bulletins):
         self._segments = Segments(plan, dictionary) if names_changes else None
         self._spent, self._limit = 0.0, audit(plan).epsilon_spent
 
-    def close(self, tally: Tally) -> Reading:
-        """Close the current epoch, given all its messages."""
-        evidence, decision = self.end_epoch(tally)
+    def close(self, tally: Tally, call: Call | None = None, received: float | None = None) -> Reading:
+        """Close the current epoch, given its messages and, from devices, their call and the share that came."""
+        evidence, decision = self.end_epoch(tally, call)
         poll = self._plan.poll_in(tally.epoch)
         self._spent = (
             self._spent
@@ -37,10 +37,11 @@ class Center(Bulletins):
         )
         reading = Reading(
             tally,
-            decision,
+            replace(decision, last_update=tally.epoch) if call and evidence.changed else decision,
             "no-data",
             self._spent,
             _poll_result(poll, tally.votes) if poll and tally.votes.total else None,
+            received=received,
         )
         reading = estimated(reading, self._tracker, evidence)
         return self._segments.step(reading) if self._segments else reading

@@ -84,6 +84,8 @@ class Reading:
     """Empty for everyone."""
     change: Change | None = None
     segments: tuple["Reading", ...] = ()
+    received: float | None = None
+    """With devices that have no phases, the share of the expected reports that came."""
 
     @property
     def epoch(self) -> int:

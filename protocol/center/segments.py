@@ -29,7 +29,9 @@ class Segments:
         earlier, self._trackers, readings = self._trackers, {}, []
         for name, tally in segment_tallies(self._plan.segments, whole.tally):
             self._trackers[name] = earlier.get(name) or self._tracker()
-            blank = Reading(tally, whole.decision, "no-data", whole.epsilon_spent, None, segment=name)
+            blank = Reading(
+                tally, whole.decision, "no-data", whole.epsilon_spent, None, segment=name, received=whole.received
+            )
             reading = estimated(blank, self._trackers[name], evidence_from_reserve(tally, whole.updated))
             readings.append(self._with_change(reading))
         whole = replace(self._with_change(whole), segments=tuple(readings))

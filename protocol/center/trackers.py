@@ -10,6 +10,7 @@ from ldpstream.protocol.center.distribution import DistributionFilter
 from ldpstream.protocol.center.last_update import LastUpdate
 from ldpstream.protocol.center.leaders import Leaders
 from ldpstream.protocol.center.mean_filter import MeanFilter
+from ldpstream.protocol.center.missing import allowing_for_missing
 from ldpstream.protocol.center.oracles import FilteredOracle, LastUpdateOracle
 from ldpstream.protocol.center.readings import Distribution, Evidence, Level, Reading
 from ldpstream.protocol.items import ItemEncoder
@@ -56,5 +57,7 @@ def estimated(reading: Reading, tracker: Tracker, evidence: Evidence) -> Reading
         return reading
     reading = replace(reading, status="exhausted" if evidence.exhausted else "ok")
     if isinstance(found, Distribution):
-        return replace(reading, distribution=found)
-    return replace(reading, level=found) if isinstance(found, Level) else replace(reading, leaders=found)
+        reading = replace(reading, distribution=found)
+    else:
+        reading = replace(reading, level=found) if isinstance(found, Level) else replace(reading, leaders=found)
+    return allowing_for_missing(reading)

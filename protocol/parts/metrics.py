@@ -7,6 +7,7 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.hashing.mixing import mix
+from ldpstream.protocol.segments import OTHER_SEGMENT, segment_text
 
 _LOTS = 2**32
 
@@ -18,6 +19,11 @@ class SegmentColumn:
     name: str
     values: tuple[str, ...] | None
     """None takes values as they come."""
+
+    def value_of(self, cell: str) -> str:
+        """Return the segment that a cell stands for. What is empty, or is not listed, is "other"."""
+        value = segment_text(cell)
+        return value if value and (self.values is None or value in self.values) else OTHER_SEGMENT
 
 
 def metrics_of(id_hashes: Ints, shares: Sequence[float], fingerprint: str) -> Ints:

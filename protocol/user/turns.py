@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.messages import RESERVE_UNITS, STRATA, TURN_CLASSES, Bulletin, Schedule, Turns
+from ldpstream.protocol.messages import RESERVE_UNITS, Bulletin, Schedule, Turns
 from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
 
 _GAP_PRIOR = 4
@@ -59,15 +59,12 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bullet
     copies = len(users) if all(np.all(column == column[0]) for column in (earlier, first, uncalled)) else 1
     earlier, first, uncalled = earlier[::copies], first[::copies], uncalled[::copies]
     turns, first = earlier + 1, np.where(earlier, first, epoch)
-    mantissas, exponents = np.frexp(turns)
-    classes, ages = exponents - 1, epoch - first
+    classes, ages = np.frexp(turns)[1] - 1, epoch - first
 
     strata = strata_of(uncalled * _hazards(roles, decision.schedule, epoch, turns, classes, ages))
     after_estimators = uncalled - CHANCES[strata]
     after_voters = after_estimators * (1 - _voter_hazards(decision.schedule, epoch, turns))
-    sums = [None, mantissas == 0.5, turns - 1, ages, np.floor(after_voters * RESERVE_UNITS)]
-    by_class = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in sums]
-    summed = Turns.unpacked(copies * np.concatenate([*by_class, np.bincount(strata, minlength=STRATA)]))
+    summed = Turns.unpacked(copies * Turns.of(turns, ages, in_reserve_units(after_voters), strata).packed)
 
     places = np.flatnonzero((lots[rows] >= after_voters) & (ledger.role[rows] == UNCALLED))
     called, own = users[places], places // copies
@@ -75,6 +72,11 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bullet
     ledger.called_at[called], ledger.stratum[rows] = epoch, strata
     ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows] = turns, first, after_voters
     return summed
+
+
+def in_reserve_units(uncalled: Floats) -> Ints:
+    """Return chances of not having been called as the integers that are added up."""
+    return (uncalled * RESERVE_UNITS).astype(np.int64)
 
 
 def _hazards(roles: Reserve, schedule: Schedule, epoch: int, turns: Ints, classes: Ints, ages: Ints) -> Floats:

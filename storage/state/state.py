@@ -20,6 +20,7 @@ from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
 from ldpstream.schemas.study import Input, Study
 from ldpstream.storage.state.archive import Archive
+from ldpstream.storage.state.collection import Collection
 from ldpstream.storage.state.completeness import complete_through, last_reached
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.gaps import Gaps
@@ -78,6 +79,8 @@ class State:
     """With devices, once the next epoch's vote is over: how often each value was sent."""
     held: list[Written] = field(default_factory=list)
     """Those votes, to be published with their epoch."""
+    collection: Collection | None = None
+    """With devices in an adaptive study, which has no phases."""
     deliveries: dict[str, str] = field(default_factory=dict)
     """Files of the last run, and where in the output folder each goes once that run is committed."""
 

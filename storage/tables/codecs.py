@@ -62,6 +62,7 @@ def tally_table(tallies: Sequence[Tally]) -> pa.Table:
         "turns": pa.array([tally.turns.packed if tally.turns else None for tally in tallies], _LIST),
         "metric": pa.array([tally.metric for tally in tallies], pa.int8()),
         "breakdowns": pa.array([_packed(tally.breakdowns) for tally in tallies], pa.large_list(pa.large_binary())),
+        "absent": pa.array([tally.absent for tally in tallies], pa.int64()),
     }
     return pa.table(dict(zip(_TALLY.names, pa.table(columns, schema=_TALLY).columns, strict=True)) | more)
 
@@ -72,9 +73,15 @@ def table_tallies(table: pa.Table) -> Iterator[Tally]:
         parts = [cell.values.to_numpy() for cell in cells[:4]]
         tally = Tally(epoch.as_py(), active.as_py(), Counts(*parts[:2]), Counts(*parts[2:]))
         if cells[4:]:
-            turns, metric, breakdowns = cells[4:]
+            turns, metric, breakdowns, absent = cells[4:]
             unpacked = Turns.unpacked(turns.values.to_numpy()) if turns.is_valid else None
-            tally = replace(tally, turns=unpacked, metric=metric.as_py(), breakdowns=_unpacked(breakdowns.as_py()))
+            tally = replace(
+                tally,
+                turns=unpacked,
+                metric=metric.as_py(),
+                breakdowns=_unpacked(breakdowns.as_py()),
+                absent=absent.as_py(),
+            )
         yield tally
 
 

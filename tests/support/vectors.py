@@ -10,7 +10,8 @@ from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.user.activity import History, to_fixed
 from ldpstream.protocol.user.randomizers import noisy_estimates, noisy_votes
-from ldpstream.schemas.wire import REPORT, plan_hash
+from ldpstream.schemas.notices import plan_hash
+from ldpstream.schemas.wire import REPORT
 from support import worlds
 
 KEY = bytes(range(32))

@@ -87,7 +87,7 @@ class Scheduler:
         before, decision = bulletins
         if decision.schedule is None:
             return
-        if decision.is_update:
+        if evidence.changed:
             self.moves, has_moved = Moves.after_update(randomizer, evidence.weights), False
         else:
             has_moved = self.moves.has_moved(randomizer, evidence.weights, roles.horizon)
@@ -162,7 +162,7 @@ class Scheduler:
         """Return how much to slow down. With no end and with turnover, a study runs short of those who stay."""
         if roles.has_end or not self.users:
             return 1.0
-        turnover = max(0.0, 1 - gap * sum(self.users) / sum(self.retention.waiting))
+        turnover = max(0.0, 1 - gap * sum(self.users) / max(1.0, sum(self.retention.waiting)))
         return 1 - _MOST_THRIFT * turnover
 
     def _cohort(self, roles: Reserve, schedule: Schedule, active: int) -> "_Cohort":

@@ -22,7 +22,7 @@ from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.item_randomizers import Projection
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import History
-from ldpstream.schemas.wire import plan_hash
+from ldpstream.schemas.notices import plan_hash
 from support import worlds
 from support.collectors import Clock
 from support.engines import free_port

@@ -17,7 +17,7 @@ from ldpstream.devices import Client
 from ldpstream.devices.collector.server import forwarding_store, local_store
 from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.sources.endpoints import Endpoints
-from ldpstream.pipelines.tally import run_tally
+from ldpstream.pipelines.tally.loop import run_tally
 from ldpstream.schemas import parse_study
 from ldpstream.storage.folder import Folder
 from support import worlds

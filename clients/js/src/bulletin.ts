@@ -1,0 +1,60 @@
+/** The collector's bulletin. It is not trusted: whatever it says, a device spends one yes or one estimate. */
+
+export interface Schedule {
+  usual_gap: number;
+  pace: number;
+  burst: number;
+  burst_end: number;
+  attrition: number[];
+  voters_since: number;
+  voter_hazard: number;
+  voter_turns: number;
+}
+
+export interface Call {
+  decision: { schedule: Schedule };
+  voters_since: number;
+}
+
+export interface Bulletin {
+  fingerprint: string;
+  plans: string[];
+  epoch: number;
+  closed: number;
+  open: { epoch: number; metrics: Call[] }[];
+  time: number;
+  time_step: number;
+}
+
+/** Returns a bulletin, or nothing if the text is not one. */
+export function parseBulletin(text: string): Bulletin | undefined {
+  try {
+    const bulletin = JSON.parse(text) as Bulletin;
+    const { epoch, closed, time, time_step, open, plans } = bulletin;
+    const isSound =
+      [epoch, closed, ...open.map((each) => each.epoch)].every(isCount) &&
+      [time, time_step].every(isAmount) &&
+      Array.isArray(plans) &&
+      open.every(({ metrics }) => metrics.length === plans.length && metrics.every(isSoundCall));
+    return isSound ? bulletin : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function isSoundCall({ voters_since, decision: { schedule } }: Call): boolean {
+  const { usual_gap, pace, burst, voter_hazard, attrition } = schedule;
+  return (
+    [voters_since, schedule.voters_since, schedule.voter_turns, schedule.burst_end].every(isCount) &&
+    [usual_gap, pace, burst, voter_hazard, ...attrition].every(isAmount) &&
+    usual_gap >= 1
+  );
+}
+
+function isAmount(number: unknown): boolean {
+  return typeof number === "number" && number >= 0 && number < 2 ** 53;
+}
+
+function isCount(number: unknown): boolean {
+  return isAmount(number) && Number.isInteger(number);
+}

@@ -1,0 +1,188 @@
+/** All that a device must never forget, and what events and bulletins do to it. */
+
+import type { Bulletin, Call } from "./bulletin.js";
+import { firstEightBytes, lotOf, metricOf, sha256 } from "./hashes.js";
+import { blankMemory, type Memory, observe } from "./local-test.js";
+import { type Calendar, type CompiledPlan, epochAt, lastEpoch, type MetricPlan } from "./plan.js";
+import { type Draw, noisyEstimate, noisyVote } from "./randomizers.js";
+import { noTurns, type Turns, takeTurn } from "./reserve.js";
+import { activityOf, add, type Sum } from "./sums.js";
+
+export const DEVICE_FORMAT = 1;
+const MOST_OPEN_EPOCHS = 64;
+const RESERVE_UNITS = 2 ** 24;
+/** A clock is put right if it is off by this many of the collector's steps. A cached bulletin may be one behind. */
+const STEPS_OFF = 3;
+
+export interface Report {
+  fingerprint: string;
+  user: string;
+  epoch: number;
+  kind: "turn" | "active" | "missed";
+  metric: number;
+  number?: number;
+  age?: number;
+  stratum?: number;
+  reserve?: number;
+  vote?: number;
+  estimate?: number;
+  segments?: string[];
+}
+
+interface ActiveEpoch {
+  epoch: number;
+  segments: string[];
+  sums: Sum[];
+}
+
+/** Plain JSON. */
+export interface Device {
+  format: number;
+  fingerprint: string;
+  user: string;
+  metric: number;
+  /** Kept, since accounts under one plan say nothing of another. */
+  plan: MetricPlan;
+  planHash: string;
+  lot: number;
+  salt: string;
+  turns: Turns;
+  /** Whether it has spent its one yes, or its one estimate. */
+  hasSpent: boolean;
+  memory: Memory;
+  /** The last epoch in which it took its turn, and the last for which it promised one. */
+  lastTurn: number;
+  promised: number;
+  missed: number;
+  /** Seconds by which its clock is ahead of the collector's. */
+  clockError: number;
+  collectorTime: number;
+  /** In order. */
+  active: ActiveEpoch[];
+  outbox: Report[];
+}
+
+export async function newDevice(compiled: CompiledPlan, user: string): Promise<Device> {
+  const { fingerprint } = compiled;
+  const digest = await sha256(user);
+  const shares = compiled.metrics.map(({ share }) => share);
+  const metric = metricOf(digest, fingerprint, shares);
+  return {
+    format: DEVICE_FORMAT,
+    fingerprint,
+    user,
+    metric,
+    plan: compiled.plans[metric] as MetricPlan,
+    planHash: compiled.plan_hashes[metric] as string,
+    lot: await lotOf(digest, fingerprint),
+    salt: String(firstEightBytes(digest)),
+    turns: noTurns(),
+    hasSpent: false,
+    memory: blankMemory(),
+    lastTurn: 0,
+    promised: 0,
+    missed: 0,
+    clockError: 0,
+    collectorTime: 0,
+    active: [],
+    outbox: [],
+  };
+}
+
+/** Adds an event to the present epoch, which is never one that has been dealt with. */
+export function addEvent(device: Device, epochs: Calendar, clock: number, segments: string[], sum: Sum): void {
+  const epoch = epochAt(epochs, clock - device.clockError);
+  note(device, { epoch: device.lastTurn ? Math.max(epoch, device.lastTurn + 1) : epoch, segments, sums: [sum] });
+}
+
+/** Puts all that is due in the outbox, and returns in how many epochs the device had to look at its values. */
+export function follow(
+  device: Device,
+  bulletin: Bulletin,
+  epochs: Calendar,
+  clock: number,
+  drawsIn: (epoch: number) => Draw,
+): number {
+  setClock(device, bulletin, epochs, clock);
+  const { fingerprint, user, metric } = device;
+  const calls = new Map(bulletin.open.map(({ epoch, metrics }) => [epoch, metrics[metric]]));
+  const outbox = device.outbox.filter(({ epoch }) => epoch > bulletin.closed);
+  const send = (epoch: number, kind: Report["kind"], more = {}) =>
+    outbox.push({ fingerprint, user, epoch, kind, metric, ...more });
+  const { promised } = device;
+  let answers = 0;
+  for (const active of device.active.splice(0)) {
+    const { epoch, segments } = active;
+    const call = calls.get(epoch);
+    if (call && epoch > device.lastTurn) {
+      const { isCalled, ...report } = turn(device, active, call, drawsIn(epoch));
+      send(epoch, "turn", { ...report, segments });
+      answers += Number(isCalled);
+    } else if (epoch >= bulletin.epoch) {
+      device.active.push(active);
+      if (epoch === bulletin.epoch && promised < epoch && epoch <= lastEpoch(epochs)) {
+        device.promised = epoch;
+        send(epoch, "active");
+      }
+    } else if (epoch >= 1 && epoch !== promised) {
+      device.missed = Math.min(MOST_OPEN_EPOCHS, device.missed + 1);
+    }
+  }
+  if (device.missed && calls.size) {
+    send(Math.min(...calls.keys()), "missed", { number: device.missed });
+    device.missed = 0;
+  }
+  device.outbox = outbox.slice(-3 * MOST_OPEN_EPOCHS);
+  return answers;
+}
+
+function turn(device: Device, { epoch, sums }: ActiveEpoch, call: Call, draw: Draw) {
+  const { plan, turns } = device;
+  const isVoter = turns.role === "voter" && turns.calledAt === call.voters_since;
+  takeTurn(plan.roles, turns, device.lot, epoch, call.decision.schedule);
+  device.lastTurn = epoch;
+  const isCalled = isVoter || (turns.role !== "none" && turns.calledAt === epoch);
+  const message: Pick<Report, "vote" | "estimate"> = {};
+  if (isCalled && turns.role === "voter") {
+    const activity = activityOf(sums, plan.user_range);
+    const wantsYes = observe(plan.ladder, device.memory, activity, epoch - turns.calledAt, BigInt(device.salt));
+    if (isVoter) {
+      const yes = wantsYes && !device.hasSpent;
+      device.hasSpent ||= yes;
+      message.vote = noisyVote(plan.vote, yes, draw);
+    }
+  } else if (isCalled && !device.hasSpent) {
+    device.hasSpent = true;
+    message.estimate = noisyEstimate(plan.estimate, activityOf(sums, plan.user_range), draw);
+  }
+  const reserve = Math.floor(turns.uncalled * RESERVE_UNITS);
+  return { isCalled, number: turns.count, age: epoch - turns.firstEpoch, stratum: turns.stratum, reserve, ...message };
+}
+
+/** Goes by the collector's time, unless this is an old copy of its bulletin. */
+function setClock(device: Device, { time, time_step }: Bulletin, epochs: Calendar, clock: number): void {
+  if (time <= device.collectorTime) {
+    return;
+  }
+  const error = clock - (time + time_step / 2);
+  if (Math.abs(error - device.clockError) > STEPS_OFF * time_step) {
+    device.clockError = error;
+  }
+  // Until the first bulletin, all events went by the same wrong clock. Later it is not known since when it is wrong.
+  const now = epochAt(epochs, clock - device.clockError);
+  const shift = device.collectorTime ? 0 : now - epochAt(epochs, clock);
+  for (const active of device.active.splice(0)) {
+    note(device, { ...active, epoch: Math.min(active.epoch + shift, Math.max(now, device.lastTurn + 1)) });
+  }
+  device.collectorTime = time;
+}
+
+function note(device: Device, more: ActiveEpoch): void {
+  const same = device.active.find(({ epoch }) => epoch === more.epoch);
+  if (same) {
+    same.segments = more.segments;
+    for (const sum of more.sums) add(same.sums, sum);
+  } else {
+    device.active = [...device.active, more].sort((one, other) => one.epoch - other.epoch).slice(-MOST_OPEN_EPOCHS - 1);
+  }
+}

@@ -1,0 +1,146 @@
+import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { once } from "node:events";
+import fs from "node:fs";
+import { createServer, type RequestListener } from "node:http";
+import type { AddressInfo } from "node:net";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { type TestContext, test } from "node:test";
+import { promisify } from "node:util";
+import { gzipSync } from "node:zlib";
+import type { Device, Report } from "../src/device.js";
+import { fileStore } from "../src/file-store.js";
+import { Client, type ClientOptions } from "../src/index.js";
+import { add, ONE, type Sum, sumOf } from "../src/sums.js";
+import { memoryStore, type Study, URL, VECTORS } from "./support.js";
+
+const [{ plan, steps }, , { plan: metricsPlan }] = VECTORS.studies;
+const [first, second] = steps as [Study["steps"][number], Study["steps"][number]];
+const BULLETIN = JSON.stringify(second.bulletin).replace('"pace":0.4', '"pace":99');
+
+function folder(context: TestContext): string {
+  const path = fs.mkdtempSync(join(tmpdir(), "ldpstream-"));
+  context.after(() => fs.rmSync(path, { recursive: true }));
+  return path;
+}
+
+async function serve(context: TestContext, listener: RequestListener): Promise<string> {
+  const server = createServer(listener).listen(0, "127.0.0.1");
+  context.after(() => server.close().closeAllConnections());
+  await once(server, "listening");
+  return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
+}
+
+/** Returns a client that has an event in epoch 1, which has ended. */
+async function due(options: Omit<ClientOptions, "plan">): Promise<Client> {
+  await new Client({ plan, clock: () => first.time, ...options }).record(true);
+  return new Client({ plan, clock: () => second.time, ...options });
+}
+
+test("wrong settings are told apart from passing faults, logged once, and lose no message", async (context) => {
+  let [status, reply] = [0, ""];
+  const [bodies, logged] = [new Set<string>(), [] as string[]];
+  const url = await serve(context, async (request, response) => {
+    if (request.method === "GET") return response.end(BULLETIN);
+    bodies.add(`${request.headers.authorization} ${(await request.toArray()).join("")}`);
+    return response.writeHead(status, { Location: "/elsewhere" }).end(reply);
+  });
+  const client = await due({ url, token: "sesame", store: memoryStore(), log: (line) => logged.push(line) });
+  const early = '{"accepted":0,"refused":[{"index":0,"reason":"not open yet"}]}';
+  for (const [code, text, outcome] of [
+    [401, "", "unauthorized"],
+    [401, "", "unauthorized"],
+    [404, "", "wrong-url"],
+    [200, "<html>Sign in to the Wi-Fi</html>", "wrong-url"],
+    [307, "", "redirected"],
+    [503, "", "retry"],
+    [403, "", "retry"],
+    [200, '{"accep', "retry"],
+    [200, early, "retry"],
+    [200, '{"accepted":1,"refused":[]}', "sent"],
+    [200, "", "idle"],
+  ] as const) {
+    [status, reply] = [code, text];
+    assert.equal(await client.sync(), outcome);
+  }
+  assert.deepEqual([bodies.size, logged.length], [1, 3]);
+  assert.match([...bodies].join(), /^Bearer sesame /);
+  assert.doesNotMatch(logged.join(), /sesame/);
+});
+
+test("processes that share a file lose no event, and spend once", async (context) => {
+  const [path, received] = [join(folder(context), "device"), [] as Report[]];
+  const url = await serve(context, async (request, response) => {
+    received.push(...JSON.parse((await request.toArray()).join("") || "[]"));
+    response.end(request.method === "GET" ? BULLETIN : '{"accepted":1,"refused":[]}');
+  });
+  const inFourProcesses = (time: number, work: string) => {
+    const program = `
+      import { Client } from "ldpstream";
+      import { fileStore } from "ldpstream/node";
+      const client = new Client({ ...JSON.parse(process.argv[1]), store: fileStore(process.argv[2]), clock: () => ${time} });
+      ${work}`;
+    const words = ["--input-type=module", "--eval", program, JSON.stringify({ plan, url, user: "1" }), path];
+    return Promise.all([1, 2, 3, 4].map(() => promisify(execFile)(process.execPath, words)));
+  };
+  await inFourProcesses(first.time, "for (let n = 0; n < 25; n += 1) await client.record(true);");
+  await fileStore(path).update(
+    (stored) => assert.equal((stored as Device).active[0]?.sums[0]?.weight, 100 << 24),
+    true,
+  );
+  await inFourProcesses(second.time, "await client.sync();");
+  assert.equal(new Set(received.map((report) => JSON.stringify(report))).size, 1);
+  assert.ok(received[0]?.estimate !== undefined);
+});
+
+test("a damaged file stops the device, and a lock that a dead process left does not", async (context) => {
+  const path = join(folder(context), "device");
+  const url = await serve(context, (_, response) => response.end(BULLETIN));
+  fs.mkdirSync(`${path}.lock`);
+  fs.utimesSync(`${path}.lock`, 0, 0);
+  const client = await due({ url, store: fileStore(path), log: () => {} });
+  const whole = fs.readFileSync(path, "utf8");
+  assert.equal(fs.statSync(path).mode & 0o777, 0o600);
+  for (const damaged of ["", whole.slice(0, 500), whole.replace('"hasSpent":false', '"hasSpent":true')]) {
+    fs.writeFileSync(path, damaged);
+    await client.record(true);
+    assert.deepEqual([await client.sync(), fs.readFileSync(path, "utf8")], ["damaged", damaged]);
+  }
+});
+
+test("a store that fails sends nothing, and does not reach the application", async (context) => {
+  const url = await serve(context, (request, response) => response.end(request.method === "GET" ? BULLETIN : ""));
+  const store = { update: () => Promise.reject(new Error("quota")) };
+  assert.equal(await (await due({ url, store, log: () => {} })).sync(), "retry");
+});
+
+test("what is stored stays bounded, and shares are kept", async () => {
+  const store = memoryStore();
+  for (let day = 0; day < 80; day += 1) {
+    await new Client({ plan, url: URL, store, clock: () => first.time + day * 86_400 }).record(true);
+  }
+  await store.update((stored) => assert.equal((stored as Device).active.length, 65), false);
+  const sums: Sum[] = [];
+  for (let item = 0; item < 3000; item += 1) add(sums, sumOf({ item: item % 3 && item, spelling: [], share: 0 }, 1));
+  const weights = sums.map(({ weight }) => weight / ONE);
+  assert.deepEqual([weights.length, weights[0], weights.reduce((sum, each) => sum + each)], [1024, 1000, 3000]);
+});
+
+test("the application's mistakes are named", async () => {
+  const store = memoryStore();
+  const client = new Client({ plan, url: URL, store });
+  await assert.rejects(client.record("yes"), /value should be a number or a boolean/);
+  await assert.rejects(client.record(1, 0), /weight/);
+  await client.record(1);
+  const other = new Client({ plan: metricsPlan, url: URL, store });
+  await assert.rejects(other.record(1), /needs an event's fields/);
+  await assert.rejects(other.record({ version: {} }), /version should be text/);
+  await assert.rejects(other.record({ ms: 1 }), /another study/);
+  assert.throws(() => new Client({ plan, url: "collector.example", store }), /https:\/\//);
+  assert.throws(() => new Client({ plan, url: URL }), /fileStore/);
+});
+
+test("the bundle is at most 15 KB gzipped", () => {
+  assert.ok(gzipSync(fs.readFileSync("dist/ldpstream.min.js")).length <= 15_000);
+});

@@ -1,0 +1,1 @@
+"""`ldpstream tally`: counts the reports that collectors forward to Kafka, and writes the bulletin."""

@@ -1,0 +1,127 @@
+"""Makes docs/device-vectors.json: whole lives of devices in adaptive studies, which every client must repeat."""
+
+import json
+import tempfile
+from collections import Counter
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+from ldpstream.devices import Client
+from ldpstream.protocol.messages import Bulletin, Call, Schedule
+from ldpstream.schemas import parse_study
+from ldpstream.schemas.compiling import compiled
+from ldpstream.schemas.notices import Calling, OpenCall
+from ldpstream.schemas.plain import to_json
+from support import worlds
+
+KEY, HOUR = bytes(range(32)), 3600
+PATH = Path(__file__).parents[2] / "docs/device-vectors.json"
+METRICS = [
+    {"name": "crashes", "value": "event", "kind": "rate", "one_of": ["crash", 500], "user_range": [0, 0.5]},
+    {"name": "slow", "value": "ms", "kind": "rate", "above": 100, "at_most": 900, "fill": 0},
+    {"name": "latency", "value": "ms", "kind": "distribution", "edges": [50, 100], "where": {"event": ["request"]}},
+    {"name": "screens", "value": "screen", "kind": "frequency", "dictionary": ["café", "home"]},
+    {"name": "words", "value": "screen", "kind": "frequency", "longest": 5, "where": {"ms": {"at_least": 0}}},
+]
+BERLIN = {"start": "2024-03-27T00:00:00", "timezone": "Europe/Berlin", "length": "1d", "count": 40}
+BEFORE = [
+    [{"event": "request", "ms": 50, "screen": " home", "version": 2, "os": "ios"}, 300],
+    [{"event": "request", "ms": 20.5, "screen": "elsewhere", "version": "2.1\t☕", "os": "ios"}, 100.5],
+]
+AFTER = [
+    [{"event": "request", "ms": 900, "screen": "cafe\u0301", "version": "x" * 70, "os": "bsd"}, 200],
+    [{"event": 500, "ms": 101, "screen": "cafe\u0301", "os": "android"}, 150],
+    [{"event": None, "screen": "", "version": "=1", "os": True}, 10],
+]
+STUDIES = {
+    "rate": (worlds.adaptive_keys(14, epsilon=1.0), [[0.1, 40], [None, 1]], [[True, 30], [False, 9]]),
+    "mean": (
+        worlds.adaptive_keys(
+            horizon=5, epsilon=8.0, tolerance=0.02, statistic={"kind": "mean", "range": [-5, 5], "user_range": [-4, 4]}
+        ),
+        [[-9, 500], [1.25, 100]],
+        [[3.5, 700]],
+    ),
+    "metrics": (
+        {"name": "test", "epsilon": 6.0, "calibration": "adaptive", "epochs": BERLIN, "metrics": METRICS}
+        | {"segments": {"version": "any", "os": ["ios", "android"]}},
+        BEFORE,
+        AFTER,
+    ),
+}
+STEPS = [(0.2, []), (1.1, [1]), (2.5, None), (3.9, [1, 2, 3]), (4.5, [3, 4]), (5.5, None), (6.5, [4, 5, 6])]
+STEPS += [(7.5, [7]), (8.5, None), (9.5, None), (12.5, [10, 11, 12])]
+"""The days after which a device records, and the epochs that are open if it then syncs."""
+
+
+def call(epoch):
+    """Voters are recruited in the second epoch, and dropped after the seventh."""
+    schedule = Schedule(99, 1.5, 0.4, 0.9, 5, (0.11, 0.02), 2 * (2 <= epoch < 7), 0.4, 2)
+    return Call(Bulletin(epoch, 1, 1, schedule), 2 * (2 < epoch <= 7))
+
+
+def vectors():
+    return {"key": KEY.hex(), "studies": [_study(name, *each) for name, each in STUDIES.items()]}
+
+
+def _study(name, keys, before, after):
+    plan, steps = compiled(parse_study(keys | {"name": name})), []
+    for days, epochs in STEPS:
+        now = plan.epochs.start // 10**6 + round(days * 24) * HOUR
+        steps.append({"time": now, "events": before if days < 4 else after})
+        if epochs is not None:
+            listed = tuple(OpenCall(epoch, now + HOUR, (call(epoch),) * len(plan.plans)) for epoch in epochs)
+            current, closed = max(epochs, default=0) + 1, min(epochs, default=1) - 1
+            notice = Calling(plan.fingerprint, plan.plan_hashes, current, closed, listed)
+            steps[-1]["bulletin"] = json.loads(to_json(replace(notice, time=now, time_step=600)))
+    study = {"name": name, "plan": json.loads(to_json(plan)), "steps": steps}
+    wanted = Counter({(metric, role): 3 for metric in range(len(plan.plans)) for role in ("vote", "estimate")})
+    devices, numbers = [], count()
+    while +wanted:
+        user, clock_error = f"é-{next(numbers)}", [0, -24, 24][len(devices) % 3] * HOUR
+        life = live(Client, study, user, clock_error)
+        if any(wanted[kind := (life["metric"], key)] > 0 for sent in life["sent"] for report in sent for key in report):
+            wanted[kind] -= 1
+            devices.append({"user": user, "clock_error": clock_error} | life)
+    return study | {"devices": devices}
+
+
+def live(kind, study, user, clock_error):
+    """Return a device's metric, and what it sends at each step, without the fields that are always the same."""
+    sent, now = [], 0
+
+    def network(route, body=None):
+        if body is None:
+            return json.dumps(step["bulletin"]).encode()
+        sent[-1] += json.loads(body)
+        return b'{"accepted": 1, "refused": []}'
+
+    with tempfile.TemporaryDirectory() as folder:
+        client = kind(study["plan"], f"{folder}/db", "http://127.0.0.1:1", user=user, key=KEY, clock=lambda: now)
+        client._call, client._hide_duration = network, lambda *_: None
+        for step in study["steps"]:
+            now = step["time"] + clock_error
+            for event, weight in step["events"]:
+                client.record(event, weight)
+            sent.append([])
+            if "bulletin" in step:
+                client.sync()
+        client.close()
+    same = {(r.pop("fingerprint"), r.pop("user"), r.pop("metric")) for reports in sent for r in reports}
+    ((fingerprint, sender, metric),) = same
+    assert (fingerprint, sender) == (study["plan"]["fingerprint"], user)
+    return {"metric": metric, "sent": sent}
+
+
+def _lines(value, depth):
+    """Give each step and each device a line."""
+    if not depth or not isinstance(value, dict | list):
+        return to_json(value)
+    if isinstance(value, list):
+        return "[\n" + ",\n".join(_lines(each, depth - 1) for each in value) + "\n]"
+    return "{\n" + ",\n".join(f'"{key}":{_lines(each, depth - 1)}' for key, each in value.items()) + "\n}"
+
+
+if __name__ == "__main__":
+    PATH.write_text(_lines(vectors(), 4) + "\n", encoding="utf-8")
