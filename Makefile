@@ -7,12 +7,15 @@ LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
 	--config-settings editable_mode=strict --editable
 BEAM := $(shell sed -n 's/^apache-beam==//p' constraints.txt)
+NPM := npm --silent --prefix clients/js
+NODE_MODULES := clients/js/node_modules/.package-lock.json
+BUNDLE := clients/js/dist/ldpstream.min.js
 # Beam's job servers and Prism listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
-.PHONY: install demo examples example-devices lint test test-install test-kills test-flink test-prism
-.PHONY: test-buckets test-kafka
-.PHONY: bench bench-accuracy bench-metrics bench-collector bench-frequency
+.PHONY: install demo examples example-devices example-web lint test test-install test-browser test-kills test-flink
+.PHONY: test-prism test-buckets test-kafka
+.PHONY: bench bench-accuracy bench-metrics bench-collector bench-devices bench-frequency
 
 install: $(LINKED)
 
@@ -25,8 +28,11 @@ examples: .venv/dev $(LINKED)
 	$(BIN)/python examples/destinations/compare.py
 	$(BIN)/python examples/app-health/run.py
 
-example-devices: .venv/dev $(LINKED)
+example-devices: .venv/dev $(LINKED) $(BUNDLE)
 	$(BIN)/python examples/devices/run.py
+
+example-web: .venv/dev $(LINKED) $(BUNDLE)
+	$(BIN)/python examples/web/serve.py
 
 bench: $(LINKED)
 	$(BIN)/python benchmarks/footprint.py
@@ -40,7 +46,12 @@ bench-metrics: .venv/dev $(LINKED)
 	$(BIN)/python benchmarks/metrics.py
 
 bench-collector: .venv/dev $(LINKED)
-	$(BIN)/python benchmarks/collector_speed.py
+	$(BIN)/python benchmarks/collector_speed.py adaptive
+	$(BIN)/python benchmarks/collector_speed.py paper
+
+bench-devices: .venv/dev $(LINKED) $(BUNDLE)
+	$(BIN)/python benchmarks/client_size.py
+	$(BIN)/python benchmarks/devices.py
 
 bench-frequency: $(LINKED) build/pure-ldp/installed
 	$(BIN)/python benchmarks/frequency_speed.py build/pure-ldp/bin/python
@@ -51,11 +62,17 @@ build/pure-ldp/installed:
 	$(@D)/bin/pip install --quiet pure-ldp==1.2.0 scikit-learn statsmodels 'xxhash<4' 'numpy<2.3'
 	@touch $@
 
-test: .venv/dev $(LINKED)
+test: .venv/dev $(LINKED) $(NODE_MODULES)
+	$(NPM) run lint
+	$(NPM) test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-install:
 	tests/install.sh wheel $(PYTHON)
+	tests/install_clients.sh $(PYTHON)
+
+test-browser: .venv/dev $(LINKED) $(BUNDLE)
+	$(BIN)/pytest tests/browser
 
 test-kills: .venv/dev $(LINKED)
 	$(BIN)/pytest tests/engines/test_kills.py tests/engines/test_months.py
@@ -85,11 +102,19 @@ build/engines/%: tests/engines/%.xml constraints.txt
 		-DoutputDirectory="$(CURDIR)/$@.new" -Dbeam.version=$(BEAM)
 	mv $@.new $@
 
-lint: .venv/dev $(LINKED)
+lint: .venv/dev $(LINKED) $(NODE_MODULES)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy clients/python/build_hook.py
 	$(BIN)/lint-imports --no-cache
+	$(NPM) run lint
+
+$(NODE_MODULES): clients/js/package-lock.json
+	$(NPM) ci
+
+$(BUNDLE): $(NODE_MODULES) $(wildcard clients/js/src/*.ts)
+	$(NPM) run build
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -19,11 +19,14 @@ from ldpstream.devices.collector.server import listen, local_store, make_app, se
 from ldpstream.schemas import parse_study
 
 START = datetime.fromtimestamp(int(time.time()) - 90_000, UTC)
+CALIBRATION = sys.argv[1] if sys.argv[1:] else "adaptive"
 STUDY = parse_study(
-    {"name": "bench", "epsilon": 4.0, "users": 10**6, "calibration": "paper", "statistic": {"kind": "rate"}}
+    {"name": "bench", "epsilon": 4.0, "users": 10**6, "calibration": CALIBRATION, "statistic": {"kind": "rate"}}
     | {"epochs": {"start": START, "length": "1d", "count": 16}, "expect": {"events_per_epoch": 100_000}}
 )
 FINGERPRINT, USERS, BATCH = STUDY.fingerprint, itertools.count(), 2000
+TURN = {"kind": "turn", "metric": 0, "number": 1, "age": 0, "stratum": 32, "reserve": 15 << 20, "segments": []}
+ROUTE, MESSAGE = ("/v2/reports", TURN) if STUDY.is_adaptive else ("/v1/reports", {"kind": "vote", "value": 1})
 
 
 def serve(listener, folder: str) -> None:
@@ -39,7 +42,7 @@ def serve(listener, folder: str) -> None:
 
 def report() -> dict:
     user = f"{next(USERS) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128:032x}"
-    return {"fingerprint": FINGERPRINT, "user": user, "epoch": 1, "kind": "vote", "value": 1}
+    return {"fingerprint": FINGERPRINT, "user": user, "epoch": 1} | MESSAGE
 
 
 def request(route: str, body: object) -> bytes:
@@ -65,18 +68,15 @@ async def rate(port: int, requests: list[bytes], connections: int) -> float:
 
 
 async def measure(port: int) -> bool:
-    await rate(port, [request("/v1/reports", report()) for _ in range(1000)], 8)
+    await rate(port, [request(ROUTE, report()) for _ in range(1000)], 8)
     pairs = [
-        [
-            await rate(port, [request(route, report()) for _ in range(20_000)], 128)
-            for route in ("/empty", "/v1/reports")
-        ]
+        [await rate(port, [request(route, report()) for _ in range(20_000)], 128) for route in ("/empty", ROUTE)]
         for _ in range(3)
     ]
     empty, single = (statistics.median(rates) for rates in zip(*pairs, strict=True))
-    batches = [request("/v1/reports", [report() for _ in range(BATCH)]) for _ in range(250)]
+    batches = [request(ROUTE, [report() for _ in range(BATCH)]) for _ in range(250)]
     batched = BATCH * await rate(port, batches, 16)
-    print(f"empty route {empty:,.0f}/s; single reports {single:,.0f}/s, {single / empty:.2f} × that")
+    print(f"{CALIBRATION}: empty route {empty:,.0f}/s; single reports {single:,.0f}/s, {single / empty:.2f} × that")
     print(f"in batches of {BATCH}: {batched:,.0f} reports/s")
     return single >= empty / 2 and batched >= 50_000
 

@@ -1,7 +1,7 @@
-"""2,000 real clients and `ldpstream serve` follow a bad release over HTTP, in real time. It takes three minutes."""
+"""Python and JavaScript devices follow a bad release together, over HTTP and in real time. It takes five minutes."""
 
+import json
 import re
-import secrets
 import subprocess
 import sys
 import tempfile
@@ -14,64 +14,65 @@ import numpy as np
 import pandas as pd
 
 from ldpstream.devices import Client
-from ldpstream.schemas import load_study
 
-DEVICES, SESSIONS, SECONDS = 2000, 100, 30
-CRASH_RATES = [0.05, 0.05, 0.45, 0.45]
+EACH, SESSIONS, SECONDS = 1500, 100, 30
+CRASH_RATES = [0.05] * 4 + [0.45] * 3
 COMMAND = Path(sys.executable).with_name("ldpstream")
 STUDY = """
 name = "crash-rate"
 epsilon = 4.0
-users = {devices}
+calibration = "adaptive"
 epochs = {{ start = {start}, length = "{seconds}s", count = 16 }}
-input = {{ weight = "weight" }}
+input = {{ value = "crashed" }}
 statistic = {{ kind = "rate" }}
-expect = {{ events_per_epoch = {sessions}, changes = 1, smallest_change = 0.3 }}
+segments = {{ client = ["python", "javascript"] }}
 """
 
 
-def main(folder: Path) -> None:
-    start = int(time.time()) + 5
-    moment = datetime.fromtimestamp(start, UTC).isoformat()
-    (folder / "study.toml").write_text(STUDY.format(devices=DEVICES, start=moment, seconds=SECONDS, sessions=SESSIONS))
-    study, crashed = (
-        load_study(folder / "study.toml"),
-        np.random.default_rng().binomial(SESSIONS, [CRASH_RATES] * DEVICES),
-    )
-    # Real devices each make their own key. These share one, so that the gateway can draw the same noise.
-    (folder / "key").write_bytes(key := secrets.token_bytes(32))
+def follow(folder: Path, url: str, start: float, crashes: np.ndarray) -> None:
+    """Wake every device once in each epoch. `crashes` has a number for each epoch, language and device."""
 
-    def wake(device: int, turn: int, url: str) -> str:
-        """What an application does when it starts."""
-        with Client(study, folder / f"devices/{device}.sqlite", url, user=str(device), key=key) as client:
-            if turn % 2 == 0 and turn // 2 < len(CRASH_RATES):
-                client.record(crashed[device, turn // 2] / SESSIONS, weight=SESSIONS)
+    def wake(device: int, crashed: int) -> str:
+        with Client(folder / "plan.json", folder / f"devices/{device}.sqlite", url) as client:
+            client.record({"crashed": crashed / SESSIONS, "client": "python"}, weight=SESSIONS)
             return client.sync()
 
-    serve = [COMMAND, "serve", "study.toml", "--out", "collected", "--port", "0"]
+    node = ["node", Path(__file__).with_name("devices.mjs").absolute(), url, str(SESSIONS)]
     with (
-        subprocess.Popen(serve, cwd=folder, stdout=subprocess.PIPE, text=True) as server,
-        ThreadPoolExecutor(2) as pool,
+        subprocess.Popen(node, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as javascript,
+        ThreadPoolExecutor(16) as pool,
     ):
+        for epoch, (ours, theirs) in enumerate(crashes.tolist()):
+            time.sleep(max(0, start + epoch * SECONDS + 1 - time.time()))
+            print(json.dumps(theirs), file=javascript.stdin, flush=True)
+            sent = list(pool.map(wake, range(EACH), ours)).count("sent"), int(javascript.stdout.readline())
+            print(f"{time.time() - start:3.0f} s: {sent[0]} Python and {sent[1]} JavaScript devices sent", flush=True)
+
+
+def main(folder: Path) -> None:
+    start, epochs = int(time.time()) + 8, len(CRASH_RATES)
+    moment = datetime.fromtimestamp(start, UTC).isoformat()
+    (folder / "study.toml").write_text(STUDY.format(start=moment, seconds=SECONDS))
+    subprocess.run([COMMAND, "compile", "study.toml"], cwd=folder, check=True)
+    # One more epoch, in which devices report on the last.
+    rates = np.reshape([*CRASH_RATES, CRASH_RATES[-1]], (-1, 1, 1))
+    crashes = np.random.default_rng().binomial(SESSIONS, rates, (epochs + 1, 2, EACH))
+
+    serve = [COMMAND, "serve", "study.toml", "--out", "out", "--port", "0", "--grace", "1"]
+    with subprocess.Popen(serve, cwd=folder, stdout=subprocess.PIPE, text=True) as server:
         try:
-            url = re.search(r"http://[\d.]+:\d+", server.stdout.readline())[0]
-            for turn in range(2 * len(CRASH_RATES) + 2):
-                time.sleep(max(0, start + turn * SECONDS / 2 + 0.5 - time.time()))
-                sent = list(pool.map(wake, range(DEVICES), [turn] * DEVICES, [url] * DEVICES)).count("sent")
-                print(f"{time.time() - start:3.0f} s: {DEVICES} devices synced, and {sent} sent a message", flush=True)
-            time.sleep(max(0, start + (len(CRASH_RATES) + 1) * SECONDS + 1 - time.time()))
+            follow(folder, re.search(r"http://[\d.]+:\d+", server.stdout.readline())[0], start, crashes)
+            time.sleep(max(0, start + (epochs + 1.5) * SECONDS - time.time()))
         finally:
             server.terminate()
 
-    rows = [(d, start + e * SECONDS, count / SESSIONS, SESSIONS) for (d, e), count in np.ndenumerate(crashed)]
-    pd.DataFrame(rows, columns=["user", "time", "value", "weight"]).to_csv(folder / "events.csv", index=False)
-    run = [COMMAND, "run", "study.toml", "events.csv", "--out", "gateway", "--key", "key", "--until", "4"]
-    subprocess.run(run, cwd=folder, check=True, capture_output=True)
-    collected, gateway = (pd.read_csv(folder / out / "public/estimates.csv") for out in ("collected", "gateway"))
-    print(collected.assign(truth=crashed.mean(axis=0) / SESSIONS).drop(columns="start").round(3).to_string(index=False))
-    if not collected.equals(gateway):
-        sys.exit("The gateway's result differs. If this machine is slow, devices missed a deadline: raise SECONDS.")
-    print("The gateway, given the same events and noise, publishes the same estimates.")
+    rows = pd.read_csv(folder / "out/public/estimates.csv").fillna({"segment": "everyone"})
+    rows["truth"] = np.take(CRASH_RATES, rows.epoch - 1)
+    shown = ["epoch", "segment", "truth", "estimate", "low", "high", "updated", "active", "received"]
+    print(rows[shown].round(3).to_string(index=False))
+    last = rows[(rows.epoch == epochs) & (rows.segment != "client=other")]
+    if len(last) < 3 or not (last.low > 0.25).all():
+        sys.exit("The change was not followed in both languages. If this machine is slow, raise SECONDS.")
 
 
 if __name__ == "__main__":

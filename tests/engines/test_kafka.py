@@ -3,15 +3,33 @@
 import re
 import secrets
 import subprocess
+import time
+from contextlib import ExitStack
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from ldpstream.devices import Client
+from ldpstream.devices.collector.server import local_store
 from support import worlds
-from support.command import SCRIPT, between, closed_epochs, messages, protocol_alone, published, wait_for, write_study
+from support.collectors import Clock, collector
+from support.command import (
+    SCRIPT,
+    avro_rows,
+    between,
+    closed_epochs,
+    csv_rows,
+    messages,
+    protocol_alone,
+    published,
+    wait_for,
+    write_study,
+)
 from support.engines import produce
+from support.fleet import DEVICES, STUDY, follow, forwarding
 
 KEYS, SMALL = worlds.study_keys(4), worlds.small()
 EARLY, LATE = (messages(between(SMALL.table(), *days)) for days in ((0, 1.5), (1.5, 4)))
@@ -85,3 +103,51 @@ def test_an_open_transaction_is_not_silence(events):
         finally:
             process.kill()
     assert published() == protocol_alone(KEYS, SMALL)
+
+
+def test_two_collectors_and_tally_equal_one_collector(events):
+    uri = f"kafka://{events.address}/{events.name}"
+    clock = Clock(0.05)
+    with collector(local_store(STUDY, Path("alone"), None, True, clock, 1), clock, "alone") as url:
+        alone = follow(clock, [url], "alone")
+    clock = Clock(0.05)
+    with forwarding(STUDY, uri, "out", clock, grace=1) as urls:
+        assert follow(clock, urls, "out") == alone
+    ours, theirs = (avro_rows(*Path(out, "public/reports").iterdir()) for out in ("out", "alone"))
+    assert len(ours) > DEVICES / 2
+    assert sorted(map(str, ours)) == sorted(map(str, theirs))
+
+
+@pytest.mark.parametrize("calibration", ["adaptive", "tuned"])
+def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration):
+    start, seconds = int(time.time()) + 15, 10
+    epochs = {"start": datetime.fromtimestamp(start, UTC).isoformat(), "length": f"{seconds}s", "count": 1}
+    write_study(worlds.study_keys(calibration=calibration, epsilon=6.0, users=40, epochs=epochs))
+    uri = f"kafka://{events.address}/{events.name}"
+    tally = [SCRIPT, "tally", "study.toml", "--source", uri, "--out", "out"]
+    serve = [SCRIPT, "serve", "study.toml", "--forward", uri, "--out", "out", "--port", "0"]
+    with ExitStack() as stack:
+
+        def started(command, **keys):
+            process = stack.enter_context(subprocess.Popen(command, text=True, **keys))
+            stack.callback(process.kill)
+            return process
+
+        first = started(tally)
+        wait_for(Path("out/public/bulletin.json").exists)
+        urls = [
+            re.search(r"http://[\d.:]+\d", started(serve, stdout=subprocess.PIPE).stdout.readline())[0] for _ in "ab"
+        ]
+        clients = [stack.enter_context(Client("study.toml", f"devices/{n}", urls[n % 2])) for n in range(40)]
+        wait_for(lambda: time.time() > start)
+        for client in clients:
+            client.record(True)
+        wait_for(lambda: time.time() > start + seconds)
+        for client in clients:
+            wait_for(lambda client=client: client.sync() == "sent")
+        first.kill()
+        first.wait()
+        assert started(tally).wait(120) == 0
+    (row,) = csv_rows("out/public/estimates.csv")
+    assert row["active"] == "40"
+    assert float(row["estimate"]) > 0.8

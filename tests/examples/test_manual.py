@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 from ldpstream.cli.main import app
 from ldpstream.schemas.study_file import _sections
@@ -52,6 +53,7 @@ def test_the_code_for_a_pipeline_and_for_a_device(ldpstream, capsys):
     write_parquet(worlds.small().table(), "events.parquet")
     exec(blocks("docs/pipelines.md", "python")[0], {})
     assert capsys.readouterr().out.count("Estimate(") == 4
+    ldpstream("compile", "study.toml")
     exec(blocks("docs/devices.md", "python")[0], application := {})
     application["on_session_end"](True)
     application["client"].close()
@@ -73,6 +75,4 @@ def test_every_key_and_command_is_in_the_manual():
     assert [
         key for keys in _sections().values() for key in keys if f"`{key}`" not in manual and f"`[{key}]`" not in manual
     ] == []
-    assert [
-        c.callback.__name__ for c in app.registered_commands if f"ldpstream {c.callback.__name__}" not in manual
-    ] == []
+    assert [name for name in get_command(app).commands if f"ldpstream {name}" not in manual] == []

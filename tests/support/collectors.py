@@ -56,3 +56,19 @@ def move_to(clock, days, url, epoch, phase):
         return (bulletin["epoch"], bulletin["phase"]) == (epoch, phase)
 
     wait_for(is_there, 20)
+
+
+def move_on(clock, days, *urls, out="out"):
+    """In an adaptive study of daily epochs, let time pass in steps too short to be taken for downtime."""
+
+    def has_looked(url):
+        bulletin = call(f"{url}/v2/bulletin")[1]
+        is_waiting = not bulletin["open"] and (days < 1 or bulletin["closed"])
+        return is_waiting or bulletin["counted_at"] >= ORIGIN + days // 0.25 * DAY / 4
+
+    def is_there():
+        alive = (float(Path(out, "private/alive").read_text()) - ORIGIN) / DAY
+        clock.days = max(clock.days + 0.0005, min(days, alive + 0.05))
+        return alive >= days and all(map(has_looked, urls))
+
+    wait_for(is_there)

@@ -1,7 +1,6 @@
 """Makes docs/device-vectors.json: whole lives of devices in adaptive studies, which every client must repeat."""
 
 import json
-import tempfile
 from collections import Counter
 from dataclasses import replace
 from itertools import count
@@ -14,8 +13,9 @@ from ldpstream.schemas.compiling import compiled
 from ldpstream.schemas.notices import Calling, OpenCall
 from ldpstream.schemas.plain import to_json
 from support import worlds
+from support.device_life import KEY, live
 
-KEY, HOUR = bytes(range(32)), 3600
+HOUR = 3600
 PATH = Path(__file__).parents[2] / "docs/device-vectors.json"
 METRICS = [
     {"name": "crashes", "value": "event", "kind": "rate", "one_of": ["crash", 500], "user_range": [0, 0.5]},
@@ -85,33 +85,6 @@ def _study(name, keys, before, after):
             wanted[kind] -= 1
             devices.append({"user": user, "clock_error": clock_error} | life)
     return study | {"devices": devices}
-
-
-def live(kind, study, user, clock_error):
-    """Return a device's metric, and what it sends at each step, without the fields that are always the same."""
-    sent, now = [], 0
-
-    def network(route, body=None):
-        if body is None:
-            return json.dumps(step["bulletin"]).encode()
-        sent[-1] += json.loads(body)
-        return b'{"accepted": 1, "refused": []}'
-
-    with tempfile.TemporaryDirectory() as folder:
-        client = kind(study["plan"], f"{folder}/db", "http://127.0.0.1:1", user=user, key=KEY, clock=lambda: now)
-        client._call, client._hide_duration = network, lambda *_: None
-        for step in study["steps"]:
-            now = step["time"] + clock_error
-            for event, weight in step["events"]:
-                client.record(event, weight)
-            sent.append([])
-            if "bulletin" in step:
-                client.sync()
-        client.close()
-    same = {(r.pop("fingerprint"), r.pop("user"), r.pop("metric")) for reports in sent for r in reports}
-    ((fingerprint, sender, metric),) = same
-    assert (fingerprint, sender) == (study["plan"]["fingerprint"], user)
-    return {"metric": metric, "sent": sent}
 
 
 def _lines(value, depth):

@@ -69,7 +69,7 @@ test("no bulletins and no restarts take a device over ε", async () => {
     schedule: { pace: day ? 1e15 : 0, burst: 0, voter_hazard: 0.3 },
     lies: {},
     drop: false,
-    tabs: 2,
+    tabs: 3,
   })) as (typeof step extends fc.Arbitrary<infer Step> ? Step : never)[];
   const examples = Array.from({ length: 10 }, (_, id): [number, typeof relentless] => [id, relentless]);
   await fc.assert(property, { seed: 1, numRuns: 300, examples });

@@ -1,0 +1,33 @@
+"""Takes a Python client through the steps of docs/device-vectors.json. It needs nothing of ldpstream."""
+
+import json
+import tempfile
+
+KEY = bytes(range(32))
+
+
+def live(kind, study, user, clock_error):
+    """Return a device's metric, and what it sends at each step, without the fields that are always the same."""
+    sent, now = [], 0
+
+    def network(route, body=None):
+        if body is None:
+            return json.dumps(step["bulletin"]).encode()
+        sent[-1] += json.loads(body)
+        return b'{"accepted": 1, "refused": []}'
+
+    with tempfile.TemporaryDirectory() as folder:
+        client = kind(study["plan"], f"{folder}/db", "http://127.0.0.1:1", user=user, key=KEY, clock=lambda: now)
+        client._call, client._hide_duration = network, lambda *_: None
+        for step in study["steps"]:
+            now = step["time"] + clock_error
+            for event, weight in step["events"]:
+                client.record(event, weight)
+            sent.append([])
+            if "bulletin" in step:
+                client.sync()
+        client.close()
+    same = {(r.pop("fingerprint"), r.pop("user"), r.pop("metric")) for reports in sent for r in reports}
+    ((fingerprint, sender, metric),) = same
+    assert (fingerprint, sender) == (study["plan"]["fingerprint"], user)
+    return {"metric": metric, "sent": sent}
