@@ -7,11 +7,9 @@ import secrets
 import sqlite3
 import threading
 import time
-import urllib.request
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from http.client import HTTPException
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 from urllib.error import HTTPError
@@ -19,7 +17,8 @@ from urllib.error import HTTPError
 import numpy as np
 
 from ldpstream.devices.client.events import EventReader, text_of
-from ldpstream.devices.client.faults import OPENER, Fault, Faults
+from ldpstream.devices.client.faults import Fault, Faults
+from ldpstream.devices.client.network import fetch
 from ldpstream.devices.client.phases import as_addressed, follow_phase
 from ldpstream.devices.client.shipped import Shipped, read_shipped
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
@@ -36,12 +35,9 @@ from ldpstream.schemas.plain import from_plain
 Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged"] | Fault
 
 _LOG = logging.getLogger("ldpstream.devices")
-_TIMEOUT = 10.0
-_MOST_BYTES = 1 << 22
 _ANSWER_SECONDS, _ITEM_ANSWER_SECONDS = 0.025, 0.15
 """An answer takes a whole multiple of this. It is several times what the values can add to the work."""
 _FINAL_REFUSALS = (403, 409, 422)
-_NETWORK_FAULTS = (OSError, HTTPException, ValueError)
 _PASSING_FAULTS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
@@ -156,7 +152,7 @@ class Client:
         try:
             with self._unlocked():
                 body = self._call("bulletin")
-        except _NETWORK_FAULTS as error:
+        except OSError as error:
             return self._faults.of_error(error)
         try:
             notice = from_plain(Calling if is_adaptive else Notice, json.loads(body))
@@ -200,7 +196,7 @@ class Client:
         try:
             with self._unlocked():
                 reply = self._call("reports", message.encode())
-        except _NETWORK_FAULTS as error:
+        except OSError as error:
             # An array is refused report by report, so for that such a status comes from something in between.
             if message[0] == "[" or not (isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS):
                 return self._faults.of_error(error)
@@ -227,9 +223,7 @@ class Client:
             self._lock.acquire()
 
     def _call(self, route: str, body: bytes | None = None) -> bytes:
-        request = urllib.request.Request(f"{self._url}/{self._version}/{route}", body, self._headers if body else {})
-        with OPENER.open(request, timeout=_TIMEOUT) as response:
-            return bytes(response.read(_MOST_BYTES))
+        return fetch(f"{self._url}/{self._version}/{route}", body, self._headers if body else {})
 
     def _opened(self) -> DeviceFile:
         self._file = self._file or DeviceFile(self._path)

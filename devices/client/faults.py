@@ -1,8 +1,7 @@
 """Tells a fault that will pass from one that needs somebody to act."""
 
 import logging
-import urllib.request
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 from urllib.error import HTTPError
 
 Fault: TypeAlias = Literal["retry", "unauthorized", "wrong-url", "redirected"]
@@ -14,16 +13,6 @@ _ADVICE: dict[Fault, str] = {
     "wrong-url": "What answers at %s is not this study's collector. Check the url, which should not end in /v1 or /v2.",
     "redirected": "%s redirects reports, which would lose them. Give the url that it redirects to.",
 }
-
-
-class _OnlyForBulletins(urllib.request.HTTPRedirectHandler):
-    """Following a redirect would turn a POST into a GET, and might hand the token to another host."""
-
-    def redirect_request(self, req: urllib.request.Request, *others: Any, **named: Any) -> Any:
-        return None if req.data else super().redirect_request(req, *others, **named)
-
-
-OPENER = urllib.request.build_opener(_OnlyForBulletins)
 
 
 class Faults:

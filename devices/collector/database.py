@@ -25,6 +25,7 @@ _SCHEMA = f"""
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
     PRAGMA cache_size = -200000;
+    PRAGMA wal_autocheckpoint = 30000;
     CREATE TABLE IF NOT EXISTS reports (
         epoch INTEGER, kind TEXT, user TEXT, value INTEGER, PRIMARY KEY (epoch, kind, user)
     ) WITHOUT ROWID;
@@ -63,7 +64,7 @@ class ReportDatabase:
         """The same, in an adaptive study."""
         for epoch in {row.epoch for row in rows}:
             self._counted.pop(epoch, None)
-        self._insert(_ADD_TURN, rows)
+        self._insert(_ADD_TURN, list(map(tuple, rows)))  # SQLite binds plain tuples faster
 
     def count(self, notice: Notice, state: State) -> Count:
         with self._db:

@@ -1,5 +1,6 @@
 """Sets a collector up on its output folder, and runs it."""
 
+import gc
 import socket
 import time
 from collections.abc import Callable, Iterator
@@ -32,6 +33,7 @@ with needing_extra("collector", "The collector"):
     from ldpstream.devices.collector.routes import make_app
 
 __all__ = ["forwarding_store", "listen", "local_store", "make_app", "server_for"]
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 @contextmanager
@@ -84,5 +86,7 @@ def listen(host: str, port: int) -> socket.socket:
 
 def server_for(app: FastAPI) -> uvicorn.Server:
     """Return a server that keeps no access log, since that would hold devices' addresses."""
+    # A batch of reports is thousands of objects, for which Python would search all others for cycles, several times.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     config = uvicorn.Config(app, access_log=False, log_level="error", proxy_headers=False, timeout_graceful_shutdown=5)
     return uvicorn.Server(config)

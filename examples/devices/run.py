@@ -15,7 +15,7 @@ import pandas as pd
 
 from ldpstream.devices import Client
 
-EACH, SESSIONS, SECONDS = 1500, 100, 30
+EACH, SESSIONS, SECONDS = 800, 100, 30
 CRASH_RATES = [0.05] * 4 + [0.45] * 3
 COMMAND = Path(sys.executable).with_name("ldpstream")
 STUDY = """
@@ -68,7 +68,7 @@ def main(folder: Path) -> None:
 
     rows = pd.read_csv(folder / "out/public/estimates.csv").fillna({"segment": "everyone"})
     rows["truth"] = np.take(CRASH_RATES, rows.epoch - 1)
-    shown = ["epoch", "segment", "truth", "estimate", "low", "high", "updated", "active", "received"]
+    shown = ["epoch", "segment", "truth", "estimate", "low", "high", "updated", "received"]
     print(rows[shown].round(3).to_string(index=False))
     last = rows[(rows.epoch == epochs) & (rows.segment != "client=other")]
     if len(last) < 3 or not (last.low > 0.25).all():

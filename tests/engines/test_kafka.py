@@ -21,7 +21,6 @@ from support.command import (
     avro_rows,
     between,
     closed_epochs,
-    csv_rows,
     messages,
     protocol_alone,
     published,
@@ -148,6 +147,6 @@ def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration):
         first.kill()
         first.wait()
         assert started(tally).wait(120) == 0
-    (row,) = csv_rows("out/public/estimates.csv")
-    assert row["active"] == "40"
-    assert float(row["estimate"]) > 0.8
+    (row,) = avro_rows("out/public/estimates.avro")
+    assert row["active"] == 40
+    assert row["estimate"] > 0.8
