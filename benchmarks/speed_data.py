@@ -59,15 +59,15 @@ def events_file(
     return path
 
 
-def study_file(folder: Path, events: int, users: int, epochs: int, kind: str = "rate") -> Path:
+def study_file(folder: Path, events: int, users: int, epochs: int, kind: str, calibration: str) -> Path:
     """Return a study with a truthful [expect]."""
-    each, path = events / users / epochs, folder / "study.toml"
+    each, path = events / users / epochs, folder / f"{calibration}-{kind}-{events}-{users}-{epochs}.toml"
     active = 1 - np.exp(-each)
     statistic = (
         f'kind = "frequency"\ndictionary = {json.dumps(ITEMS.to_pylist())}' if kind == "items" else 'kind = "rate"'
     )
     path.write_text(
-        f'name = "bench"\nepsilon = 1.0\nusers = {users}\n'
+        f'name = "bench"\nepsilon = 1.0\nusers = {users}\ncalibration = "{calibration}"\n'
         f'[epochs]\nstart = {datetime.fromtimestamp(START, UTC).isoformat()}\nlength = "1h"\ncount = {epochs}\n'
         f"[statistic]\n{statistic}\n"
         f"[expect]\nevents_per_epoch = {each / active}\nactive = {active}\nchanges = 1\nsmallest_change = 0.3\n"

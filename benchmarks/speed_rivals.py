@@ -25,26 +25,16 @@ def avro(path: str) -> None:
             pass
 
 
-def plain_beam(path: str) -> None:
-    """One element for each event, and one stateful key for each user."""
-    import apache_beam as beam
-    from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
+def duck(path: str) -> None:
+    """The same series with no privacy: in each epoch, the mean over users of each one's own mean."""
+    import duckdb
 
-    class Sum(beam.DoFn):
-        SUMS = ReadModifyWriteStateSpec("sums", beam.coders.PickleCoder())
-
-        def process(self, element, sums=beam.DoFn.StateParam(SUMS)):  # noqa: B008
-            epoch, value = element[1]
-            known = sums.read() or {}
-            count, total = known.get(epoch, (0, 0))
-            sums.write(known | {epoch: (count + 1, total + value)})
-
-    with beam.Pipeline("FnApiRunner") as pipeline:
-        rows = pipeline | beam.io.ReadFromParquet(path)
-        keyed = beam.Map(lambda row: (row["user"], (int(row["time"].timestamp()) // 3600, row["value"])))
-        _ = rows | keyed.with_output_types(tuple[str, tuple[int, bool]]) | beam.ParDo(Sum())
+    by_user = (
+        "SELECT epoch_us(time) // 3600000000 AS epoch, avg(value::INT) AS mean FROM read_parquet(?) GROUP BY user, 1"
+    )
+    duckdb.execute(f"SELECT epoch, avg(mean) FROM ({by_user}) GROUP BY 1 ORDER BY 1", [path]).fetchall()
 
 
 if __name__ == "__main__":
-    rivals = {"arrow": arrow, "arrow-items": lambda path: arrow(path, by_item=True), "avro": avro, "beam": plain_beam}
+    rivals = {"arrow": arrow, "arrow-items": lambda path: arrow(path, by_item=True), "avro": avro, "duckdb": duck}
     rivals[sys.argv[1]](sys.argv[2])

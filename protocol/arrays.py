@@ -1,5 +1,6 @@
-"""Names for the NumPy columns that the protocol passes around."""
+"""Names for the NumPy columns that the protocol passes around, and a way to work through long ones."""
 
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,3 +11,18 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Memory: TypeAlias = NDArray[Any]
 """A row for each voter: numbers, or one object that holds as many as the voter needs."""
+
+_BLOCK = 1 << 15
+
+
+def in_blocks(work: Callable[..., Ints], *columns: NDArray[Any]) -> Ints:
+    """Return `work(*columns)`, done on a few rows at a time, so that its steps stay in the processor's cache."""
+    result = np.empty(len(columns[0]), np.int64)
+    for block in blocks(len(result)):
+        result[block] = work(*(column[block] for column in columns))
+    return result
+
+
+def blocks(rows: int) -> Iterator[slice]:
+    """Yield those few rows."""
+    return (slice(start, min(rows, start + _BLOCK)) for start in range(0, rows, _BLOCK))

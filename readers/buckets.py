@@ -1,7 +1,4 @@
-"""Spreads users over buckets by a cheap hash of their ids, so that a shard can read just its own rows.
-
-It only balances load, and no result depends on it. But stored files are laid out by it, so it must not change.
-"""
+"""Spreads users over buckets by a hash of their ids, so that a shard can read just its own rows."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -12,9 +9,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints
-from ldpstream.protocol.hashing.mixing import mix
+from ldpstream.readers.cells.types import whole
+from ldpstream.readers.id_hashes import BUCKET_BITS, hashes_of
 
-BUCKETS = 1 << 16
+BUCKETS = 1 << BUCKET_BITS
 ALL = range(BUCKETS)
 _ROWS_PER_PIECE = 1 << 15
 
@@ -29,32 +27,16 @@ def buckets_of(ids: pa.Array) -> Ints:
     return hashes_of(ids) & (BUCKETS - 1)
 
 
-def hashes_of(ids: pa.Array) -> Ints:
-    """Return 64 bits for each id, taking its UTF-8 eight bytes at a time."""
-    if not len(ids):
-        return np.zeros(0, np.int64)
-    _, offset_buffer, text = ids.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int32)[ids.offset : ids.offset + len(ids) + 1]
-    padded = np.concatenate([np.frombuffer(text, np.uint8)[: offsets[-1]], np.zeros(8, np.uint8)])
-    words = np.ndarray((len(padded) - 7,), "<i8", padded, strides=(1,))
-    state, rows, places, left = np.zeros(len(ids), np.int64), np.arange(len(ids)), offsets[:-1], np.diff(offsets)
-    while len(rows):
-        state[rows] = mix(state[rows] ^ words[places] << 8 * np.maximum(8 - left, 0))
-        more = left > 8
-        rows, places, left = rows[more], places[more] + 8, left[more] - 8
-    return state
-
-
-def in_bucket_order(ids: pa.Array, hashes: Ints) -> tuple[pa.Array, NDArray[Any]]:
-    """Return ids sorted by bucket, and the new place of each."""
+def in_bucket_order(ids: pa.Array, hashes: Ints) -> tuple[pa.Array, Ints, NDArray[Any]]:
+    """Return ids sorted by bucket, the old place of each of those, and the new place of each that was given."""
     order, places = np.argsort(hashes.astype(np.uint16), kind="stable"), np.empty(len(ids), np.int32)
     places[order] = np.arange(len(ids))
-    return ids.take(order), places
+    return ids.take(order), order, places
 
 
 def users_of(table: pa.Table) -> pa.DictionaryArray:
     """Return a table's users as distinct ids, and each row's index into them."""
-    return table["user"].combine_chunks()
+    return whole(table["user"])
 
 
 def by_shard(table: pa.Table, shards: int) -> Iterator[tuple[int, pa.Table]]:

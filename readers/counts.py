@@ -9,7 +9,6 @@ from typing import Self
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import as_text
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.epoch_numbers import rows_by_epoch
 from ldpstream.readers.event_sample import EventSample
 from ldpstream.readers.summaries import MALFORMED, Summary, rejected_rows
 from ldpstream.readers.turnout import Turnout
@@ -52,8 +51,8 @@ class InputCounts:
         self._add(
             InputCounts(
                 self.path,
-                rows=rows_by_epoch(summary.epochs),
-                dated=rows_by_epoch(summary.dated),
+                rows=summary.usable_rows,
+                dated=summary.dated_rows,
                 turnout=summary.turnout,
                 passed=summary.passed,
                 events=summary.events,

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Flags, Ints
-from ldpstream.readers.buckets import hashes_of
 from ldpstream.readers.cells.types import USUAL_MISSING, as_text
+from ldpstream.readers.id_hashes import hashes_of
 
 EVENT = "event"
 NO_ID = 0

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.arrays import Ints, in_blocks
 from ldpstream.protocol.hashing.mixing import mix
 from ldpstream.readers.epoch_numbers import counted_epochs
+from ldpstream.readers.least import least_rows
 
 _KEPT = 256
 _KEY_BITS = 46
@@ -23,6 +24,7 @@ _DAY = 86_400 * 10**6
 _ENTRY = np.dtype([("key", "<i8"), ("rows", "<u4")])
 TIME_OF_DAY = 0xFF
 """The bits of a key that depend on the time of day alone."""
+_HASH_BITS = (1 << _KEY_BITS) - 1 - TIME_OF_DAY
 
 Entries = NDArray[Any]
 """Rising keys, each with its number of rows."""
@@ -38,13 +40,18 @@ class EventSample:
     @classmethod
     def of(cls, epochs: Ints, id_hashes: Ints, moments: Ints, closed: int) -> "EventSample":
         """Return the sample of some rows, given the 64-bit hash of each one's user."""
+        hashes = in_blocks(lambda user, moment: mix(user + moment) & _HASH_BITS, id_hashes, moments)
+        rows = least_rows(epochs, hashes, _KEY_BITS, _KEPT)
+        return cls._of_keys(epochs[rows], hashes[rows] | moments[rows] % _DAY % 251, closed)
+
+    @classmethod
+    def _of_keys(cls, epochs: Ints, keys: Ints, closed: int) -> "EventSample":
         present = counted_epochs(epochs)[0]
         if len(present) and present[-1] - present[0] >= _EPOCHS_AT_ONCE:
             blocks = (epochs - present[0]) // _EPOCHS_AT_ONCE
             parts = (blocks == block for block in np.unique(blocks))
-            return cls.total(cls.of(epochs[part], id_hashes[part], moments[part], closed) for part in parts)
+            return cls.total(cls._of_keys(epochs[part], keys[part], closed) for part in parts)
         first = int(present[0]) if len(present) else 0
-        keys = mix(id_hashes + moments) & (1 << _KEY_BITS) - 1 - TIME_OF_DAY | moments % _DAY % 251
         keys |= epochs.astype(np.int64) - first << _KEY_BITS
         keys.sort()
         firsts = np.flatnonzero(np.diff(keys, prepend=-1))

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.arrays import Flags, Ints
+from ldpstream.protocol.arrays import Flags, Ints, in_blocks
 from ldpstream.protocol.parts.metrics import metrics_of
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.readers import remarks
-from ldpstream.readers.buckets import hashes_of
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.times import NO_TIME, TimeReader
-from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text
+from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, whole
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
+from ldpstream.readers.epoch_numbers import rows_by_epoch
 from ldpstream.readers.event_sample import EventSample
+from ldpstream.readers.id_hashes import hashes_of
 from ldpstream.readers.metric_values import CLAMPED, LOOKALIKE, MetricReader, RowValues, gathered
 from ldpstream.readers.summary_tables import Rows, kept, summed_rows
 from ldpstream.readers.turnout import Turnout
@@ -37,10 +38,10 @@ class Summary:
 
     table: pa.Table
     """Fixed-point sums by user and epoch (and item), for the epochs that are open."""
-    epochs: Ints
-    """The epoch of each usable row within the study."""
-    dated: Ints
-    """The epoch of each row within the study that has a user and a time, whatever its value and its weight.
+    usable_rows: dict[int, int]
+    """How many each of the study's epochs has."""
+    dated_rows: dict[int, int]
+    """The same for the rows that have a user and a time, whatever their values and their weights.
 
     This and the next three decide which epochs close, so they depend on nothing else.
     """
@@ -80,7 +81,7 @@ class Summarizer:
     def summarize(self, table: pa.Table, conventions: Conventions | None = None, closed: int = 0) -> Summary:
         """Sum up a table that has the study's columns. With no conventions, it is taken to be of messages."""
         study, conventions = self.study, conventions or Conventions(self.study.input, learns=False)
-        cells = {name: table[name].combine_chunks() for name in study.columns.values()}
+        cells = {name: whole(table[name]) for name in study.columns.values()}
         column = {key: cells[name] for key, name in study.columns.items()}
         who = to_users(column["user"], conventions)
         users, hashes = who.places, hashes_of(who.ids)
@@ -122,11 +123,12 @@ class Summarizer:
         unused = np.flatnonzero(is_open & ~counts)
         valueless = unused[is_valueless[unused]]
         dated, dated_users, dated_moments = kept(is_dated, epochs, users, moments)
+        dated_rows = rows_by_epoch(dated)
         return Summary(
             table=summed,
-            epochs=kept(counts, epochs)[0],
-            dated=dated,
-            turnout=Turnout.of(np.append(summed["epoch"], epochs[unused]), hashes[np.append(firsts, users[unused])]),
+            usable_rows=dated_rows if np.array_equal(counts, is_dated) else rows_by_epoch(epochs[counts]),
+            dated_rows=dated_rows,
+            turnout=Turnout.of(_then(summed["epoch"].to_numpy(), epochs[unused]), hashes[_then(firsts, users[unused])]),
             passed=self._passed(moments, users, hashes, closed),
             span=(int(dated_moments.min()), int(dated_moments.max())) if len(dated) else None,
             events=EventSample.of(dated, hashes[dated_users], dated_moments, closed),
@@ -168,7 +170,8 @@ class Summarizer:
     def _epochs_of(self, moments: Ints) -> Ints:
         if self._calendar is not None:
             return self._calendar.searchsorted(moments, side="right")
-        return np.asarray((moments - self._edges[0]) // (self._edges[1] - self._edges[0]) + 1)
+        first, length = self._edges[0], self._edges[1] - self._edges[0]
+        return in_blocks(lambda own: (own - first) // length + 1, moments)
 
     def _passed(self, moments: Ints, users: Ints, hashes: Ints, closed: int) -> Turnout:
         """Rows just past the study's end vouch for its last epoch. Those far past it are misdated."""
@@ -177,6 +180,10 @@ class Summarizer:
         lateness, end = self._lateness // timedelta(microseconds=1), 2 * self._edges[-1] - self._edges[-2]
         near = (users >= 0) & (moments >= self._edges[closed] + lateness) & (moments < end + lateness)
         return Turnout.of(self._epochs_of(moments[near] - lateness), hashes[users[near]])
+
+
+def _then(first: Ints, more: Ints) -> Ints:
+    return np.append(first, more) if len(more) else first
 
 
 def _count(flags: Flags) -> int:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.arrays import Flags, Floats, Ints, in_blocks
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.activity import ONE, to_fixed
-from ldpstream.protocol.user.grouping import grouped, sums
+from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.readers.buckets import in_bucket_order
 from ldpstream.readers.event_ids import EVENT, are_counted, to_event_hashes
 from ldpstream.readers.metric_values import RowValues
@@ -45,31 +45,30 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
     """Return the summaries of some rows, in the order of their buckets, and each one's index into the ids."""
     values, (users, epochs, weights) = rows.values, kept(keep, rows.users, rows.epochs, rows.weights)
     items = [] if values.items is None else kept(keep, values.items)
-    ids, ranks = in_bucket_order(rows.ids, rows.hashes)
+    ids, by_rank, ranks = in_bucket_order(rows.ids, rows.hashes)
+    keys = [ranks[users], epochs, *items]
     if study.input.event_id:
-        order, starts = np.argsort(ranks[users], kind="stable"), np.arange(len(users))
-    else:
-        order, is_first = grouped(ranks[users], epochs, *items)
-        starts = np.flatnonzero(is_first)
-    firsts = order[starts]
-    users = users[firsts]
-    counted = sums(to_fixed(weights), order, starts) if study.input.weight else np.diff(starts, append=len(order)) * ONE
+        keys.append(np.arange(len(users)))
+    groups = SortedGroups.of(*keys) if study.segments else groups_of(*keys)
     columns: dict[str, Any] = {
-        "user": pa.DictionaryArray.from_arrays(ranks[users], ids, safe=False),
-        "epoch": epochs[firsts].astype(np.int32),
-        "weight": counted,
+        "user": pa.DictionaryArray.from_arrays(groups.keys[0].astype(np.int32), ids, safe=False),
+        "epoch": groups.keys[1].astype(np.int32),
+        "weight": groups.sums(to_fixed(weights)) if study.input.weight else groups.sizes() * ONE,
     }
     if values.shares is not None:
-        columns["total"] = sums(to_fixed(weights * kept(keep, values.shares)[0]), order, starts)
+        totals = in_blocks(lambda weight, share: to_fixed(weight * share), weights, *kept(keep, values.shares))
+        columns["total"] = groups.sums(totals)
+    users = by_rank[groups.keys[0]]
     if items:
-        chosen = items[0][firsts]
+        chosen = groups.keys[2]
         columns |= {"item": values.keys[chosen], "spelling": pa.array(values.spellings, pa.binary()).take(chosen)}
     if study.metrics:
         columns[METRIC] = rows.metrics[users].astype(np.int8)
-    if study.segments:
-        columns |= _segments(study, rows, order if keep.all() else np.flatnonzero(keep)[order], starts)
+    if study.segments and isinstance(groups, SortedGroups):
+        order = groups.order if keep.all() else np.flatnonzero(keep)[groups.order]
+        columns |= _segments(study, rows, order, groups.starts)
     if study.input.event_id:
-        columns[EVENT] = to_event_hashes(rows.cells[study.input.event_id], study.input.missing)[keep][firsts]
+        columns[EVENT] = to_event_hashes(rows.cells[study.input.event_id], study.input.missing)[keep][groups.keys[-1]]
     return pa.table(columns), users
 
 

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.arrays import Ints, in_blocks
 from ldpstream.protocol.hashing.mixing import mix
 from ldpstream.readers.epoch_numbers import counted_epochs
+from ldpstream.readers.least import least_rows
 
 _KEPT = 512
 """Counts below this are exact, and larger ones have a standard error of 4.4%."""
@@ -32,7 +33,10 @@ class Turnout:
     @classmethod
     def of(cls, epochs: Ints, id_hashes: Ints) -> "Turnout":
         """Return the turnout of some rows, given the 64-bit hash of each one's user."""
-        pairs = epochs.astype(np.int64) << 32 | id_hashes >> 32 & _HASHES - 1
+        hashes = in_blocks(lambda own: own >> 32 & _HASHES - 1, id_hashes)
+        rows = least_rows(epochs, hashes, 32, _KEPT)
+        epochs = epochs[rows].astype(np.int64)
+        pairs = epochs << 32 | hashes[rows]
         pairs.sort()
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
         present = counted_epochs(epochs)[0]

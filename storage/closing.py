@@ -127,12 +127,12 @@ def write_shard(stored: StoredShard, shards: Shards, sent: Sent) -> list[Written
 
 
 def write_reports(number: int, sent: Sent, store: Store) -> Written:
-    """Store a shard's randomized messages."""
+    """Store a shard's randomized messages in the order of their ids, which hides the order of the input."""
     records = (
         {"user": user, "epoch": reports.epoch, "kind": reports.kind, "value": value}
         for ids, messages in sent
         for reports in messages
-        for user, value in zip(ids.take(reports.users).to_pylist(), reports.values.tolist(), strict=True)
+        for user, value in sorted(zip(ids.take(reports.users).to_pylist(), reports.values.tolist(), strict=True))
     )
     return Written("reports", number, stored_avro(store, "report", records))
 

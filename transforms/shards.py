@@ -21,6 +21,7 @@ from ldpstream.storage.tables.shards import Shard, Shards, StoredShard, by_metri
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
+from ldpstream.transforms.shard_cache import cache_named
 
 Users: TypeAlias = tuple[Shard | Population, ...]
 """A shard's users by metric, or as much of them as the search for a decision needs."""
@@ -35,6 +36,8 @@ class Order:
     stored: StoredShard | None = None
     """Where its users lie in the output folder. With none, they are sent to it."""
     keep_reports: bool = False
+    cache: str = ""
+    """Names the cache of loaded shards, if the job runs in one process."""
 
     def to_each_shard(self) -> Iterator[tuple[int, "Order"]]:
         """Yield a copy for every shard, empty or not."""
@@ -169,7 +172,8 @@ class RunShardsOnce(beam.DoFn):
 
 
 def _run_once(number: int, sent: Users | None, order: Order) -> ShardResult:
-    users = order.stored.load() if order.stored else sent
+    cache = cache_named(order.cache)
+    users = ((cache and cache.get(number)) or order.stored.load()) if order.stored else sent
     assert users is not None
     if not order.closing.is_decided:
         return vote(number, users, order)

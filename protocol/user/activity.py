@@ -6,7 +6,7 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.items import Items
-from ldpstream.protocol.user.grouping import grouped, sums
+from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.protocol.user.histograms import Histograms
 
 ONE = 2**24
@@ -71,21 +71,20 @@ class History:
     def of(cls, epochs: Ints, users: Ints, weights: Ints, values: Ints | Items) -> "History":
         """Add up fixed-point weights, in any order, with their fixed-point totals or their items."""
         if not isinstance(values, Items):
-            order, is_first = grouped(epochs, users)
-            starts = np.flatnonzero(is_first)
-            weight, firsts = np.maximum(sums(weights, order, starts), 1), order[starts]
-            means = np.clip(sums(values, order, starts) / weight, 0, 1)
-            return cls(epochs[firsts].astype(np.int64), Activity(users[firsts], weight / ONE, means))
+            groups = groups_of(epochs, users)
+            weight = np.maximum(groups.sums(weights), 1)
+            means = np.clip(groups.sums(values) / weight, 0, 1)
+            return cls(groups.keys[0].astype(np.int64, copy=False), Activity(groups.keys[1], weight / ONE, means))
         ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
-        order, is_entry = grouped(epochs, users, ranks)
-        entries = np.flatnonzero(is_entry)
-        firsts = order[entries]
-        offsets = np.flatnonzero(np.diff(epochs[firsts], prepend=-1) | np.diff(users[firsts], prepend=-1))
-        weight, owners = np.maximum(sums(weights, order, entries[offsets]), 1), firsts[offsets]
-        offsets = np.append(offsets, len(entries))
-        shares = np.clip(sums(weights, order, entries) / np.repeat(weight, np.diff(offsets)), 0, 1)
-        histograms = Histograms(offsets, _entry_items(values, order, is_entry), shares)
-        return cls(epochs[owners].astype(np.int64), Activity(users[owners], weight / ONE, histograms))
+        entries = SortedGroups.of(epochs, users, ranks)
+        epochs, users, _ = entries.keys
+        offsets = np.flatnonzero(np.diff(epochs, prepend=-1) | np.diff(users, prepend=-1))
+        entry_weights = entries.sums(weights)
+        weight = np.maximum(np.add.reduceat(entry_weights, offsets), 1)
+        epochs, users, offsets = epochs[offsets], users[offsets], np.append(offsets, len(users))
+        shares = np.clip(entry_weights / np.repeat(weight, np.diff(offsets)), 0, 1)
+        histograms = Histograms(offsets, _entry_items(values, entries), shares)
+        return cls(epochs.astype(np.int64), Activity(users, weight / ONE, histograms))
 
     def at(self, epoch: int) -> Activity:
         """Return one epoch's activity."""
@@ -98,18 +97,20 @@ class History:
 
     def active_epochs(self) -> list[int]:
         """Return the epochs in which anyone was active."""
-        return list(map(int, self.epochs[np.diff(self.epochs, prepend=0) > 0]))
+        return [*self.epochs[:1].tolist(), *self.epochs[1:][self.epochs[1:] != self.epochs[:-1]].tolist()]
 
     def of_users(self, chosen: Flags) -> "History":
         """Return the history of the chosen users, who are numbered afresh in the same order."""
-        keep = chosen[self.activity.users]
+        keep = np.flatnonzero(chosen[self.activity.users])
         kept = self.activity.where(keep)
         renumbered = (np.cumsum(chosen) - 1)[kept.users]
         return History(self.epochs[keep], replace(kept, users=renumbered))
 
 
-def _entry_items(encoded: Items, order: Ints, is_entry: Flags) -> Items:
+def _entry_items(encoded: Items, groups: SortedGroups) -> Items:
     """Return each entry's item. If a user spelled one key in several ways, the least counts, in any order of rows."""
+    order, is_entry = groups.order, np.zeros(len(groups.order), bool)
+    is_entry[groups.starts] = True
     entries = encoded[order[is_entry]]
     if encoded.spellings is not None and entries.spellings is not None:
         places, spellings = np.cumsum(is_entry)[~is_entry] - 1, encoded.spellings[order[~is_entry]]

@@ -2,9 +2,8 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.messages import Bulletin, Counts, Reports, Tally, Turns
@@ -76,7 +75,7 @@ class Population:
 
     def copy(self) -> "Population":
         """Return the same users with a ledger of their own to spend."""
-        return Population(self.digests, self.ledger.copy_of(np.arange(len(self.digests))), self.history)
+        return Population(self.digests, deepcopy(self.ledger), self.history)
 
     def voters(self, plan: Plan, bulletin: Bulletin) -> "Population":
         """Return a copy of those who vote under a bulletin, where roles are fixed in advance."""

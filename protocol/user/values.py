@@ -19,7 +19,10 @@ def as_shares(numbers: Floats, limits: Mapping[str, float], bounds: tuple[float,
     if limits:
         return within_limits(numbers, limits).astype(np.float64)
     lowest, highest = bounds
-    return (np.clip(numbers, lowest, highest) - lowest) / (highest - lowest)
+    shares: Floats = np.clip(numbers, lowest, highest, dtype=np.float64)
+    shares -= lowest
+    shares /= highest - lowest
+    return shares
 
 
 def as_bins(numbers: Floats, edges: Sequence[float]) -> Ints:

@@ -114,12 +114,17 @@ def _number_of(cell: object) -> float | None:
         return math.nan
 
 
+def whole(column: pa.ChunkedArray) -> pa.Array:
+    """Return a table's column in one piece. Arrow's own way copies it even if it is in one."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 def plain(column: pa.Array) -> pa.Array:
     """Return a column without its dictionary encoding."""
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
-def filled(column: pa.Array, default: float) -> pa.Array:
+def filled(column: pa.Array, default: float | str) -> pa.Array:
     """Return a column with a default for its nulls, copying it only if it has any."""
     return column.fill_null(default) if column.null_count else column
 

@@ -18,7 +18,8 @@ from ldpstream.protocol.arrays import Flags, Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers import remarks
 from ldpstream.readers.cells import uuids
-from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct, matches, replaced
+from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct, filled, matches, replaced
+from ldpstream.readers.id_hashes import distinct_ids
 
 LONGEST_ID = 1024
 PLACEHOLDER = -2
@@ -46,11 +47,11 @@ class UserColumn:
 def to_users(column: pa.Array, conventions: Conventions) -> UserColumn:
     """Read a column of ids."""
     is_canonical, noted = conventions.given.canonical_ids is not False, Counter[str]()
-    cells, places = distinct(uuids.with_bytes_spelled(column) if is_canonical else column)
+    cells, places = _distinct_cells(uuids.with_bytes_spelled(column) if is_canonical else column)
     if pa.types.is_float32(cells.type) and (pc.max(pc.abs(cells)).as_py() or 0) >= 2**24:
         raise InputError("The user ids are 32-bit floats, which have lost digits. Export them as text or as integers.")
     ids = written = as_text(cells)
-    if len(odd := np.flatnonzero(matches(ids, _NEEDS_A_LOOK))):
+    if len(odd := _needing_a_look(ids)):
         texts = ids.take(odd).to_pylist()
         read = [_user(text, is_canonical) for text in texts]
         if None in read and conventions.learns:
@@ -73,6 +74,20 @@ def to_users(column: pa.Array, conventions: Conventions) -> UserColumn:
     return UserColumn(ids, places, +noted)
 
 
+def _distinct_cells(column: pa.Array) -> tuple[pa.Array, Ints]:
+    if column.type == pa.string() and (pc.max(pc.binary_length(column)).as_py() or 0) <= LONGEST_ID:
+        return distinct_ids(filled(column, ""))
+    return distinct(column)
+
+
+def _needing_a_look(ids: pa.Array) -> Ints:
+    """Most columns have none of the characters that the pattern needs, which is quick to see."""
+    text = np.frombuffer(ids.buffers()[2] or b"", np.uint8)
+    if text.min(initial=255) > ord(",") and text.max(initial=0) <= ord("~") and not (text == ord(".")).any():
+        return np.zeros(0, np.int64)
+    return np.flatnonzero(matches(ids, _NEEDS_A_LOOK))
+
+
 def _is_unusable(ids: pa.Array, conventions: Conventions) -> Flags:
     missing = (
         USUAL_MISSING if conventions.given.missing is None else [text.lower() for text in conventions.given.missing]
@@ -86,7 +101,9 @@ def _is_unusable(ids: pa.Array, conventions: Conventions) -> Flags:
 
 def _is_among(ids: pa.Array, words: tuple[str, ...]) -> Flags:
     forms = {form for word in words for form in (word, word.lower(), word.upper(), word.capitalize())}
-    return np.asarray(pc.is_in(ids, pa.array(forms)))
+    found = np.isin(filled(pc.binary_length(ids), 0), list({len(form.encode()) for form in forms}), kind="sort")
+    found[found] = np.asarray(pc.is_in(ids.filter(found), pa.array(forms)))
+    return found
 
 
 def _shared_ids(ids: pa.Array, places: Ints, is_placeholder: Flags, unusable: Flags) -> dict[str, int]:

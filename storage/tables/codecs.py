@@ -10,6 +10,7 @@ from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.messages import Counts, Tally, Turns
 from ldpstream.protocol.segments import Breakdown, SegmentCounts
 from ldpstream.protocol.user.users import Ledger
+from ldpstream.readers.cells.types import whole
 from ldpstream.storage.tables.snapshots import parts_snapshot, snapshot_parts
 
 _COUNTERS = ("yes_votes", "estimates", "anchored_at")
@@ -30,11 +31,10 @@ def ledger_table(ids: pa.Array, ledger: Ledger, *, everyone: bool = False) -> pa
         memory = pa.FixedSizeListArray.from_arrays(ledger.memory.ravel(), ledger.memory.shape[1]).cast(_MEMORY)
     memory = memory.take(pa.array(ledger.slots, mask=ledger.slots < 0))
     keep = np.any([*counters.values(), *([ledger.turns.turns] if ledger.turns else [])], axis=0) | everyone
-    return (
-        pa.table({**counters, **(ledger.turns.columns if ledger.turns else {}), "memory": memory})
-        .filter(keep)
-        .add_column(0, "user", ids.filter(keep).dictionary_encode())
-    )
+    table = pa.table({"user": ids, **counters, **(ledger.turns.columns if ledger.turns else {}), "memory": memory})
+    table = table if keep.all() else table.filter(keep)
+    users = pa.DictionaryArray.from_arrays(np.arange(len(table), dtype=np.int32), whole(table["user"]), safe=False)
+    return table.set_column(0, "user", users)
 
 
 def restore_ledger(ledger: Ledger, rows: Ints, table: pa.Table) -> None:

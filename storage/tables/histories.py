@@ -10,7 +10,7 @@ from ldpstream.protocol.items import Items
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import segment_key
 from ldpstream.protocol.user.activity import History
-from ldpstream.protocol.user.grouping import grouped
+from ldpstream.protocol.user.grouping import SortedGroups
 from ldpstream.readers.cells.types import distinct
 from ldpstream.readers.segment_values import LATEST, SEGMENT, last_sorted, latest_rows
 
@@ -22,8 +22,8 @@ def history_of(summaries: pa.Table, users: Ints, plan: Plan) -> tuple[History, d
     history = History.of(epochs, users, summaries["weight"].to_numpy(), values)
     if not plan.segments:
         return history, {}
-    order, is_first = grouped(epochs, users)
-    starts, columns, names = np.flatnonzero(is_first), [], dict[int, str]()
+    groups = SortedGroups.of(epochs, users)
+    order, starts, columns, names = groups.order, groups.starts, [], dict[int, str]()
     is_latest = latest_rows(summaries[LATEST].to_numpy()[order], starts)[1]
     for column in plan.segments:
         texts, places = distinct(summaries[SEGMENT + column.name].combine_chunks().take(order[is_latest]))

@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
@@ -19,6 +18,7 @@ from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
 from ldpstream.readers.buckets import by_label, shard_range, users_of
 from ldpstream.readers.event_ids import EVENT, are_counted
+from ldpstream.readers.id_hashes import distinct_ids
 from ldpstream.readers.summary_tables import METRIC, summary_schema, through
 from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
 from ldpstream.storage.tables.histories import history_of
@@ -46,7 +46,7 @@ def check_shards(shards: int) -> int:
 
 @dataclass(frozen=True)
 class Shard:
-    """One metric's users. They are in the order of their ids, so that nothing reveals the order of the input."""
+    """One metric's users."""
 
     ids: pa.Array
     population: Population
@@ -132,13 +132,7 @@ class StoredShard:
 
 
 def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:
-    """Return all the ids, in order, and each column's row numbers among them."""
-    everyone = pa.concat_arrays([column.dictionary for column in columns]).dictionary_encode()
-    order = pc.sort_indices(everyone.dictionary).to_numpy()
-    ranks = np.empty(len(order), np.int64)
-    ranks[order] = np.arange(len(order))
-    ends = np.cumsum([len(column.dictionary) for column in columns])
-    own_ranks = np.split(ranks[everyone.indices.to_numpy()], ends[:-1])
-    return everyone.dictionary.take(order), [
-        own[c.indices.to_numpy()] for own, c in zip(own_ranks, columns, strict=True)
-    ]
+    """Return all the ids, and each column's row numbers among them."""
+    ids, places = distinct_ids(pa.concat_arrays([column.dictionary for column in columns]))
+    own_places = np.split(places, np.cumsum([len(column.dictionary) for column in columns])[:-1])
+    return ids, [own[column.indices.to_numpy()] for own, column in zip(own_places, columns, strict=True)]

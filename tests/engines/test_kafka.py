@@ -15,7 +15,7 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from ldpstream.devices import Client
 from ldpstream.devices.collector.server import local_store
 from support import worlds
-from support.collectors import Clock, collector
+from support.collectors import Clock, call, collector
 from support.command import (
     SCRIPT,
     avro_rows,
@@ -119,7 +119,7 @@ def test_two_collectors_and_tally_equal_one_collector(events):
 
 @pytest.mark.parametrize("calibration", ["adaptive", "tuned"])
 def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration):
-    start, seconds = int(time.time()) + 15, 10
+    start, seconds = int(time.time()) + 25, 10
     epochs = {"start": datetime.fromtimestamp(start, UTC).isoformat(), "length": f"{seconds}s", "count": 1}
     write_study(worlds.study_keys(calibration=calibration, epsilon=6.0, users=40, epochs=epochs))
     uri = f"kafka://{events.address}/{events.name}"
@@ -142,6 +142,8 @@ def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration):
         for client in clients:
             client.record(True)
         wait_for(lambda: time.time() > start + seconds)
+        if calibration == "adaptive":  # until then, what a device sends is only a promise
+            wait_for(lambda: all(call(f"{url}/v2/bulletin")[1]["open"] for url in urls))
         for client in clients:
             wait_for(lambda client=client: client.sync() == "sent")
         first.kill()

@@ -37,6 +37,7 @@ SMALL = worlds.small()
 @pytest.mark.parametrize("calibration", ["paper", "tuned"])
 def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstream, key_file, monkeypatch):
     monkeypatch.setattr(close_job, "_STAGES_PER_JOB", 2)
+    monkeypatch.setattr(close_job, "_is_staged", lambda *_: True)
     keys, world = worlds.at_the_caps(calibration)
     events = write_parquet(world.table(), "events.parquet")
     ldpstream("run", write_study(keys), events, "--out", "out", "--key", key_file, "--keep-reports", "--shards", 3)

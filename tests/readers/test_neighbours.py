@@ -176,4 +176,4 @@ def test_an_avro_cell_out_of_range_leaves_the_others_their_types():
     )
     fastavro.schemaless_writer(message := io.BytesIO(), schema, {"user": "a", "time": 19723, "value": 1, "seen": 2**62})
     study = worlds.study(input={})
-    assert list(Summarizer(study).summarize(Decoder(schema).chunk([message.getvalue()], study).table).epochs) == [1]
+    assert Summarizer(study).summarize(Decoder(schema).chunk([message.getvalue()], study).table).usable_rows == {1: 1}

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ldpstream.protocol.user.grouping import grouped, sums
+from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.readers import buckets
 from ldpstream.readers.formats import parts
 from ldpstream.readers.summaries import Summarizer
@@ -75,12 +75,14 @@ def test_each_stored_row_is_read_by_exactly_one_shard(shards, tmp_path, monkeypa
     st.lists(
         st.tuples(st.sampled_from([0, 3, 2**40]), st.sampled_from([0, 1, 2**30]), st.integers(0, 2**54)), max_size=30
     )
+    | st.lists(st.tuples(st.integers(2**40, 2**40 + 3), st.integers(5, 7), st.integers(0, 2**54)), min_size=6)
 )
 def test_grouped_sums_equal_plain_ones(rows):
     first, second, values = np.array(rows, np.int64).reshape(-1, 3).T
-    order, is_first = grouped(first, second)
-    starts, expected = np.flatnonzero(is_first), Counter()
+    expected = Counter()
     for *key, value in rows:
         expected[tuple(key)] += value
-    keys = zip(first[order[starts]].tolist(), second[order[starts]].tolist(), strict=True)
-    assert list(zip(keys, sums(values, order, starts).tolist(), strict=True)) == sorted(expected.items())
+    for groups in (groups_of(first, second), SortedGroups.of(first, second)):
+        keys = zip(*(key.tolist() for key in groups.keys), strict=True)
+        assert list(zip(keys, groups.sums(values).tolist(), strict=True)) == sorted(expected.items())
+        assert groups.sizes().tolist() == [n for _, n in sorted(Counter(row[:2] for row in rows).items())]

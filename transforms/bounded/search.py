@@ -1,11 +1,13 @@
-"""Finds the decisions in one step, where one worker can hold all the users.
+"""Finds the decisions in one step, where there are few users or only one process.
 
 It takes the turns that `stages.py` unrolls. A stage costs a runner a fixed time, which small studies would spend
 mostly on stages that turn out not to be needed.
 """
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -13,12 +15,16 @@ from typing import Any
 import apache_beam as beam
 
 from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.protocol.user.population import Population
+from ldpstream.protocol.user.users import Ledger
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.hints import Collection, Transform
-from ldpstream.transforms.shards import Order, Users, vote
+from ldpstream.transforms.shard_cache import Cache, cache_named
+from ldpstream.transforms.shards import Order, Users, populations, vote
 
 MOST_SHARDS_HELD = 16
-_THREADS = 2
+_THREADS = min(8, os.cpu_count() or 1)
 
 
 class FindDecisionsAtOnce(Transform):
@@ -30,21 +36,30 @@ class FindDecisionsAtOnce(Transform):
 
 
 def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
-    held: dict[int, Users] = dict(sent)
-    combine = SumTallies()
+    given, combine = dict(sent), SumTallies()
+    own_cache = Cache(order.stored.store.folder if order.stored else None)
+    cache = cache_named(order.cache) or own_cache
 
     def voted(number: int, own: Order) -> list[Tally]:
-        users = held.get(number) or (own.stored.load() if own.stored else None)
+        users: Users | None = cache.loaded(own.stored) if own.stored else given.get(number)
         if users is None:
             return []
+        if stood := cache.get(("ledgers", number)):
+            users = tuple(map(_resumed, populations(users), stood))
         result = vote(number, users, own)
-        if own.stored is None or own.closing.shards <= MOST_SHARDS_HELD:  # otherwise each turn loads them again
-            held[number] = result.users
+        if isinstance(own.plan.roles, Reserve) and any(own.closing.decisions):
+            cache.put(("ledgers", number), [(each.ledger, each.history.epochs[:1].tolist()) for each in result.users])
         return result.tallies
 
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with closing(own_cache), ThreadPoolExecutor(_THREADS) as pool:
         while not order.closing.is_decided:
             tallies = [tally for part in pool.map(lambda shard: voted(*shard), order.to_each_shard()) for tally in part]
             summed = combine.extract_output(reduce(combine.add_input, tallies, combine.create_accumulator()))
             order = replace(order, closing=decide(order.closing, summed, order.plan))
     return order
+
+
+def _resumed(population: Population, stood: tuple[Ledger, list[int]]) -> Population:
+    """Return a reserve as the last turn left it, given its ledger and the first epoch, if any, that it had left."""
+    (ledger, first), last = stood, int(population.history.epochs[-1:].sum())
+    return replace(population, ledger=ledger).between(first[0] - 1 if first else last, last)

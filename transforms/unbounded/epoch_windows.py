@@ -11,7 +11,6 @@ from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from apache_beam.transforms.timeutil import TimeDomain
@@ -168,10 +167,11 @@ class HoldOpenEpochs(beam.DoFn):
         """A watermark follows the elements' timestamps. Unless they are the events' times, it ends epochs early."""
         if shard.stamped_in_time >= _ROWS_TO_JUDGE_STAMPS:
             return
-        epochs, rows = np.unique(summary.dated[summary.dated > self._frozen], return_counts=True)
-        in_time = np.array([timestamp <= self._deadline(epoch) + 0.001 for epoch in epochs.tolist()], bool)
-        shard.stamped_in_time += int(rows[in_time].sum())
-        shard.stamped_too_late += int(rows[~in_time].sum())
+        for epoch, rows in summary.dated_rows.items():
+            if epoch > self._frozen and timestamp <= self._deadline(epoch) + 0.001:
+                shard.stamped_in_time += rows
+            elif epoch > self._frozen:
+                shard.stamped_too_late += rows
         if shard.stamped_too_late >= max(_ROWS_TO_JUDGE_STAMPS, 10 * shard.stamped_in_time):
             own = "its round, as a number of seconds" if self._job.study.epochs.rounds else "its event's time"
             raise InputError(

@@ -98,7 +98,9 @@ def test_fuzzed_messages_are_read_or_set_aside(message, changes):
     chunk = Decoder(avro_schema("event")).chunk([edited(message, changes)], STUDY)
     summary = Summarizer(STUDY).summarize(chunk.table)
     assert len(chunk.table) or chunk.malformed
-    assert len(chunk.table) == len(summary.epochs) + summary.outside + sum(map(len, summary.rejected.values()))
+    assert len(chunk.table) == sum(summary.usable_rows.values()) + summary.outside + sum(
+        map(len, summary.rejected.values())
+    )
 
 
 cells = (
@@ -125,7 +127,9 @@ def test_fuzzed_cells(rows, learns, zone):
     table = pa.table(dict(zip(TABLE.column_names, map(column_of, zip(*rows, strict=True)), strict=True)))
     with suppress(*[InputError] * learns):
         summary = Summarizer(study).summarize(table, Conventions(study.input, learns))
-        assert len(rows) == len(summary.epochs) + summary.outside + sum(map(len, summary.rejected.values()))
+        assert len(rows) == sum(summary.usable_rows.values()) + summary.outside + sum(
+            map(len, summary.rejected.values())
+        )
 
 
 STATE = State(STUDY.terms, STUDY.plan(), "check")
