@@ -1,54 +1,171 @@
-"""The geometry of line charts. Drawings stretch to any width, and their labels stay HTML, so they stay legible."""
+"""The geometry of a chart over time. Its lines stretch to any width, and its labels keep their size."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
+from typing import Any
 
-SIZE = 1000
-Series = Sequence[float | None]
+import numpy as np
+
+from ldpstream.analysis.report.precision import Precision
+from ldpstream.analysis.report.series import Interval, Series
+from ldpstream.analysis.report.thinning import kept_epochs
+from ldpstream.analysis.report.ticks import Tick, fitting, value_ticks
+from ldpstream.analysis.report.timeline import Timeline
+
+SIZE = 10_000
+"""Paths are drawn in a square of this side."""
+_MOST_POINTS, _MOST_POINTS_IF_SMALL, _MOST_DOTS, _MOST_MARKERS = 800, 200, 32, 24
+_NARROWEST = 30
+"""The least width of a shaded stretch, and of the band of a lone value."""
 
 
 @dataclass(frozen=True)
-class Frame:
-    """Maps epochs and values into a square of SIZE. An epoch is a step of equal width."""
+class Conditions:
+    """What a reader must know about some epochs."""
 
-    epochs: int
-    ticks: list[float]
+    states: Mapping[int, str] = field(default_factory=dict)
+    """By epoch: "no-data", "exhausted" or "provisional"."""
+    received: Mapping[int, float] = field(default_factory=dict)
+    """By epoch, the share of devices' reports that came."""
+
+
+@dataclass(frozen=True)
+class ValueAxis:
+    """Round values from the bottom to the top."""
+
+    values: list[float]
+    is_share: bool
 
     @classmethod
-    def around(cls, epochs: int, *series: Series) -> "Frame":
-        """Return a frame with round ticks that holds all the values."""
-        values = [value for each in series for value in each if value is not None] or [0, 1]
-        low, high = min(values), max(values)
-        rough = (high - low or abs(high) or 1) / 4
-        step = min(s for s in (m * 10.0 ** math.floor(math.log10(rough)) for m in (1, 2, 5, 10)) if s >= rough)
-        first = math.floor(low / step + 1e-9)
-        return cls(max(1, epochs), [n * step for n in range(first, max(first + 1, math.ceil(high / step - 1e-9)) + 1)])
+    def around(cls, lines: Sequence[Series], *, is_share: bool, steps: int, from_zero: bool = False) -> "ValueAxis":
+        """Return an axis that holds every estimate, and every interval unless a few wide ones flatten all else."""
+        low, high = _extent(lines, left_out=0)
+        usual_low, usual_high = _extent(lines, left_out=0.1)
+        if high - low > 1.5 * (usual_high - usual_low):
+            low, high = usual_low, usual_high
+        if any(np.isposinf(line.values).any() for line in lines):
+            high += 0.1 * (high - low)  # room to see that an interval has no upper end
+        if low > 0 and (from_zero or low < high / 2 or (is_share and high < 0.5)):
+            low = 0
+        return cls(value_ticks(low, high, steps), is_share)
 
-    def x(self, epochs_passed: float) -> float:
-        """Return the position after this many epochs."""
-        return round(SIZE * epochs_passed / self.epochs, 2)
+    @property
+    def ticks(self) -> list[Tick]:
+        """The labels, with positions from the top."""
+        precision = Precision.for_step(self.values[1] - self.values[0], is_share=self.is_share)
+        return [Tick(self.y(value) / SIZE, precision.value(value)) for value in self.values]
 
-    def y(self, value: float) -> float:
-        """Return the position of a value, from the top."""
-        return round(SIZE * (self.ticks[-1] - value) / (self.ticks[-1] - self.ticks[0]), 1)
-
-    def line(self, series: Series) -> str:
-        """Return an SVG path, with gaps where there is no value."""
-        return "".join("M" + "L".join(self._points(run, series)) for run in _runs(series))
-
-    def band(self, low: Series, high: Series) -> str:
-        """Return an SVG path around the space between two series."""
-        return "".join(
-            "M" + "L".join(self._points(run, high) + self._points(run, low)[::-1]) + "Z" for run in _runs(low)
-        )
-
-    def _points(self, run: list[int], series: Series) -> list[str]:
-        return [f"{self.x(place + edge):g} {self.y(series[place] or 0):g}" for place in run for edge in (0, 1)]
+    def y(self, value: float) -> int:
+        """Return a value's distance from the top, within the chart."""
+        return round(SIZE * min(1, max(0, (self.values[-1] - value) / (self.values[-1] - self.values[0]))))
 
 
-def _runs(series: Series) -> Iterator[list[int]]:
-    for is_gap, places in groupby(range(len(series)), key=lambda place: series[place] is None):
-        if not is_gap:
-            yield list(places)
+@dataclass(frozen=True)
+class Chart:
+    """Lines with their bands."""
+
+    timeline: Timeline
+    lines: Sequence[Series]
+    axis: ValueAxis
+    precision: Precision
+    conditions: Conditions = field(default_factory=Conditions)
+    changes: Sequence[int] = ()
+    """The epochs to mark, in order."""
+    is_small: bool = False
+
+    @property
+    def markers(self) -> list[int]:
+        """Where changes are marked. Too many would hide the lines, and then there are none."""
+        return [self._x(epoch) for epoch in self.changes] if len(self.changes) <= _MOST_MARKERS else []
+
+    def marker_labels(self, characters: int) -> list[Tick]:
+        """Return those of the markers' dates that fit an axis that is this many characters wide."""
+        labels = [Tick(self.timeline.position(epoch), self.timeline.date(epoch)) for epoch in self.changes]
+        return fitting(labels, characters) if self.markers else []
+
+    @cached_property
+    def stretches(self) -> dict[str, list[tuple[int, int]]]:
+        """For each state, the left and right edges of the epochs that are in it."""
+        found: dict[str, list[tuple[int, int]]] = {}
+        for epoch, state in sorted(self.conditions.states.items()):
+            left = min(self._x(epoch - 0.5), SIZE - _NARROWEST)
+            right, edges = max(self._x(epoch + 0.5), left + _NARROWEST), found.setdefault(state, [])
+            if edges and left <= edges[-1][1]:
+                left = edges.pop()[0]
+            edges.append((left, right))
+        return found
+
+    def path(self, line: Series) -> str:
+        """Return a line, with gaps where it has no value."""
+        return "".join(_path((x, self.axis.y(value.estimate)) for x, value in run) for run in self._runs(line))
+
+    def dots(self, line: Series) -> str:
+        """Return a dot for each value of a short study, and otherwise for each that has no neighbour."""
+        runs = (run for run in self._runs(line) if len(run) == 1 or self.timeline.last <= _MOST_DOTS)
+        return "".join(f"M{x} {self.axis.y(value.estimate)}h0" for run in runs for x, value in run)
+
+    def band(self, line: Series) -> str:
+        """Return the outline of a line's intervals."""
+        outlines, reach = [], max(_NARROWEST // 2, SIZE // (4 * max(self.timeline.last, 8)))
+        for run in self._runs(line):
+            if any(value.margin for _, value in run):
+                wide = run if len(run) > 1 else [(run[0][0] + side * reach, run[0][1]) for side in (-1, 1)]
+                upper = [(x, self.axis.y(value.high)) for x, value in wide]
+                lower = [(x, self.axis.y(value.low)) for x, value in reversed(wide)]
+                outlines.append(_path(upper + lower) + "Z")
+        return "".join(outlines)
+
+    @property
+    def points(self) -> list[Any]:
+        """What hover.js shows for each epoch that is drawn. It holds no user's text: names come from the legend."""
+        return [
+            [
+                self._x(epoch),
+                self.timeline.name(epoch),
+                self._remark(epoch),
+                [self._readout(line.at(epoch)) for line in self.lines],
+            ]
+            for epoch in self._epochs
+        ]
+
+    @cached_property
+    def _epochs(self) -> list[int]:
+        wanted = [self.timeline.closed or 1, *(self.changes if self.markers else ())]
+        return kept_epochs(self.lines, _MOST_POINTS_IF_SMALL if self.is_small else _MOST_POINTS, wanted)
+
+    def _x(self, epoch: float) -> int:
+        return round(SIZE * self.timeline.position(epoch))
+
+    def _runs(self, line: Series) -> Iterator[list[tuple[int, Interval]]]:
+        values = ((self._x(epoch), line.at(epoch)) for epoch in self._epochs)
+        for _, points in groupby(values, key=lambda point: point[1] is None):
+            if run := [(x, value) for x, value in points if value]:
+                yield run
+
+    def _readout(self, value: Interval | None) -> list[int | str] | None:
+        if value is None:
+            return None
+        ends = self.precision.range(value) if value.margin else ""
+        return [self.axis.y(value.estimate), self.precision.estimate(value), ends]
+
+    def _remark(self, epoch: int) -> str:
+        state, received = self.conditions.states.get(epoch, ""), self.conditions.received.get(epoch)
+        words = {"no-data": "no data", "exhausted": "changes may be missed"}.get(state, state)
+        return ", ".join(filter(None, [words, "" if received is None else f"{received:.0%} of reports received"]))
+
+
+def _extent(lines: Sequence[Series], left_out: float) -> tuple[float, float]:
+    """Return the range of all estimates, and of all but a share of each line's lows and highs."""
+    ends = []
+    for line in lines:
+        estimates, lows, highs = (column[np.isfinite(column)] for column in line.values.T)
+        for column, quantile in ((estimates, 0), (estimates, 1), (lows, left_out), (highs, 1 - left_out)):
+            if len(column):
+                ends.append(float(np.quantile(column, quantile, method="nearest")))
+    return min(ends, default=0), max(ends, default=1)
+
+
+def _path(points: Iterable[tuple[int, int]]) -> str:
+    return "M" + " ".join(f"{x} {y}" for x, y in points)

@@ -1,0 +1,66 @@
+"""Writes all of a metric's numbers with the same decimals: as many as its margin of error supports."""
+
+import math
+import statistics
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ldpstream.analysis.report.series import Interval
+
+_MOST_DECIMALS, _LARGEST_PLAIN = 9, 1e15
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A number of decimals, of a plain number or of a percentage."""
+
+    decimals: int
+    is_share: bool
+    edges: tuple[float, float] = (-math.inf, math.inf)
+    """A distribution's outer edges. A quantile that lies beyond one is published as that edge."""
+
+    @classmethod
+    def for_margins(cls, intervals: Iterable[Interval], *, is_share: bool) -> "Precision":
+        """Return what shows one or two digits of the usual margin, or of the last if that is smaller."""
+        margins = [each.margin for each in intervals if 0 < each.margin < math.inf]
+        return cls.for_step(min(statistics.median(margins), margins[-1]) / 3 if margins else 0.01, is_share=is_share)
+
+    @classmethod
+    def for_step(cls, step: float, *, is_share: bool) -> "Precision":
+        """Return what tells apart numbers that differ by a step."""
+        return cls(max(0, math.ceil(-math.log10(step * (100 if is_share else 1)) - 1e-9)), is_share)
+
+    def value(self, number: float) -> str:
+        """Return a value, such as "5.2%"."""
+        return self._digits(number) + "%" * self.is_share
+
+    def estimate(self, interval: Interval) -> str:
+        """Return an estimate, such as "5.2%" or "≥ 800"."""
+        is_lowest, is_highest = interval.estimate <= self.edges[0], interval.estimate >= self.edges[1]
+        sign = "" if is_lowest == is_highest else "≤\xa0" if is_lowest else "≥\xa0"
+        return sign + self.value(interval.estimate)
+
+    def rounded(self, number: float) -> float:
+        """Return a number as it is shown, so that a difference between two agrees with them."""
+        return round(number, self.decimals + 2 * self.is_share)
+
+    def difference(self, number: float) -> str:
+        """Return the size of a difference, such as "0.6 points"."""
+        digits = self._digits(abs(number))
+        return f"{digits} point{'s' * (digits != '1')}" if self.is_share else digits
+
+    def range(self, interval: Interval) -> str:
+        """Return an interval's ends. A quantile's may be open."""
+        match math.isfinite(interval.low), math.isfinite(interval.high):
+            case True, True:
+                return f"{self.value(interval.low)} to {self.value(interval.high)}"
+            case True, False:
+                return f"above {self.value(interval.low)}"
+            case False, True:
+                return f"up to {self.value(interval.high)}"
+        return "any value"
+
+    def _digits(self, number: float) -> str:
+        number *= 100 if self.is_share else 1
+        is_plain = self.decimals <= _MOST_DECIMALS and abs(number) < _LARGEST_PLAIN
+        return (f"{number:z,.{self.decimals}f}" if is_plain else f"{number:z.4g}").replace("-", "−")

@@ -1,0 +1,82 @@
+"""Names a study's epochs as its readers would: days, hours, months or rounds."""
+
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from functools import cached_property
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from ldpstream.schemas.epochs import Epochs
+
+_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+_MONTHS = {"year": 12, "month": 1}
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The epochs from 1 to `last`. Those after `closed` are provisional."""
+
+    epochs: Epochs
+    closed: int
+    last: int
+
+    @classmethod
+    def of(cls, terms: dict[str, Any], closed: int, last: int) -> "Timeline":
+        """Return the timeline that a study's published terms describe."""
+        keys = {key.removeprefix("epochs."): term for key, term in terms.items() if key.startswith("epochs.")}
+        if isinstance(keys.get("length"), int):
+            keys["length"] = timedelta(seconds=keys["length"])
+        return cls(Epochs.model_validate(keys), closed, last)
+
+    @cached_property
+    def length(self) -> tuple[int, str]:
+        """An epoch's length in the largest unit that divides it, such as (10, "day")."""
+        length = self.epochs.length
+        if length is None:
+            return self.epochs.rounds or 1, "round"
+        if isinstance(length, str):
+            amount, units = int(length.removesuffix("mo")), _MONTHS
+        else:
+            amount, units = int(length.total_seconds()), _SECONDS
+        return next((amount // size, unit) for unit, size in units.items() if amount % size == 0)
+
+    @property
+    def noun(self) -> str:
+        """What one epoch is called."""
+        amount, unit = self.length
+        return unit if amount == 1 else "period"
+
+    @property
+    def zone(self) -> ZoneInfo:
+        """The time zone of all dates."""
+        return ZoneInfo(self.epochs.timezone or "UTC")
+
+    def start(self, epoch: int) -> datetime | int:
+        """Return an epoch's first moment in local time, or its first round."""
+        start = self.epochs.start_of(epoch)
+        return start.astimezone(self.zone) if isinstance(start, datetime) else start
+
+    def date(self, epoch: int) -> str:
+        """Return when an epoch starts, no more finely than is needed."""
+        start, unit = self.start(epoch), self.length[1]
+        if isinstance(start, int):
+            return f"round {start:,}"
+        day = f"{start.day} {start:%b %Y}"
+        if unit == "second" or start.second:
+            return f"{day}, {start:%H:%M:%S}"
+        if unit in ("minute", "hour") or start.time() != time():
+            return f"{day}, {start:%H:%M}"
+        return f"{start:%b %Y}" if unit in _MONTHS and start.day == 1 else day
+
+    def name(self, epoch: int) -> str:
+        """Return an epoch's date, with its length where the date alone would mislead."""
+        (amount, unit), start = self.length, self.start(epoch)
+        if isinstance(start, int) and amount > 1:
+            return f"rounds {start:,}–{start + amount - 1:,}"
+        if unit in ("week", "year") or (amount > 1 and unit in ("day", "month")):
+            return f"{unit if amount == 1 else f'{amount} {unit}s'} from {self.date(epoch)}"
+        return self.date(epoch)
+
+    def position(self, epoch: float) -> float:
+        """Return where an epoch is drawn, from 0 to 1: in the middle of its equal share of the width."""
+        return (epoch - 0.5) / self.last
