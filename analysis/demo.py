@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
+
 USERS, _DAYS, _SESSIONS, _ACTIVE = 60_000, 60, 80, 0.85
 _START = datetime(2025, 1, 1, tzinfo=UTC)
 BAD_RELEASE, FIX = 21, 38
@@ -32,7 +34,7 @@ kind = "rate"
 """
 
 
-def write_demo(folder: Path) -> list[float]:
+def write_demo(folder: Path, progress: OnProgress = unwatched) -> list[float]:
     """Write study.toml and events.parquet, and return each day's true crash rate."""
     (folder / "study.toml").write_text(_STUDY, encoding="utf-8")
     # This makes up the telemetry. Privacy noise never comes from numpy.random.
@@ -41,6 +43,7 @@ def write_demo(folder: Path) -> list[float]:
     usage, fragility = random.gamma(4, _SESSIONS / 4, USERS), random.uniform(0.6, 1.4, USERS)
     truth, days = [], []
     for day in range(1, _DAYS + 1):
+        progress(Progress("Making up crash telemetry", day - 1, _DAYS))
         active = np.flatnonzero(random.random(USERS) < _ACTIVE)
         sessions = 1 + random.poisson(usage[active])
         rate = 0.27 if BAD_RELEASE <= day < FIX else 0.05
@@ -48,5 +51,6 @@ def write_demo(folder: Path) -> list[float]:
         truth.append(float(crashed.mean()))
         when = pa.repeat(_START + timedelta(days=day - 1), len(active))
         days.append(pa.table({"device": devices.take(active), "day": when, "sessions": sessions, "crashed": crashed}))
+    progress(Progress("Writing the events"))
     pq.write_table(pa.concat_tables(days), folder / "events.parquet")
     return truth

@@ -45,30 +45,30 @@ _DRAFT = """\
 # A study file is public. Check each line marked EDIT: only [input] can change once the study has started.
 # Then try: ldpstream check, ldpstream plan, ldpstream run.
 name = {name}
-epsilon = 1.0            # EDIT: each user's total, over all epochs
+epsilon = 1.0            # EDIT: each user's privacy budget for the whole study; less is more private
 calibration = "adaptive"
 
-[epochs]
+[epochs]                 # an epoch is the period that gets one estimate
 start = {start}  # EDIT
 length = "1d"            # EDIT: s, m, h, d, w or mo
-horizon = 365            # EDIT: the epochs that ε is paced to last; for a study that ends, give count instead
+horizon = 365            # EDIT: how many epochs the budget should last; for a study that ends, give count instead
 
 # The columns, and what they hold:
 {columns}
 [input]                  # EDIT: these are guesses
-# Each id gets an ε of its own, so user must be the same in all of one person's events.
+# Each id gets a budget of its own, so user must be the same in all of one person's events.
 {alternatives}user = {user}
 time = {time}
 value = {value}
 {spelling}canonical_ids = true     # one user for all spellings of a UUID
-hold_gaps = "3d"         # how long an empty or thin epoch waits for its rows
+hold_gaps = "3d"         # how long an epoch with few or no users waits for more rows
 # event_id = "id"        # a column that is the same in repeats of one event, which are then dropped
 # fill = false           # what a missing value stands for; without it, who has none is exposed
 
 [statistic]
 {statistic}
 
-# To ask several questions under the same ε, put these in the place of [statistic] and input.value.
+# To ask several questions under the same budget, put these in the place of [statistic] and input.value.
 # Each metric gets its own users, so four of them have twice the error of one.
 {metrics}
 

@@ -1,15 +1,12 @@
 """What to expect of a study before it runs, from the model that its plan was chosen by."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ldpstream.analysis.discovery import smallest_discovered
 from ldpstream.protocol.calibrations import adaptive, paper, tuned
-from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import MOST_VOTERS
 from ldpstream.protocol.plan import Plan, Setting
@@ -64,18 +61,6 @@ class Discovered:
     """From the reports of all the epochs between two changes."""
 
 
-@dataclass(frozen=True)
-class Needs:
-    """Each of these alone reaches a wanted error. None means that no amount of it does."""
-
-    users: int | None
-    epsilon: float | None
-    epoch_factor: int | None
-    """Make epochs this many times as long, and as few."""
-    events_per_epoch: int | None
-    """The paper's ℓ, with the number of epochs as it is."""
-
-
 def forecast(study: Study) -> Forecast:
     """Return what to expect if the study's guesses are right."""
     setting, plan, scale = study.setting, study.plan(), study.statistic.width
@@ -99,6 +84,19 @@ def forecast(study: Study) -> Forecast:
         (min(error, _steady(design)) * scale, max(error, _restless(design, panel)) * scale),
         _discovered(plan, panel, at_update + panel * design.detection.stretch),
     )
+
+
+def error_at(calibration: str, setting: Setting) -> float:
+    """Return the forecast error as a share of the range, or infinity where the model only gives its ceiling."""
+    if calibration == "paper":
+        paper.calibrate(setting)
+        return paper.theorem(setting).bound
+    if calibration == "adaptive":
+        error, ceiling = _adaptive_error(setting), _WORST
+    else:
+        design = tuned.Design.of(setting)
+        error, ceiling = design.mean_error(design.best), tuned.LARGEST_ERROR
+    return error if error < ceiling else math.inf
 
 
 def _adaptive_forecast(setting: Setting, plan: Plan, scale: float) -> Forecast:
@@ -153,52 +151,3 @@ def _discovered(plan: Plan, in_an_epoch: float, in_a_stretch: float) -> Discover
     if not getattr(plan.estimate, "longest", 0):
         return None
     return Discovered(smallest_discovered(plan, in_an_epoch), smallest_discovered(plan, in_a_stretch))
-
-
-def needs(study: Study, target: float) -> Needs:
-    """Return what would bring the forecast error down to `target`."""
-    if not 0 < target < math.inf:
-        raise InputError(f"--target-error should be above 0, not {target}.")
-    setting = study.setting
-    events = setting.events_per_epoch or tuned.GUESSED_EVENTS
-
-    def error(changed: Setting) -> float:
-        with suppress(InputError):
-            if study.calibration == "paper":
-                paper.calibrate(changed)
-                return paper.theorem(changed).bound * study.statistic.width
-            if study.is_adaptive:
-                return _adaptive_error(changed) * study.statistic.width
-            design = tuned.Design.of(changed)
-            return design.mean_error(design.best) * study.statistic.width
-        return math.inf
-
-    def least(change: Callable[[float], Setting], low: float, high: float) -> float | None:
-        """Go up in doublings, since the paper's plan exists only within a band, and then bisect."""
-        while error(change(low)) > target:
-            if low >= high:
-                return None
-            low = min(high, 2 * low)
-        low, enough = low / 2, low
-        for _ in range(6):
-            middle = math.sqrt(low * enough)
-            low, enough = (low, middle) if error(change(middle)) <= target else (middle, enough)
-        return enough
-
-    def longer(factor: float) -> Setting:
-        times = math.ceil(factor)
-        return replace(setting, epochs=math.ceil(setting.epochs / times), events_per_epoch=events * times)
-
-    users = least(lambda users: replace(setting, users=math.ceil(users)), 16, 1e11)
-    if not setting.users:
-        return Needs(None if users is None else math.ceil(users), None, None, None)
-    epsilon = least(lambda epsilon: replace(setting, epsilon=epsilon), 1 / 64, 16)
-    # With fewer epochs than changes there would be nothing left to track.
-    factor = least(longer, 1, max(1, setting.epochs // (2 * ((setting.changes or 0) + 1))))
-    ell = least(lambda ell: replace(setting, events_per_epoch=math.ceil(ell)), 1, 1e10)
-    return Needs(
-        None if users is None else math.ceil(users),
-        None if epsilon is None else math.ceil(epsilon * 100) / 100,
-        None if factor is None else math.ceil(factor),
-        None if ell is None else math.ceil(ell),
-    )

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 from ldpstream.protocol.user.activity import ONE
 from ldpstream.readers.counts import InputCounts
 from ldpstream.readers.event_file import EventFile
@@ -36,11 +37,15 @@ class Inspection:
     """How many ids differ from another only in case or in leading zeros."""
 
 
-def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
+def inspect(study: Study, files: Files, paths: Sequence[str], progress: OnProgress = unwatched) -> Inspection:
     """Read every file."""
     found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
     valueless = [_PAIRS.empty_table().select(_KEYS)]
-    for path in _distinct(study, files, paths):
+    sizes, bytes_read, rows = _distinct(study, files, paths, progress), 0, 0
+    # A reader does not say how far into its file it is, so one file alone gives no share that is done.
+    total = sum(sizes.values()) if len(sizes) > 1 else None
+    progress(Progress("Reading", 0, total))
+    for path, size in sizes.items():
         file, source = EventFile(files, path, study), InputCounts(path)
         for description, columns in file.describe():
             found.layouts[
@@ -48,11 +53,15 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
             ] += 1
         for chunk, summary in file.summaries(summarizer):
             source.count(chunk, summary)
+            rows += len(chunk.table)
+            progress(Progress(f"Reading: {rows:,} rows so far", bytes_read, total))
             valueless.append(summary.valueless.group_by(_KEYS).aggregate([]))
             sums.append(summary.table.select(_PAIRS.names).cast(_PAIRS))
             if (unmerged := unmerged + len(summary.table)) > max(_MOST_UNMERGED, len(sums[0])):
                 sums, unmerged = [_merged(sums)], 0
         found.sources.append(source)
+        bytes_read += size
+    progress(Progress("Counting users"))
     if sums:
         pairs = _merged(sums)
         epochs, places = np.unique(pairs["epoch"].to_numpy(), return_inverse=True)
@@ -67,16 +76,18 @@ def inspect(study: Study, files: Files, paths: Sequence[str]) -> Inspection:
     return found
 
 
-def _distinct(study: Study, files: Files, paths: Sequence[str]) -> list[str]:
-    """A run takes files with the same bytes once."""
-    by_checksum: dict[bytes, str] = {}
-    for path in paths:
-        checksum = EventFile(files, path, study).checksum()
+def _distinct(study: Study, files: Files, paths: Sequence[str], progress: OnProgress) -> dict[str, int]:
+    """Return the size of each file that a run would take. It takes files with the same bytes once."""
+    by_checksum: dict[bytes, tuple[str, int]] = {}
+    for done, path in enumerate(paths):
+        progress(Progress("Looking for repeated files", done, len(paths) if len(paths) > 1 else None))
+        checksum, size = EventFile(files, path, study).checksum(), 0
         with files.open(path) as file:
             while block := file.read(1 << 20):
                 checksum.update(block)
-        by_checksum.setdefault(checksum.digest(), path)
-    return list(by_checksum.values())
+                size += len(block)
+        by_checksum.setdefault(checksum.digest(), (path, size))
+    return dict(by_checksum.values())
 
 
 def _merged(sums: list[pa.Table]) -> pa.Table:

@@ -7,6 +7,8 @@ from datetime import UTC, datetime, timedelta
 from ldpstream.analysis.inspection import inspect
 from ldpstream.cli import terminal
 from ldpstream.cli.notes import unprotected
+from ldpstream.cli.progress_bar import progress_bar
+from ldpstream.cli.units import epoch_defined
 from ldpstream.pipelines.ingest_job import find_inputs
 from ldpstream.readers.checks import Totals, require_rows, require_understood, turnout_warnings
 from ldpstream.readers.overlap import require_distinct
@@ -21,9 +23,8 @@ _MOST_ROWS = 20
 
 def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     """Print how the input would be read, and then refuse it if `run` would."""
-    with terminal.progress() as progress:
-        progress("Reading")
-        found = inspect(study, BeamFiles(), find_inputs(study, inputs))
+    with progress_bar("Finding the files") as progress:
+        found = inspect(study, BeamFiles(), find_inputs(study, inputs), progress)
     totals, moments = Totals.of(found.sources), [moment for source in found.sources for moment in source.span or ()]
     span = [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None
     by_metric = {metric.name: totals.of_metric(ROWS, metric.name) for metric in study.metrics}
@@ -50,6 +51,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     else:
         terminal.say(
             "For your eyes only: this is not private. Nothing was spent or stored.",
+            epoch_defined(study.epochs),
             *(f"{count:,} × {layout}" for layout, count in found.layouts.most_common(_MOST_ROWS)),
             f"Rows within the study: {totals.by_epoch.total():,}"
             + (f", from {span[0]} to {span[1]}." if span else "."),
@@ -80,7 +82,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             ]
             for e in epochs_shown
         ]
-        terminal.table(["epoch", "start", "users", "events", "for each user"], rows)
+        terminal.table(["epoch", "start", "users", "events", "events per user"], rows)
         terminal.say(f"{terminal.out_of(len(found.active), study.epochs.count)} epochs have events.")
     terminal.warn(*totals.warnings(study))
     terminal.warn(*repeat_warnings(study.input, totals.by_epoch.total(), totals.by_epoch.total() / max(1, found.users)))

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ldpstream.cli import terminal
+from ldpstream.cli.notes import unprotected
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.compiling import compiled
@@ -19,11 +20,9 @@ def write_plan(study: Study, out: Path) -> None:
     loss = rounded_up(max(audit(own).epsilon_spent for own in plan.plans))
     fields = [*(name for metric in plan.metrics for name in (metric.value, *metric.where)), *study.segments]
     terminal.say(
-        f"Wrote {out}. A device that follows it loses at most ε = {loss}, whatever a collector says.",
-        f"The fields of an event: {', '.join(dict.fromkeys(fields))}.",
+        f"Wrote {out}. A device that follows it loses at most ε = {loss}, whatever a server asks of it.",
+        f"Your application gives the client these fields of each event: {', '.join(dict.fromkeys(fields))}.",
     )
-    if study.is_adaptive:
-        public = ["in which epochs it was active", *[f"its {name}" for name in study.segments]]
-        terminal.say(f"Not protected: a device's id, {', '.join(public)}.")
-    else:
+    terminal.say("Not protected: a device's id, its address, and when it is active.", *unprotected(study))
+    if not study.is_adaptive:
         terminal.warn('The JavaScript client follows only calibration = "adaptive". The Python client takes this plan.')

@@ -1,5 +1,6 @@
 """What `init` does and prints."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from ldpstream.schemas.study_file import parse_input
 from ldpstream.transforms.beam_files import BeamFiles
 
 _MOST_FILES, _MOST_ROWS = 20, 200_000
+_MOST_SHOWN = 3
 
 
 def write_draft(inputs: Sequence[str], out: Path, keys: dict[str, object]) -> None:
@@ -27,7 +29,11 @@ def write_draft(inputs: Sequence[str], out: Path, keys: dict[str, object]) -> No
     out.write_text(draft, encoding="utf-8")
     if not has_user:
         terminal.warn("No column is clearly a person's id, so input.user is left empty. Fill it in.")
-    terminal.say(f"Wrote {out}. Edit the lines marked EDIT, and then run `ldpstream check` on it.")
+    shown = shlex.join([str(out), *inputs[:_MOST_SHOWN]]) + " ..." * (len(inputs) > _MOST_SHOWN)
+    terminal.say(
+        f"Wrote {out}. Edit the lines marked EDIT, and then see how it reads your events:",
+        f"  ldpstream check {shown}",
+    )
 
 
 def _sample(paths: Sequence[str], given: Input) -> pa.Table:

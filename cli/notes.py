@@ -9,7 +9,7 @@ def unprotected(study: Study) -> Iterator[str]:
     """Yield which columns the guarantee leaves out, if there are any."""
     filters = (name for statistic in study.statistics for name in statistic.where or ())
     if columns := ", ".join(dict.fromkeys([*study.segments, *filters])):
-        yield f"Like taking part, segments and the columns in a `where` are not protected: {columns}."
+        yield f"Like who is active and when, segments and the columns in a `where` are not protected: {columns}."
 
 
 def clamping(study: Study) -> Iterator[str]:
@@ -17,4 +17,7 @@ def clamping(study: Study) -> Iterator[str]:
     for name, statistic in zip(study.metric_names, study.statistics, strict=True):
         if statistic.user_range:
             lowest, highest = statistic.user_range
-            yield f"{name} is the mean of users' own means after each is clamped to [{lowest:g}, {highest:g}]."
+            yield (
+                f"Because of user_range, {name} is the mean of users' own means after each is clamped to "
+                f"[{lowest:g}, {highest:g}]: one beyond an end counts as that end."
+            )

@@ -1,16 +1,19 @@
 """What `run` prints when it is done."""
 
+import shlex
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
 from ldpstream.cli.notes import clamping
-from ldpstream.cli.rows import changes_in_words, show_estimates
+from ldpstream.cli.rows import AFRESH, changes_in_words, show_estimates
+from ldpstream.cli.units import epoch_defined
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.readers.checks import Totals
 from ldpstream.readers.remarks import FILLED, NOT_WANTED
 from ldpstream.schemas.records import Estimate
 
 FINISHED = "The study has finished: every epoch is closed, and it takes no more rows."
+_CLOSING = "Once it is closed, its estimate is published and final."
 _MOST_ROWS = 16
 _FILES = {"frequency": "top.csv", "distribution": "quantiles.csv"}
 
@@ -18,6 +21,7 @@ _FILES = {"frequency": "top.csv", "distribution": "quantiles.csv"}
 def show_outcome(request: Request, outcome: Outcome) -> None:
     """Print a short table of the epochs that closed, and what became of the input."""
     closed, count = outcome.estimates, request.study.epochs.count
+    terminal.explain(f"{epoch_defined(request.study.epochs)} {_CLOSING}")
     if request.is_dry:
         first, last = outcome.closed_before + 1, outcome.until
         span = "no epoch" if last < first else f"epochs {first} to {last}" if first < last else f"epoch {last}"
@@ -28,6 +32,8 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         first, last, wholes = closed[0].epoch, closed[-1].epoch, [row for row in closed if not row.segment]
         rows = [row for row in wholes if row.epoch == last] if request.study.metrics else _notable(wholes)
         show_estimates(request.study, rows)
+        if any(row.updated for row in rows):
+            terminal.explain(f"The value is {AFRESH} at the start, and whenever users signal that it has changed.")
         terminal.say(*changes_in_words(request.study, closed))
         shown = f" ({len({row.epoch for row in rows})} shown)" if len(rows) < len(wholes) else ""
         span = f"epochs {first} to {last}" if first < last else f"epoch {last}"
@@ -39,9 +45,12 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
     terminal.say(
         *clamping(request.study), *_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{files}"
     )
+    if closed:
+        terminal.say(f"For charts: ldpstream report {shlex.quote(request.out)}")
     if outcome.is_outrun:
         terminal.warn(
-            "The plan was outrun: there were more changes than it provides for, so later ones show late or never."
+            "There were more changes than the study provides for, so later ones show late or never. Such epochs have "
+            'the status `exhausted`. For a new study, use calibration = "adaptive", which does not run out.'
         )
 
 

@@ -18,5 +18,6 @@ def show_query(
     if as_json:
         print(json.dumps([dict(zip(headings, row, strict=True)) for row in rows], indent=2))
     else:
-        terminal.say(f"Shares of events in epoch {shares.epoch}, with 95% intervals:")
-        terminal.table(headings, [[item, *(f"{x:.4f}" for x in numbers)] for item, *numbers in rows], left=["item"])
+        terminal.explain(f"Each item's share of events in epoch {shares.epoch}, as estimates.csv numbers the periods:")
+        cells = [[item, f"{estimate:.2%}", f"{low:.2%} to {high:.2%}"] for item, estimate, low, high in rows]
+        terminal.table(["item", "estimate", "95% interval"], cells, left=["item"])

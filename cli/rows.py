@@ -8,33 +8,39 @@ from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.statistic import Statistic
 from ldpstream.schemas.study import Study
 
+AFRESH = "measured afresh"
+_STATUSES = {"ok": "", "no-data": "no data", "exhausted": "may miss changes"}
 _MOST_CHANGES = 10
 
 
 def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
     """Print some rows."""
-    summary = {"frequency": ["leaders"], "distribution": ["quantiles"]}.get(study.statistic.kind)
-    headings = ["metric", "estimate"] if study.metrics else summary or ["estimate", "low", "high"]
+    summary = {"frequency": ["most frequent"], "distribution": ["quantiles"]}.get(study.statistic.kind)
+    headings = ["metric", "estimate (95% interval)"] if study.metrics else summary or ["estimate", "95% interval"]
     terminal.table(
-        ["epoch", "start", *headings, "updated", "status"],
+        ["epoch", "start", *headings, "note"],
         [
             [
                 str(row.epoch),
                 start_text(row.start).removesuffix("T00:00:00Z"),
                 *([row.metric, in_words(study, row)] if study.metrics else _cells(study, row)),
-                "yes" * row.updated,
-                row.status,
+                note_on(row),
             ]
             for row in rows
         ],
-        left=["status", "leaders", "quantiles", *headings * bool(study.metrics)],
+        left=["note", "most frequent", "quantiles", *headings * bool(study.metrics)],
     )
+
+
+def note_on(row: Estimate) -> str:
+    """Return what is unusual about a row, if anything."""
+    return ", ".join(filter(None, [AFRESH * row.updated, _STATUSES[row.status]]))
 
 
 def in_words(study: Study, row: Estimate) -> str:
     """Return an estimate with its interval, or its first leaders, or its quantiles."""
-    first, *bounds = _cells(study, row)
-    return f"{first} ({bounds[0]} to {bounds[1]})" if any(bounds) else first
+    first, *interval = _cells(study, row)
+    return f"{first} ({interval[0]})" if any(interval) else first
 
 
 def changes_in_words(study: Study, rows: Sequence[Estimate]) -> Iterator[str]:
@@ -61,8 +67,11 @@ def _cells(study: Study, row: Estimate) -> list[str]:
         return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in row.top[:3])]
     if statistic.kind == "distribution":
         return [", ".join(f"p{100 * each.quantile:g} {each.estimate:.4g}" for each in row.quantiles)]
-    return ["" if number is None else _number(statistic, number) for number in (row.estimate, row.low, row.high)]
+    if row.estimate is None or row.low is None or row.high is None:
+        return ["", ""]
+    return [_number(statistic, row.estimate), f"{_number(statistic, row.low)} to {_number(statistic, row.high)}"]
 
 
 def _number(statistic: Statistic, number: float) -> str:
-    return f"{number:.{max(0, 3 - math.floor(math.log10(statistic.width)))}f}"
+    places = 3 - math.floor(math.log10(statistic.width))
+    return f"{number:.{max(0, places)}f}" if statistic.kind == "mean" else f"{number:.{places - 2}%}"

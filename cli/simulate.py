@@ -1,19 +1,52 @@
 """What `simulate` prints."""
 
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, astuple, dataclass
 
 from ldpstream.analysis.simulation.scenarios import EXPECTED, SampleScenario, Sizes, series_scenario, workload_scenario
 from ldpstream.analysis.simulation.series import read_series
-from ldpstream.analysis.simulation.trials import Scenario, Scores, score, simulate
+from ldpstream.analysis.simulation.trials import (
+    CLAIRVOYANT,
+    LDP_IDS,
+    MEMOIZED,
+    OURS,
+    PANELS,
+    SPLIT,
+    TREE,
+    Scenario,
+    Scores,
+    Trial,
+    score,
+    simulate,
+)
 from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.cli import terminal
+from ldpstream.cli.progress_bar import progress_bar
+from ldpstream.cli.units import amount, counted, duration, figures, in_units, range_of, unit_of
+from ldpstream.pipelines.progress import OnProgress, Progress
+from ldpstream.protocol.accountant import rounded_up
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Study
 
-_SUBJECTS = {"frequency": "the share of one frequent item in ", "distribution": "the share of one bin in "}
+_SUBJECTS = {"frequency": "one frequent item's share of events", "distribution": "the share of events in one bin"}
 _NOT_PRIVATE = "This output is made from true values. It is not private: do not publish it if they are real."
+_METHODS = {
+    PANELS[0]: "ask each user once",
+    PANELS[1]: "ask each user once, and smooth *",
+    PANELS[2]: "ask each user once, and smooth between changes *",
+    SPLIT: "ask everyone always, splitting ε, and smooth *",
+    LDP_IDS[0]: "LDP-IDS, distribution (Ren et al. 2022)",
+    LDP_IDS[1]: "LDP-IDS, absorption (Ren et al. 2022)",
+    TREE: "binary tree (Erlingsson et al. 2019)",
+    MEMOIZED: "repeat a remembered answer **",
+    CLAIRVOYANT: "be told when changes come ***",
+}
+_FOOTNOTES = {
+    PANELS[1]: "* Tuned afterwards, knowing the truth, so it would do worse in practice.",
+    MEMOIZED: "** Does not keep to ε over time: when a user's answer changes, everyone sees that the value did.",
+    CLAIRVOYANT: "*** Not possible in practice. It is here as a yardstick.",
+}
 
 
 @dataclass(frozen=True)
@@ -29,18 +62,22 @@ def show_simulation(study: Study, data: Data, sizes: Sizes, seeds: int, as_json:
     """Run the trials for each metric, on its share of the users, and print every method's error."""
     if study.metrics and not (study.users or data.sample):
         study = study.with_users(WORKLOADS.get(data.workload or "", WORKLOADS["sharp"]).users)
-    facts = []
+    facts, methods = [], set[str]()
     for number, (name, own) in enumerate(zip(study.metric_names, study.per_metric, strict=True)):
-        (described, scenario_for), trials = _scenarios(study, number, data, sizes), []
-        with terminal.progress() as progress:
+        with progress_bar("Preparing the data") as progress:
+            (described, scenario_for), trials = _scenarios(study, number, data, sizes), []
             for seed in range(seeds):
-                progress(f"Trial {seed + 1} of {seeds}")
-                trials.append(simulate(own if data.sample else _unclamped(own), scenario := scenario_for(seed), seed))
+                scenario = scenario_for(seed)
+                trials.append(_trial(own if data.sample else _unclamped(own), scenario, seed, seeds, name, progress))
         scores, users, epochs = score(trials, own.statistic.width), scenario.users, len(scenario.truth)
         facts.append(asdict(scores) | {"name": name, "users": users, "epochs": epochs, "private": False})
+        methods |= scores.methods.keys()
         if not as_json:
-            subject = f"{name}, " * bool(study.metrics) + _SUBJECTS.get(own.statistic.kind, "")
-            _show(own, scores, f"{subject}{described}, with {users:,} users over {epochs:,} epochs")
+            crowd = counted(users, "user") + " for this metric" * bool(study.metrics)
+            _show(own, scores, f"{name}: on {described}, with {crowd} over {duration(own.epochs, epochs)}")
+    if not as_json:
+        terminal.explain(*(note for method, note in _FOOTNOTES.items() if method in methods))
+        terminal.section("What to do next:", *_next_steps(data))
     terminal.warn(_NOT_PRIVATE)
     if as_json:
         print(json.dumps(facts[0] | ({"metrics": facts} if study.metrics else {}), indent=2))
@@ -51,19 +88,45 @@ def _unclamped(study: Study) -> Study:
     return study.model_copy(update={"statistic": study.statistic.model_copy(update={"user_range": None})})
 
 
-def _show(study: Study, scores: Scores, subject: str) -> None:
-    seeds = scores.trials
-    terminal.say(f"Absolute error on {subject}; the median of {seeds} trial{'s' * (seeds > 1)}:")
+def _trial(study: Study, scenario: Scenario, seed: int, seeds: int, name: str, progress: OnProgress) -> Trial:
+    stage, epochs = f"{name}: trial {seed + 1} of {seeds}", len(scenario.truth)
+    return simulate(
+        study, scenario, seed, on_epoch=lambda epoch: progress(Progress(stage, seed * epochs + epoch, seeds * epochs))
+    )
+
+
+def _show(study: Study, scores: Scores, setting: str) -> None:
+    statistic, ours = study.statistic, scores.methods[OURS]
+    subject = _SUBJECTS.get(statistic.kind, f"the {statistic.kind}")
+    subject += f" (whose range is {range_of(statistic)})" * (statistic.kind == "mean")
     ranked = sorted(scores.methods.items(), key=lambda method: method[1].mean_error)
-    rows = [[name, f"{each.mean_error:.4f}", f"{each.worst_error:.4f}"] for name, each in ranked]
-    terminal.table(["method", "mean", "worst epoch"], rows, left=["method"])
-    provided = "" if study.is_adaptive else f" of {study.plan().updates}"
-    terminal.say(
-        f"ldpstream used {scores.updates:g}{provided} updates. Its intervals were {scores.width:.2g} "
-        f"wide on average, and held the truth in {scores.coverage:.1%} of epochs."
+    rival, theirs = next(method for method in ranked if method[0] not in (OURS, MEMOIZED, CLAIRVOYANT))
+    terminal.explain(
+        f"{setting}, {subject} was off by {amount(statistic, ours.mean_error)} on average, and by "
+        f"{figures(in_units(statistic, ours.worst_error))} at worst.",
+        f"The margin of error averaged ±{amount(statistic, scores.width / 2)}. It is meant to hold the truth for 95% "
+        f"of estimates, and did for {scores.coverage:.1%}.",
+        f"The best other way to keep to ε = {rounded_up(study.epsilon)} was off by "
+        f"{amount(statistic, theirs.mean_error)} on average ({_METHODS[rival]}).",
     )
     if scores.outrun:
-        terminal.say(f'The plan was outrun in {scores.outrun} of {seeds}: try calibration = "adaptive".')
+        terminal.explain(
+            f"In {scores.outrun} of {counted(scores.trials, 'trial')} there were more changes than the study provides "
+            'for, so later ones showed late or never. Use calibration = "adaptive", which does not run out.'
+        )
+    typical = f"the median of {scores.trials} trials" if scores.trials > 1 else "from one trial"
+    terminal.explain("", f"Errors in {unit_of(statistic)}, {typical}:")
+    rows = [
+        [_METHODS.get(name, name), *(figures(in_units(statistic, error)) for error in astuple(each))]
+        for name, each in ranked
+    ]
+    terminal.table(["method", "average", "worst"], rows, left=["method"])
+
+
+def _next_steps(data: Data) -> Iterator[str]:
+    if not data.sample:
+        yield "Real users may behave otherwise. Try a file of your own events with --sample FILE."
+    yield "If the error is too large, `ldpstream plan STUDY --target-error 1%` says what a smaller one takes."
 
 
 def _scenarios(whole: Study, metric: int, data: Data, sizes: Sizes) -> tuple[str, Callable[[int], Scenario]]:
@@ -80,9 +143,11 @@ def _scenarios(whole: Study, metric: int, data: Data, sizes: Sizes) -> tuple[str
         series = read_series(data.series)
         if study.epochs.count not in (None, len(series)):
             terminal.warn(
-                f"{data.series} has {len(series):,} rows, and the study {study.epochs.count:,} epochs, so the shorter "
-                f"is followed. For a fair comparison, set epochs.count = {len(series)}."
+                f"{data.series} has {len(series):,} rows, and the study makes {study.epochs.count:,} estimates, so the "
+                f"shorter is followed. For a fair comparison, set epochs.count = {len(series)}."
             )
         return "your series", lambda seed: series_scenario(study, series, seed, sizes)
-    described = f"the workload {data.workload}" if data.workload else "data made to fit [expect]"
+    described = "made-up data " + (
+        f"(the workload {data.workload})" if data.workload else "of the kind that it expects"
+    )
     return described, lambda seed: workload_scenario(study, data.workload or EXPECTED, seed, sizes)

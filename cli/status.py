@@ -28,6 +28,9 @@ def _show(status: Status) -> None:
         f"{status.name}: {terminal.out_of(status.closed, status.epochs)} epochs are closed.",
         status.waiting_for or "The study has finished.",
     )
+    terminal.explain(
+        "An epoch is the period that gets one estimate. It takes rows while it is open, and is published as it closes."
+    )
     closed = [[str(epoch), "closed", f"{users:,}", ""] for epoch, users in status.turnout.items()]
     still_open = [[str(each.epoch), "open", f"{each.users:,}", f"{each.rows:,}"] for each in status.open_epochs]
     if rows := closed[-_MOST_ROWS:] + still_open[:_MOST_ROWS]:

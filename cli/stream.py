@@ -10,7 +10,8 @@ from datetime import timedelta
 from ldpstream.cli import terminal
 from ldpstream.cli.notes import clamping
 from ldpstream.cli.outcome import FINISHED
-from ldpstream.cli.rows import changes_in_words, in_words
+from ldpstream.cli.rows import changes_in_words, in_words, note_on
+from ldpstream.cli.units import epoch_defined
 from ldpstream.readers import remarks
 from ldpstream.readers.checks import Totals, late_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
@@ -45,8 +46,9 @@ class Printer:
 
     def started(self, state: State) -> None:
         terminal.say(
+            epoch_defined(self._study.epochs),
             f"Following {self._source}: {terminal.out_of(state.closed, self._study.epochs.count)} epochs are closed. "
-            f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing."
+            f"Allowed lateness is {self._lateness.total_seconds():g} s. Ctrl-C stops, and loses nothing.",
         )
         terminal.say(*clamping(self._study))
         self._has_rows, self._closed, self._late_rows = state.has_rows, state.closed, state.late_rows
@@ -57,9 +59,9 @@ class Printer:
 
     def closed(self, rows: Sequence[Estimate]) -> None:
         for row in (row for row in rows if not row.segment):
-            notes = [in_words(self._study, row), "updated" * row.updated, row.status * (row.status != "ok")]
+            notes = [in_words(self._study, row), note_on(row)]
             metric = f", {row.metric}" * bool(self._study.metrics)
-            terminal.say(f"Epoch {row.epoch}{metric}: {', '.join(filter(None, notes)) or 'no leaders'}")
+            terminal.say(f"Epoch {row.epoch}{metric}: {', '.join(filter(None, notes)) or 'no item stands out'}")
         terminal.say(*changes_in_words(self._study, rows))
         if rows:
             self._problems.clear()

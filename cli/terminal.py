@@ -1,17 +1,19 @@
-"""Messages and progress. Users' text is never read as markup."""
+"""Messages and tables. Users' text is never read as markup."""
 
 import io
 import logging
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import textwrap
+from collections.abc import Sequence
+from functools import cache
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 _CONTROLS = {code: f"\\x{code:02x}" for code in [*range(32), *range(127, 160)] if chr(code) != "\n"}
+_WIDEST_PROSE = 100
+_BULLET = "  - "
 
 
 def set_up() -> None:
@@ -26,48 +28,69 @@ def set_up() -> None:
             stream.reconfigure(errors="replace")
 
 
+def printable(text: str) -> str:
+    """Return text with its control characters spelled out, so that it cannot command the terminal."""
+    return text.translate(_CONTROLS)
+
+
 def _console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+@cache
+def error_console() -> Console:
+    """Return the one console for stderr. A progress bar shares it, so that warnings appear above the bar."""
+    return _console(stderr=True)
+
+
+def _wrapped(text: str, console: Console) -> str:
+    """On a terminal, break lines between words. In a log, a sentence stays on one line, where grep finds it."""
+    text = printable(text)
+    if not console.is_terminal:
+        return text
+    indent = " " * len(_BULLET) if text.startswith(_BULLET) else ""
+    width = max(2 * len(_BULLET), min(console.width, _WIDEST_PROSE))
+    return textwrap.fill(text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
 
 
 def say(*lines: str) -> None:
     """Print results."""
     for line in lines:
-        _console().print(line.translate(_CONTROLS), soft_wrap=True)
+        _console().print(printable(line), soft_wrap=True)
+
+
+def explain(*paragraphs: str) -> None:
+    """Print prose."""
+    console = _console()
+    for paragraph in paragraphs:
+        console.print(_wrapped(paragraph, console), soft_wrap=True)
+
+
+def section(heading: str, *points: str) -> None:
+    """Print a blank line, a heading and a list, unless the list is empty."""
+    if points:
+        explain("", heading, *(_BULLET + point for point in points))
 
 
 def warn(*warnings: str) -> None:
     """Print things that the user should know, and that do not stop the command."""
     for warning in warnings:
-        _console(stderr=True).print(f"Warning: {warning}".translate(_CONTROLS), style="yellow", soft_wrap=True)
+        error_console().print(_wrapped(f"Warning: {warning}", error_console()), style="yellow", soft_wrap=True)
 
 
 def fail(message: str) -> None:
     """Print why the command stopped."""
-    _console(stderr=True).print(f"Error: {message}".translate(_CONTROLS), style="red", soft_wrap=True)
+    error_console().print(printable(f"Error: {message}"), style="red", soft_wrap=True)
 
 
 def table(headings: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[str] = ()) -> None:
     """Print a table, with columns aligned to the right unless named in `left`."""
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for heading in headings:
-        grid.add_column(heading, justify="left" if heading in left else "right", overflow="fold")
+        grid.add_column(printable(heading), justify="left" if heading in left else "right", overflow="fold")
     for row in rows:
-        grid.add_row(*(cell.translate(_CONTROLS) for cell in row))
+        grid.add_row(*(printable(cell) for cell in row))
     _console().print(grid)
-
-
-@contextmanager
-def progress() -> Iterator[Callable[[str], None]]:
-    """Yield a function that announces a step: with a spinner on a terminal, or as a line in a log."""
-    console = _console(stderr=True)
-    if not console.is_terminal:
-        yield lambda step: console.print(f"{step}...", soft_wrap=True)
-        return
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True) as display:
-        task = display.add_task("Checking the input")
-        yield lambda step: display.update(task, description=step)
 
 
 def out_of(part: int, whole: int | None) -> str:

@@ -10,6 +10,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.pipelines.launch import beam_options
+from ldpstream.pipelines.progress import OnProgress, Progress
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks import Totals, late_warnings, require_rows, require_understood, turnout_warnings
 from ldpstream.readers.overlap import require_distinct
@@ -67,7 +68,7 @@ class Outcome:
     """Whether the last closed epoch has the status `exhausted`."""
 
 
-def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[..., None]) -> Outcome:
+def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None]) -> Outcome:
     """Check what can be checked, warn, run the jobs, and commit. A failed run changes nothing."""
     study, plan = request.study, request.study.plan()
     if request.until is not None:
@@ -79,15 +80,17 @@ def run_batch(request: Request, progress: Callable[[str], None], warn: Callable[
     paths = find_inputs(study, request.inputs, request.key)
     job = Job(study, locate(request.out), request.keep_reports, request.shards)
     folder = job.folder
-    progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}")
+    progress(Progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}"))
     if request.is_dry:
         return _dry_run(request, folder, paths, warn)
     with folder.opened(plan, request.key, fetch_key) as before:
         try:
             state, outcome = _take(request, paths, before, folder.store_for(before.runs), request.options, warn)
             if outcome.until > state.closed:
-                progress(f"Closing epochs {state.closed + 1} to {outcome.until}")
-                state = CloseJob(job, state, outcome.until).run(request.options, progress)
+                progress(Progress("Making the estimates"))
+                state = CloseJob(job, state, outcome.until).run(
+                    request.options, lambda stage: progress(Progress(stage))
+                )
             folder.commit(state)
             if folder.text(PROBLEMS):  # a stream left them, and has stopped
                 folder.write(PROBLEMS, b"")

@@ -37,6 +37,12 @@ def _plan_of_metric(study: "Study", fingerprint: str) -> Plan:
 def _exposures(study: "Study") -> Iterator[str]:
     for name, own in zip(study.metric_names, study.per_metric, strict=True):
         if own.input.value in study.segments:
-            yield f"{own.input.value!r} is a segment, which is public, so {name} does not protect it."
+            yield (
+                f"The column {own.input.value!r} is a segment, which is public, so {name} does not protect it. "
+                "To protect it, take it out of [segments]."
+            )
         if own.input.value in (own.statistic.where or ()):
-            yield f"Whether a user has a row that meets where is public, and for {name} that depends on its own value."
+            yield (
+                f"Whether a user has a row that meets `where` is public, and for {name} that depends on its own value, "
+                f"{own.input.value!r}. To protect the value fully, take that column out of `where`."
+            )

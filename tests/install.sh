@@ -18,7 +18,8 @@ else
   "${pip[@]}" install "git+file://$checkout"
 fi
 
-venv/bin/ldpstream demo --out demo | grep "users voted to update"
+venv/bin/ldpstream --version | grep "^ldpstream [0-9]"
+venv/bin/ldpstream demo --out demo | grep "change detected"
 venv/bin/ldpstream run demo/study.toml demo/events.parquet --out out --runner=DirectRunner | grep "Closed epochs 1 to 60"
 needs_extra() {
   local extra=$1 status=0

@@ -1,6 +1,6 @@
 """Runs the real protocol and its baselines on one population, and scores them against the truth."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -25,7 +25,11 @@ from ldpstream.schemas.study import Study
 
 OURS = "ldpstream"
 PANELS = ("panel, raw", "panel, best moving average", "panel, change-point pooling")
+LDP_IDS = ("LDP-IDS, population distribution", "LDP-IDS, population absorption")
+SPLIT = "ε split over epochs, best moving average"
+TREE = "binary tree (Erlingsson et al.)"
 MEMOIZED = "memoized (no lifetime ε)"
+CLAIRVOYANT = "clairvoyant"
 
 
 class Scenario(SimulatedUsers, Protocol):
@@ -78,10 +82,19 @@ class Scores:
     trials: int
 
 
-def simulate(study: Study, scenario: Scenario, seed: int, *, with_baselines: bool = True) -> Trial:
-    """Return one trial."""
-    plan = study.plan().per_metric[0]
-    readings = list(run_protocol(plan, scenario, seed, study.statistic.items, len(scenario.truth)))
+def simulate(
+    study: Study,
+    scenario: Scenario,
+    seed: int,
+    *,
+    with_baselines: bool = True,
+    on_epoch: Callable[[int], None] = lambda epoch: None,
+) -> Trial:
+    """Return one trial. `on_epoch` is told of each epoch that the protocol has got through."""
+    plan, readings = study.plan().per_metric[0], []
+    for reading in run_protocol(plan, scenario, seed, study.statistic.items, len(scenario.truth)):
+        readings.append(reading)
+        on_epoch(reading.epoch)
     estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scenario.watched))).T)
     return Trial(
         scenario.truth,
@@ -137,23 +150,17 @@ def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[st
     yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.report_variance), truth)
     active = np.array([scenario.active(int(epoch)) for epoch in epochs], float)
     level, random = baselines.latest(truth, active), np.random.default_rng([seed, 5])
-    for name, absorbs in (("LDP-IDS, population distribution", False), ("LDP-IDS, population absorption", True)):
+    for name, absorbs in zip(LDP_IDS, (False, True), strict=True):
         yield name, np.clip(baselines.ldp_ids(level, active, design.report_variance, random, absorbs=absorbs), 0, 1)
     if scenario.watched is None:
         random = np.random.default_rng([seed, 2])
         split = baselines.responses(level, active, study.epsilon / len(epochs), random)
-        yield (
-            "ε split over epochs, best moving average",
-            baselines.best_of(baselines.moving_averages(split, active), truth),
-        )
-        yield (
-            "binary tree (Erlingsson et al.)",
-            np.clip(baselines.binary_tree(level, active.max(), study.epsilon, random), 0, 1),
-        )
+        yield SPLIT, baselines.best_of(baselines.moving_averages(split, active), truth)
+        yield TREE, np.clip(baselines.binary_tree(level, active.max(), study.epsilon, random), 0, 1)
         yield MEMOIZED, np.clip(baselines.memoized(level, active.max(), study.epsilon, random), 0, 1)
     if scenario.changes is not None:
         known = baselines.latest(*_sampled(design, scenario, scenario.changes, seed + 10**6, user_range))
-        yield "clairvoyant", np.clip(known[scenario.changes.searchsorted(epochs, side="right") - 1], 0, 1)
+        yield CLAIRVOYANT, np.clip(known[scenario.changes.searchsorted(epochs, side="right") - 1], 0, 1)
 
 
 def _sampled(

@@ -19,7 +19,7 @@ from ldpstream.protocol.plan import Plan, Setting
 
 _NOISE_FACTOR = 3 / math.sqrt(2)
 _MOST_HEAVY_USERS = 100_000
-_OR_TUNED = 'Or use calibration = "tuned".'
+_OR_ADAPTIVE = 'Or use calibration = "adaptive".'
 
 
 @dataclass(frozen=True)
@@ -97,13 +97,13 @@ def _tolerance(setting: Setting) -> float:
 def _warnings(setting: Setting) -> Iterator[str]:
     if (bound := theorem(setting).bound) > 1:
         yield (
-            f"The paper's error bound for this study is {bound:.3g} times the whole range, so it promises "
-            f"nothing. It falls with the square root of the events per epoch. {_OR_TUNED}"
+            f'With calibration = "paper", the proven bound on the error is {bound:.3g} times the whole range, so it '
+            f"promises nothing. Four times as many events from each user would about halve it. {_OR_ADAPTIVE}"
         )
     if setting.items and _users(setting) > _MOST_HEAVY_USERS:
         yield (
-            f"HeavyThresh's work grows with the square of the users, and beyond {_MOST_HEAVY_USERS:,} "
-            f"it may never finish. Lower users. {_OR_TUNED}"
+            f'With calibration = "paper", the work of finding frequent items grows with the square of the users, and '
+            f"beyond {_MOST_HEAVY_USERS:,} it may never finish. Lower users. {_OR_ADAPTIVE}"
         )
 
 
@@ -142,7 +142,7 @@ def _width(setting: Setting) -> int:
 def _dictionary_size(setting: Setting) -> int:
     """The paper's d."""
     if setting.items is None or setting.items.dictionary_size is None:
-        raise InputError(f'calibration = "paper" cannot discover items. Set statistic.dictionary. {_OR_TUNED}')
+        raise InputError(f'calibration = "paper" cannot discover items. Set statistic.dictionary. {_OR_ADAPTIVE}')
     return setting.items.dictionary_size
 
 
@@ -167,15 +167,19 @@ def _vote_level(setting: Setting) -> float:
         return level
     if group <= assumed:
         cause = (
-            f"This study breaks the paper's Assumption 4.2: its smallest group has {group:,.0f} active users "
-            f"and needs more than {assumed:,.0f}, or {affordable:,.0f} for anyone to afford a vote."
+            f'There are too few users for calibration = "paper". The smallest group that changes together has '
+            f"{group:,.0f} active users. It needs more than {assumed:,.0f} (the paper's Assumption 4.2), and "
+            f"{affordable:,.0f} for anyone to afford to signal a change."
         )
     else:
-        cause = f"No user could afford a vote: one costs a = {level:.3g}, and votes get a quarter of epsilon."
+        cause = (
+            f"No user could afford to signal a change: that costs {level:.3g} (the paper's a), and "
+            'calibration = "paper" allows it a quarter of epsilon.'
+        )
     fix = f"Raise users to at least {math.floor(_users(setting) * (affordable / group) ** 2 / setting.active) + 1:,}"
     if level is not None:
         fix += f" or epsilon to at least {_rounded_up(4 * level)}"
-    raise InputError(f"{cause} {fix}. {_OR_TUNED}")
+    raise InputError(f"{cause} {fix}. {_OR_ADAPTIVE}")
 
 
 def _estimate_terms(setting: Setting) -> tuple[float, float, float]:
@@ -198,17 +202,21 @@ def _estimate_level(setting: Setting) -> float:
     """The paper's b."""
     noise, allowed, sampling = _estimate_terms(setting)
     if allowed == 0:
-        raise InputError(f'calibration = "paper" needs epochs.count of at least 2. {_OR_TUNED}')
+        raise InputError(f'calibration = "paper" needs epochs.count of at least 2. {_OR_ADAPTIVE}')
     level = noise / (allowed - sampling) if allowed > sampling else None
     if level is not None and 4 * level <= setting.epsilon:
         return level
     most_events = _events(setting) * (allowed / (sampling + 4 * noise / setting.epsilon)) ** 2
     fix = f"Lower the events per epoch to at most {math.floor(most_events):,}, or raise users"
     if level is None:
-        raise InputError(f"The paper's estimate noise level b is not positive here. {fix}. {_OR_TUNED}")
+        raise InputError(
+            'With so many events, calibration = "paper" aims at an error that these users are too few to reach '
+            f"(the paper's b is not positive). {fix}. {_OR_ADAPTIVE}"
+        )
     raise InputError(
-        f"No user could afford an estimate: one costs b = {level:.3g}, and estimates get a quarter of "
-        f"epsilon. {fix}, or raise epsilon to at least {_rounded_up(4 * level)}. {_OR_TUNED}"
+        f"No user could afford to send a value: that costs {level:.3g} (the paper's b), and "
+        f'calibration = "paper" allows it a quarter of epsilon. {fix}, '
+        f"or raise epsilon to at least {_rounded_up(4 * level)}. {_OR_ADAPTIVE}"
     )
 
 

@@ -38,6 +38,8 @@ _RESTLESS_USERS = 0.01
 GUESSED_EVENTS = 100
 GUESSED_DRIFT = 0.1
 """How far a drifting statistic is taken to wander over the whole study."""
+LARGEST_ERROR = 0.25
+"""Clipping keeps the mean absolute error within about this share of the range."""
 _QUANTILES = (np.arange(64) + 0.5) / 64
 _SIZES = np.geomspace(0.002, 0.8, 53).round(4).tolist()
 
@@ -48,8 +50,8 @@ def calibrate(setting: Setting) -> Plan:
     roles = design.best
     error = design.mean_error(roles)
     warning = (
-        f"Expect errors of about {error:.1%} of the range, which is as large as the changes to be tracked. "
-        "That is too few users for this epsilon; `ldpstream plan --target-error` says what would do."
+        f"Expect estimates to be off by about {error:.1%} of the range, as much as the changes to be tracked. "
+        "There are too few users for this privacy budget. `ldpstream plan STUDY --target-error 1%` says what it takes."
     )
     undetected = design.undetected(roles)
     return Plan(
@@ -233,8 +235,8 @@ class Design:
         return self._error(roles, 2)
 
     def mean_error(self, roles: Cohorts) -> float:
-        """Return the mean absolute error over the study. Clipping keeps it within about a quarter of the range."""
-        return min(0.25, self._error(roles, 1))
+        """Return the mean absolute error over the study."""
+        return min(LARGEST_ERROR, self._error(roles, 1))
 
     def _error(self, roles: Cohorts, power: int) -> float:
         """Return the mean of |error|^power over a stretch between two changes: noise, plus lag."""

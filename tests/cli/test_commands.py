@@ -33,4 +33,5 @@ def test_the_demos_updates_come_from_votes(ldpstream):
     assert {1, 21, 38} <= {
         int(row["epoch"]) for row in csv_rows("demo/out/public/estimates.csv") if row["updated"] == "true"
     }
-    assert float(re.search(r"error over all days: ([\d.]+)\.", result.out)[1]) < 0.03
+    assert float(re.search(r"off by ([\d.]+) percentage points on average", result.out)[1]) < 3
+    assert "bad release: change detected" in result.out

@@ -8,6 +8,9 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
+from ldpstream.pipelines.batch import Request, run_batch
+from ldpstream.pipelines.launch import beam_options
+from ldpstream.schemas import load_study
 from support import worlds
 from support.command import avro_rows, closed_epochs, drop, write_study
 
@@ -102,7 +105,10 @@ def test_ids_that_never_repeat_are_warned_of_before_the_first_closing(ldpstream,
     day(1, list(range(100)))
     day(2, [n + 100 * (not repeats) for n in range(100)])
     assert ("No id repeats" in checked(ldpstream)[1]) != repeats
-    assert ("No id repeats" in ldpstream(*RUN).err.partition("Closing")[0]) != repeats
+    said = []
+    request = Request(load_study("study.toml"), ["in"], "out", beam_options([]))
+    run_batch(request, lambda progress: said.append(progress.stage), lambda *warnings: said.extend(warnings))
+    assert ("No id repeats" in " ".join(said[: said.index("Making the estimates")])) != repeats
 
 
 @pytest.mark.parametrize("command", [RUN, STREAM], ids=["run", "stream"])

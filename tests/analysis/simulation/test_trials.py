@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ldpstream.analysis.forecast import forecast, needs
+from ldpstream.analysis.forecast import forecast
+from ldpstream.analysis.needs import needs
 from ldpstream.analysis.simulation import baselines
 from ldpstream.analysis.simulation.item_users import ItemUsers
 from ldpstream.analysis.simulation.protocol_run import run_protocol
@@ -68,15 +69,16 @@ def test_simulate_takes_a_sample_and_says_that_it_is_not_private(ldpstream, case
     sample = write_parquet(world.table(), "sample")
     result = ldpstream("simulate", write_study(keys | {"users": 15_000}), "--sample", sample, "--seeds", 1)
     assert "not private" in result.err
-    assert "The plan was outrun in 1 of 1" in result.out
-    assert float(re.search(r"ldpstream +([\d.]+)", result.out)[1]) < 0.1
+    assert "In 1 of 1 trial there were more changes than the study provides for" in result.out
+    assert float(re.search(r"ldpstream +([\d.]+)", result.out)[1]) < 10
+    assert "Errors in percentage points" in result.out
 
 
 def test_simulate_names_its_workloads_and_its_baselines(ldpstream):
     study = write_study(worlds.study_keys(16, statistic=worlds.frequency(), expect={"events_per_epoch": 20}))
     assert "clairvoyant" in json.loads(ldpstream("simulate", study, "--seeds", 1, "--json").out)["methods"]
     assert "Did you mean 'sharp'" in ldpstream("simulate", study, "--workload", "shrap", status=2).err
-    assert "no lifetime ε" in ldpstream("simulate", write_study(worlds.study_keys()), "--workload", "drift").out
+    assert "** Does not keep to ε" in ldpstream("simulate", write_study(worlds.study_keys()), "--workload", "drift").out
 
 
 def test_each_need_is_enough_and_nearly_the_least():
@@ -94,9 +96,9 @@ def test_plan_speaks_of_the_paper_and_of_hopeless_studies(ldpstream):
     assert facts["hopeless"]
     ell = 24**2 * math.log(12 * 200_000 * 16 / 0.05) / 2 / 0.25**2
     assert facts["needs"]["events_per_epoch"] == pytest.approx(ell, rel=0.02)
-    assert "bounds the error by 2.43, for up to" in ldpstream("plan", "study.toml").out
-    assert "hopeless" in ldpstream("plan", write_study(worlds.study_keys(500, epsilon=0.1, users=100))).out
-    assert "Voters notice a change of" in ldpstream("plan", write_study(WORKLOADS["sharp"].study_keys("x"))).out
+    assert "off by at most 243 percentage points, as long as" in ldpstream("plan", "study.toml").out
+    assert "mostly noise" in ldpstream("plan", write_study(worlds.study_keys(500, epsilon=0.1, users=100))).out
+    assert "for the first 7 changes" in ldpstream("plan", write_study(WORKLOADS["sharp"].study_keys("x"))).out
 
 
 def test_simulate_follows_a_series_beside_ldp_ids(ldpstream):

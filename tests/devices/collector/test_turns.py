@@ -38,7 +38,8 @@ def test_real_clients_with_metrics_and_segments(ldpstream):
     assert csv_rows("out/public/provisional/estimates.csv") == []
     assert "The study has finished" in ldpstream("status", "out").out
     assert json.loads(ldpstream("query", "out", "home", "--json").out)[0]["estimate"] > 0.8
-    assert "ε" in ldpstream("audit", write_study(KEYS), "--out", "out").out
+    audit = ldpstream("audit", write_study(KEYS), "--out", "out").out
+    assert ("Devices may already have answered" in audit, "The raw events" in audit) == (True, False)
     ldpstream("report", "out")
     assert "crashes" in Path("out/public/report.html").read_text(encoding="utf-8")
 

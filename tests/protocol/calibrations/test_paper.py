@@ -92,11 +92,11 @@ def test_a_broken_assumption_names_the_number_to_change():
     epsilon = float(re.search(r"epsilon to at least ([\d.]+\d)", str(refusal.value))[1])
     assert paper_study(events=10, epsilon=1.0, users=users).plan().roles.yes_votes == 1
     assert paper_study(events=10, epsilon=epsilon, users=300).plan().roles.yes_votes == 1
-    with pytest.raises(InputError, match="afford a vote"):
+    with pytest.raises(InputError, match="afford to signal a change"):
         paper_study(events=10, epsilon=1.0, users=users - 1).plan()
 
 
-@pytest.mark.parametrize(("events", "cause"), [(10**8, "not positive"), (10**6, "afford an estimate")])
+@pytest.mark.parametrize(("events", "cause"), [(10**8, "not positive"), (10**6, "afford to send a value")])
 def test_an_impossible_estimate_names_the_number_to_change(events, cause):
     with pytest.raises(InputError, match=cause) as refusal:
         paper_study(events=events, epsilon=1.0, users=10**5).plan()

@@ -1,0 +1,106 @@
+"""`plan`, `simulate` and `audit`."""
+
+from typing import Annotated
+
+import typer
+
+from ldpstream.cli.commands.parameters import AsJson, StudyFile, Users, study_at
+
+
+def plan(
+    study_file: StudyFile,
+    target_error: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ERROR",
+            help="Also say what it takes to reach this average error. 1% is one percentage point of a rate or a "
+            "share, and a hundredth of a mean's range. A plain number is in the statistic's own units: for a rate, "
+            "0.01 is the same as 1%.",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+    users: Users = None,
+) -> None:
+    """Say how accurate a study will be, or how many users it needs.
+
+    Forecasts the error from the study file alone. It reads no events and spends no privacy budget.
+
+    \b
+    Examples:
+      ldpstream plan study.toml --users 50000
+      ldpstream plan study.toml --target-error 1%
+    """
+    from ldpstream.cli.plan import show_plan
+    from ldpstream.schemas import load_study
+
+    show_plan(load_study(study_file).with_users(users), target_error, as_json)
+
+
+def simulate(
+    study_file: StudyFile,
+    workload: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The kind of made-up data: sharp (sudden changes), incidents (short spikes), small (small changes), "
+            "drift (slow change), sparse (few events for each user) or churn (users come and go). "
+            "Default: what the study file expects.",
+        ),
+    ] = None,
+    sample: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="Use a file of your own events instead. May be repeated.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="How many trials to run, each with other noise.")] = 5,
+    as_json: AsJson = False,
+    series: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Have made-up users follow a CSV's column `rate`, a row for each estimate."),
+    ] = None,
+    events: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=10**9, help="How many events a made-up user has for each estimate."),
+    ] = None,
+    users: Users = None,
+    epochs: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=10**6, help="How many estimates. Default: the study's count or horizon."),
+    ] = None,
+) -> None:
+    """Try a study on test data, beside other private methods.
+
+    Runs the real method on data whose true values are known, and measures its error. It publishes nothing and spends
+    no privacy budget. Its output is not private: do not publish it if the data is real.
+
+    \b
+    Examples:
+      ldpstream simulate study.toml --users 50000 --workload incidents
+      ldpstream simulate study.toml --sample events/january.csv
+    """
+    from ldpstream.analysis.simulation.scenarios import Sizes
+    from ldpstream.cli.simulate import Data, show_simulation
+
+    data, sizes = Data(workload, sample or [], series), Sizes(events=events, epochs=epochs)
+    show_simulation(study_at(study_file, users), data, sizes, seeds, as_json)
+
+
+def audit(
+    study_file: StudyFile,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Also say how much has been spent so far in this output folder.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the most privacy that any user can lose.
+
+    Works out the worst case over the whole study, from the probabilities that the noise is drawn with, and says what
+    is not protected. It reads no events and spends no privacy budget.
+
+    \b
+    Examples:
+      ldpstream audit study.toml
+      ldpstream audit study.toml --out out
+    """
+    from ldpstream.cli.audit import show_audit
+    from ldpstream.schemas import load_study
+
+    show_audit(load_study(study_file), out, as_json)
