@@ -65,9 +65,10 @@ class Oracle:
         if isinstance(items, str) or not len(items):
             raise InputError(f"Give a list of one or more items, not {items!r}.")
         epoch = self.epochs if epoch is None else epoch
+        if not self.epochs:
+            raise InputError("No epoch is closed yet, so there are no estimates. `ldpstream status` says why.")
         if not 1 <= epoch <= self.epochs:
-            closed = f"The closed epochs are 1 to {self.epochs}" if self.epochs else "No epoch is closed yet"
-            raise InputError(f"Epoch {epoch} has no oracle. {closed}.")
+            raise InputError(f"Epoch {epoch} has no estimates. The closed epochs are 1 to {self.epochs}.")
         oracle, first = oracle_for(self._plan), epoch + 1
         while first - 1 in self._evidence:  # a segment starts afresh after an epoch without it
             first -= 1

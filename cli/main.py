@@ -3,7 +3,6 @@
 import errno
 import sys
 from collections.abc import Callable
-from typing import Annotated
 
 import typer
 
@@ -31,6 +30,9 @@ _TAKE_BEAM_OPTIONS = {"run", "stream", "tally"}
 
 app = typer.Typer(
     cls=Overview,
+    help="Track telemetry for years while each user keeps one local differential privacy budget, ε.\n\n"
+    "A study is what you track: a rate, a mean, a distribution or the most frequent items, described in a small file. "
+    "It gets one estimate, with a margin of error, for each epoch: a day, or another period that you choose.",
     epilog="Start with `ldpstream demo`. For a command's flags and an example, add --help: `ldpstream plan --help`.",
     no_args_is_help=True,
     add_completion=False,
@@ -41,27 +43,6 @@ for heading, commands in _COMMANDS.items():
     for name, command in commands.items():
         settings = {"ignore_unknown_options": name in _TAKE_BEAM_OPTIONS}
         app.command(name, cls=Command, rich_help_panel=heading, context_settings=settings)(command)
-
-
-def _show_version(is_asked: bool) -> None:
-    if is_asked:
-        from importlib.metadata import version
-
-        terminal.say(f"ldpstream {version('ldpstream')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _overview(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    """Track telemetry for years while each user keeps one local differential privacy budget, ε.
-
-    A study is what you track: a rate, a mean, a distribution or the most frequent items, described in a small file.
-    It gets one estimate, with a margin of error, for each epoch: a day, or another period that you choose.
-    """
 
 
 def main() -> None:

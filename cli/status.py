@@ -23,13 +23,11 @@ def show_status(folder: str, as_json: bool) -> bool:
 
 
 def _show(status: Status) -> None:
-    terminal.say(
+    terminal.explain(
         "For your eyes only: this is not private.",
+        "An epoch is the period that gets one estimate. It takes rows while it is open, and is published as it closes.",
         f"{status.name}: {terminal.out_of(status.closed, status.epochs)} epochs are closed.",
         status.waiting_for or "The study has finished.",
-    )
-    terminal.explain(
-        "An epoch is the period that gets one estimate. It takes rows while it is open, and is published as it closes."
     )
     closed = [[str(epoch), "closed", f"{users:,}", ""] for epoch, users in status.turnout.items()]
     still_open = [[str(each.epoch), "open", f"{each.users:,}", f"{each.rows:,}"] for each in status.open_epochs]

@@ -14,6 +14,7 @@ from rich.table import Table
 _CONTROLS = {code: f"\\x{code:02x}" for code in [*range(32), *range(127, 160)] if chr(code) != "\n"}
 _WIDEST_PROSE = 100
 _BULLET = "  - "
+_UNBROKEN_EQUALS = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
 
 
 def set_up() -> None:
@@ -50,7 +51,9 @@ def _wrapped(text: str, console: Console) -> str:
         return text
     indent = " " * len(_BULLET) if text.startswith(_BULLET) else ""
     width = max(2 * len(_BULLET), min(console.width, _WIDEST_PROSE))
-    return textwrap.fill(text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+    text = text.replace(" = ", _UNBROKEN_EQUALS)
+    lines = textwrap.fill(text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+    return lines.replace(_UNBROKEN_EQUALS, " = ")
 
 
 def say(*lines: str) -> None:

@@ -7,7 +7,24 @@ from typer.core import TyperArgument, TyperCommand, TyperGroup
 
 
 class Overview(TyperGroup):
-    """Lists commands under headings, each with its whole summary."""
+    """Lists commands under headings, each with its whole summary, and answers --version."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # Typer imports pydantic as soon as it reads a flag's default, so these are answered before it does.
+        match args:
+            case ["--version", *_]:
+                from importlib.metadata import version
+
+                print(f"ldpstream {version('ldpstream')}")
+                ctx.exit()
+            case [name, "--help"] if name in self.commands:
+                self.commands[name].make_context(name, ["--help"], parent=ctx)
+        return super().parse_args(ctx, args)
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        self.format_commands(ctx, formatter)
+        with formatter.section("Options"):
+            formatter.write_dl([("--version", "Show the version and exit."), ("--help", "Show this message and exit.")])
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         commands = [command for command in self.commands.values() if isinstance(command, Command)]

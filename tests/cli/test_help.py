@@ -23,6 +23,7 @@ def test_every_summary_is_whole_and_on_one_line(ldpstream):
     listed = dict(found.groups() for line in lines if (found := re.fullmatch(r"  ([a-z]+)  +(.*)", line)))
     assert listed == {name: command.help.partition("\n\n")[0] for name, command in COMMANDS.items()}
     assert all(re.search(r"\w\.$", summary) for summary in listed.values())
+    assert any(line.startswith("  --version ") for line in lines)
     assert list(listed)[:3] == ["demo", "init", "check"]
     assert max(map(len, lines)) <= 80
 
