@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := $(sort $(shell find analysis cli devices pipelines protocol readers schemas storage transforms \
-	-name '*.py' -o -name '*.avsc' -o -name '*.html'))
+	-name '*.py' -o -name '*.avsc' -o -name '*.html' -o -name '*.js' -o -name '*.css'))
 # The editable install links each file, so it is made again when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt \
@@ -34,7 +34,7 @@ example-devices: .venv/dev $(LINKED) $(BUNDLE)
 example-web: .venv/dev $(LINKED) $(BUNDLE)
 	$(BIN)/python examples/web/serve.py
 
-bench: $(LINKED)
+bench: .venv/dev $(LINKED)
 	$(BIN)/python benchmarks/footprint.py
 	$(BIN)/python benchmarks/speed.py
 
@@ -109,6 +109,8 @@ lint: .venv/dev $(LINKED) $(NODE_MODULES)
 	$(BIN)/mypy clients/python/build_hook.py
 	$(BIN)/lint-imports --no-cache
 	$(NPM) run lint
+	clients/js/node_modules/.bin/biome ci --error-on-warnings --indent-style=space --line-width=120 \
+		$(wildcard analysis/report/templates/*.js analysis/report/templates/*.css)
 
 $(NODE_MODULES): clients/js/package-lock.json
 	$(NPM) ci

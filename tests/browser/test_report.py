@@ -6,9 +6,8 @@ import pytest
 from playwright.sync_api import expect
 
 from ldpstream.analysis.report.page import write_report
+from support import report_folders as folders
 from support import worlds
-
-from ..analysis.report import folders
 
 WIDTHS = [1280, 375]
 OVERLAPPING_LABELS = """() => {

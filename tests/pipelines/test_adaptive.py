@@ -69,7 +69,7 @@ def test_a_long_study_keeps_a_bounded_state_and_is_replayed_in_few_jobs(ldpstrea
     assert [int(row["epoch"]) for row in csv_rows("out/public/estimates.csv")] == list(range(1, 641))
     assert json.loads(ldpstream("status", "out", "--json").out).items() >= {"epochs": None, "closed": 640}.items()
     ldpstream("report", "out")
-    assert "640 epochs closed" in Path("out/public/report.html").read_text()
+    assert "Results for 640 days" in Path("out/public/report.html").read_text()
     assert "however long the study runs" in ldpstream("audit", "study.toml", "--out", "out").out
 
 

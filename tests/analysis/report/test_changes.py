@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from ldpstream.analysis.report.changes import derived_changes, published_changes
-
-from .folders import interval, leaders, row, rows, spread
+from support.report_folders import interval, leaders, row, rows, spread
 
 
 def moves(changes):

@@ -8,8 +8,17 @@ import pytest
 
 from ldpstream.analysis.report.page import write_report
 from support import metrics, worlds
-
-from .folders import HOSTILE, device_study, divided_keys, follow, hostile_study, long_study, publish, row, rows
+from support.report_folders import (
+    HOSTILE,
+    device_study,
+    divided_keys,
+    follow,
+    hostile_study,
+    long_study,
+    publish,
+    row,
+    rows,
+)
 
 RELEASED = Path(__file__).parents[2] / "releases/format-1"
 JARGON = re.compile(r"\b(panel|center|odometer|update|epoch|exhausted)", re.IGNORECASE)
