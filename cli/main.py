@@ -9,6 +9,7 @@ import typer
 from ldpstream.cli import terminal
 from ldpstream.cli.commands import devices, gateway, getting_started, planning, results
 from ldpstream.cli.commands.layout import Command, Overview
+from ldpstream.cli.process import collect_garbage_seldom
 from ldpstream.protocol.errors import InputError
 
 _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
@@ -47,6 +48,7 @@ for heading, commands in _COMMANDS.items():
 
 def main() -> None:
     """Exit with 0 when done, 2 when the user's input or settings are wrong, and 1 otherwise."""
+    collect_garbage_seldom()
     terminal.set_up()
     try:
         app(prog_name="ldpstream")

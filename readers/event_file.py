@@ -31,7 +31,6 @@ from ldpstream.readers.formats.encodings import Encoding, Utf8
 from ldpstream.readers.formats.json import JsonReader
 from ldpstream.readers.formats.parquet import ParquetReader
 from ldpstream.readers.formats.parts import WHOLE, Part
-from ldpstream.readers.formats.xlsx import XlsxReader
 from ldpstream.readers.nesting import candidates
 from ldpstream.readers.path_columns import path_columns
 from ldpstream.readers.summaries import Summarizer, Summary
@@ -211,6 +210,8 @@ def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str], needed: Co
     if head == b"Obj\x01":
         return AvroReader(file)
     if head == b"PK\x03\x04":
+        from ldpstream.readers.formats.xlsx import XlsxReader  # its library is slow to import
+
         return XlsxReader(file, wanted)
     encoding = Encoding.of(file, given)
     start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""

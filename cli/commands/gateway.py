@@ -17,6 +17,7 @@ from ldpstream.cli.commands.parameters import (
     own_flags,
     study_at,
 )
+from ldpstream.cli.process import reuse_freed_memory
 from ldpstream.protocol.errors import InputError
 
 
@@ -60,6 +61,7 @@ def run(
     Example:
       ldpstream run study.toml 'events/*.csv' --out out
     """
+    reuse_freed_memory()
     study, rest = study_at(study_file), rest or []
     first_flag = next((place for place, word in enumerate(rest) if word.startswith("-")), len(rest))
 

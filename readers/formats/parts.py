@@ -1,6 +1,7 @@
 """Cuts a large file into stretches of bytes that workers can read separately."""
 
 import io
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import IO, Any
@@ -16,13 +17,19 @@ _MOST_TRIES = 20
 
 def even_parts(size: int) -> list[Part]:
     """Return the parts of a file whose format can be cut anywhere."""
-    return list(pairwise([*range(0, max(1, size), PART_BYTES), WHOLE[1]]))
+    return list(pairwise([0, *_cuts(size), WHOLE[1]]))
+
+
+def _cuts(size: int) -> list[int]:
+    """Workers get the same number of parts each, so these have the same size, and their number is even."""
+    count = 2 * math.ceil(size / PART_BYTES / 2) if size > PART_BYTES else 1
+    return [size * number // count for number in range(1, count)]
 
 
 def line_parts(file: IO[bytes], size: int, starts_row: Callable[[bytes], bool]) -> list[Part]:
     """Return the parts of a text, cut at line breaks where what follows is sure to start a row."""
     cuts = [0]
-    for offset in range(PART_BYTES, size, PART_BYTES):
+    for offset in _cuts(size):
         file.seek(offset)
         ahead, end = file.read(2 * LONGEST_RECORD), 0
         for _ in range(_MOST_TRIES):
