@@ -89,13 +89,18 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, bool]:
     value = _pick(
         sorted(
             others,
-            key=lambda name: (kinds[name] != "bits", kinds[name] in ("empty", "times"), bool(re.search(_ID, name))),
+            key=lambda name: (
+                kinds[name] != "bits",
+                kinds[name] in ("empty", "times"),
+                bool(re.search(_ID, name)),
+                _is_segment(name),
+            ),
         ),
         _VALUE,
     )
     start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
     alternatives = ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value))
-    segments = [name for name in others if re.search(_SEGMENT, name, re.IGNORECASE) and name != value]
+    segments = [name for name in others if _is_segment(name) and name != value]
     usable = (name for name in others if kinds[name] in _METRICS and not re.search(_ID, name))
     measured = list(dict.fromkeys([value, *(name for name in usable if name not in segments)]))
     draft = _DRAFT.format(
@@ -112,6 +117,10 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, bool]:
         segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or '# version = "any"',
     )
     return draft, user is not None
+
+
+def _is_segment(name: str) -> bool:
+    return bool(re.search(_SEGMENT, name, re.IGNORECASE))
 
 
 def _metric(column: str, kind: str) -> str:

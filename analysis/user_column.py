@@ -45,7 +45,8 @@ def guess_user(columns: Mapping[str, pa.Array]) -> tuple[str | None, list[str]]:
     chosen = [each for each in named if each.repeats]
     # A daily summary has one row for each user, and an export may have one file for each.
     chosen = chosen or [each for each in named if re.fullmatch(r"user[\W_]?(id)?", each.name.strip().lower())]
-    worth_a_look = list(dict.fromkeys(each.name for each in named + repeating))
+    # Most columns repeat, so that is worth a mention only where no name settles it.
+    worth_a_look = list(dict.fromkeys(each.name for each in (named if chosen else named + repeating)))
     return chosen[0].name if chosen else None, worth_a_look[:5]
 
 

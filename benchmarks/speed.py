@@ -4,21 +4,24 @@ Usage: speed.py [ROW...], where a row is one of the names in ROWS. Exits with 1 
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from speed_data import events_file, study_file
+from speed_data import daily_files, daily_study, events_file, study_file
 
 FOLDER = Path(__file__).parents[1] / "build/bench"
 COMMAND = Path(sys.executable).with_name("ldpstream")
 MILLION = 10**6
 USUAL = (50 * MILLION, MILLION, 10)
 """Events, users and epochs."""
+TURNS = 3
 
 
 class Cost(NamedTuple):
@@ -34,14 +37,22 @@ def cost_of(*command: object) -> Cost:
     return Cost(time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 
 
-@cache
-def ours(events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate") -> Cost:
-    file, study = (
-        events_file(FOLDER, events, users, epochs, suffix, kind),
-        study_file(FOLDER, events, users, epochs, kind),
-    )
+def in_turns(*works: Callable[[], Cost]) -> list[Cost]:
+    """Return each one's median. They take turns, so that a slow minute of the machine falls on all."""
+    turns = [[work() for work in works] for _ in range(TURNS)]
+    return [sorted(costs)[TURNS // 2] for costs in zip(*turns, strict=True)]
+
+
+def run(
+    events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate", calibration: str = "tuned"
+) -> Cost:
+    file = events_file(FOLDER, events, users, epochs, suffix, kind)
+    study = study_file(FOLDER, events, users, epochs, kind, calibration)
     with tempfile.TemporaryDirectory(dir=FOLDER) as out:
         return cost_of(COMMAND, "run", study, file, "--out", out)
+
+
+ours = cache(run)
 
 
 def rival(name: str, *shape: object) -> Cost:
@@ -54,14 +65,38 @@ def ratio(label: str, first: Cost, second: Cost, most: float) -> bool:
     return times <= most
 
 
-def against_plain_beam() -> bool:
-    few = (200_000, 20_000, 10)
-    mine, theirs = USUAL[0] / ours(*USUAL).seconds, few[0] / rival("beam", *few).seconds
-    print(
-        f"| events a second, against plain Beam | {mine:,.0f} | {theirs:,.0f} | {mine / theirs:.0f} | ≥ 500 |",
-        flush=True,
+def against_duckdb(users: int, epochs: int, most: float) -> bool:
+    shape = (48 * MILLION, users, epochs)
+    duckdb, tuned, adaptive = in_turns(
+        partial(rival, "duckdb", *shape), partial(run, *shape), partial(run, *shape, calibration="adaptive")
     )
-    return mine / theirs >= 500
+    peak = max(tuned.bytes, adaptive.bytes) / 1e9
+    met = [
+        ratio(f"48 million events, {users:,} users, {epochs} epochs, against DuckDB", tuned, duckdb, most),
+        ratio("the same with `adaptive`, against `tuned`", adaptive, tuned, 1.15),
+    ]
+    print(f"| the peak memory of either, and DuckDB's | {peak:.2f} GB | {duckdb.bytes / 1e9:.2f} GB | | ≤ 2 GB |")
+    return all(met) and peak <= 2
+
+
+def start_up() -> bool:
+    costs = in_turns(partial(run, 60_000, 2000, 10), partial(cost_of, sys.executable, "-c", "import apache_beam"))
+    return ratio("60,000 rows, against importing Beam", *costs, 2)
+
+
+def one_more_day(calibration: str) -> bool:
+    files, study = daily_files(FOLDER, 1000), daily_study(FOLDER, calibration)
+    with tempfile.TemporaryDirectory(dir=FOLDER) as scratch:
+
+        def add_day(day: int) -> Cost:
+            before = Path(scratch, str(day))
+            if not before.exists():
+                cost_of(COMMAND, "run", study, *files[: day - 1], "--out", before)
+            shutil.rmtree(out := Path(scratch, "out"), ignore_errors=True)
+            return cost_of(COMMAND, "run", study, files[day - 1], "--out", shutil.copytree(before, out))
+
+        costs = in_turns(partial(add_day, 1000), partial(add_day, 10))
+    return ratio(f"day 1,000 against day 10, `{calibration}`", *costs, 1.25)
 
 
 def scaling() -> bool:
@@ -77,9 +112,9 @@ def memory() -> bool:
     large, small = (ours(events * MILLION, MILLION, 10).bytes / 1e9 for events in (100, 10))
     print(
         f"| peak memory, 100 against 10 million events | {large:.2f} GB | {small:.2f} GB | "
-        f"{large / small:.2f} | ≤ 1.5, and 2 GB |"
+        f"{large / small:.2f} | ≤ 1.3 |"
     )
-    return large <= min(2, 1.5 * small)
+    return large <= min(2, 1.3 * small)
 
 
 def replay() -> bool:
@@ -88,6 +123,10 @@ def replay() -> bool:
 
 
 ROWS = {
+    "few-users": lambda: against_duckdb(100_000, 24, 2),
+    "many-users": lambda: against_duckdb(10 * MILLION, 4, 3.5),
+    "start-up": start_up,
+    "age": lambda: all([one_more_day("adaptive"), one_more_day("tuned")]),
     "parquet": lambda: ratio("Parquet, against pyarrow", ours(*USUAL), rival("arrow", *USUAL), 2),
     "csv": lambda: ratio("CSV, against pyarrow", ours(*USUAL, "csv"), rival("arrow", *USUAL, "csv"), 2),
     "avro": lambda: ratio("Avro, against fastavro", ours(*USUAL, "avro"), rival("avro", *USUAL, "avro"), 1.5),
@@ -97,7 +136,6 @@ ROWS = {
         rival("arrow-items", *USUAL, "parquet", "items"),
         3,
     ),
-    "beam": against_plain_beam,
     "hot": lambda: ratio(
         "one user with a million events, against none", ours(*USUAL, "parquet", "hot"), ours(*USUAL), 1.25
     ),

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-START, HOUR, PART = 1_704_067_200, 3600, 1_000_000
+START, HOUR, DAY, PART = 1_577_836_800, 3600, 86_400, 1_000_000
+DAILY_USERS, DAILY_EVENTS = 20_000, 60_000
 ITEMS = pa.array([f"/page/{number}" for number in range(1000)])
 SCHEMA = {
     "type": "record",
@@ -71,5 +72,31 @@ def study_file(folder: Path, events: int, users: int, epochs: int, kind: str, ca
         f'[epochs]\nstart = {datetime.fromtimestamp(START, UTC).isoformat()}\nlength = "1h"\ncount = {epochs}\n'
         f"[statistic]\n{statistic}\n"
         f"[expect]\nevents_per_epoch = {each / active}\nactive = {active}\nchanges = 1\nsmallest_change = 0.3\n"
+    )
+    return path
+
+
+def daily_files(folder: Path, days: int) -> list[Path]:
+    """Return a file for each day, made if it is not there yet. The rate changes every 150 days."""
+    random, paths = np.random.default_rng(0), [folder / f"days/{day:04}.parquet" for day in range(days)]
+    if not paths[-1].exists():
+        paths[0].parent.mkdir(exist_ok=True)
+        ids = pa.array([f"user-{number:08}" for number in range(DAILY_USERS)])
+        for day, path in enumerate(paths):
+            who, seconds = random.integers([[DAILY_USERS], [DAY]], size=(2, DAILY_EVENTS))
+            time = pa.array((START + day * DAY + seconds) * 10**6, pa.timestamp("us", "UTC"))
+            value = random.random(DAILY_EVENTS) < (0.2, 0.6)[day // 150 % 2]
+            pq.write_table(pa.table({"user": ids.take(who), "time": time, "value": value}), path)
+    return paths
+
+
+def daily_study(folder: Path, calibration: str) -> Path:
+    """Return a study of three years for those files."""
+    path, span = folder / f"daily-{calibration}.toml", "horizon" if calibration == "adaptive" else "count"
+    path.write_text(
+        f'name = "bench"\nepsilon = 3.0\nusers = {DAILY_USERS}\ncalibration = "{calibration}"\n'
+        f'[epochs]\nstart = {datetime.fromtimestamp(START, UTC).isoformat()}\nlength = "1d"\n{span} = 1096\n'
+        '[statistic]\nkind = "rate"\n'
+        f"[expect]\nevents_per_epoch = {DAILY_EVENTS / DAILY_USERS}\nchanges = 7\nsmallest_change = 0.3\n"
     )
     return path

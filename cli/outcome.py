@@ -30,7 +30,7 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         return
     if closed:
         first, last, wholes = closed[0].epoch, closed[-1].epoch, [row for row in closed if not row.segment]
-        rows = [row for row in wholes if row.epoch == last] if request.study.metrics else _notable(wholes)
+        rows = [row for row in wholes if row.epoch == last] if len(request.study.metrics) > 1 else _notable(wholes)
         show_estimates(request.study, rows)
         if any(row.updated for row in rows):
             terminal.explain(f"The value is {AFRESH} at the start, and whenever users signal that it has changed.")

@@ -225,12 +225,12 @@ def _caveats(study: Study, metrics: list[_Metric]) -> Iterator[str]:
             f"This supposes that every user is active {every(study.epochs)}. If not, count only those who are, or set "
             "expect.active to their share."
         )
+    if study.calibration != "paper" and study.setting.events_per_epoch is None:
+        yield (
+            f"It supposes {GUESSED_EVENTS} events from each user {every(study.epochs)}. If not, set "
+            "expect.events_per_epoch."
+        )
     if study.calibration == "tuned":
-        if study.setting.events_per_epoch is None:
-            yield (
-                f"It supposes {GUESSED_EVENTS} events from each user {every(study.epochs)}. If not, set "
-                "expect.events_per_epoch."
-            )
         yield (
             "This calibration relies on `users` and on the guesses under [expect], and cannot correct them later. "
             'If you are unsure of them, use calibration = "adaptive".'

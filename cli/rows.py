@@ -1,9 +1,11 @@
 """How estimates are shown in a terminal."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
+from ldpstream.protocol.center.readings import Change
 from ldpstream.schemas.records import Estimate, start_text
 from ldpstream.schemas.statistic import Statistic
 from ldpstream.schemas.study import Study
@@ -11,6 +13,7 @@ from ldpstream.schemas.study import Study
 AFRESH = "measured afresh"
 _STATUSES = {"ok": "", "no-data": "no data", "exhausted": "may miss changes"}
 _MOST_CHANGES = 10
+_CLEARLY_MORE = 1.3
 
 
 def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
@@ -44,17 +47,27 @@ def in_words(study: Study, row: Estimate) -> str:
 
 
 def changes_in_words(study: Study, rows: Sequence[Estimate]) -> Iterator[str]:
-    """Yield the latest changes: for each epoch and metric, the segment that moved the most."""
-    largest: dict[tuple[int, str], tuple[float, str]] = {}
-    for row, change in ((row, row.change) for row in rows if row.change):
-        statistic = _statistic(study, row)
-        before, after = (_number(statistic, each) for each in (change.before, change.after))
+    """Yield the latest changes: for each epoch and metric, everyone's, and that of the segment that moved the most."""
+    changed: dict[tuple[int, str], list[tuple[Estimate, Change]]] = defaultdict(list)
+    for row in rows:
+        if row.change:
+            changed[row.epoch, row.metric].append((row, row.change))
+    for row, change in [each for own in list(changed.values())[-_MOST_CHANGES:] for each in _telling(own)]:
+        before, after = (_number(_statistic(study, row), each) for each in (change.before, change.after))
         subject = row.metric + f" ({change.what})" * bool(change.what)
-        line = f"Epoch {row.epoch}: {subject} went from {before} to {after} for {row.segment or 'everyone'}."
-        # A segment is named in everyone's place only if it moved clearly more.
-        size = abs(change.after - change.before) * (1 if row.segment else 2)
-        largest[row.epoch, row.metric] = max(largest.get((row.epoch, row.metric), (0.0, "")), (size, line))
-    yield from [line for _, line in largest.values()][-_MOST_CHANGES:]
+        yield f"Epoch {row.epoch}: {subject} went from {before} to {after} for {row.segment or 'everyone'}."
+
+
+def _telling(changes: list[tuple[Estimate, Change]]) -> list[tuple[Estimate, Change]]:
+    """A segment that only moved along with everyone is left out."""
+    everyone = [(row, change) for row, change in changes if not row.segment]
+    least = _CLEARLY_MORE * _size(everyone[0][1]) if everyone else 0
+    segments = [(row, change) for row, change in changes if row.segment and _size(change) >= least]
+    return everyone + sorted(segments, key=lambda pair: _size(pair[1]))[-1:]
+
+
+def _size(change: Change) -> float:
+    return abs(change.after - change.before)
 
 
 def _statistic(study: Study, row: Estimate) -> Statistic:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 from tempfile import TemporaryDirectory
 
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -10,7 +11,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.pipelines.launch import beam_options
-from ldpstream.pipelines.progress import OnProgress, Progress
+from ldpstream.pipelines.progress import OnProgress
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks import Totals, late_warnings, require_rows, require_understood, turnout_warnings
 from ldpstream.readers.overlap import require_distinct
@@ -80,17 +81,14 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
     paths = find_inputs(study, request.inputs, request.key)
     job = Job(study, locate(request.out), request.keep_reports, request.shards)
     folder = job.folder
-    progress(Progress(f"Reading {len(paths):,} file{'s' * (len(paths) != 1)}"))
+    take = partial(_take, request, paths, progress, warn)
     if request.is_dry:
-        return _dry_run(request, folder, paths, warn)
+        return _dry_run(request, folder, take)
     with folder.opened(plan, request.key, fetch_key) as before:
         try:
-            state, outcome = _take(request, paths, before, folder.store_for(before.runs), request.options, warn)
+            state, outcome = take(before, folder.store_for(before.runs), request.options)
             if outcome.until > state.closed:
-                progress(Progress("Making the estimates"))
-                state = CloseJob(job, state, outcome.until).run(
-                    request.options, lambda stage: progress(Progress(stage))
-                )
+                state = CloseJob(job, state, outcome.until).run(request.options, progress)
             folder.commit(state)
             if folder.text(PROBLEMS):  # a stream left them, and has stopped
                 folder.write(PROBLEMS, b"")
@@ -103,31 +101,32 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
     return replace(outcome, estimates=folder.estimates_after(before.closed, state), is_outrun=is_outrun)
 
 
-def _dry_run(request: Request, folder: Folder, paths: Sequence[str], warn: Callable[..., None]) -> Outcome:
+def _dry_run(request: Request, folder: Folder, take: Callable[..., tuple[State, Outcome]]) -> Outcome:
     """Take the input in this process, and commit nothing. It needs no lock, and makes no new folder."""
     options = beam_options([], [])
     if before := folder.continued(request.key, fetch_key):
         try:
-            return _take(request, paths, before, folder.store_for(before.runs), options, warn)[1]
+            return take(before, folder.store_for(before.runs), options)[1]
         finally:
             folder.sweep(has_finished=True)
     with TemporaryDirectory() as scratch:
         trial = Folder(LocalFiles(), scratch, request.study)
         with trial.opened(request.study.plan(), request.key, fetch_key) as new:
-            return _take(request, paths, new, trial.store, options, warn)[1]
+            return take(new, trial.store, options)[1]
 
 
 def _take(
     request: Request,
     paths: Sequence[str],
+    progress: OnProgress,
+    warn: Callable[..., None],
     before: State,
     store: Store,
     options: PipelineOptions,
-    warn: Callable[..., None],
 ) -> tuple[State, Outcome]:
     """Return the state with the input, and what is to close."""
     study, now = request.study, datetime.now(UTC)
-    sources = ingest(study.with_canonical_ids(before.identity.is_canonical), paths, before, store, options)
+    sources = ingest(study.with_canonical_ids(before.identity.is_canonical), paths, before, store, options, progress)
     state, withdrawn = withdraw(before, sources, [locate(path) for path in request.withdraw])
     state, fresh, replaced = state.with_sources(sources, study.input, store)
     require_understood(study, fresh, proven=before.has_rows)

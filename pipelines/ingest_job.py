@@ -1,5 +1,6 @@
 """The first job of a run: finds the input files, and freezes their summaries in the private folder."""
 
+import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
@@ -10,8 +11,10 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.launch import run_job
+from ldpstream.pipelines.progress import OnProgress, Progress
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.event_file import EventFile
+from ldpstream.readers.formats.parts import Part
 from ldpstream.readers.paths import Selection, outside_output_folders, real_path, refuse_tables, without_failed_attempts
 from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas.study import Study
@@ -21,6 +24,7 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.beam_files import BeamFiles, locate
+from ldpstream.transforms.local_refs import LocalRef, local_ref
 
 
 def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = None) -> list[str]:
@@ -49,20 +53,37 @@ def find_files(patterns: Sequence[str], key: GivenKey | None = None) -> list[str
     return paths
 
 
+class _PartsRead:
+    """Tells of the share of parts that have been read."""
+
+    def __init__(self, files: int, progress: OnProgress) -> None:
+        self._stage, self._progress = f"Reading {files:,} file{'s' * (files != 1)}", progress
+        self._lock, self._found, self._read = threading.Lock(), 0, 0
+        self.add()
+
+    def add(self, *, found: int = 0, read: int = 0) -> None:
+        with self._lock:
+            self._found, self._read = self._found + found, self._read + read
+            self._progress(Progress(self._stage, self._read, self._found or None))
+
+
 def ingest(
-    study: Study, paths: Sequence[str], state: State, store: Store, options: PipelineOptions
+    study: Study, paths: Sequence[str], state: State, store: Store, options: PipelineOptions, progress: OnProgress
 ) -> list[InputRecord]:
     """Read the files on workers, a large one in parts, and return what each held."""
     if not paths:
         return []
-    results = run_job(
-        options, store, tuple[str, int, InputRecord], lambda job: ingest_job(job, study, paths, state, store)
-    )
+    with local_ref(_PartsRead(len(paths), progress)) as count:
+        results = run_job(
+            options, store, tuple[str, int, InputRecord], lambda job: ingest_job(job, study, paths, state, store, count)
+        )
     by_file = groupby(sorted(results, key=lambda result: result[:2]), key=lambda result: result[0])
     return [reduce(InputRecord.absorb, (source for _, _, source in parts)) for _, parts in by_file]
 
 
-def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], state: State, store: Store) -> Any:
+def ingest_job(
+    pipeline: beam.Pipeline, study: Study, paths: Sequence[str], state: State, store: Store, count: LocalRef[_PartsRead]
+) -> Any:
     """Add the job's steps to a pipeline. They give (path, offset, InputRecord), with −1 for the file's identity."""
     ingester = Ingester(
         Summarizer(study), BeamFiles(), store, state.frozen_through, frozenset(state.known), state.open_files
@@ -70,11 +91,24 @@ def ingest_job(pipeline: beam.Pipeline, study: Study, paths: Sequence[str], stat
     surveys = pipeline | "Files" >> beam.Create(paths, reshuffle=len(paths) > 1) | "Survey" >> beam.Map(ingester.survey)
     parts = (
         surveys
-        | "Parts" >> beam.FlatMapTuple(lambda source, parts: [(source.path, part) for part in parts])
+        | "Parts" >> beam.FlatMapTuple(_parts, count=count)
         | "Spread" >> beam.Reshuffle()
-        | "Read" >> beam.MapTuple(lambda path, part: (path, part[0], ingester.take_part(path, part)))
+        | "Read" >> beam.MapTuple(_read, ingester=ingester, count=count)
     )
     return (
         surveys | "Identities" >> beam.MapTuple(lambda source, _: (source.path, -1, source)),
         parts,
     ) | beam.Flatten()
+
+
+def _parts(source: InputRecord, parts: list[Part], count: LocalRef[_PartsRead]) -> list[tuple[str, Part]]:
+    if own := count.get():
+        own.add(found=len(parts))
+    return [(source.path, part) for part in parts]
+
+
+def _read(path: str, part: Part, ingester: Ingester, count: LocalRef[_PartsRead]) -> tuple[str, int, InputRecord]:
+    record = ingester.take_part(path, part)
+    if own := count.get():
+        own.add(read=1)
+    return path, part[0], record

@@ -17,7 +17,7 @@ from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import PROBLEMS, PULSE
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.progress import read_progress, restart_progress
+from ldpstream.storage.last_step import abandon_step, read_last_step
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.beam_files import fetch_key
@@ -71,7 +71,7 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
                 results = [cycles.read(request) for request in cycles.requests(state)]
                 after, until = cycles.absorb(state, results, now)
                 if until > state.closed:
-                    after = CloseJob(cycles.job, after, until).run(options, lambda step: None)
+                    after = CloseJob(cycles.job, after, until).run(options)
                 state = cycles.commit(state, after, results)
                 listener.read([source for result in results for source in result.sources], state)
                 listener.closed(cycles.folder.estimates_after(before.closed, state))
@@ -100,7 +100,7 @@ def stream_pipeline(cycles: Cycles, options: PipelineOptions) -> beam.Pipeline:
 
 def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
     folder, busy_at = cycles.folder, time.time()
-    restart_progress(folder, state.runs)
+    abandon_step(folder, state.runs)
     job = stream_pipeline(cycles, options).run()
     if detach:
         return
@@ -111,7 +111,7 @@ def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Li
                 return
             time.sleep(max(_PAUSE, cycles.pause(busy_at, time.time())))
             before = state
-            if read_progress(folder).commits > state.runs:
+            if read_last_step(folder).commits > state.runs:
                 state, busy_at = folder.refreshed(), time.time()
             listener.read([], state)
             listener.closed(cycles.folder.estimates_after(before.closed, state))

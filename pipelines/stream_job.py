@@ -27,7 +27,7 @@ from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.storage.closing import Closing
 from ldpstream.storage.folder import PROBLEMS, PULSE, Overtaken
-from ldpstream.storage.progress import Progress, post_progress, read_progress
+from ldpstream.storage.last_step import LastStep, post_last_step, read_last_step
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.unbounded.loop import CloseEpochs, first_step
@@ -122,22 +122,22 @@ class _Start(beam.DoFn):
             state.write(pace)
         if now < pace.next_look:
             return
-        progress = read_progress(cycles.folder)
-        if progress.step < pace.step:
+        last = read_last_step(cycles.folder)
+        if last.step < pace.step:
             pace.next_look = now + min(2, (now - pace.started_at) / 10)
         else:
-            pace.busy_at, pace.started_at = pace.busy_at if progress.was_idle else now, now
+            pace.busy_at, pace.started_at = pace.busy_at if last.was_idle else now, now
             pace.next_look = now + cycles.pause(pace.busy_at, now)
-            yield from self._next_step(pace, progress, now)
+            yield from self._next_step(pace, last, now)
         state.write(pace)
 
-    def _next_step(self, pace: _Pace, progress: Progress, now: float) -> Iterator[Any]:
-        if progress.step == pace.step and progress.next:
-            pace.step = progress.next.step
-            yield beam.pvalue.TaggedOutput(_CLOSINGS, progress.next)
+    def _next_step(self, pace: _Pace, last: LastStep, now: float) -> Iterator[Any]:
+        if last.step == pace.step and last.next:
+            pace.step = last.next.step
+            yield beam.pvalue.TaggedOutput(_CLOSINGS, last.next)
             return
         try:
-            committed = self._cycles.folder.state_at(progress.commits)
+            committed = self._cycles.folder.state_at(last.commits)
         except Overtaken:
             committed = self._cycles.folder.refreshed()
         try:
@@ -145,7 +145,7 @@ class _Start(beam.DoFn):
         except Unreachable as error:
             _LOG.warning("%s", error)
             return
-        pace.step = progress.step + 1
+        pace.step = last.step + 1
         cycle = _Cycle(pace.step, now, committed.runs, len(requests))
         for number, request in enumerate(requests):
             yield Part(number, cycle.step, 0, 1, _ToRead(cycle, number, request))
@@ -181,7 +181,7 @@ class _Absorb(beam.DoFn):
             after, until = cycles.absorb(before, results, cycle.started_at)
             state = cycles.commit(before, after, results)
         except Overtaken:
-            post_progress(folder, Progress(cycle.step, folder.refreshed().runs))
+            post_last_step(folder, LastStep(cycle.step, folder.refreshed().runs))
             return
         for name, value in cycles.gauges(state, cycle.started_at).items():
             Metrics.gauge("ldpstream", name).set(value)
@@ -193,7 +193,7 @@ class _Absorb(beam.DoFn):
         if until > state.closed:
             yield first_step(cycles.job, state, until, cycle.step)
         else:
-            post_progress(folder, Progress(cycle.step, state.runs, was_idle=state is before))
+            post_last_step(folder, LastStep(cycle.step, state.runs, was_idle=state is before))
 
     def _report(self, problems: str) -> None:
         """They may quote a row, so they stay out of the log."""

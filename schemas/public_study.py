@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 
 from ldpstream.protocol.plan import Plan, without_unused
 from ldpstream.schemas.records import stamp
+from ldpstream.schemas.study import Study
 
 PUBLIC_STUDY = "study.json"
 
@@ -21,11 +22,20 @@ class PublicStudy:
     dictionary: tuple[str, ...] | None
     dictionaries: tuple[tuple[str, ...] | None, ...] = ()
     """Those of the metrics after the first."""
+    value: str | None = None
+    """The column that an adaptive study's one [statistic] reads. It is no term, since [input] may change."""
+
+    @classmethod
+    def of(cls, study: Study, terms: dict[str, Any], plan: Plan) -> "PublicStudy":
+        """Return that of a study, with the terms and the plan that it started with."""
+        first, *others = (statistic.dictionary for statistic in study.statistics)
+        value = study.input.value if study.is_adaptive and not study.metrics else None
+        return cls(terms, plan, first, tuple(others), value)
 
     def encode(self) -> bytes:
         """Return the file's contents."""
         record = stamp(self.plan.fingerprint) | _ADAPTER.dump_python(
-            self, mode="json", exclude=set() if self.dictionaries else {"dictionaries"}
+            self, mode="json", exclude={name for name in ("dictionaries", "value") if not getattr(self, name)}
         )
         record["plan"] = without_unused(record["plan"])
         return json.dumps(record, indent=1, ensure_ascii=False).encode()

@@ -169,8 +169,7 @@ class Folder:
             self._check_not_behind(state)
         self._deliver(state)
         if self._published != state.closed:
-            first, *others = (statistic.dictionary for statistic in self._study.statistics)
-            self.put(f"public/{PUBLIC_STUDY}", PublicStudy(state.terms, state.plan, first, tuple(others)).encode())
+            self.put(f"public/{PUBLIC_STUDY}", PublicStudy.of(self._study, state.terms, state.plan).encode())
             for name, content in self._public_files(state).items():
                 self.put(f"public/{name}", content)
             self._published = state.closed

@@ -55,6 +55,8 @@ class Published:
         """The keys of each metric, or of the one statistic, which has the study's name."""
         terms = self.public_study.terms
         own = {key.removeprefix("statistic."): term for key, term in terms.items() if key.startswith("statistic.")}
+        if value := self.public_study.value:
+            own["value"] = value
         return list(terms.get("metrics") or [own | {"name": segment_text(terms["name"])}])
 
     def rows_of(self, metric: int) -> list[dict[str, Any]]:

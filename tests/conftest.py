@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from confluent_kafka import Producer
 from hypothesis import settings
@@ -7,6 +9,12 @@ from support.command import Command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Python would otherwise search all that the imports made for cycles, again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

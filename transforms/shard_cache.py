@@ -5,53 +5,60 @@ This is only ever a copy of what the folder holds, within one process and one cl
 
 import os
 import pickle
-import secrets
 import tempfile
 import threading
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import IO, Any
 
 from ldpstream.storage.tables.shards import Shards, StoredShard
 
-_MOST_BYTES_IN_MEMORY = 256 << 20
-_SHARED: dict[str, "Cache"] = {}
+MOST_BYTES_IN_MEMORY = 256 << 20
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """A key's place in the file."""
+
+    offset: int
+    room: int
 
 
 class Cache:
-    """Holds values in memory up to a limit, and the rest in files that have no name, and so end with the process."""
+    """Holds values in memory up to a limit, and the rest in a file that has no name, and so ends with the process."""
 
     def __init__(self, folder: str | None) -> None:
         self._folder = folder if folder and os.path.isdir(folder) else None
         self._values: dict[Hashable, tuple[Any, int]] = {}
-        self._files: dict[Hashable, IO[bytes]] = {}
-        self._lock, self._size = threading.Lock(), 0
+        self._slots: dict[Hashable, _Slot] = {}
+        self._file: IO[bytes] | None = None
+        self._lock, self._size, self._end = threading.Lock(), 0, 0
 
     def put(self, key: Hashable, value: Any) -> None:
-        """Keep a value. Each key belongs to one thread at a time."""
-        arrays: list[pickle.PickleBuffer] = []
-        size = len(pickle.dumps(value, 5, buffer_callback=arrays.append)) + sum(each.raw().nbytes for each in arrays)
-        self.drop(key)
+        """Keep a value, in the place of any other with its key."""
+        size = _size_of(value)
         with self._lock:
-            if self._size + size <= _MOST_BYTES_IN_MEMORY:
+            self._size -= self._values.pop(key, (None, 0))[1]
+            if self._size + size <= MOST_BYTES_IN_MEMORY:
                 self._values[key], self._size = (value, size), self._size + size
                 return
-        self._files[key] = file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        pickle.dump(value, file, 5)
+            if key not in self._slots or self._slots[key].room < size:
+                # With room to spare, a value that keeps growing seldom has to move.
+                self._slots[key] = _Slot(self._end, 2 * size)
+                self._end += 2 * size
+            self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            self._file.seek(self._slots[key].offset)
+            pickle.dump(value, self._file, 5)
 
     def get(self, key: Hashable) -> Any:
         """Return a value, or None."""
-        if file := self._files.get(key):
-            file.seek(0)
-            return pickle.load(file)
-        return self._values.get(key, (None,))[0]
-
-    def drop(self, key: Hashable) -> None:
-        """Forget a value."""
         with self._lock:
-            self._size -= self._values.pop(key, (None, 0))[1]
-        if file := self._files.pop(key, None):
-            file.close()
+            if key in self._values:
+                return self._values[key][0]
+            if self._file is None or key not in self._slots:
+                return None
+            self._file.seek(self._slots[key].offset)
+            return pickle.load(self._file)
 
     def loaded(self, stored: StoredShard) -> Shards:
         """Return a shard, and keep it."""
@@ -61,21 +68,20 @@ class Cache:
 
     def close(self) -> None:
         """Forget everything."""
-        for key in [*self._values, *self._files]:
-            self.drop(key)
+        self._values, self._slots = {}, {}
+        if self._file:
+            self._file.close()
 
 
-@contextmanager
-def shared_cache(folder: str) -> Iterator[str]:
-    """Yield the name of a cache for all the steps of a job that run in this process."""
-    name = secrets.token_hex(8)
-    _SHARED[name] = Cache(folder)
-    try:
-        yield name
-    finally:
-        _SHARED.pop(name).close()
+class _Counter:
+    def __init__(self) -> None:
+        self.size = 0
+
+    def write(self, content: Any) -> None:
+        self.size += memoryview(content).nbytes
 
 
-def cache_named(name: str) -> Cache | None:
-    """Return a shared cache, unless this is another process."""
-    return _SHARED.get(name)
+def _size_of(value: Any) -> int:
+    """Return the exact size of a value in the file. Large arrays are counted without being copied."""
+    pickle.dump(value, counter := _Counter(), 5)
+    return counter.size

@@ -1,7 +1,7 @@
 """The users' side on Beam: keyed shards that vote and answer. Every kind of job runs these."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
@@ -21,7 +21,8 @@ from ldpstream.storage.tables.shards import Shard, Shards, StoredShard, by_metri
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.hints import Collection, Keyed, Transform
-from ldpstream.transforms.shard_cache import cache_named
+from ldpstream.transforms.local_refs import LocalRef
+from ldpstream.transforms.shard_cache import Cache
 
 Users: TypeAlias = tuple[Shard | Population, ...]
 """A shard's users by metric, or as much of them as the search for a decision needs."""
@@ -36,8 +37,9 @@ class Order:
     stored: StoredShard | None = None
     """Where its users lie in the output folder. With none, they are sent to it."""
     keep_reports: bool = False
-    cache: str = ""
-    """Names the cache of loaded shards, if the job runs in one process."""
+    cache: LocalRef[Cache] = field(default_factory=LocalRef)
+    on_shard: LocalRef[Callable[[Closing], None]] = field(default_factory=LocalRef)
+    """Is told whenever a shard has voted or answered."""
 
     def to_each_shard(self) -> Iterator[tuple[int, "Order"]]:
         """Yield a copy for every shard, empty or not."""
@@ -72,6 +74,7 @@ def vote(number: int, users: Users, order: Order) -> ShardResult:
         own, population = ([], population) if search.is_decided else _vote(plan, noise, population, closing, search)
         tallies += [replace(tally, metric=metric) for tally in own]
         kept.append(population)
+    _tell(order)
     return ShardResult(number, closing, tallies, users=tuple(kept))
 
 
@@ -103,7 +106,13 @@ def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shard
         spent.append(after)
         sent.append((shard.ids, messages))
     written = write_shard(order.stored, tuple(spent), sent) if order.stored else []
+    _tell(order)
     return ShardResult(number, closing, tallies, written), tuple(spent)
+
+
+def _tell(order: Order) -> None:
+    if on_shard := order.on_shard.get():
+        on_shard(order.closing)
 
 
 class ShardUsers(Transform):
@@ -172,7 +181,7 @@ class RunShardsOnce(beam.DoFn):
 
 
 def _run_once(number: int, sent: Users | None, order: Order) -> ShardResult:
-    cache = cache_named(order.cache)
+    cache = order.cache.get()
     users = ((cache and cache.get(number)) or order.stored.load()) if order.stored else sent
     assert users is not None
     if not order.closing.is_decided:

@@ -30,7 +30,7 @@ from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import as_study
 from ldpstream.storage.closing import Closing, Search
 from ldpstream.storage.keys import GivenKey, NoiseKey
-from ldpstream.storage.progress import restart_progress
+from ldpstream.storage.last_step import abandon_step
 from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State
@@ -156,7 +156,7 @@ class Track(Transform):
     def _opened(self, job: Job) -> tuple[Job, State]:
         with job.folder.opened(self._plan, self._key, fetch_key) as opened:
             state = job.folder.commit(opened)
-            restart_progress(job.folder, state.runs)
+            abandon_step(job.folder, state.runs)
         return replace(job, study=job.study.with_canonical_ids(state.identity.is_canonical)), state
 
     def _resumed(self, tables: Collection, job: Job, state: State) -> Any:

@@ -33,6 +33,14 @@ def test_a_columns_name_stays_text(ldpstream):
     assert (load_study("s.toml").epsilon, load_study("s.toml").input.value) == (1, hostile)
 
 
+def test_a_segment_is_not_taken_for_the_value_nor_a_measurement_for_the_user(ldpstream):
+    rows = "".join(f"2025-03-10,d{n % 50},{'ab'[n % 2]},{n % 7}\n" for n in range(400))
+    Path("log.csv").write_text("time,device_id,platform,duration_ms\n" + rows)
+    ldpstream("init", "log.csv")
+    assert load_study("study.toml").input.value == "duration_ms"
+    assert "whose names suggest it" not in Path("study.toml").read_text()
+
+
 def each(count, prefix="x"):
     return [f"{prefix}{n % count}" for n in range(200)]
 

@@ -8,9 +8,12 @@ import sys
 import pyarrow as pa
 
 from ldpstream.analysis.inspection import inspect
+from ldpstream.pipelines.batch import Request, run_batch
+from ldpstream.pipelines.launch import beam_options
+from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from support import worlds
-from support.command import write_parquet, write_study
+from support.command import between, write_parquet, write_study
 
 WORK = """
 from ldpstream.cli import terminal
@@ -56,3 +59,13 @@ def test_check_counts_its_way_through_the_bytes_of_distinct_files(tmp_path):
     first, _, second = map(os.path.getsize, paths)
     reading = [(each.done, each.total) for each in told if "so far" in each.stage]
     assert reading == [(0, first + second), (first, first + second)]
+
+
+def test_run_counts_its_way_through_parts_epochs_and_shards(ldpstream):
+    table, told = worlds.small().table(), []
+    paths = [str(write_parquet(between(table, first, first + 2), f"from-{first}")) for first in (0, 2)]
+    study = parse_study(worlds.adaptive_keys(4))
+    run_batch(Request(study, paths, "out", beam_options([]), until=4, shards=3), told.append, lambda *_: None)
+    furthest = {each.stage: (each.done, each.total) for each in sorted(told, key=lambda each: each.done)}
+    assert (furthest["Reading 2 files"], furthest["Adding noise"]) == ((2, 2), (3, 3))
+    assert furthest["Looking for changes"] in [(1, 4), (2, 4), (3, 4)]

@@ -108,7 +108,7 @@ def test_ids_that_never_repeat_are_warned_of_before_the_first_closing(ldpstream,
     said = []
     request = Request(load_study("study.toml"), ["in"], "out", beam_options([]))
     run_batch(request, lambda progress: said.append(progress.stage), lambda *warnings: said.extend(warnings))
-    assert ("No id repeats" in " ".join(said[: said.index("Making the estimates")])) != repeats
+    assert ("No id repeats" in " ".join(said[: said.index("Looking for changes")])) != repeats
 
 
 @pytest.mark.parametrize("command", [RUN, STREAM], ids=["run", "stream"])

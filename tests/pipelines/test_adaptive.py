@@ -9,6 +9,7 @@ import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.pipelines import close_job
+from ldpstream.transforms import shard_cache
 from support import worlds
 from support.command import (
     avro_rows,
@@ -27,11 +28,12 @@ def run(ldpstream, table, *words, out="out", name="events"):
 
 
 @pytest.mark.parametrize("case", ["adaptive", "adaptive items"])
-def test_at_once_and_in_parts_equal_the_protocol_alone(case, ldpstream, key_file):
+def test_at_once_and_in_parts_equal_the_protocol_alone(case, ldpstream, key_file, monkeypatch):
     keys, world = worlds.at_the_caps(case)
     table, last = world.table(), len(world.events)
     write_study(keys)
     run(ldpstream, table, "--key", key_file, "--until", last)
+    monkeypatch.setattr(shard_cache, "MOST_BYTES_IN_MEMORY", 0)
     for first, end in ((0, 1), (1, 12), (12, 13), (13, last)):
         run(
             ldpstream,
@@ -70,7 +72,9 @@ def test_a_long_study_keeps_a_bounded_state_and_is_replayed_in_few_jobs(ldpstrea
     assert json.loads(ldpstream("status", "out", "--json").out).items() >= {"epochs": None, "closed": 640}.items()
     ldpstream("report", "out")
     assert "Results for 640 days" in Path("out/public/report.html").read_text()
+    assert "<i><bdi>value</bdi></i> is true" in Path("out/public/report.html").read_text()
     assert "however long the study runs" in ldpstream("audit", "study.toml", "--out", "out").out
+    assert json.loads(ldpstream("audit", "study.toml", "--out", "out", "--json").out)["closed_epochs"] == 640
 
 
 def test_one_key_gives_other_noise_for_another_column(ldpstream, key_file):

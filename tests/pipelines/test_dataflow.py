@@ -22,6 +22,7 @@ from ldpstream.storage.keys import GivenKey
 from ldpstream.transforms import TrackFrequencies, TrackMean
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.job import Job
+from ldpstream.transforms.local_refs import LocalRef
 from support import worlds
 from support.graphs import unpacked
 
@@ -58,12 +59,13 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     with cycles.folder.opened(study.plan(), GivenKey(str(key_file), False), fetch_key) as state:
         pipeline, store = beam.Pipeline(options=options), cycles.folder.store
         if job == "ingest":
-            ingest_job(pipeline, study, ["gs://example/events"], state, store)
+            ingest_job(pipeline, study, ["gs://example/events"], state, store, LocalRef())
         elif job == "close":
             closing = replace(
                 cycles.job.closing(state, study.epochs.count), searches=(Search(as_decisions([1])),), shards=32
             )
-            CloseJob(cycles.job, state, study.epochs.count).build(pipeline, closing)
+            close = CloseJob(cycles.job, state, study.epochs.count)
+            close.build(pipeline, close.order(closing))
         elif job == "stream":
             pipeline = stream_pipeline(cycles, options)
     if job == "transform":

@@ -18,7 +18,7 @@ from ldpstream.readers.messages import Decoder
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.progress import restart_progress
+from ldpstream.storage.last_step import abandon_step
 from ldpstream.transforms.beam_files import fetch_key
 from ldpstream.transforms.job import Job
 from support import worlds
@@ -62,7 +62,7 @@ def play(tmp_path, key_file, monkeypatch):
         policy = LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched)
         cycles = Cycles(Job(study, out, shards=2), log, policy)
         with cycles.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
-            restart_progress(cycles.folder, cycles.folder.commit(state).runs)
+            abandon_step(cycles.folder, cycles.folder.commit(state).runs)
         stream = Stream()
         for step, (seconds, rows) in enumerate(script):
             for partition, table in rows.items():

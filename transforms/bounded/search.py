@@ -20,7 +20,7 @@ from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.hints import Collection, Transform
-from ldpstream.transforms.shard_cache import Cache, cache_named
+from ldpstream.transforms.shard_cache import Cache
 from ldpstream.transforms.shards import Order, Users, populations, vote
 
 MOST_SHARDS_HELD = 16
@@ -38,7 +38,7 @@ class FindDecisionsAtOnce(Transform):
 def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
     given, combine = dict(sent), SumTallies()
     own_cache = Cache(order.stored.store.folder if order.stored else None)
-    cache = cache_named(order.cache) or own_cache
+    cache = order.cache.get() or own_cache
 
     def voted(number: int, own: Order) -> list[Tally]:
         users: Users | None = cache.loaded(own.stored) if own.stored else given.get(number)

@@ -13,7 +13,7 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 
 from ldpstream.storage.folder import Overtaken
 from ldpstream.storage.ingest import TRANSFORM_INPUT
-from ldpstream.storage.progress import read_progress
+from ldpstream.storage.last_step import read_last_step
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.job import Job
@@ -85,12 +85,12 @@ class Coordinate(beam.DoFn):
         memory = state.read()
         if memory.step is None:  # DirectRunner may fire a timer twice
             return
-        progress = read_progress(self._job.folder)
-        if progress.step < memory.step:
+        last = read_last_step(self._job.folder)
+        if last.step < memory.step:
             time.sleep(min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, (time.time() - memory.started_at) / 20)))
-        elif progress.step == memory.step and progress.next:
-            memory.step, memory.started_at = progress.next.step, time.time()
-            yield progress.next
+        elif last.step == memory.step and last.next:
+            memory.step, memory.started_at = last.next.step, time.time()
+            yield last.next
         else:
             memory.step = None
             yield from self._start(memory, waiting, has_news=True)
@@ -125,7 +125,7 @@ class Coordinate(beam.DoFn):
             yield beam.pvalue.TaggedOutput(ESTIMATES, estimate)
         memory.emitted = state.closed
         if state.frozen_through > state.closed:
-            memory.step, memory.started_at = read_progress(self._job.folder).step + 1, time.time()
+            memory.step, memory.started_at = read_last_step(self._job.folder).step + 1, time.time()
             yield first_step(self._job, state, state.frozen_through, memory.step)
 
     def _frozen(self, state: State, handed_over: list[tuple[int, InputRecord]], through: int) -> State:

@@ -18,7 +18,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.storage.closing import Closing, stored_shard, write_tallies
 from ldpstream.storage.folder import Overtaken
-from ldpstream.storage.progress import Progress, post_progress
+from ldpstream.storage.last_step import LastStep, post_last_step
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import ledger_tables
 from ldpstream.storage.tables.store import Stored, Written
@@ -65,7 +65,7 @@ def _orders(closing: Closing, job: Job) -> Iterator[tuple[int, Order]]:
 
 def _give_up(closing: Closing, job: Job) -> None:
     """After a restore, a step may run again although the folder has moved on. Nothing of it is kept."""
-    post_progress(job.folder, Progress(closing.step, job.folder.refreshed().runs))
+    post_last_step(job.folder, LastStep(closing.step, job.folder.refreshed().runs))
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ def _conclude(summed: _Summed, job: Job, on_commit: Callable[[State], None] | No
         state, store = folder.state_at(closing.commits), folder.store_for(closing.commits)
         decided = decide(closing, summed.tallies, state.plan)
         if decided != closing:
-            post_progress(folder, Progress(closing.step, state.runs, replace(decided, step=closing.step + 1)))
+            post_last_step(folder, LastStep(closing.step, state.runs, replace(decided, step=closing.step + 1)))
             return
         if sum(file.kind == "ledger" for file in summed.written) < closing.shards:
             raise Overtaken
@@ -179,5 +179,5 @@ def _conclude(summed: _Summed, job: Job, on_commit: Callable[[State], None] | No
         return
     if on_commit:
         on_commit(state)
-    post_progress(folder, Progress(closing.step, state.runs))
+    post_last_step(folder, LastStep(closing.step, state.runs))
     folder.sweep()

@@ -11,8 +11,8 @@ _NAME = "private/progress.json"
 
 
 @dataclass(frozen=True)
-class Progress:
-    """The last step that ended. Losing it costs only a repeat."""
+class LastStep:
+    """The latest step to have ended. Losing it costs only a repeat."""
 
     step: int = 0
     commits: int = 0
@@ -23,30 +23,30 @@ class Progress:
     """Whether a stream found nothing to read or to close."""
 
 
-_ADAPTER = TypeAdapter(Progress)
+_ADAPTER = TypeAdapter(LastStep)
 
 
-def read_progress(folder: Folder) -> Progress:
+def read_last_step(folder: Folder) -> LastStep:
     """Return what was last posted."""
     return _read(folder)[0]
 
 
-def post_progress(folder: Folder, progress: Progress) -> None:
+def post_last_step(folder: Folder, last: LastStep) -> None:
     """Say that a step has ended, unless a later one has: a runner may replay a step after a restore."""
     while True:
         posted, version = _read(folder)
-        if posted.step > progress.step or folder.swap(_NAME, version, _ADAPTER.dump_json(progress)):
+        if posted.step > last.step or folder.swap(_NAME, version, _ADAPTER.dump_json(last)):
             return
 
 
-def restart_progress(folder: Folder, commits: int) -> None:
+def abandon_step(folder: Folder, commits: int) -> None:
     """Give up whatever step an earlier job left unfinished."""
-    post_progress(folder, Progress(read_progress(folder).step + 2, commits))
+    post_last_step(folder, LastStep(read_last_step(folder).step + 2, commits))
 
 
-def _read(folder: Folder) -> tuple[Progress, str | None]:
+def _read(folder: Folder) -> tuple[LastStep, str | None]:
     found = folder.files.read(folder.path(_NAME))
     try:
-        return (_ADAPTER.validate_json(found.content), found.version) if found else (Progress(), None)
+        return (_ADAPTER.validate_json(found.content), found.version) if found else (LastStep(), None)
     except ValueError:
-        return Progress(), found.version if found else None
+        return LastStep(), found.version if found else None
