@@ -91,9 +91,9 @@ def ingest_job(
     surveys = pipeline | "Files" >> beam.Create(paths, reshuffle=len(paths) > 1) | "Survey" >> beam.Map(ingester.survey)
     parts = (
         surveys
-        | "Parts" >> beam.FlatMapTuple(_parts, count=count)
+        | "Parts" >> beam.FlatMapTuple(lambda source, parts: _parts(source, parts, count))
         | "Spread" >> beam.Reshuffle()
-        | "Read" >> beam.MapTuple(_read, ingester=ingester, count=count)
+        | "Read" >> beam.MapTuple(lambda path, part: _read(path, part, ingester, count))
     )
     return (
         surveys | "Identities" >> beam.MapTuple(lambda source, _: (source.path, -1, source)),

@@ -247,7 +247,7 @@ def test_the_papers_literal_cap_is_caught():
     assert worst == pytest.approx(2.39, abs=0.005)
 
     expect = {"events_per_epoch": 10**6, "groups": 10, "smallest_group": 0.1}
-    with pytest.raises(InputError, match="afford a vote"):
+    with pytest.raises(InputError, match="afford to signal a change"):
         worlds.study(64, calibration="paper", epsilon=1.0, users=10**5, expect=expect).plan()
 
 

@@ -126,7 +126,10 @@ def test_a_user_keeps_its_own_spelling_of_a_key_that_two_strings_share(monkeypat
     rows = pa.table({"user": list("abccd"), "time": [DAY] * 5, "value": ["evil", "good", "z", "y", "good"]})
     for table in (rows, rows[::-1]):
         shard = Shard.of([Summarizer(study).summarize(table).table], study.plan())
-        assert list(shard.population.history.activity.histograms.encoded.spellings) == [b"evil", b"good", b"y", b"good"]
+        spellings = zip(
+            shard.ids.to_pylist(), shard.population.history.activity.histograms.encoded.spellings, strict=True
+        )
+        assert dict(spellings) == {"a": b"evil", "b": b"good", "c": b"y", "d": b"good"}
 
 
 @pytest.mark.parametrize("keys", [{}, {"fill": 0}])

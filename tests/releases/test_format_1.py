@@ -46,16 +46,24 @@ def sent(public):
     return sorted((row["epoch"], row["kind"], row["user"], row["value"]) for row in rows)
 
 
-def assert_close(ours, theirs):
+def assert_close(ours, theirs, within=1e-9):
     """The center's arithmetic may differ in its last digits from one processor to another."""
     if isinstance(theirs, dict):
         for key, value in theirs.items():
-            assert_close(ours[key], value)
+            assert_close(ours[key], value, 1e-9 + last_halving(theirs) * (key in ("estimate", "low", "high")))
     elif isinstance(theirs, list):
         for pair in zip(ours, theirs, strict=True):
             assert_close(*pair)
     else:
-        assert ours == (pytest.approx(theirs, abs=1e-9) if isinstance(theirs, float) else theirs)
+        assert ours == (pytest.approx(theirs, abs=within) if isinstance(theirs, float) else theirs)
+
+
+def last_halving(row):
+    """An update leaves the filter symmetric, so those last digits decide on which side of the mean its search for the
+    median ends. The two sides are σ/64 apart, in the release as well."""
+    if not row.get("updated") or row.get("estimate") is None:
+        return 0
+    return max(row["high"] - row["estimate"], row["estimate"] - row["low"]) / 1.96 / 64
 
 
 def assert_publishes_as_released():
