@@ -62,10 +62,11 @@ build/pure-ldp/installed:
 	$(@D)/bin/pip install --quiet pure-ldp==1.2.0 scikit-learn statsmodels 'xxhash<4' 'numpy<2.3'
 	@touch $@
 
+# Many tests wait for a clock or a server, so there is one more process than cores.
 test: .venv/dev $(LINKED) $(NODE_MODULES)
 	$(NPM) run lint
 	$(NPM) test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
 
 test-install:
 	tests/install.sh wheel $(PYTHON)

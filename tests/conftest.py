@@ -5,10 +5,12 @@ from confluent_kafka import Producer
 from hypothesis import settings
 
 from support import worlds
+from support.beam_signatures import remember_signatures
 from support.command import Command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+remember_signatures()
 
 
 def pytest_collection_finish():

@@ -95,15 +95,17 @@ def _tolerance(setting: Setting) -> float:
 
 
 def _warnings(setting: Setting) -> Iterator[str]:
+    """These are part of the plan, and so of public/study.json, whose words stay as they were released."""
+    or_tuned = 'Or use calibration = "tuned".'
     if (bound := theorem(setting).bound) > 1:
         yield (
-            f'With calibration = "paper", the proven bound on the error is {bound:.3g} times the whole range, so it '
-            f"promises nothing. Four times as many events from each user would about halve it. {_OR_ADAPTIVE}"
+            f"The paper's error bound for this study is {bound:.3g} times the whole range, so it promises "
+            f"nothing. It falls with the square root of the events per epoch. {or_tuned}"
         )
     if setting.items and _users(setting) > _MOST_HEAVY_USERS:
         yield (
-            f'With calibration = "paper", the work of finding frequent items grows with the square of the users, and '
-            f"beyond {_MOST_HEAVY_USERS:,} it may never finish. Lower users. {_OR_ADAPTIVE}"
+            f"HeavyThresh's work grows with the square of the users, and beyond {_MOST_HEAVY_USERS:,} "
+            f"it may never finish. Lower users. {or_tuned}"
         )
 
 

@@ -50,8 +50,8 @@ def calibrate(setting: Setting) -> Plan:
     roles = design.best
     error = design.mean_error(roles)
     warning = (
-        f"Expect estimates to be off by about {error:.1%} of the range, as much as the changes to be tracked. "
-        "There are too few users for this privacy budget. `ldpstream plan STUDY --target-error 1%` says what it takes."
+        f"Expect errors of about {error:.1%} of the range, which is as large as the changes to be tracked. "
+        "That is too few users for this epsilon; `ldpstream plan --target-error` says what would do."
     )
     undetected = design.undetected(roles)
     return Plan(

@@ -19,7 +19,7 @@ from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
 from ldpstream.transforms.center import SumTallies, decide
-from ldpstream.transforms.hints import Collection, Transform
+from ldpstream.transforms.hints import Collections, Transform
 from ldpstream.transforms.shard_cache import Cache
 from ldpstream.transforms.shards import Order, Users, populations, vote
 
@@ -30,7 +30,7 @@ _THREADS = min(8, os.cpu_count() or 1)
 class FindDecisionsAtOnce(Transform):
     """One Order, and the users unless they are stored → that Order, with all its decisions."""
 
-    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+    def expand(self, inputs: Collections) -> Any:
         order, *users = inputs
         return order | "Search" >> beam.Map(_searched, *map(beam.pvalue.AsList, users))
 

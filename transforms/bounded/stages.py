@@ -21,7 +21,7 @@ from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.closing import Closing, write_tallies
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.center import SumTallies, decide
-from ldpstream.transforms.hints import Collection, Keyed, Transform
+from ldpstream.transforms.hints import Collection, Collections, Keyed, Transform
 from ldpstream.transforms.shards import Order, RunShardsOnce, Users, populations
 from ldpstream.transforms.windows import WindowByEpoch
 
@@ -38,7 +38,7 @@ class FindDecisions(Transform):
         super().__init__()
         self._plan, self._epochs, self._known, self._stages = plan, epochs, known, stages
 
-    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+    def expand(self, inputs: Collections) -> Any:
         # Runners walk a graph recursively, and each stage deepens it by about 30 calls.
         sys.setrecursionlimit(max(sys.getrecursionlimit(), 500 + 50 * self._stages))
         order, *users = inputs
@@ -67,7 +67,7 @@ class _FindDecision(Transform):
         super().__init__()
         self._plan, self._epochs, self._done = plan, epochs, done
 
-    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+    def expand(self, inputs: Collections) -> Any:
         (order, *users), plan = inputs, self._plan
         asked = users
         if self._done and isinstance(plan.roles, Cohorts):
@@ -95,7 +95,7 @@ class AnswerEpochs(Transform):
         super().__init__()
         self._epochs = epochs
 
-    def expand(self, inputs: tuple[Collection, ...]) -> Any:
+    def expand(self, inputs: Collections) -> Any:
         order, *users = inputs
         results = _run_shards(order, users, only_votes=False)
         return _tallies(results, self._epochs), results
