@@ -30,6 +30,21 @@ _FLINK_STREAMING = (
 )
 
 
+class _InProcessOptions(PipelineOptions):
+    """Beam asks for a view at every step, and builds a parser each time: half of a small job. Views stay live."""
+
+    def view_as(self, cls: type[Any]) -> Any:
+        views = vars(self).setdefault("_views", {})
+        if cls not in views:
+            views[cls] = super().view_as(cls)
+        return views[cls]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes views of its own."""
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name != "_views"}
+
+
 def beam_options(flags: Sequence[str], own_flags: Sequence[str] = (), *, streaming: bool = False) -> PipelineOptions:
     """Return Beam's options. Beam ignores a flag that it does not know, and here a typo costs ε."""
     parser = _BeamArgumentParser(allow_abbrev=False, add_help=False, exit_on_error=False)
@@ -50,7 +65,7 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = (), *, streami
                 "Input files go before Beam's options, and a runner's own options take the form --name=value."
             )
     on_flink = streaming and is_flink(known.runner or "")
-    options = PipelineOptions([*_FLINK_STREAMING * on_flink, *flags])
+    options = (_InProcessOptions if is_local else PipelineOptions)([*_FLINK_STREAMING * on_flink, *flags])
     options.view_as(StandardOptions).streaming = streaming and not is_local
     if is_local:
         options.view_as(StandardOptions).runner = _IN_PROCESS

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ldpstream.protocol.arrays import Ints, blocks, in_blocks
+from ldpstream.protocol.arrays import Ints, blocks
 from ldpstream.protocol.hashing.mixing import mix
 
 BUCKET_BITS = 16
@@ -41,32 +40,3 @@ def _hashes(padded: NDArray[np.uint8], offsets: NDArray[np.int32]) -> Ints:
             rows, places, left = np.arange(len(state))[rows][more], places[more], left[more]
         places, left = places + 8, left - 8
     return state
-
-
-def distinct_ids(ids: pa.Array) -> tuple[pa.Array, Ints]:
-    """Return the distinct ones among strings that are not null, and each string's index into them.
-
-    They come in the order of their buckets, or nearly so. Sorting hashes is several times faster than a hash table
-    that does not fit in the processor's cache.
-    """
-    row_bits, other_bits = len(ids).bit_length(), 63 - BUCKET_BITS
-
-    def sort_key(hashes: Ints, rows: Ints) -> Ints:
-        bucket_first = (hashes & (1 << BUCKET_BITS) - 1) << other_bits | hashes >> BUCKET_BITS & (1 << other_bits) - 1
-        return bucket_first >> row_bits << row_bits | rows
-
-    keys = in_blocks(sort_key, hashes_of(ids), np.arange(len(ids), dtype=np.int32))
-    keys.sort()
-    order, is_first, places = keys & (1 << row_bits) - 1, np.ones(len(ids), bool), np.empty(len(ids), np.int32)
-    keys >>= row_bits
-    np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
-    places[order] = np.cumsum(is_first, dtype=np.int32)
-    places -= 1
-    found, differs = ids.take(order[is_first]), np.zeros(len(ids), bool)
-    for block in blocks(len(ids)):  # two ids may share a hash, by chance or by design
-        differs[block] = pc.not_equal(pc.take(found, places[block], boundscheck=False), ids[block])
-    if len(others := np.flatnonzero(differs)):
-        encoded = ids.take(others).dictionary_encode()
-        places[others] = len(found) + encoded.indices.to_numpy()
-        found = pa.concat_arrays([found, encoded.dictionary])
-    return found, places.astype(np.int64)

@@ -7,16 +7,17 @@ from functools import partial
 
 from ldpstream.protocol.center.center import Center, centers_for, conclude_all
 from ldpstream.protocol.center.readings import Reading
-from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.messages import Bulletin, Tally
 from ldpstream.schemas.records import SchemaName, oracle_records, to_estimates
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import stored_avro
+from ldpstream.storage.closing import stored_avro, write_tallies
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.codecs import table_tallies
 from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
 from ldpstream.storage.tables.store import Store, Stored, Written
 
 _RECENT_EPOCHS = 64
+_MOST_TALLY_FILES = 16
 
 
 class EpochCloser:
@@ -38,8 +39,7 @@ class EpochCloser:
     ) -> State:
         """Return the state in which the epochs through `until` are closed, given each metric's decisions."""
         centers, earlier = self.centers_for(state, store)
-        tables = (table for stored in [*earlier, _files(written, "tallies")[0]] for table in store.read(stored))
-        tallies = [tally for table in tables for tally in table_tallies(table)]
+        tallies = _tallies_in([*earlier, _files(written, "tallies")[0]], store)
         readings = [each for each in conclude_all(centers, tallies, decisions, until) if each.epoch > state.closed]
         return self.with_readings(state, store, written, centers, readings)
 
@@ -73,6 +73,7 @@ class EpochCloser:
             cursors={name: replace(c, passed=c.passed.after(until)) for name, c in state.cursors.items()},
             deliveries=state.deliveries | deliveries,
         )
+        state = _compacted(state, centers, store)
         if self._study.is_adaptive:
             state = self._bounded(state, centers, store)
         self._centers, self._stands_at = centers, (state.tallies, state.center)
@@ -92,8 +93,8 @@ class EpochCloser:
         centers = centers_for(state.plan, [statistic.dictionary for statistic in self._study.statistics])
         if state.center:
             snapshots = table_snapshot(*store.read(state.center))["metrics"]
-            for center, memory, snapshot in zip(centers, state.bulletins, snapshots, strict=True):
-                center.restore(memory, snapshot)
+            for center, snapshot in zip(centers, snapshots, strict=True):
+                center.restore(snapshot)
         return centers, state.tallies
 
     def _bounded(self, state: State, centers: list[Center], store: Store) -> State:
@@ -101,13 +102,24 @@ class EpochCloser:
         archive, estimates = state.archive.absorbing(state.estimates, self._study, store)
         return replace(
             state,
-            tallies=[],
             bulletins=[center.memory() for center in centers],
-            center=store.write("center", [snapshot_table({"metrics": [center.snapshot() for center in centers]})]),
             archive=archive,
             estimates=estimates,
             past_turnout={epoch: n for epoch, n in state.past_turnout.items() if epoch > state.closed - _RECENT_EPOCHS},
         )
+
+
+def _compacted(state: State, centers: list[Center], store: Store) -> State:
+    """Return the state with the centers' snapshots in the place of the tallies or, failing that, with few files."""
+    if all(snapshots := [center.snapshot() for center in centers]):
+        return replace(state, tallies=[], center=store.write("center", [snapshot_table({"metrics": snapshots})]))
+    if len(state.tallies) <= _MOST_TALLY_FILES:
+        return state
+    return replace(state, tallies=[write_tallies(_tallies_in(state.tallies, store), store).stored])
+
+
+def _tallies_in(files: Sequence[Stored], store: Store) -> list[Tally]:
+    return [tally for stored in files for table in store.read(stored) for tally in table_tallies(table)]
 
 
 def _files(written: Sequence[Written], kind: str) -> dict[int, Stored]:

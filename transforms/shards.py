@@ -91,8 +91,9 @@ def _vote(
     population = population.copy()  # Beam forbids changing an element
     past = population.between(closing.closed, settled).answer(plan, noise, decisions)
     tallies = [exchange.tally() for exchange in past if exchange.votes.epoch == settled]
-    foreseen = population.between(settled, schedule.next_review).copy().answer(plan, noise, decisions)
-    return [*tallies, *(exchange.tally() for exchange in foreseen)], population.between(settled, closing.until)
+    last = min(schedule.next_review, closing.until)
+    foreseen = population.between(settled, last).copy().foresee_turns(plan, noise, decisions, last)
+    return [*tallies, *foreseen], population.between(settled, closing.until)
 
 
 def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shards]:

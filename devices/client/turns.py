@@ -29,7 +29,7 @@ def follow_calls(
 ) -> tuple[Device, int]:
     """Return the device with its reports in its outbox, and in how many epochs it had to look at its values."""
     device = _with_clock_set(device, file, notice, epochs, clock)
-    calls = {each.epoch: each.metrics[device.metric] for each in notice.open}
+    calls = {each.epoch: each.metrics[device.metric] for each in notice.open if each.epoch <= epochs.last}
     promised, answers = device.answered.get("active", 0), 0
     reports = [each for each in json.loads(device.outbox or "[]") if each["epoch"] > notice.closed]
     for epoch, segments in file.turns().items():

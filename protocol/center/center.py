@@ -8,6 +8,7 @@ from typing import Any
 from ldpstream.protocol.accountant import audit, odometer
 from ldpstream.protocol.center.bulletins import Bulletins
 from ldpstream.protocol.center.filter import Z_95
+from ldpstream.protocol.center.mean_filter import MeanFilter
 from ldpstream.protocol.center.readings import Level, Reading
 from ldpstream.protocol.center.segments import Segments
 from ldpstream.protocol.center.trackers import Bounded, estimated, tracker_for
@@ -48,14 +49,21 @@ class Center(Bulletins):
 
     def snapshot(self) -> dict[str, Any] | None:
         """Return all that the estimates go by, if that is bounded. Other centers go on by closing every epoch again."""
-        if not (isinstance(self._plan.model, AdaptiveModel) and isinstance(self._tracker, Bounded)):
+        is_bounded = isinstance(self._plan.model, AdaptiveModel) or isinstance(self._tracker, MeanFilter)
+        if not (is_bounded and isinstance(self._tracker, Bounded)):
             return None
-        return {"whole": self._tracker.snapshot(), "segments": self._segments and self._segments.snapshot()}
+        return {
+            "memory": self.memory(),
+            "refused": self._refused,
+            "whole": self._tracker.snapshot(),
+            "segments": self._segments and self._segments.snapshot(),
+        }
 
-    def restore(self, memory: dict[str, Any], snapshot: dict[str, Any]) -> None:
-        """Go on from what `memory` and `snapshot` returned."""
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go on from a snapshot."""
         assert isinstance(self._tracker, Bounded)
-        self.recall(memory)
+        self.recall(snapshot["memory"])
+        self._refused = snapshot["refused"]
         self._tracker.restore(snapshot["whole"])
         if self._segments:
             self._segments.restore(snapshot["segments"])

@@ -5,6 +5,7 @@ Within a regime it keeps a few Gaussian hypotheses about when the last jump was.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -43,6 +44,14 @@ class MixtureFilter:
         self._weight = np.concatenate([self._weight, other._weight])
         self._mean = np.concatenate([self._mean, other._mean])
         self._variance = np.concatenate([self._variance, other._variance])
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return all that is remembered."""
+        return {"arrays": [self._prior, self._weight, self._mean, self._variance], "lag": self._lag}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go on from a snapshot."""
+        (self._prior, self._weight, self._mean, self._variance), self._lag = snapshot["arrays"], snapshot["lag"]
 
     def summary(self) -> tuple[Floats, Floats]:
         """Return each level's median, and its mean squared error, allowing for a change yet to be announced.

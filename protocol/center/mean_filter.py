@@ -1,6 +1,7 @@
 """The tuned estimate of a mean: the last update, merged with each epoch's panel."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -39,3 +40,12 @@ class MeanFilter:
         # The mean of the users who happen to be active scatters around the level.
         error = Z_95 * math.sqrt(variance + min(0.25, report_variance) / max(evidence.active, 1))
         return Level(mean, mean - error, mean + error, unbiased)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return all that is remembered."""
+        return {"filter": self._filter.snapshot(), "recent": self._recent, "started": self._started}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go on from a snapshot."""
+        self._filter.restore(snapshot["filter"])
+        self._recent, self._started = snapshot["recent"], snapshot["started"]

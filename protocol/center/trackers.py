@@ -19,9 +19,9 @@ from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpda
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
 
-Bounded: TypeAlias = AdaptiveMean | DistributionFilter | Leaders
-"""Those that an adaptive study uses, and that have a snapshot."""
-Tracker: TypeAlias = LastUpdate | MeanFilter | Bounded
+Bounded: TypeAlias = AdaptiveMean | MeanFilter | DistributionFilter | Leaders
+"""Those that have a snapshot, although `Leaders` has one only in an adaptive study."""
+Tracker: TypeAlias = LastUpdate | Bounded
 
 
 def oracle_for(plan: Plan) -> LastUpdateOracle | FilteredOracle | AdaptiveOracle:

@@ -105,6 +105,17 @@ class Population:
             if votes.epoch > decisions[-1].epoch:
                 yield Tally(votes.epoch, votes=Counts.of(votes))
 
+    def foresee_turns(self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin], last: int) -> Iterator[Tally]:
+        """The same where there is a reserve, whose decisions go by all the messages before the vote of `last`."""
+        users = Users(plan, noise, self.digests, self.ledger)
+        for bulletin, decision, activity in self._epochs(decisions):
+            votes = users.vote(bulletin, activity)
+            if votes.epoch < last:
+                yield Exchange.after(users, votes, decision, activity).tally()
+            else:
+                breakdowns = by_segment(users, activity, votes, None)
+                yield Tally(votes.epoch, len(activity), Counts.of(votes), breakdowns=breakdowns)
+
     def _epochs(self, decisions: Sequence[Bulletin]) -> Iterator[tuple[Bulletin, Bulletin, Activity]]:
         """Yield what users hear before and after each vote, and what they did."""
         told = {decision.epoch: decision for decision in decisions}

@@ -6,13 +6,17 @@ most once, and the width of a part is exactly its chance of being called then an
 """
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.messages import RESERVE_UNITS, Bulletin, Schedule, Turns
 from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
 
+_Narrow = NDArray[Any]
+"""Integers of as few bytes as will do: every user has them, and a closing copies them often."""
 _GAP_PRIOR = 4
 """The usual gap between turns counts as this many of a user's own."""
 _MOST_AT_ONCE = 0.8
@@ -23,24 +27,24 @@ _MOST_AT_ONCE = 0.8
 class TurnLedger:
     """What users remember of their turns, a row each."""
 
-    turns: Ints
-    first_turn: Ints
+    turns: _Narrow
+    first_turn: _Narrow
     """Its epoch."""
     uncalled: Floats
     """The chance of not having been called yet."""
-    role: Ints
-    called_at: Ints
-    stratum: Ints
+    role: _Narrow
+    called_at: _Narrow
+    stratum: _Narrow
     """Of its latest turn."""
 
     @classmethod
     def blank(cls, users: int) -> "TurnLedger":
         """Return the ledger of users who have never been active."""
-        turns, first_turn, role, called_at, stratum = np.zeros((5, users), np.int64)
+        (turns, first_turn, called_at), (role, stratum) = np.zeros((3, users), np.int32), np.zeros((2, users), np.uint8)
         return cls(turns, first_turn, np.ones(users), role, called_at, stratum)
 
     @property
-    def columns(self) -> dict[str, Ints | Floats]:
+    def columns(self) -> dict[str, NDArray[Any]]:
         """Each field, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 

@@ -110,7 +110,9 @@ class Users:
 
     def strata(self, users: Ints) -> Ints:
         """Return the stratum of some users' latest turns."""
-        return self._ledger.turns.stratum[users] if self._ledger.turns else np.zeros(len(users), np.int64)
+        return (
+            self._ledger.turns.stratum[users].astype(np.int64) if self._ledger.turns else np.zeros(len(users), np.int64)
+        )
 
     @cached_property
     def _lots(self) -> Floats:

@@ -19,7 +19,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers import remarks
 from ldpstream.readers.cells import uuids
 from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct, filled, matches, replaced
-from ldpstream.readers.id_hashes import distinct_ids
+from ldpstream.readers.distinct_ids import distinct_ids
 
 LONGEST_ID = 1024
 PLACEHOLDER = -2

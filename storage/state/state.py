@@ -56,11 +56,11 @@ class State:
     past_turnout: dict[int, int] = field(default_factory=dict)
     """About how many users had rows in each, usable or not."""
     tallies: list[Stored] = field(default_factory=list)
-    """Of every closed epoch, unless the next two fields take their place, as in an adaptive study."""
+    """Of every closed epoch, unless `center` takes their place."""
     bulletins: list[dict[str, Any]] = field(default_factory=list)
-    """For each metric, what the center goes by when it decides."""
+    """In an adaptive study, what each metric's center goes by when it decides."""
     center: Stored | None = None
-    """What it goes by when it estimates."""
+    """All that the centers go by, where that is bounded."""
     ledgers: list[Stored] = field(default_factory=list)
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""

@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ldpstream.readers import id_hashes
-from ldpstream.readers.id_hashes import distinct_ids, hashes_of
+from ldpstream.readers import distinct_ids as module
+from ldpstream.readers.distinct_ids import distinct_ids
+from ldpstream.readers.id_hashes import hashes_of
 
 IDS = st.lists(st.text("ab\0é", max_size=20), max_size=40)
 
@@ -21,10 +22,12 @@ def test_each_distinct_id_gets_one_number(ids):
     assert_numbered(ids + ids[::2])
 
 
-@pytest.mark.parametrize("count", [5, 70_000])
-def test_ids_that_share_a_hash_stay_apart(count, monkeypatch):
-    monkeypatch.setattr(id_hashes, "hashes_of", lambda ids: hashes_of(ids) & 1)
-    assert_numbered([f"user-{n % (count - 2)}" for n in range(count)])
+@pytest.mark.parametrize("spelling", ["user-{}", "user-{:08}", "{:08}-the-same-ending"])
+@pytest.mark.parametrize("distinct", [50, 40_000])
+@pytest.mark.parametrize("kept_bits", [1, -1], ids=["sharing hashes", "as they are"])
+def test_few_or_many_ids_stay_apart(spelling, distinct, kept_bits, monkeypatch):
+    monkeypatch.setattr(module, "hashes_of", lambda ids: hashes_of(ids) & kept_bits)
+    assert_numbered([spelling.format(n % distinct) for n in range(70_000)])
 
 
 @given(st.lists(st.text(min_size=1, max_size=20), min_size=1, max_size=20))

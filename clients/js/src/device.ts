@@ -105,7 +105,8 @@ export function follow(
 ): number {
   setClock(device, bulletin, epochs, clock);
   const { fingerprint, user, metric } = device;
-  const calls = new Map(bulletin.open.map(({ epoch, metrics }) => [epoch, metrics[metric]]));
+  const open = bulletin.open.filter(({ epoch }) => epoch <= lastEpoch(epochs));
+  const calls = new Map(open.map(({ epoch, metrics }) => [epoch, metrics[metric]]));
   const outbox = device.outbox.filter(({ epoch }) => epoch > bulletin.closed);
   const send = (epoch: number, kind: Report["kind"], more = {}) =>
     outbox.push({ fingerprint, user, epoch, kind, metric, ...more });

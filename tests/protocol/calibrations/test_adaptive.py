@@ -1,7 +1,5 @@
 """The adaptive calibration with no hints, at small sizes. benchmarks/accuracy.py has the targets."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -107,7 +105,7 @@ def test_a_center_goes_on_from_its_snapshot(statistic):
         again = center.close(reading.tally)
         assert (again.decision, again.level, again.leaders) == (reading.decision, reading.level, reading.leaders)
         if reading.epoch % 9 == 0:
-            memory, snapshot = json.loads(json.dumps(center.memory())), snapshot_table(center.snapshot())
+            snapshot = snapshot_table(center.snapshot())
             center = Center(study.plan(), world.dictionary)
-            center.restore(memory, table_snapshot(snapshot))
+            center.restore(table_snapshot(snapshot))
     assert readings[-1].level or readings[-1].leaders
