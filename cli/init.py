@@ -10,8 +10,8 @@ from ldpstream.analysis.drafting import draft_study
 from ldpstream.cli import terminal
 from ldpstream.pipelines.ingest_job import find_files
 from ldpstream.protocol.errors import InputError
+from ldpstream.readers.all_columns import sample_of
 from ldpstream.readers.cells.types import as_text
-from ldpstream.readers.event_file import sample_of
 from ldpstream.schemas.input import Input
 from ldpstream.schemas.study_file import parse_input
 from ldpstream.transforms.beam_files import BeamFiles

@@ -175,8 +175,8 @@ class Turns:
     def of(cls, turns: Ints, ages: Ints, reserve: Ints, strata: Ints) -> "Turns":
         """Return the sums over some users, given which of its turns this is for each."""
         mantissas, exponents = np.frexp(turns)
-        parts = [None, mantissas == 0.5, turns - 1, ages, reserve]
-        by_class = [np.bincount(exponents - 1, part, TURN_CLASSES).astype(np.int64) for part in parts]
+        classes, parts = exponents.astype(np.int64) - 1, [None, mantissas == 0.5, turns - 1, ages, reserve]
+        by_class = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in parts]
         return cls.unpacked(np.concatenate([*by_class, np.bincount(strata, minlength=STRATA)]))
 
     @property

@@ -2,71 +2,30 @@
 
 import hashlib
 import json
-import lzma
 import operator
-import re
-import tarfile
-import zipfile
-import zlib
-from collections.abc import Collection, Generator, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from functools import reduce
-from typing import IO, Protocol
+from typing import IO
 
-import cramjam
 import pyarrow as pa
-from fastavro.read import SchemaResolutionError
-from fastavro.schema import SchemaParseException
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.readers.cells.types import Ambiguous, Conventions
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, resolve
+from ldpstream.readers.columns import Chunk, resolve
+from ldpstream.readers.damage import hiding_a_key, naming_damage
 from ldpstream.readers.files import ReadableFiles
-from ldpstream.readers.formats.avro import AvroReader
-from ldpstream.readers.formats.containers import head_of, member_name, members, zstd
-from ldpstream.readers.formats.csv import CsvReader
-from ldpstream.readers.formats.encodings import Encoding, Utf8
-from ldpstream.readers.formats.json import JsonReader
-from ldpstream.readers.formats.parquet import ParquetReader
+from ldpstream.readers.formats.choice import Reader, reader_for
+from ldpstream.readers.formats.containers import member_name, members
 from ldpstream.readers.formats.parts import WHOLE, Part
 from ldpstream.readers.nesting import candidates
-from ldpstream.readers.path_columns import path_columns
+from ldpstream.readers.path_columns import path_columns, with_cells
 from ldpstream.readers.summaries import Summarizer, Summary
-from ldpstream.schemas.study import Input, Study
-from ldpstream.schemas.text import NAME_THE_ENCODING
+from ldpstream.schemas.study import Study
 
-DAMAGE = (
-    *(ValueError, OSError, EOFError, LookupError, ArithmeticError, RuntimeError),
-    *(zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, tarfile.TarError, cramjam.DecompressionError),
-    *(pa.ArrowException, SchemaParseException, SchemaResolutionError),
-)
-"""What the libraries raise on bytes that are not what they should be."""
-
-
-_ROWS = 7 << 19
+_ROWS = 3 << 20
 _BYTES = 128 << 20
 _PATH_HINT = ' If it is in the file\'s name, say where, as in input.from_path = "{user}.csv".'
-
-
-class Reader(Protocol):
-    """One file in one format."""
-
-    description: str
-    hint: str
-    """What to try if a column is not found."""
-    has_schema: bool
-    is_semicolons: bool
-
-    def columns(self) -> list[str] | None:
-        """Return the names of the columns, or None if there is nothing to name them."""
-
-    def parts(self, size: int) -> list[Part]:
-        """Return the parts in which a file of this size can be read."""
-
-    def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
-        """Yield the rows, given the column for each of the study's names."""
 
 
 class EventFile:
@@ -83,7 +42,7 @@ class EventFile:
 
     def parts(self, size: int) -> list[Part]:
         """Return the parts in which workers can read the file."""
-        with _naming_damage(self._path), self._files.open(self._path) as stored:
+        with naming_damage(self._path), self._files.open(self._path) as stored:
             return next(
                 ([WHOLE] if wrapping else self._reader(f, {}).parts(size) for f, wrapping in members(stored)), [WHOLE]
             )
@@ -129,23 +88,23 @@ class EventFile:
             self._conventions.setdefault(
                 description, Conventions(self._study.input, is_semicolons=reader.is_semicolons)
             )
-            with _naming_damage(self._path):
+            with naming_damage(self._path):
                 chunks = _gathered(reader.chunks(columns, part))
                 yield from (
-                    (description, _with_cells(chunk, from_path, self._study.columns.values())) for chunk in chunks
+                    (description, with_cells(chunk, from_path, self._study.columns.values())) for chunk in chunks
                 )
 
     def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str], dict[str, str]]]:
         """Yield each table's reader, its description, its columns, and the cells that only its path has."""
         study = self._study
-        with _naming_damage(self._path), self._files.open(self._path) as stored:
+        with naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
                 where = ", ".join([self._path, *(name for name in wrapping if " member " in name)])
                 offered = path_columns("/".join(filter(None, [self._path, member_name(wrapping)])), study.input)
                 cells = {
                     n: offered[found[0]] for n in study.columns.values() if (found := candidates(n, list(offered)))
                 }
-                with _hiding_a_key(file, where, must_show_columns=not study.input.header):
+                with hiding_a_key(file, where, must_show_columns=not study.input.header):
                     reader = self._reader(file, cells)
                     if (present := reader.columns()) is None:
                         continue
@@ -158,103 +117,7 @@ class EventFile:
 
     def _reader(self, file: IO[bytes], in_path: Collection[str]) -> Reader:
         needed = [name for name in self._study.needed_fields.values() if name not in in_path]
-        return _reader(file, self._study.input, self._study.columns, needed)
-
-
-def sample_of(files: ReadableFiles, path: str, given: Input | None = None) -> pa.Table:
-    """Return a file's first rows, with all its columns and those of its path."""
-    with closing(all_columns(files, path, given or Input())) as chunks:
-        return next(chunk.table for chunk in chunks if len(chunk.table))
-
-
-def all_columns(
-    files: ReadableFiles, path: str, given: Input, named: str | None = None
-) -> Generator[Chunk, None, None]:
-    """Yield a file's rows, with no study to name its columns. A file with none is refused.
-
-    They are events, unless they are a table with a column that is `named`.
-    """
-    has_rows, cells = False, {} if named else path_columns(path, given)
-    with _naming_damage(path), files.open(path) as stored:
-        for file, _ in members(stored):
-            with _hiding_a_key(file, path, must_show_columns=False):
-                reader = _reader(file, given, {"value": named} if named else {})
-                names = {name: name for name in reader.columns() or () if name}
-                from_path = {name: cell for name, cell in cells.items() if name not in names}
-                if not named and names and len(names) + len(from_path) < 3:
-                    raise InputError(
-                        f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value. "
-                        "Say how it is written with --separator, --header, --events or --from-path, which become "
-                        "input.separator, input.header, input.events and input.from_path."
-                    )
-                for chunk in reader.chunks(names, WHOLE) if names else ():
-                    has_rows |= len(chunk.table) > 0
-                    yield _with_cells(chunk, from_path, [*names, *from_path])
-    if not has_rows:
-        raise InputError(f"{path} has no rows. Give a file that has some.")
-
-
-def _with_cells(chunk: Chunk, cells: Mapping[str, str], order: Collection[str]) -> Chunk:
-    """Return a chunk with a column for each cell of its path."""
-    if not cells:
-        return chunk
-    table = chunk.table
-    columns = {name: pa.repeat(cells[name], len(table)) if name in cells else table[name] for name in order}
-    return replace(chunk, table=pa.table(columns))
-
-
-def _reader(file: IO[bytes], given: Input, wanted: Mapping[str, str], needed: Collection[str] = ()) -> Reader:
-    head = head_of(file, 4)
-    if head == b"PAR1":
-        return ParquetReader(file)
-    if head == b"Obj\x01":
-        return AvroReader(file)
-    if head == b"PK\x03\x04":
-        from ldpstream.readers.formats.xlsx import XlsxReader  # its library is slow to import
-
-        return XlsxReader(file, wanted)
-    encoding = Encoding.of(file, given)
-    start = Utf8(file, encoding, mends=True).read(LONGEST_RECORD) or b""
-    if start.count(0) > len(start) / 100 + 4:
-        raise ValueError("it is not Avro, Parquet, CSV, JSON or .xlsx")
-    words = b"".join(start[:4096].split()) or start.lstrip()[:2]
-    if (
-        not words
-        or re.match(rb'(?:(?:#|//|```)[^\r\n]*+\s++)++\{"', start[:4096])
-        or words.startswith((b'{"', b"{}", b"[{", b"[]", b"[["))
-        or words in (b"{", b"[")
-    ):
-        return JsonReader(file, encoding, given.events, needed)
-    return CsvReader(file, encoding, given, wanted)
-
-
-@contextmanager
-def _hiding_a_key(file: IO[bytes], where: str, *, must_show_columns: bool) -> Iterator[None]:
-    """Errors quote what they found, so say less of a file that has the size of a key."""
-    head = head_of(file, KEY_BYTES + 1)
-    refusal = InputError(f"{where} holds no events. It has {KEY_BYTES} bytes, as a key does: keep it out of the input.")
-    if len(head) == KEY_BYTES and not must_show_columns and not re.fullmatch(rb"[\t\n\r -~]*", head):
-        raise refusal
-    try:
-        yield
-    except DAMAGE:
-        if len(head) == KEY_BYTES:
-            raise refusal from None
-        raise
-
-
-@contextmanager
-def _naming_damage(path: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except DAMAGE as error:
-        if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
-            raise InputError(f"Cannot read {path}: it is not valid text. {NAME_THE_ENCODING}.") from None
-        cause = " ".join(str(error).split())[:400].rstrip(".") or "it is cut short or damaged"
-        fix = "" if "input." in cause else " Repair or replace the file, or leave it out."
-        raise InputError(f"Cannot read {path}: {cause}.{fix}") from None
+        return reader_for(file, self._study.input, self._study.columns, needed)
 
 
 def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed
-from ldpstream.readers.event_file import DAMAGE
+from ldpstream.readers.damage import DAMAGE
 from ldpstream.readers.formats.avro import AvroReader
 from ldpstream.readers.formats.avro_records import bare_records
 from ldpstream.readers.formats.encodings import Encoding, cells_as_utf8

@@ -1,8 +1,13 @@
 """Columns that are written in a file's path, and not in the file."""
 
 import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from urllib.parse import unquote
 
+import pyarrow as pa
+
+from ldpstream.readers.columns import Chunk
 from ldpstream.schemas.input import Input
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -20,3 +25,12 @@ def path_columns(path: str, given: Input) -> dict[str, str]:
     between = [re.escape(piece).replace(r"\*", "[^/]*") for piece in pieces[::2]]
     found = re.search(f"(?:^|/){'([^/]+?)'.join(between)}$", path)
     return cells | (dict(zip(pieces[1::2], found.groups(), strict=True)) if found else {})
+
+
+def with_cells(chunk: Chunk, cells: Mapping[str, str], order: Collection[str]) -> Chunk:
+    """Return a chunk with a column for each cell of its path."""
+    if not cells:
+        return chunk
+    table = chunk.table
+    columns = {name: pa.repeat(cells[name], len(table)) if name in cells else table[name] for name in order}
+    return replace(chunk, table=pa.table(columns))

@@ -13,7 +13,8 @@ from typing import IO, Any
 
 from ldpstream.storage.tables.shards import Shards, StoredShard
 
-MOST_BYTES_IN_MEMORY = 256 << 20
+MOST_BYTES_IN_MEMORY = 768 << 20
+"""Less than reading large files takes, and has given back by now."""
 
 
 @dataclass(frozen=True)

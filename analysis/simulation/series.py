@@ -5,9 +5,9 @@ import pyarrow as pa
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.errors import InputError
+from ldpstream.readers.all_columns import all_columns
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import Conventions
-from ldpstream.readers.event_file import all_columns
 from ldpstream.readers.nesting import candidates
 from ldpstream.schemas.study import Input
 from ldpstream.storage.files import LocalFiles

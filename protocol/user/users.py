@@ -127,14 +127,12 @@ class Users:
         """Return the noisy estimates of the active users who are called."""
         self._refuse_replay("estimate", decision.epoch)
         roles = self.plan.roles
-        chosen, wants_truth = (
-            roles.estimating(self.assignments.of(activity.users), decision),
-            roles.wants_truth(decision),
-        )
+        chosen = np.flatnonzero(roles.estimating(self.assignments.of(activity.users), decision))
+        wants_truth = roles.wants_truth(decision)
         if wants_truth:
             # Cover would bias the estimate, and silence reveals nothing: this counter never depends on values.
             rows = activity.users[chosen]
-            chosen[chosen] = self._ledger.estimates[rows] < self._estimate_caps[self.assignments.role[rows]]
+            chosen = chosen[self._ledger.estimates[rows] < self._estimate_caps[self.assignments.role[rows]]]
         called = activity.where(chosen).within(self.plan.user_range)
         users = called.users
         truthful = np.full(len(users), wants_truth)
@@ -146,7 +144,7 @@ class Users:
         return Reports(decision.epoch, "estimate", users, values)
 
     def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
-        return activity.where(self.plan.roles.voting(self.assignments.of(activity.users), bulletin))
+        return activity.where(np.flatnonzero(self.plan.roles.voting(self.assignments.of(activity.users), bulletin)))
 
     def _observe(self, bulletin: Bulletin, voters: Activity) -> Flags:
         ledger, users = self._ledger, voters.users

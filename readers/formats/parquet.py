@@ -10,7 +10,7 @@ from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, reached,
 from ldpstream.readers.formats.parts import Part, even_parts
 from ldpstream.readers.nesting import is_within
 
-_ROWS = 1 << 19
+_ROWS = 1 << 16
 _LARGEST_COLUMN = 2 << 30
 
 

@@ -13,6 +13,7 @@ import pytest
 from ldpstream.pipelines import close_job
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
+from ldpstream.storage import epoch_closer
 from ldpstream.storage.closing import shards_to_close
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
@@ -54,14 +55,17 @@ def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstrea
 
 
 @pytest.mark.parametrize("calibration", ["paper", "tuned", "paper items", "discovered items"])
-def test_parts_equal_the_whole(calibration, ldpstream, key_file):
+def test_parts_equal_the_whole(calibration, ldpstream, key_file, monkeypatch):
     keys, world = worlds.at_the_caps(calibration)
+    monkeypatch.setattr(epoch_closer, "_MOST_TALLY_FILES", 1)
     table = world.table()
     for number, (days, closed) in enumerate([((0, 2.5), 2), ((2.5, 8.5), 8), ((8.5, 99), len(world.events))]):
         part = write_parquet(between(table, *days), "part.parquet")
         ldpstream("run", write_study(keys), part, "--out", "out", "--key", key_file, "--shards", number + 1)
         assert len(csv_rows("out/public/estimates.csv")) == closed
     assert published() == protocol_alone(keys, world)
+    kinds = [path.name.partition("-")[0] for path in Path("out/private/work").iterdir()]
+    assert [kind for kind in kinds if kind != "ledger"] == ["center" if calibration == "tuned" else "tallies"]
 
 
 def test_all_four_formats_in_one_glob(ldpstream, key_file):

@@ -121,6 +121,15 @@ def test_no_bulletins_and_no_restarts_take_a_device_over_epsilon(user, script):
     assert losses_of(user, script).total() <= KEYS["epsilon"]
 
 
+def test_a_call_beyond_the_study_is_not_answered(tmp_path):
+    server = Server(clock := Clock(2**31 + 0.5))
+    with server.connect(tmp_path / "db") as client:
+        client.record(1)
+        clock.days += 1
+        server.announce([2**31 + 1], pace=1e15)
+        assert (client.sync(), server.received) == ("idle", [])
+
+
 def test_a_collector_that_calls_for_everything_gets_one_role_from_each_device():
     spent = [losses_of(user, RELENTLESS) for user in range(8)]
     assert {tuple(losses) for losses in spent} == {("vote",), ("estimate",)}
