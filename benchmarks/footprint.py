@@ -6,7 +6,7 @@ import tempfile
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.messages import as_decisions
+from ldpstream.protocol.messages import Bulletin, as_decisions
 from ldpstream.protocol.noise import Noise
 from ldpstream.readers.summaries import Summarizer
 from ldpstream.schemas import parse_study
@@ -38,10 +38,11 @@ def main() -> None:
             "stored summary": store.write("source", [summaries]).size,
             "stored ledger": store.write("ledger", [ledger_table(shard.ids, shard.population.ledger)]).size,
             "a loaded shard": len(pickle.dumps(shard)),
-            "one stage's voters": len(pickle.dumps(shard.population.voters(plan, 1))),
         }
     for name, size in sizes.items():
         print(f"{name}: {size / USERS:.1f} bytes for each user")
+    voters = shard.population.voters(plan, Bulletin(2, updates=1))
+    print(f"one stage's voters: {len(pickle.dumps(voters)) / len(voters.digests):.1f} bytes for each of them")
     print(f"a shard's tally: {len(pickle.dumps(tallies[0]))} bytes")
 
 

@@ -3,6 +3,7 @@
 Usage: speed.py [ROW...], where a row is one of the names in ROWS. Exits with 1 if a target is missed.
 """
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -15,6 +16,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from speed_data import daily_files, daily_study, events_file, study_file
+
+import ldpstream
 
 FOLDER = Path(__file__).parents[1] / "build/bench"
 COMMAND = Path(sys.executable).with_name("ldpstream")
@@ -146,6 +149,7 @@ ROWS = {
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
+    compileall.compile_dir(ldpstream.__path__[0], quiet=1)  # as pip does, unless the install is editable
     print("| work | ldpstream | beside | ratio | target |\n| --- | --- | --- | --- | --- |")
     missed = [name for name in sys.argv[1:] or ROWS if not ROWS[name]()]
     print("\nMissed:", ", ".join(missed) or "none")

@@ -19,6 +19,7 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Stored
 from ldpstream.transforms import shards
+from ldpstream.transforms.bounded import stages
 from support import worlds
 from support.command import (
     avro_rows,
@@ -39,6 +40,7 @@ SMALL = worlds.small()
 def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstream, key_file, monkeypatch):
     monkeypatch.setattr(close_job, "_STAGES_PER_JOB", 2)
     monkeypatch.setattr(close_job, "_is_staged", lambda *_: True)
+    monkeypatch.setattr(stages, "_MOST_WINDOWS", 5)
     keys, world = worlds.at_the_caps(calibration)
     events = write_parquet(world.table(), "events.parquet")
     ldpstream("run", write_study(keys), events, "--out", "out", "--key", key_file, "--keep-reports", "--shards", 3)

@@ -2,9 +2,13 @@ from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import apache_beam as beam
+import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
+from ldpstream.protocol.messages import Tally
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.transforms.bounded import stages
+from ldpstream.transforms.shards import ShardResult
 from ldpstream.transforms.windows import WindowByEpoch
 
 MONTHS = Epochs(start="2026-01-01", length="1mo", count=4)
@@ -32,3 +36,11 @@ def test_the_windowing_is_one_that_java_runners_know():
         "beam:window_fn:global_windows:v1",
         "beam:window_fn:fixed_windows:v1",
     }
+
+
+@pytest.mark.parametrize(("epochs", "windows"), [(512, 512), (8192, 512), (8760, 487)])
+def test_a_long_closing_is_summed_in_few_windows(epochs, windows):
+    tallies = [Tally(epoch) for epoch in range(1, epochs + 1)]
+    shared = list(stages._by_window(ShardResult(0, SimpleNamespace(closed=0, until=epochs), tallies)))
+    assert len({window.epoch for window in shared}) == windows
+    assert [tally.epoch for window in shared for tally in window.tallies] == list(range(1, epochs + 1))

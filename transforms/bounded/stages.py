@@ -5,15 +5,18 @@ decision j were the last, and the first epoch in which the center would say othe
 that a stage computes is published. Once the decisions are known, `AnswerEpochs` sends the real messages.
 """
 
+import math
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.messages import Bulletin, Tally
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.plan import Plan
@@ -22,10 +25,12 @@ from ldpstream.storage.closing import Closing, write_tallies
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.hints import Collection, Collections, Keyed, Transform
-from ldpstream.transforms.shards import Order, RunShardsOnce, Users, populations
+from ldpstream.transforms.shards import Order, RunShardsOnce, ShardResult, Users, populations
 from ldpstream.transforms.windows import WindowByEpoch
 
 MOST_STAGES = 64
+_MOST_WINDOWS = 512
+"""In Beam's in-process engine, the time of a combine grows with the square of its windows."""
 
 
 class FindDecisions(Transform):
@@ -142,11 +147,26 @@ def _run_shards(order: Collection, users: list[Collection], *, only_votes: bool)
     )
 
 
+@dataclass(frozen=True)
+class _WindowTallies:
+    """A shard's tallies for the window of one epoch. In a long closing, the next few epochs share that window."""
+
+    epoch: int
+    tallies: list[Tally]
+
+
+def _by_window(result: ShardResult) -> Iterator[_WindowTallies]:
+    sharing = max(1, math.ceil((result.closing.until - result.closing.closed) / _MOST_WINDOWS))
+    for first, tallies in groupby(result.tallies, lambda tally: tally.epoch - (tally.epoch - 1) % sharing):
+        yield _WindowTallies(first, list(tallies))
+
+
 def _tallies(results: Collection, epochs: Epochs) -> Any:
     return (
         results
-        | "Tallies" >> beam.FlatMap(lambda result: result.tallies)
+        | "By window" >> beam.FlatMap(_by_window)
         | WindowByEpoch(epochs)
+        | "Tallies" >> beam.FlatMap(lambda window: window.tallies)
         | "Sum" >> beam.CombineGlobally(SumTallies()).without_defaults()
         | "Each" >> beam.FlatMap(iter)
         | "Unwindow" >> beam.WindowInto(GlobalWindows())
