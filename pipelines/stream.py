@@ -1,21 +1,28 @@
 """`ldpstream stream`: follows a source, in this process or as one unbounded job on a cluster."""
 
+import secrets
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
-from apache_beam.runners.runner import PipelineState
+from apache_beam.options.pipeline_options import (
+    FlinkRunnerOptions,
+    GoogleCloudOptions,
+    PipelineOptions,
+    StandardOptions,
+)
+from apache_beam.runners.runner import PipelineResult, PipelineState
 
 from ldpstream.pipelines.close_job import CloseJob
 from ldpstream.pipelines.cycles import Cycles
-from ldpstream.pipelines.launch import is_in_process
+from ldpstream.pipelines.flink_cancel import cancel_on_flink
+from ldpstream.pipelines.launch import is_flink, is_in_process
 from ldpstream.pipelines.stream_job import FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
-from ldpstream.storage.folder import PROBLEMS, PULSE
+from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE
 from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.last_step import abandon_step, read_last_step
 from ldpstream.storage.state.inputs import InputRecord
@@ -91,17 +98,19 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
             time.sleep(max(_PAUSE, cycles.pause(busy_at, time.time())))
 
 
-def stream_pipeline(cycles: Cycles, options: PipelineOptions) -> beam.Pipeline:
+def stream_pipeline(cycles: Cycles, launch: int, options: PipelineOptions) -> beam.Pipeline:
     """Return the unbounded job."""
     pipeline = beam.Pipeline(options=options)
-    _ = heartbeats(pipeline) | FollowStream(cycles)
+    _ = heartbeats(pipeline) | FollowStream(cycles, launch)
     return pipeline
 
 
 def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
-    folder, busy_at = cycles.folder, time.time()
-    abandon_step(folder, state.runs)
-    job = stream_pipeline(cycles, options).run()
+    folder, busy_at, launch = cycles.folder, time.time(), state.runs
+    if is_flink(options.view_as(StandardOptions).runner) and not options.view_as(GoogleCloudOptions).job_name:
+        options.view_as(GoogleCloudOptions).job_name = f"ldpstream-{secrets.token_hex(4)}"
+    abandon_step(folder, launch)
+    job = stream_pipeline(cycles, launch, options).run()
     if detach:
         return
     try:
@@ -119,7 +128,20 @@ def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Li
                 listener.troubled(problem)
     finally:
         if not PipelineState.is_terminal(job.state):
-            job.cancel()
-            with suppress(RuntimeError):  # some runners report a cancelled job as a failure
-                job.wait_until_finish()
+            try:
+                folder.write(CANCELLED, str(launch).encode())
+            finally:
+                _cancel(job, options, listener)
         folder.write(PULSE, b"0")
+
+
+def _cancel(job: PipelineResult, options: PipelineOptions, listener: Listener) -> None:
+    name, master = options.view_as(GoogleCloudOptions).job_name, options.view_as(FlinkRunnerOptions).flink_master
+    if is_flink(options.view_as(StandardOptions).runner) and not cancel_on_flink(master, name):
+        listener.troubled(
+            f"The job {name} has been told to stop working, but keeps its slots until you cancel it in Flink. "
+            "Give --flink_master=HOST:PORT to have that done for you."
+        )
+    job.cancel()
+    with suppress(RuntimeError):  # some runners report a cancelled job as a failure
+        job.wait_until_finish()

@@ -26,7 +26,7 @@ from ldpstream.pipelines.launch import is_flink
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.storage.closing import Closing
-from ldpstream.storage.folder import PROBLEMS, PULSE, Overtaken
+from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE, Overtaken
 from ldpstream.storage.last_step import LastStep, post_last_step, read_last_step
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.hints import Collection, Keyed, Transform
@@ -70,11 +70,14 @@ class _Read:
 
 
 class FollowStream(Transform):
-    """Heartbeats (Unix seconds) → nothing: estimates go to the output folder and to the sink."""
+    """Heartbeats (Unix seconds) → nothing: estimates go to the output folder and to the sink.
 
-    def __init__(self, cycles: Cycles) -> None:
+    `launch` is the number of the commit that was made for this job.
+    """
+
+    def __init__(self, cycles: Cycles, launch: int) -> None:
         super().__init__()
-        self._cycles = cycles
+        self._cycles, self._launch = cycles, launch
 
     def expand(self, beats: Collection) -> Any:
         cycles = self._cycles
@@ -82,14 +85,14 @@ class FollowStream(Transform):
             beats
             | "One key" >> beam.Map(lambda now: (0, now)).with_output_types(Keyed)
             | "Unwindow" >> beam.WindowInto(GlobalWindows())
-            | "Start" >> beam.ParDo(_Start(cycles)).with_outputs(_CLOSINGS, main="requests")
+            | "Start" >> beam.ParDo(_Start(cycles, self._launch)).with_outputs(_CLOSINGS, main="requests")
         )
         new_closings = (
             started.requests
             | "By partition" >> Gather()
             | "Read" >> beam.Map(_read, cycles)
             | "All read" >> Gather()
-            | "Absorb" >> beam.ParDo(_Absorb(cycles))
+            | "Absorb" >> beam.ParDo(_Absorb(cycles, self._launch))
         )
         closings = (new_closings, started[_CLOSINGS]) | "Closings" >> beam.Flatten()
         return closings | CloseEpochs(cycles.job, partial(_announce, cycles))
@@ -103,6 +106,11 @@ class _Pace:
     started_at: float = 0.0
     next_look: float = 0.0
     pulsed_at: float = 0.0
+    is_cancelled: bool = False
+
+
+def _is_cancelled(cycles: Cycles, launch: int) -> bool:
+    return cycles.folder.note(CANCELLED) >= launch
 
 
 class _Start(beam.DoFn):
@@ -110,17 +118,18 @@ class _Start(beam.DoFn):
 
     PACE = ReadModifyWriteStateSpec("pace", beam.coders.PickleCoder())
 
-    def __init__(self, cycles: Cycles) -> None:
-        self._cycles = cycles
+    def __init__(self, cycles: Cycles, launch: int) -> None:
+        self._cycles, self._launch = cycles, launch
 
     def process(self, beat: tuple[int, float], state: Any = beam.DoFn.StateParam(PACE)) -> Iterator[Any]:  # noqa: B008
         now, cycles = beat[1], self._cycles
         pace = state.read() or _Pace(busy_at=now)
-        if now - pace.pulsed_at > _PULSE_EVERY:
-            cycles.folder.write(PULSE, repr(time.time()).encode())
-            pace.pulsed_at = now
+        if not pace.is_cancelled and now - pace.pulsed_at > _PULSE_EVERY:
+            pace.pulsed_at, pace.is_cancelled = now, _is_cancelled(cycles, self._launch)
+            if not pace.is_cancelled:
+                cycles.folder.write(PULSE, repr(time.time()).encode())
             state.write(pace)
-        if now < pace.next_look:
+        if pace.is_cancelled or now < pace.next_look:
             return
         last = read_last_step(cycles.folder)
         if last.step < pace.step:
@@ -166,8 +175,8 @@ def _read(gathered: list[_ToRead], cycles: Cycles) -> Part:
 class _Absorb(beam.DoFn):
     """Commits what a cycle read, which freezes it, and then starts to close the epochs that are complete."""
 
-    def __init__(self, cycles: Cycles) -> None:
-        self._cycles = cycles
+    def __init__(self, cycles: Cycles, launch: int) -> None:
+        self._cycles, self._launch = cycles, launch
         self._problems: str | None = None
 
     def process(self, reads: list[_Read]) -> Iterator[Closing]:
@@ -179,6 +188,8 @@ class _Absorb(beam.DoFn):
                 raise Overtaken
             self._report("\n".join(result.problem for result in results if result.problem))
             after, until = cycles.absorb(before, results, cycle.started_at)
+            if (until > before.closed or any(each.sources for each in results)) and _is_cancelled(cycles, self._launch):
+                return
             state = cycles.commit(before, after, results)
         except Overtaken:
             post_last_step(folder, LastStep(cycle.step, folder.refreshed().runs))

@@ -32,6 +32,8 @@ PROBLEMS = "private/problems"
 PULSE = "private/pulse"
 """A job on a cluster holds no lock, so it writes the time here every few seconds."""
 _PULSE_SECONDS = 30
+CANCELLED = "private/cancelled"
+"""The commit at which the last cancelled job was launched. One that outlives its cancel reads it, and stops."""
 _DRAFT_COMMITS = 100
 _TAG = re.compile(r"-on(?P<commits>\d+)-by(?P<owner>\w+)\.|-through(?P<epoch>\d+)\.")
 

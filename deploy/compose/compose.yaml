@@ -71,6 +71,7 @@ services:
       - --secret=/run/secrets/study-key
       - --runner=PortableRunner
       - --job_endpoint=job-server:8099
+      - --flink_master=jobmanager:8081
       - --artifact_endpoint=job-server:8098
       - --environment_type=EXTERNAL
       - --environment_config=localhost:50000

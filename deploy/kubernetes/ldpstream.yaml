@@ -92,7 +92,7 @@ spec:
           image: apache/beam_flink1.20_job_server:2.77.0
           args: ["--flink-master=jobmanager:8081", --artifacts-dir=/data/artifacts]
           lifecycle:
-            preStop: {exec: {command: [sleep, "20"]}} # it must outlive the launcher, which cancels the job through it
+            preStop: {exec: {command: [sleep, "20"]}} # it must outlive the launcher, which waits on it as it stops
           volumeMounts:
             - {name: data, mountPath: /data}
         - name: launcher
@@ -105,6 +105,7 @@ spec:
             - --secret=/secret/study.key
             - --runner=PortableRunner
             - --job_endpoint=localhost:8099
+            - --flink_master=jobmanager:8081
             - --environment_type=EXTERNAL
             - --environment_config=localhost:50000
             - --parallelism=2

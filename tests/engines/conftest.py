@@ -1,6 +1,8 @@
 import pytest
 
+from ldpstream.pipelines.flink_cancel import cancel_on_flink
 from support import engines
+from support.command import wait_for
 
 
 @pytest.fixture(scope="session")
@@ -16,6 +18,15 @@ def kafka(broker):
 
 
 @pytest.fixture(scope="session")
-def flink(tmp_path_factory):
+def flink_server(tmp_path_factory):
     with engines.flink(tmp_path_factory.mktemp("flink")) as cluster:
         yield cluster
+
+
+@pytest.fixture
+def flink(flink_server):
+    """Each job's cluster is made for it, so no launcher can be told where to cancel it."""
+    yield flink_server
+    for address, name in list(flink_server.running_jobs()):
+        assert cancel_on_flink(address, name)
+    wait_for(lambda: not list(flink_server.running_jobs()))

@@ -1,6 +1,7 @@
 """Real Flink and real Kafka. Run with `make test-flink`."""
 
 import json
+import signal
 import statistics
 import subprocess
 import time
@@ -73,6 +74,21 @@ def test_adaptive_metrics_and_segments(ldpstream, key_file, flink):
     with running(*STREAM, "--source", "in", "--key", key_file, "--idle", "0s", *flink.options, CHECKPOINTS):
         pass
     assert published() == published("local")
+
+
+def test_after_ctrl_c_the_job_closes_nothing_and_frees_the_folder(ldpstream, key_file, flink):
+    keys, world = worlds.at_the_caps("tuned")
+    table, study = world.table(), write_study(keys)
+    drop(between(table, 0, 5.5), "in/0")
+    with running(*STREAM, "--source", "in", "--key", key_file, "--idle", "0s", *flink.options, CHECKPOINTS) as stream:
+        wait_for(lambda: closed_epochs() == 5, 120)
+        stream.send_signal(signal.SIGINT)
+    assert [name.partition("-")[0] for _, name in flink.running_jobs()] == ["ldpstream"]
+    drop(between(table, 5.5, 99), "in/1")
+    time.sleep(15)
+    assert closed_epochs() == 5
+    ldpstream("run", study, "in", "--out", "out")
+    assert published() == protocol_alone(keys, world)
 
 
 def test_killed_workers_are_restored_from_a_checkpoint(ldpstream, key_file, flink, kafka):

@@ -67,7 +67,7 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
             close = CloseJob(cycles.job, state, study.epochs.count)
             close.build(pipeline, close.order(closing))
         elif job == "stream":
-            pipeline = stream_pipeline(cycles, options)
+            pipeline = stream_pipeline(cycles, 1, options)
     if job == "transform":
         pipeline, track = beam.Pipeline(options=options), TrackFrequencies if "items" in case else TrackMean
         messages = pipeline | beam.io.ReadFromPubSub(

@@ -17,6 +17,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers.messages import Decoder
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.folder import CANCELLED, PULSE
 from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.last_step import abandon_step
 from ldpstream.transforms.beam_files import fetch_key
@@ -57,12 +58,12 @@ def play(tmp_path, key_file, monkeypatch):
     """Run a script of (seconds into the study, rows by partition). Return the closed epochs seen at each step."""
     monkeypatch.chdir(tmp_path)
 
-    def run(keys, script, launched=0, turns=3):
+    def run(keys, script, launched=0, turns=3, cancelled_at=None):
         study, log, out = parse_study(keys), Log(tmp_path), str(tmp_path / "out")
         policy = LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched)
         cycles = Cycles(Job(study, out, shards=2), log, policy)
         with cycles.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
-            abandon_step(cycles.folder, cycles.folder.commit(state).runs)
+            abandon_step(cycles.folder, launch := cycles.folder.commit(state).runs)
         stream = Stream()
         for step, (seconds, rows) in enumerate(script):
             for partition, table in rows.items():
@@ -73,6 +74,9 @@ def play(tmp_path, key_file, monkeypatch):
         stream.advance_watermark_to_infinity()  # as a drain does
 
         def deliver(step, turn, now):
+            if (step, turn) == (cancelled_at, 0):
+                Path(out, CANCELLED).write_text(str(launch))
+                Path(out, PULSE).write_text("0")
             if turn == 0:
                 (tmp_path / f"seen-{step}").write_text(str(closed_epochs(out)))
                 for path in tmp_path.glob(f"{step}-*"):
@@ -80,7 +84,7 @@ def play(tmp_path, key_file, monkeypatch):
             return float(now)
 
         pipeline = beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"]))
-        _ = pipeline | stream | beam.MapTuple(deliver) | FollowStream(cycles)
+        _ = pipeline | stream | beam.MapTuple(deliver) | FollowStream(cycles, launch)
         result = pipeline.run()
         result.wait_until_finish()
         assert {gauge.key.metric.name for gauge in result.metrics().query()["gauges"]} == {*GAUGES}
@@ -167,6 +171,17 @@ def test_a_source_that_cannot_go_on_is_reported_and_closes_nothing(play, ldpstre
     play(worlds.study_keys(4), [(3 * DAY, {"a": worlds.small().table()})])
     assert closed_epochs() == 0
     assert "Messages are gone." in ldpstream("status", "out", "--check", status=1).err
+
+
+@pytest.mark.parametrize("seconds_later", [6, DAY])
+def test_a_job_that_outlives_its_cancel_does_no_more_and_the_next_goes_on(seconds_later, play):
+    keys, table = worlds.study_keys(4), worlds.small().table()
+    first = [(1.5 * DAY, {"a": between(table, 0, 1.5)}), (2.5 * DAY, {}), (3.5 * DAY, {})]
+    rest = (3.5 * DAY + seconds_later, {"a": between(table, 1.5, 3.5)})
+    closed = play(keys, [*first, rest, (9 * DAY, {})], turns=1, cancelled_at=3)
+    assert closed[2:] == [closed[2]] * 3
+    assert Path("out", PULSE).read_text() == "0"
+    assert play(keys, [(9 * DAY, {}), (10 * DAY, {})])[-1] == 4
 
 
 def test_an_idle_job_is_quiet(play, monkeypatch):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import grpc
+import requests
 from apache_beam.portability.api import beam_fn_api_pb2_grpc
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
 from confluent_kafka import Producer
@@ -103,6 +104,13 @@ class Flink:
     def rest(self):
         """Each job has a cluster of its own. This is the last one's address."""
         return "http://" + re.findall(r"Rest endpoint listening at (\S+)", self.log.read_text())[-1]
+
+    def running_jobs(self):
+        """Yield the address and the name of each. A cluster ends with its job."""
+        for address in re.findall(r"Rest endpoint listening at (\S+)", self.log.read_text()):
+            with suppress(requests.ConnectionError):
+                jobs = requests.get(f"http://{address}/jobs/overview", timeout=30).json().get("jobs", [])
+                yield from ((address, job["name"]) for job in jobs if job["state"] == "RUNNING")
 
     def kill_a_worker(self):
         next(worker for worker in reversed(self.workers.values()) if worker.poll() is None).kill()
