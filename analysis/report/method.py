@@ -3,14 +3,13 @@
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, partial
 
 from ldpstream.analysis.report.charts import Chart, ValueAxis
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.protocol.accountant import audit, rounded_up
-from ldpstream.protocol.center.global_update import bar
+from ldpstream.protocol.center.global_update import bar, trigger_for
 from ldpstream.protocol.plan import Plan
 
 
@@ -47,10 +46,11 @@ class Method:
             yield "polls", self._chart({"": polls}, Precision.for_margins(polls.values(), is_share=True))
 
     def _votes(self) -> Chart:
-        rows, threshold = [row for row in self._rows if row["votes"]], cache(partial(bar, self._plan.trigger))
+        rows = [row for row in self._rows if row["votes"]]
+        threshold = {votes: bar(trigger_for(self._plan, votes), votes) for votes in {row["votes"] for row in rows}}
         lines = {
             "signals": _exact({row["epoch"]: row["ones"] / row["votes"] for row in rows}),
-            "threshold": _exact({row["epoch"]: min(1, threshold(row["votes"])) for row in rows}),
+            "threshold": _exact({row["epoch"]: min(1, threshold[row["votes"]]) for row in rows}),
         }
         return self._chart(lines, Precision(1, is_share=True))
 

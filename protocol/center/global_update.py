@@ -9,6 +9,7 @@ from scipy.special import bdtrc
 
 from ldpstream.protocol.center.adaptive import weights
 from ldpstream.protocol.center.adaptive.breakdowns import segment_votes
+from ldpstream.protocol.center.adaptive.cohorts import lenient
 from ldpstream.protocol.center.readings import Evidence
 from ldpstream.protocol.messages import Bulletin, Counts, Tally, Turns
 from ldpstream.protocol.parts.models import AdaptiveModel
@@ -16,6 +17,13 @@ from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import Breakdown
+
+
+def trigger_for(plan: Plan, votes: int) -> HoeffdingTrigger | BinomialTrigger:
+    """Return the test for an epoch with this many votes in all."""
+    if isinstance(plan.roles, Reserve) and isinstance(plan.trigger, BinomialTrigger):
+        return lenient(plan.trigger, plan.roles, votes)
+    return plan.trigger
 
 
 def fires(trigger: HoeffdingTrigger | BinomialTrigger, votes: Counts) -> bool:
@@ -41,7 +49,8 @@ def decide(
 ) -> Bulletin:
     """GlobalUpdate. The first epoch with any user is always an update. One segment's votes can call one too."""
     first = bulletin.updates == 0 and active > 0
-    granted = bulletin.updates < plan.updates and (fires(plan.trigger, votes) or _fires_in_a_segment(plan, breakdowns))
+    trigger = trigger_for(plan, votes.total)
+    granted = bulletin.updates < plan.updates and (fires(trigger, votes) or _fires_in_a_segment(plan, breakdowns))
     return bulletin.with_update() if first or granted else bulletin
 
 

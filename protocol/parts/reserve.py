@@ -12,11 +12,13 @@ from ldpstream.protocol.parts.roles import Assignments, Budget
 
 UNCALLED, VOTER, ESTIMATOR = range(3)
 MOST_VOTERS = 0.12
-"""The share of users who may be made voters, in a study or in one horizon."""
+"""The share of users who may be made voters, in a study or in one horizon, in cohorts of at most the usual size."""
 FIRST_VOTERS = 0.06
 """This share may be at once. The rest comes evenly over the horizon."""
 SMALLEST_COHORT = 0.004
 """As a share of users. It bounds the number of updates."""
+USUAL_COHORT, LARGEST_COHORT = 0.01, 0.03
+"""Where users are few, a cohort takes a larger share than the usual. It counts as the usual, so as many can follow."""
 SHORTEST_REVIEW_GAP = 8
 _REVIEWS = 12
 """In a horizon, after the first few."""

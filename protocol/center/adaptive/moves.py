@@ -1,4 +1,4 @@
-"""Tests the estimate messages for moves that no vote announced.
+"""Tests the estimate messages for moves that no vote announced, and for those that one did.
 
 The schedule goes by this test, and not by the published estimate. So the filter can be improved without changing
 whom a running study calls.
@@ -20,6 +20,8 @@ _FALSE_MOVES = 0.5
 """About how many moves noise alone may show on one span, in a horizon."""
 _FEWEST_REPORTS = 10
 _WATCHED_ITEMS = 8
+_CLEAR_MOVE = 3.0
+"""In standard errors."""
 
 
 @dataclass
@@ -31,17 +33,18 @@ class Moves:
     age: int = 0
     sums: list[list[list[float]]] = field(default_factory=list)
     """Since the last move, and for each span's block: the reports, their sum and their squares, for each cell."""
+    before_update: list[list[float]] = field(default_factory=list)
+    """In a study of a mean, the first of those as it was before the last update, until the update has been judged."""
 
-    @classmethod
-    def after_update(cls, randomizer: MeanRandomizer | HadamardRandomizer, weights: Counts) -> "Moves":
+    def after_update(self, randomizer: MeanRandomizer | HadamardRandomizer, weights: Counts) -> "Moves":
         """Start afresh from an update's reports. Those that chose the cells cannot also be tested on them."""
         if isinstance(randomizer, MeanRandomizer):
-            moves = cls()
+            moves = Moves(before_update=self.sums[0] if self.sums else [])
             moves.has_moved(randomizer, weights, 1)
             return moves
         roots = randomizer.of_slice(weights, 0)
         support = randomizer.family.support(roots.values, roots.times)
-        return cls(np.argsort(-support, kind="stable")[:_WATCHED_ITEMS].tolist())
+        return Moves(np.argsort(-support, kind="stable")[:_WATCHED_ITEMS].tolist())
 
     def has_moved(self, randomizer: MeanRandomizer | HadamardRandomizer, weights: Counts, horizon: int) -> bool:
         """Take in one epoch, and return whether it shows a move."""
@@ -57,6 +60,11 @@ class Moves:
                 block[:] = 0
         self.sums = sums.tolist()
         return False
+
+    def judge_update(self) -> bool:
+        """Return whether the last update was faint: the reports show no clear move at it. Each is judged only once."""
+        before, self.before_update = self.before_update, []
+        return bool(before) and _largest_score(np.array(self.sums[0]), np.array(before)) < _CLEAR_MOVE**2
 
     def _moments(self, randomizer: MeanRandomizer | HadamardRandomizer, weights: Counts) -> Floats:
         if isinstance(randomizer, MeanRandomizer):

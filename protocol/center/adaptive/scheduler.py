@@ -9,15 +9,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ldpstream.protocol.center.adaptive.cohorts import Cohort, cohort_among
 from ldpstream.protocol.center.adaptive.moves import Moves
 from ldpstream.protocol.center.adaptive.retention import Retention
 from ldpstream.protocol.center.readings import Evidence
 from ldpstream.protocol.messages import RESERVE_UNITS, TURN_CLASSES, Bulletin, Schedule, Tally, Turns
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
-from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, SHORTEST_REVIEW_GAP, SMALLEST_COHORT, Reserve
+from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, SHORTEST_REVIEW_GAP, Reserve
 
-_COHORT_RETURN = 2.5
+_COHORT_RETURN = 1.5
 """A cohort is recruited only if the stretch that it will watch is due this many times as many users."""
 _FIRST_SAVED, _MOST_SAVED = 0.6, 0.8
 """The share of the reserve that is saved for bursts: at first, and once voters have announced many changes."""
@@ -28,8 +29,6 @@ _LONG_SPAN = 16
 _MOST_THRIFT = 0.55
 _UNWATCHED = 0.3
 """An epoch without voters says this much about how long they would have stayed quiet."""
-_USUAL_COHORT, _THINNEST_COHORT = 0.0125, 0.65
-"""A cohort that would take more than the first share of users is cut, at most to the second share of its size."""
 _RETENTION_KNOWN = 1 / 8
 """Until this part of the horizon has gone by, a user who seems to have left may only be slow to come back."""
 
@@ -47,6 +46,8 @@ class Scheduler:
     """Epochs with voters."""
     announced: float = 0.0
     """Updates that came promptly, and before the move had shown."""
+    faint: float = 0.0
+    """Updates after which the reports showed no clear move, so that little was gained by them."""
     unannounced: float = 0.0
     """Moves that the estimate messages showed first, or that voters were slow to see."""
     missed: float = 0.0
@@ -55,6 +56,8 @@ class Scheduler:
     """Whether the present voters have missed one, on which they may have spent their yeses."""
     votes: float = 0.0
     """A recent epoch's number of them."""
+    recruited: float = 0.0
+    """How many the present voters were meant to send."""
     users: list[int] = field(default_factory=list)
     """The latest epoch's turnout, by turn class."""
     reserve: list[float] = field(default_factory=list)
@@ -88,7 +91,7 @@ class Scheduler:
         if decision.schedule is None:
             return
         if evidence.changed:
-            self.moves, has_moved = Moves.after_update(randomizer, evidence.weights), False
+            self.moves, has_moved = self.moves.after_update(randomizer, evidence.weights), False
         else:
             has_moved = self.moves.has_moved(randomizer, evidence.weights, roles.horizon)
         is_slow = decision.is_update and not self.has_missed and _is_slow(before.anchored_at, decision.epoch)
@@ -100,11 +103,14 @@ class Scheduler:
         )
         self.unannounced = fading * self.unannounced + (has_moved or is_slow)
         self.missed = fading * self.missed + (has_moved and was_watched) + is_slow / 2
+        has_burst_ended = decision.epoch + 1 >= decision.schedule.burst_end
+        self.faint = fading * self.faint + (has_burst_ended and self.moves.judge_update())
         self.has_missed |= has_moved
         self.votes += (tally.votes.total - self.votes) / SHORTEST_REVIEW_GAP
         if decision.anchored_at == decision.epoch:
-            self.allowance -= self._cohort(roles, decision.schedule, tally.active).cost
-            self.has_missed, self.votes = False, roles.cohort
+            cohort = self._cohort(roles, decision.schedule, tally.active)
+            self.allowance -= cohort.cost
+            self.has_missed, self.votes, self.recruited = False, cohort.votes, cohort.votes
         self.allowance = min(MOST_VOTERS, self.allowance + (MOST_VOTERS - FIRST_VOTERS) / roles.horizon)
         if before.schedule and before.schedule.next_review != decision.schedule.next_review:
             self.retention = self.retention.restarted()
@@ -120,7 +126,8 @@ class Scheduler:
         turns_left = 1 + (roles.epochs_left(epoch, ages) - 1) / gap
         known = min(1.0, self.age / (_RETENTION_KNOWN * roles.horizon)) ** 2
         attrition = self.retention.attrition(turns_left.tolist(), self.age)[: (self.age + roles.horizon).bit_length()]
-        is_worn = self.has_missed or self.votes < roles.cohort / 3 or epoch - schedule.voters_since > roles.horizon / 2
+        is_old = epoch - schedule.voters_since > roles.horizon / 2
+        is_worn = self.has_missed or self.votes < self.recruited / 3 or is_old
         return replace(
             schedule,
             next_review=epoch + roles.review_gap(self.age),
@@ -139,8 +146,11 @@ class Scheduler:
         stretch, trust = min(between_updates, between_moves), (announced + 1) / (announced + 1 + 2 * self.missed)
         if is_update or not schedule.voters_since:
             cohort = self._cohort(roles, schedule, active)
-            is_worth_it = trust * min(stretch, left) / left > _COHORT_RETURN * cohort.hazard / schedule.usual_gap
-            is_recruited = is_worth_it and cohort.cost <= self.allowance and left > SHORTEST_REVIEW_GAP
+            clear = max(0.0, announced - self.faint)
+            useful = trust * (clear + 1) / (clear + 1 + self.faint)
+            is_worth_it = useful * min(stretch, left) / left > _COHORT_RETURN * cohort.hazard / schedule.usual_gap
+            is_affordable = cohort.can_be_heard and cohort.cost <= self.allowance
+            is_recruited = is_worth_it and is_affordable and left > SHORTEST_REVIEW_GAP
             schedule = replace(
                 schedule,
                 voters_since=epoch * is_recruited,
@@ -165,23 +175,9 @@ class Scheduler:
         turnover = max(0.0, 1 - gap * sum(self.users) / max(1.0, sum(self.retention.waiting)))
         return 1 - _MOST_THRIFT * turnover
 
-    def _cohort(self, roles: Reserve, schedule: Schedule, active: int) -> "_Cohort":
-        """Voters are drawn from the half of the active users who have come most often, and are likeliest to stay."""
+    def _cohort(self, roles: Reserve, schedule: Schedule, active: int) -> Cohort:
         users, reserve = (self.users, self.reserve) if self.users else ([active], [float(active)])
-        median = int(np.searchsorted(np.cumsum(users), sum(users) / 2))
-        scale = active / sum(users)
-        eligible, uncalled = (max(1e-9, scale * sum(column[median:])) for column in (users, reserve))
-        needed = roles.cohort / eligible
-        cost = max(SMALLEST_COHORT, min(needed, max(_USUAL_COHORT, _THINNEST_COHORT * needed)))
-        return _Cohort(2**median, cost * eligible * schedule.usual_gap / uncalled, cost)
-
-
-@dataclass(frozen=True)
-class _Cohort:
-    turns: int
-    hazard: float
-    cost: float
-    """As a share of the users that it is drawn from."""
+        return cohort_among(users, reserve, active, roles.cohort, schedule.usual_gap)
 
 
 def _is_slow(voters_since: int, epoch: int) -> bool:

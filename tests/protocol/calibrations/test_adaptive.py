@@ -8,7 +8,8 @@ from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.analysis.simulation.scenarios import Sizes, series_scenario, workload_scenario
 from ldpstream.analysis.simulation.workloads import RateUsers
 from ldpstream.protocol.center.center import Center
-from ldpstream.protocol.parts.reserve import MOST_VOTERS, VOTER
+from ldpstream.protocol.center.global_update import trigger_for
+from ldpstream.protocol.parts.reserve import LARGEST_COHORT, MOST_VOTERS, VOTER
 from ldpstream.schemas import parse_study
 from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
 from support import worlds
@@ -32,9 +33,40 @@ def reports(readings):
 def test_jumps_are_announced_at_once_and_get_a_burst():
     readings, errors, coverage = on_series([0.2] * 60 + [0.5] * 10 + [0.2] * 130)
     assert [reading.epoch for reading in readings if reading.updated] == [1, 61, 71]
-    assert reports(readings)[60] > 5 * reports(readings)[59]
+    assert reports(readings)[[60, 70]].min() > 5 * np.median(reports(readings)[:60])
     assert np.abs(errors).max() < 0.07
     assert coverage > 0.92
+
+
+def test_few_users_get_thin_cohorts_which_announce_large_jumps():
+    readings, errors, coverage = on_series(np.repeat([0.2, 0.5, 0.25, 0.6, 0.3, 0.55], 15), 12_000, epsilon=1.0)
+    assert {1, 16, 31, 46, 61, 76} <= {reading.epoch for reading in readings if reading.updated}
+    assert max(reading.tally.votes.total for reading in readings) < 1.2 * LARGEST_COHORT * 12_000
+    assert np.abs(errors).mean() < 0.04
+    assert coverage > 0.92
+
+
+def test_nobody_votes_where_a_cohort_would_be_too_thin_to_hear():
+    readings, _, _ = on_series([0.2] * 20 + [0.6] * 20, 2000, epsilon=1.0)
+    assert not any(reading.tally.votes.total for reading in readings)
+
+
+def test_voters_who_announce_only_what_is_lost_in_the_noise_are_not_replaced_for_long():
+    series = 0.4 + 0.01 * (np.arange(120) // 10 % 2)
+    study = parse_study(worlds.adaptive_keys(len(series), epsilon=1.0))
+    readings, _, _ = followed(study, series_scenario(study, series, 0, Sizes(12_000, events=10**6)))
+    assert 2 <= sum(reading.updated for reading in readings) <= 7
+    assert reports(readings).sum() > 0.82 * 12_000
+
+
+@pytest.mark.parametrize(("horizon", "most"), [(10, 0.025), (128, 0.02), (1000, 0.0025)])
+def test_only_thin_cohorts_are_tested_leniently(horizon, most):
+    plan = parse_study(worlds.adaptive_keys(horizon, epsilon=1.0)).plan()
+    full = plan.roles.cohort
+    chances = [trigger_for(plan, votes).false_alarm for votes in (2 * full, full, full // 2, 100, 0)]
+    assert chances[0] == chances[1] == 0.05 / horizon < chances[2]
+    assert chances == sorted(chances)
+    assert chances[-1] == pytest.approx(most, rel=0.05)
 
 
 def test_a_restless_signal_cannot_burn_the_reserve_and_is_never_exhausted():
