@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Flags: TypeAlias = NDArray[np.bool_]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+NarrowInts: TypeAlias = NDArray[Any]
+"""Integers of as few bytes as will do, for what every user has and a closing copies often."""
 Memory: TypeAlias = NDArray[Any]
 """A row for each voter: numbers, or one object that holds as many as the voter needs."""
 

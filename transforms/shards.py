@@ -20,6 +20,7 @@ from ldpstream.storage.closing import Closing, Search, write_shard
 from ldpstream.storage.tables.shards import Shard, Shards, StoredShard, by_metric
 from ldpstream.storage.tables.store import Written
 from ldpstream.transforms.beam_files import fetch_key
+from ldpstream.transforms.checkpoints import Checkpoints
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.local_refs import LocalRef
 from ldpstream.transforms.shard_cache import Cache
@@ -58,6 +59,8 @@ class ShardResult:
     written: list[Written] = field(default_factory=list)
     users: tuple[Population, ...] = ()
     """After a vote, the users as the search for the next decision needs them."""
+    settled: list[Tally] = field(default_factory=list)
+    """The tallies of the epochs that those users have been taken through by this vote."""
 
 
 def populations(users: Users) -> tuple[Population, ...]:
@@ -67,39 +70,45 @@ def populations(users: Users) -> tuple[Population, ...]:
 
 def vote(number: int, users: Users, order: Order) -> ShardResult:
     """Send each metric's messages as if its last known decision were the last."""
-    closing, tallies, kept = order.closing, [], []
+    closing, tallies, kept, settled = order.closing, [], [], []
     noise = closing.key.noise(fetch_key, order.plan.fingerprint)
     for metric, (plan, population) in enumerate(zip(order.plan.per_metric, populations(users), strict=True)):
         search = closing.searches[metric]
-        own, population = ([], population) if search.is_decided else _vote(plan, noise, population, closing, search)
-        tallies += [replace(tally, metric=metric) for tally in own]
+        if not search.is_decided:
+            past, foreseen, population = _vote(plan, noise, population, closing, search)
+            latest = [tally for tally in past if tally.epoch == closing.settled_in(search)]
+            tallies += [replace(tally, metric=metric) for tally in [*latest, *foreseen]]
+            settled += [replace(tally, metric=metric) for tally in past]
         kept.append(population)
     _tell(order)
-    return ShardResult(number, closing, tallies, users=tuple(kept))
+    return ShardResult(number, closing, tallies, users=tuple(kept), settled=settled)
 
 
 def _vote(
     plan: Plan, noise: Noise, population: Population, closing: Closing, search: Search
-) -> tuple[list[Tally], Population]:
-    """Before the first decision, count who is active. A reserve is returned as it stood at the last decision."""
+) -> tuple[list[Tally], list[Tally], Population]:
+    """Return a reserve's tallies through the last decision, the foreseen ones, and the users as they stood between.
+
+    Before the first decision, it only counts who is active.
+    """
     decisions, schedule, settled = search.decisions, search.standing.schedule, closing.settled_in(search)
     if not decisions:
         history = population.history
-        return [Tally(epoch, len(history.at(epoch))) for epoch in history.active_epochs()[:1]], population
+        return [], [Tally(epoch, len(history.at(epoch))) for epoch in history.active_epochs()[:1]], population
     if schedule is None:
-        return list(population.voters(plan, search.standing).foresee(plan, noise, decisions)), population
+        return [], list(population.voters(plan, search.standing).foresee(plan, noise, decisions)), population
     population = population.copy()  # Beam forbids changing an element
     past = population.between(closing.closed, settled).answer(plan, noise, decisions)
-    tallies = [exchange.tally() for exchange in past if exchange.votes.epoch == settled]
+    tallies = [exchange.tally() for exchange in past]
     last = min(schedule.next_review, closing.until)
     foreseen = population.between(settled, last).copy().foresee_turns(plan, noise, decisions, last)
-    return [*tallies, *foreseen], population.between(settled, closing.until)
+    return tallies, list(foreseen), population.between(settled, closing.until)
 
 
 def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shards]:
     """Send the real messages, which repeat the votes' draws on the same data. Also return the spent users."""
     closing, noise = order.closing, order.closing.key.noise(fetch_key, order.plan.fingerprint)
-    tallies, spent, sent = [], [], []
+    (users, tallies), spent, sent = _after_search(number, users, order), [], []
     for metric, (plan, shard) in enumerate(zip(order.plan.per_metric, users, strict=True)):
         due = replace(shard, population=shard.population.between(closing.closed, closing.until))
         own, after, messages = due.answer(plan, noise, closing.decisions[metric], order.keep_reports, closing.shards)
@@ -109,6 +118,15 @@ def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shard
     written = write_shard(order.stored, tuple(spent), sent) if order.stored else []
     _tell(order)
     return ShardResult(number, closing, tallies, written), tuple(spent)
+
+
+def _after_search(number: int, users: Shards, order: Order) -> tuple[Shards, list[Tally]]:
+    """Return the users as a search in this process left them, and their tallies so far. It keeps no messages."""
+    if (cache := order.cache.get()) is None or order.keep_reports:
+        return users, []
+    resumed, tallies = Checkpoints(cache, number).resumed_with_tallies(populations(users))
+    users = tuple(replace(shard, population=each) for shard, each in zip(users, resumed, strict=True))
+    return users, [tally.named(users[tally.metric].segment_names, order.closing.shards) for tally in tallies]
 
 
 def _tell(order: Order) -> None:

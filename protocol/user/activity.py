@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.protocol.user.histograms import Histograms
@@ -64,7 +64,7 @@ class Activity:
 class History:
     """Many epochs of activity, ordered by epoch and then by user."""
 
-    epochs: Ints
+    epochs: NarrowInts
     activity: Activity
 
     @classmethod
@@ -74,7 +74,7 @@ class History:
             groups = groups_of(epochs, users)
             weight = np.maximum(groups.sums(weights), 1)
             means = np.clip(groups.sums(values) / weight, 0, 1)
-            return cls(groups.keys[0].astype(np.int64, copy=False), Activity(groups.keys[1], weight / ONE, means))
+            return cls(groups.keys[0].astype(np.int32), Activity(groups.keys[1], weight / ONE, means))
         ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
         entries = SortedGroups.of(epochs, users, ranks)
         epochs, users, _ = entries.keys
@@ -84,16 +84,20 @@ class History:
         epochs, users, offsets = epochs[offsets], users[offsets], np.append(offsets, len(users))
         shares = np.clip(entry_weights / np.repeat(weight, np.diff(offsets)), 0, 1)
         histograms = Histograms(offsets, _entry_items(values, entries), shares)
-        return cls(epochs.astype(np.int64), Activity(users, weight / ONE, histograms))
+        return cls(epochs.astype(np.int32), Activity(users, weight / ONE, histograms))
 
     def at(self, epoch: int) -> Activity:
         """Return one epoch's activity."""
-        return self.activity.where(slice(*self.epochs.searchsorted([epoch, epoch + 1])))
+        return self.activity.where(self._rows(epoch - 1, epoch))
 
     def between(self, after: int, through: int) -> "History":
         """Return the history of the epochs after one, through another."""
-        rows = slice(*self.epochs.searchsorted([after, max(after, through)], side="right"))
+        rows = self._rows(after, max(after, through))
         return History(self.epochs[rows], self.activity.where(rows))
+
+    def _rows(self, after: int, through: int) -> slice:
+        """Bounds of another type than the epochs would have NumPy convert all the epochs."""
+        return slice(*self.epochs.searchsorted(np.array([after, through], self.epochs.dtype), side="right"))
 
     def active_epochs(self) -> list[int]:
         """Return the epochs in which anyone was active."""

@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints
+from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts
 from ldpstream.protocol.messages import RESERVE_UNITS, Bulletin, Schedule, Turns
 from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
 
-_Narrow = NDArray[Any]
-"""Integers of as few bytes as will do: every user has them, and a closing copies them often."""
 _GAP_PRIOR = 4
 """The usual gap between turns counts as this many of a user's own."""
 _MOST_AT_ONCE = 0.8
@@ -27,14 +25,14 @@ _MOST_AT_ONCE = 0.8
 class TurnLedger:
     """What users remember of their turns, a row each."""
 
-    turns: _Narrow
-    first_turn: _Narrow
+    turns: NarrowInts
+    first_turn: NarrowInts
     """Its epoch."""
     uncalled: Floats
     """The chance of not having been called yet."""
-    role: _Narrow
-    called_at: _Narrow
-    stratum: _Narrow
+    role: NarrowInts
+    called_at: NarrowInts
+    stratum: NarrowInts
     """Of its latest turn."""
 
     @classmethod

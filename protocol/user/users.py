@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints, Memory
+from ldpstream.protocol.arrays import Flags, Floats, Ints, Memory, NarrowInts
 from ldpstream.protocol.messages import STRATA, Bulletin, Reports, Turns
 from ldpstream.protocol.noise import TICKS, Digests, Noise
 from ldpstream.protocol.parts.reserve import VOTER, Reserve
@@ -21,13 +21,13 @@ from ldpstream.protocol.user.turns import TurnLedger, take_turn
 class Ledger:
     """All that users remember, a row each. It depends on their values, so it is never public."""
 
-    yes_votes: Ints
+    yes_votes: NarrowInts
     """Yes votes spent (the paper's c^V / a)."""
-    estimates: Ints
+    estimates: NarrowInts
     """Estimates spent (c^E / b)."""
-    anchored_at: Ints
+    anchored_at: NarrowInts
     """The epoch that `memory` dates from, or 0."""
-    slots: Ints
+    slots: NarrowInts
     """Each user's row of `memory`, or −1 for those who are not voters."""
     memory: Memory
     turns: TurnLedger | None = None
@@ -38,7 +38,7 @@ class Ledger:
         """Return the ledger of users who have done nothing yet."""
         caps = np.array([budget.yes_votes for budget in plan.roles.budgets])
         votes = caps[plan.roles.assign(digests, plan.fingerprint).role] > 0
-        yes_votes, estimates, anchored_at = np.zeros((3, len(digests)), np.int64)
+        yes_votes, estimates, anchored_at = np.zeros((3, len(digests)), np.int32)
         turns = TurnLedger.blank(len(digests)) if isinstance(plan.roles, Reserve) else None
         return cls(yes_votes, estimates, anchored_at, _slots(votes), blank_memory(plan.ladder, int(votes.sum())), turns)
 
@@ -57,8 +57,8 @@ class Ledger:
         )
 
 
-def _slots(votes: Flags) -> Ints:
-    return np.where(votes, np.cumsum(votes) - 1, -1)
+def _slots(votes: Flags) -> NarrowInts:
+    return np.where(votes, np.cumsum(votes, dtype=np.int32) - 1, -1)
 
 
 class Users:

@@ -9,6 +9,7 @@ import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.pipelines import close_job
+from ldpstream.storage.tables.shards import Shard, ledger_tables
 from ldpstream.transforms import shard_cache
 from support import worlds
 from support.command import (
@@ -52,6 +53,26 @@ def test_at_once_and_in_parts_equal_the_protocol_alone(case, ldpstream, key_file
     if case == "adaptive items":
         (leader, *_), answer = rows[-1]["top"], Oracle("parts").query([rows[-1]["top"][0]["item"]])
         assert answer.estimate[0] == pytest.approx(leader["estimate"]) == pytest.approx(0.9, abs=0.1)
+
+
+def test_the_answer_goes_on_from_the_search_and_leaves_the_ledger_of_a_replay(ldpstream, key_file, monkeypatch):
+    keys, world = worlds.at_the_caps("adaptive")
+    write_study(keys)
+    answer, answered, ledgers = Shard.answer, [], []
+
+    def watched(shard, *arguments):
+        tallies, spent, sent = answer(shard, *arguments)
+        answered.append(len(tallies))
+        ledgers.append(ledger_tables((spent,)))
+        return tallies, spent, sent
+
+    monkeypatch.setattr(Shard, "answer", watched)
+    words = "--key", key_file, "--until", len(world.events), "--shards", 1
+    run(ldpstream, world.table(), *words)
+    run(ldpstream, world.table(), *words, "--keep-reports", out="replayed")
+    assert answered[0] < answered[1] / 2 == len(world.events) / 2
+    assert ledgers[0] == ledgers[1]
+    assert published() == published("replayed")
 
 
 def test_a_long_study_keeps_a_bounded_state_and_is_replayed_in_few_jobs(ldpstream, key_file, monkeypatch):

@@ -9,16 +9,15 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import apache_beam as beam
 
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.parts.reserve import Reserve
-from ldpstream.protocol.user.population import Population
-from ldpstream.protocol.user.users import Ledger
 from ldpstream.transforms.center import SumTallies, decide
+from ldpstream.transforms.checkpoints import Checkpoints
 from ldpstream.transforms.hints import Collections, Transform
 from ldpstream.transforms.shard_cache import Cache
 from ldpstream.transforms.shards import Order, Users, populations, vote
@@ -40,26 +39,27 @@ def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
     own_cache = Cache(order.stored.store.folder if order.stored else None)
     cache = order.cache.get() or own_cache
 
-    def voted(number: int, own: Order) -> list[Tally]:
+    def voted(turn: int, shard: tuple[int, Order]) -> list[Tally]:
+        number, own = shard
         users: Users | None = cache.loaded(own.stored) if own.stored else given.get(number)
         if users is None:
             return []
-        if stood := cache.get(("ledgers", number)):
-            users = tuple(map(_resumed, populations(users), stood))
-        result = vote(number, users, own)
-        if isinstance(own.plan.roles, Reserve) and any(own.closing.decisions):
-            cache.put(("ledgers", number), [(each.ledger, each.history.epochs[:1].tolist()) for each in result.users])
+        checkpoints = Checkpoints(cache, number)
+        result = vote(number, checkpoints.resumed(populations(users)) if turn else users, own)
+        if _has_checkpoint(own):
+            checkpoints.keep(turn, result.users, result.settled)
         return result.tallies
 
     with closing(own_cache), ThreadPoolExecutor(_THREADS) as pool:
+        turn = 0
         while not order.closing.is_decided:
-            tallies = [tally for part in pool.map(lambda shard: voted(*shard), order.to_each_shard()) for tally in part]
+            tallies = [tally for part in pool.map(partial(voted, turn), order.to_each_shard()) for tally in part]
+            turn += _has_checkpoint(order)
             summed = combine.extract_output(reduce(combine.add_input, tallies, combine.create_accumulator()))
             order = replace(order, closing=decide(order.closing, summed, order.plan))
     return order
 
 
-def _resumed(population: Population, stood: tuple[Ledger, list[int]]) -> Population:
-    """Return a reserve as the last turn left it, given its ledger and the first epoch, if any, that it had left."""
-    (ledger, first), last = stood, int(population.history.epochs[-1:].sum())
-    return replace(population, ledger=ledger).between(first[0] - 1 if first else last, last)
+def _has_checkpoint(order: Order) -> bool:
+    """Return whether a turn takes users through any epochs. Only a reserve's does, from the first decision on."""
+    return isinstance(order.plan.roles, Reserve) and any(order.closing.decisions)
