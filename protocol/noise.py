@@ -29,13 +29,7 @@ Draw: TypeAlias = Callable[[Purpose], Ints]
 
 def digest(ids: Iterable[str]) -> Digests:
     """Return the first 16 bytes of the SHA-256 of each id's UTF-8."""
-    return digest_utf8(map(str.encode, ids))
-
-
-def digest_utf8(ids: Iterable[bytes]) -> Digests:
-    """The same for ids that are already encoded. With `map`, no Python code runs for each id."""
-    finish = type(hashlib.sha256()).digest
-    return np.frombuffer(b"".join(map(finish, map(hashlib.sha256, ids))), "V16")[::2].copy()
+    return np.frombuffer(b"".join([hashlib.sha256(text.encode()).digest()[:16] for text in ids]), "V16")
 
 
 class Noise:

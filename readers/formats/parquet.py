@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -49,7 +50,8 @@ class ParquetReader:
             for run in filter(None, runs)
             for batch in self._file.iter_batches(_ROWS, run, names, use_threads=False)
         ):
-            batch.validate(full=True)  # Parquet's strings are not checked to be UTF-8
+            for column in batch.columns:  # Parquet's strings are not checked to be UTF-8
+                column.validate(full=not _is_ascii(column))
             table = selected(pa.table(batch), columns)
             for place, name in enumerate(table.column_names):
                 if columns[name] in instants:
@@ -68,3 +70,8 @@ class ParquetReader:
                     and column.total_uncompressed_size > limit
                 ):
                     raise ValueError(f"one row group's {column.path_in_schema} unpacks to more than {limit >> 20} MiB")
+
+
+def _is_ascii(column: pa.Array) -> bool:
+    """Return whether a column is of plain text, which is much quicker to see than whether each cell is UTF-8."""
+    return bool(column.type == pa.string() and np.frombuffer(column.buffers()[2] or b"", np.uint8).max(initial=0) < 128)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Bulletin, Reports, Tally
-from ldpstream.protocol.noise import Digests, Noise, digest_utf8
+from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
@@ -21,10 +21,10 @@ from ldpstream.readers.distinct_ids import distinct_ids
 from ldpstream.readers.event_ids import EVENT, are_counted
 from ldpstream.readers.summary_tables import METRIC, summary_schema, through
 from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
+from ldpstream.storage.tables.digests import digests_of
 from ldpstream.storage.tables.histories import history_of
 from ldpstream.storage.tables.store import Store, Stored
 
-_HASHED_AT_ONCE = 4096
 _READERS = 4
 _MOST_SHARDS = 4096
 _SHARD_BYTES = 60_000_000
@@ -65,7 +65,7 @@ class Shard:
         if EVENT in sums.column_names:
             counted = are_counted(sums, users)
             sums, users = sums.drop_columns("user").filter(counted), users[counted]
-        digests, (history, names) = _digests(ids), history_of(sums, users, plan)
+        digests, (history, names) = digests_of(ids), history_of(sums, users, plan)
         ledger = Ledger.blank(plan, digests)
         for table, its_rows in zip(ledgers, rows[len(summaries) :], strict=True):
             restore_ledger(ledger, its_rows, table)
@@ -128,14 +128,6 @@ class StoredShard:
         files, given = ([*self.ledgers, *self.summaries], []) if ledgers is None else (self.summaries, ledgers)
         with ThreadPoolExecutor(_READERS) as readers:
             return by_metric(chain(given, *readers.map(read, files)), self.plan)
-
-
-def _digests(ids: pa.Array) -> Digests:
-    """Hash a few ids at a time, since no other thread can take the interpreter's lock meanwhile."""
-    encoded, digests = ids.cast(pa.binary()), np.empty(len(ids), "V16")
-    for start in range(0, len(ids), _HASHED_AT_ONCE):
-        digests[start : start + _HASHED_AT_ONCE] = digest_utf8(encoded.slice(start, _HASHED_AT_ONCE).to_pylist())
-    return digests
 
 
 def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:
