@@ -50,8 +50,7 @@ class ParquetReader:
             for run in filter(None, runs)
             for batch in self._file.iter_batches(_ROWS, run, names, use_threads=False)
         ):
-            for column in batch.columns:  # Parquet's strings are not checked to be UTF-8
-                column.validate(full=not _is_ascii(column))
+            _check_cells(batch)
             table = selected(pa.table(batch), columns)
             for place, name in enumerate(table.column_names):
                 if columns[name] in instants:
@@ -70,6 +69,17 @@ class ParquetReader:
                     and column.total_uncompressed_size > limit
                 ):
                     raise ValueError(f"one row group's {column.path_in_schema} unpacks to more than {limit >> 20} MiB")
+
+
+def _check_cells(batch: pa.RecordBatch) -> None:
+    """Arrow does not check that Parquet's strings are UTF-8. No other encoding is allowed there, so none is offered."""
+    for name, column in zip(batch.column_names, batch.columns, strict=True):
+        try:
+            column.validate(full=not _is_ascii(column))
+        except pa.ArrowInvalid as error:
+            if "UTF8" not in str(error):
+                raise
+            raise ValueError(f"its column {name!r} has text that is not UTF-8, which Parquet requires") from None
 
 
 def _is_ascii(column: pa.Array) -> bool:

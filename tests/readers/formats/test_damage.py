@@ -190,3 +190,11 @@ def test_limits_are_refused_in_bounded_memory(content, message, monkeypatch):
 def test_a_deeply_nested_line_is_set_aside():
     deep = json.dumps({"user": "X"}).replace('"X"', "[" * 50_000 + "]" * 50_000).encode()
     assert read_bytes(FILES["json lines"] + b"\n" + deep + b"\n")[1] == 1
+
+
+@pytest.mark.parametrize("place", [0, 70_000])
+def test_parquet_text_that_is_not_utf8_is_refused(place, tmp_path):
+    ids = pa.array([b"a"] * place + [b"\xff"], pa.binary()).view(pa.string())
+    pq.write_table(TABLE.take([0] * len(ids)).set_column(0, "user", ids), path := tmp_path / "events")
+    with pytest.raises(InputError, match="column 'user' has text that is not UTF-8, which Parquet requires. Repair"):
+        read(STUDY, path)
