@@ -67,6 +67,11 @@ class Turnout:
         """About how many users each epoch has."""
         return {epoch: _count(_unpacked(sketch)) for epoch, sketch in self.sketches.items()}
 
+    @property
+    def users(self) -> int:
+        """About how many users the epochs have among them."""
+        return _count(_unpacked(_joined(list(self.sketches.values())))) if self.sketches else 0
+
 
 def _joined(sketches: list[str]) -> str:
     return sketches[0] if len(sketches) == 1 else _packed(np.unique(np.concatenate(list(map(_unpacked, sketches)))))

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from ldpstream.protocol.center.bulletins import decisions_left
 from ldpstream.protocol.messages import Bulletin, Reports, Tally
 from ldpstream.protocol.plan import Plan
+from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.records import SchemaName, write_avro
 from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import NoiseKey
@@ -19,6 +20,7 @@ from ldpstream.storage.tables.shards import Shards, StoredShard, ledger_tables, 
 from ldpstream.storage.tables.store import Store, Stored, Written
 
 _LONG_REPLAY, _FEW_USERS = 16, 10_000
+_MOST_MERGED = 4
 Sent: TypeAlias = list[tuple[pa.Array, list[Reports]]]
 """For each metric, its users' ids and their messages."""
 
@@ -93,10 +95,23 @@ def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) 
     if not keep_reports:
         # A shard costs a fixed time in each epoch, which is most of the work of a long replay of few users.
         is_narrow = study.is_adaptive and until - state.closed > max(_LONG_REPLAY, state.open_rows / _FEW_USERS)
-        return shards_for(state.open_rows, state.ledger_rows, fewest=1 if is_narrow else 4)
+        return shards_for(*_size_to_load(state), fewest=1 if is_narrow else 4)
     if study.users and not study.is_adaptive:
         return shards_for(study.users * (until - state.closed), study.users)
     return shards_for(sum(state.open_turnout.values()), state.ledger_rows)
+
+
+def _size_to_load(state: State) -> tuple[float, int]:
+    """Return about how many summaries and users the shards will hold.
+
+    A user's summaries of one epoch become one as they are loaded, unless they are of different items. Until then they
+    take memory too, so they are never counted as fewer than a part of those that are stored.
+    """
+    if any(plan.listing for plan in state.plan.per_metric):
+        return state.open_rows, state.ledger_rows
+    turnout = Turnout.union(source.turnout for source in state.pending)
+    merged = max(sum(turnout.counts.values()), state.open_rows / _MOST_MERGED)
+    return merged, max(turnout.users, state.ledger_rows)
 
 
 def stored_shard(state: State, store: Store, until: int) -> StoredShard:

@@ -2,6 +2,7 @@
 
 A file is a series of Arrow IPC streams, then a JSON index of them, then the index's length in 8 bytes,
 little-endian. The state knows the index by its SHA-256, and the index knows each stream by its CRC-32.
+Columns of integers may be packed, as `packing.py` says.
 """
 
 import hashlib
@@ -18,8 +19,10 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers.buckets import ALL, pieces, within
 from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
+from ldpstream.storage.tables.packing import packed, unpacked
 
-_PACKED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+_WRITING = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+_READING = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,7 @@ class Store:
         with self.files.create(self.path(name)) as file:
             for table in tables:
                 for buckets, piece in pieces(table) if "user" in table.column_names else [(ALL, table)]:
-                    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), piece.schema, options=_PACKED) as writer:
-                        writer.write_table(piece)
-                    file.write(content := memoryview(sink.getvalue()))
+                    file.write(content := _stream_of(packed(piece)))
                     index.append([size, len(content), zlib.crc32(content), buckets.start, buckets.stop])
                     size, rows = size + len(content), rows + len(piece)
             footer = json.dumps(stamp(self.fingerprint) | {"pieces": index}).encode()
@@ -92,7 +93,7 @@ class Store:
                 if low < buckets.stop and buckets.start < high:
                     if zlib.crc32(content := _part(file, offset, size)) != checksum:
                         raise self.damaged(stored)
-                    table = pa.ipc.open_stream(content).read_all()
+                    table = unpacked(pa.ipc.open_stream(content, options=_READING).read_all())
                     yield from [table] if buckets.start <= low and high <= buckets.stop else within(table, buckets)
 
     def damaged(self, stored: Stored) -> InputError:
@@ -101,6 +102,12 @@ class Store:
             f"The state file {self.path(stored.name)} is missing or damaged. Restore it from a copy made since "
             "the last run: going on without it could spend users' budgets twice."
         )
+
+
+def _stream_of(table: pa.Table) -> memoryview:
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema, options=_WRITING) as writer:
+        writer.write_table(table)
+    return memoryview(sink.getvalue())
 
 
 def _part(file: IO[bytes], offset: int, size: int) -> bytes:

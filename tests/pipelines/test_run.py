@@ -11,6 +11,7 @@ import pyarrow.csv
 import pytest
 
 from ldpstream.pipelines import close_job
+from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage import epoch_closer
@@ -154,6 +155,16 @@ def test_the_number_of_public_files_does_not_depend_on_the_rows():
     ]
     assert len({shards_to_close(study, state, 1, keep_reports=True) for state in states}) == 1
     assert len({shards_to_close(study, state, 1, keep_reports=False) for state in states}) == 2
+
+
+@pytest.mark.parametrize(
+    ("statistic", "users", "shards"),
+    [({"kind": "rate"}, 10_000, 16), ({"kind": "rate"}, 3_000_000, 32), (worlds.frequency(), 10_000, 64)],
+)
+def test_shards_are_sized_by_what_they_hold_once_summaries_are_merged(statistic, users, shards):
+    study, turnout = worlds.study(statistic=statistic), Turnout.of_counts({1: users, 2: users}, "f")
+    source = InputRecord("f", summaries=[Stored("f", rows=10**8)], turnout=turnout)
+    assert shards_to_close(study, State({}, study.plan(), "", pending=[source]), 2, keep_reports=False) == shards
 
 
 def test_rounds_close_at_the_last_round(ldpstream):
