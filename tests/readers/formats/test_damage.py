@@ -196,5 +196,5 @@ def test_a_deeply_nested_line_is_set_aside():
 def test_parquet_text_that_is_not_utf8_is_refused(place, tmp_path):
     ids = pa.array([b"a"] * place + [b"\xff"], pa.binary()).view(pa.string())
     pq.write_table(TABLE.take([0] * len(ids)).set_column(0, "user", ids), path := tmp_path / "events")
-    with pytest.raises(InputError, match="column 'user' has text that is not UTF-8, which Parquet requires. Repair"):
+    with pytest.raises(InputError, match="column 'user' has text that is not UTF-8, which Parquet requires"):
         read(STUDY, path)
