@@ -6,7 +6,7 @@ Prints the table in docs/accuracy.md, draws the README's chart, and exits with 1
 import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -57,6 +57,11 @@ def without_hints(tuned: Study, **epochs: int | None) -> Study:
     return parse_study(keys | {"epochs": keys["epochs"] | epochs})
 
 
+def renamed(study: Study, seed: int) -> Study:
+    """A study's name decides who is called when. With real users, all seeds would otherwise share one sample's luck."""
+    return parse_study(study.model_dump(exclude_unset=True) | {"name": f"{study.name}-{seed}"})
+
+
 def all_work(folder: Path | None) -> list[Work]:
     work = []
     for name, length in SERIES_EPOCHS.items() if folder else ():
@@ -76,6 +81,8 @@ def all_work(folder: Path | None) -> list[Work]:
 def trial(work: Work, seed: int) -> tuple[Trial, float]:
     """Return a trial, and how many users are active in an epoch."""
     scenario = work.scenario(seed)
+    if isinstance(scenario, SampleScenario) and work.tuned:
+        work = replace(work, adaptive=renamed(work.adaptive, seed), tuned=renamed(work.tuned, seed))
     found = simulate(work.adaptive, scenario, seed)
     if work.tuned:
         found.series[TUNED] = simulate(work.tuned, scenario, seed, with_baselines=False).series[OURS]
