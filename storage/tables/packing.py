@@ -1,4 +1,4 @@
-"""Stores 64-bit integers in fewer bytes where that loses nothing, which halves the time and the size of summaries.
+"""Stores 64-bit integers in fewer bytes where that loses nothing, so that there is less to compress and to read.
 
 Fixed-point sums of whole events end in many zero bits. A packed column has been shifted right past those, and its
 field's metadata says by how many.
