@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ldpstream.cli.units import counted, every
 from ldpstream.protocol.accountant import RoleLoss, audit, rounded_up
-from ldpstream.protocol.parts.reserve import LARGEST_COHORT, USUAL_COHORT
+from ldpstream.protocol.parts.reserve import MOST_VOTERS_OF_FEW
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 
@@ -28,8 +28,8 @@ def _task(study: Study, role: RoleLoss) -> str:
         )
     if budget.yes_votes:
         if study.is_adaptive:
-            most = budget.share * LARGEST_COHORT / USUAL_COHORT
-            users = f"Up to {users} ({most:.0%} if they are few)" + " in each horizon" * (not study.epochs.count)
+            users = f"Up to {users} ({MOST_VOTERS_OF_FEW:.0%} if they are few)"
+            users += " in each horizon" * (not study.epochs.count)
         return f"{users} watch for changes, in turns. They send {_QUESTION} {often}, and may mean yes only once."
     if study.is_adaptive:
         return (

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 from ldpstream.protocol.center.bulletins import decisions_left
 from ldpstream.protocol.messages import Bulletin, Reports, Tally
 from ldpstream.protocol.plan import Plan
-from ldpstream.readers.turnout import Turnout
 from ldpstream.schemas.records import SchemaName, write_avro
 from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import NoiseKey
@@ -109,7 +108,7 @@ def _size_to_load(state: State) -> tuple[float, int]:
     """
     if any(plan.listing for plan in state.plan.per_metric):
         return state.open_rows, state.ledger_rows
-    turnout = Turnout.union(source.turnout for source in state.pending)
+    turnout = state.pending_turnout
     merged = max(sum(turnout.counts.values()), state.open_rows / _MOST_MERGED)
     return merged, max(turnout.users, state.ledger_rows)
 

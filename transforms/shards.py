@@ -42,6 +42,11 @@ class Order:
     on_shard: LocalRef[Callable[[Closing], None]] = field(default_factory=LocalRef)
     """Is told whenever a shard has voted or answered."""
 
+    @property
+    def cache_for_answer(self) -> Cache | None:
+        """The cache from which the answer can go on where the search left off. A search keeps no messages."""
+        return None if self.keep_reports else self.cache.get()
+
     def to_each_shard(self) -> Iterator[tuple[int, "Order"]]:
         """Yield a copy for every shard, empty or not."""
         for number in range(self.closing.shards):
@@ -60,7 +65,7 @@ class ShardResult:
     users: tuple[Population, ...] = ()
     """After a vote, the users as the search for the next decision needs them."""
     settled: list[Tally] = field(default_factory=list)
-    """The tallies of the epochs that those users have been taken through by this vote."""
+    """If they were asked for, the tallies of the epochs that those users have been taken through by this vote."""
 
 
 def populations(users: Users) -> tuple[Population, ...]:
@@ -68,28 +73,28 @@ def populations(users: Users) -> tuple[Population, ...]:
     return tuple(each.population if isinstance(each, Shard) else each for each in users)
 
 
-def vote(number: int, users: Users, order: Order) -> ShardResult:
+def vote(number: int, users: Users, order: Order, *, with_settled: bool = False) -> ShardResult:
     """Send each metric's messages as if its last known decision were the last."""
     closing, tallies, kept, settled = order.closing, [], [], []
     noise = closing.key.noise(fetch_key, order.plan.fingerprint)
     for metric, (plan, population) in enumerate(zip(order.plan.per_metric, populations(users), strict=True)):
         search = closing.searches[metric]
         if not search.is_decided:
-            past, foreseen, population = _vote(plan, noise, population, closing, search)
+            past, foreseen, population = _vote(plan, noise, population, closing, search, with_settled)
             latest = [tally for tally in past if tally.epoch == closing.settled_in(search)]
             tallies += [replace(tally, metric=metric) for tally in [*latest, *foreseen]]
-            settled += [replace(tally, metric=metric) for tally in past]
+            settled += [replace(tally, metric=metric) for tally in past if with_settled]
         kept.append(population)
     _tell(order)
     return ShardResult(number, closing, tallies, users=tuple(kept), settled=settled)
 
 
 def _vote(
-    plan: Plan, noise: Noise, population: Population, closing: Closing, search: Search
+    plan: Plan, noise: Noise, population: Population, closing: Closing, search: Search, with_settled: bool
 ) -> tuple[list[Tally], list[Tally], Population]:
-    """Return a reserve's tallies through the last decision, the foreseen ones, and the users as they stood between.
+    """Return a reserve's settled tallies, the foreseen ones, and the users as they stood between.
 
-    Before the first decision, it only counts who is active.
+    Without `with_settled`, the first is only that of the last decision. Before any, it only counts who is active.
     """
     decisions, schedule, settled = search.decisions, search.standing.schedule, closing.settled_in(search)
     if not decisions:
@@ -99,7 +104,7 @@ def _vote(
         return [], list(population.voters(plan, search.standing).foresee(plan, noise, decisions)), population
     population = population.copy()  # Beam forbids changing an element
     past = population.between(closing.closed, settled).answer(plan, noise, decisions)
-    tallies = [exchange.tally() for exchange in past]
+    tallies = [exchange.tally() for exchange in past if with_settled or exchange.votes.epoch == settled]
     last = min(schedule.next_review, closing.until)
     foreseen = population.between(settled, last).copy().foresee_turns(plan, noise, decisions, last)
     return tallies, list(foreseen), population.between(settled, closing.until)
@@ -121,8 +126,8 @@ def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shard
 
 
 def _after_search(number: int, users: Shards, order: Order) -> tuple[Shards, list[Tally]]:
-    """Return the users as a search in this process left them, and their tallies so far. It keeps no messages."""
-    if (cache := order.cache.get()) is None or order.keep_reports:
+    """Return the users as a search in this process left them, and their tallies so far."""
+    if (cache := order.cache_for_answer) is None:
         return users, []
     resumed, tallies = Checkpoints(cache, number).resumed_with_tallies(populations(users))
     users = tuple(replace(shard, population=each) for shard, each in zip(users, resumed, strict=True))

@@ -40,7 +40,7 @@ def run_protocol(
     plan: Plan, population: SimulatedUsers, seed: int, dictionary: Sequence[str] | None = None, epochs: int = 0
 ) -> Iterator[Reading]:
     """Yield each epoch's reading, by default for a horizon. The key comes from `seed`, so this is never private."""
-    digests, noise = digests_of(population.users), noise_of(seed, plan.fingerprint)
+    digests, noise = numbered_digests(population.users), noise_of(seed, plan.fingerprint)
     users, center = Users(plan, noise, digests, Ledger.blank(plan, digests)), Center(plan, dictionary)
     exchange, voters = _from_reserve if isinstance(plan.roles, Reserve) else _with_fixed_roles, np.zeros(0, np.int64)
     for _ in range(epochs or plan.horizon):
@@ -81,6 +81,6 @@ def noise_of(seed: int, fingerprint: str) -> Noise:
 
 
 @lru_cache(maxsize=1)
-def digests_of(users: int) -> Digests:
+def numbered_digests(users: int) -> Digests:
     """Return the digests of made-up users, whose ids are their numbers."""
     return digest(map(str, range(users)))

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ldpstream.analysis.simulation import baselines
-from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, digests_of, noise_of, run_protocol
+from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, noise_of, numbered_digests, run_protocol
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.adaptive import design_of
 from ldpstream.protocol.calibrations.tuned import Design
@@ -167,7 +167,7 @@ def _sampled(
     design: Design, scenario: Scenario, epochs: Ints, seed: int, user_range: tuple[float, float] | None
 ) -> tuple[Floats, Floats]:
     """Divide all users evenly among some epochs, to report once with the whole ε, as `tuned` would have them."""
-    randomizer, digests, noise = design.estimate, digests_of(scenario.users), noise_of(seed, "baseline")
+    randomizer, digests, noise = design.estimate, numbered_digests(scenario.users), noise_of(seed, "baseline")
     order = np.random.default_rng([seed, 3]).permutation(scenario.users)
     values, reports = np.zeros((2, len(epochs)))
     for turn, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):

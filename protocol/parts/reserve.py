@@ -19,6 +19,8 @@ SMALLEST_COHORT = 0.004
 """As a share of users. It bounds the number of updates."""
 USUAL_COHORT, LARGEST_COHORT = 0.01, 0.03
 """Where users are few, a cohort takes a larger share than the usual. It counts as the usual, so as many can follow."""
+MOST_VOTERS_OF_FEW = MOST_VOTERS * LARGEST_COHORT / USUAL_COHORT
+"""The share of users who may be made voters if every cohort is the largest."""
 SHORTEST_REVIEW_GAP = 8
 _REVIEWS = 12
 """In a horizon, after the first few."""
@@ -51,7 +53,7 @@ class Reserve:
 
     @property
     def budgets(self) -> tuple[Budget, ...]:
-        """The budget of each role. The shares are those of a study that recruits all the voters that it may."""
+        """The budget of each role. The shares are for the most voters in cohorts of the usual size."""
         return (
             Budget("not called", 0.0, yes_votes=0, estimates=0),
             Budget("voter", MOST_VOTERS, yes_votes=1, estimates=0),

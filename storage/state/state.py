@@ -152,9 +152,14 @@ class State:
         return sum(stored.rows for stored in self.ledgers)
 
     @property
+    def pending_turnout(self) -> Turnout:
+        """The users who have rows in open epochs."""
+        return Turnout.union(source.turnout for source in self.pending)
+
+    @property
     def open_turnout(self) -> dict[int, int]:
         """About how many users have rows in each open epoch."""
-        return Turnout.union(source.turnout for source in self.pending).counts
+        return self.pending_turnout.counts
 
     @property
     def turnout(self) -> dict[int, int]:

@@ -45,7 +45,8 @@ def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
         if users is None:
             return []
         checkpoints = Checkpoints(cache, number)
-        result = vote(number, checkpoints.resumed(populations(users)) if turn else users, own)
+        users = checkpoints.resumed(populations(users)) if turn else users
+        result = vote(number, users, own, with_settled=own.cache_for_answer is not None)
         if _has_checkpoint(own):
             checkpoints.keep(turn, result.users, result.settled)
         return result.tallies

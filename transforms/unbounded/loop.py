@@ -110,7 +110,7 @@ class _RunShards(beam.DoFn):
                 ledgers = ledger_tables(spent, everyone=True)
                 proposed.write(_WorkingCopy(result.written[0].stored, closing.shards, ledgers))
             else:
-                result = replace(vote(number, users, order), users=(), settled=[])
+                result = replace(vote(number, users, order), users=())
         except (InputError, OSError):
             if self._job.folder.refreshed().runs == closing.commits:
                 raise
