@@ -15,6 +15,8 @@ from ldpstream.protocol.parts.triggers import BinomialTrigger
 
 _THINNEST = 0.08
 """With less than this share of a full cohort, even a change in all users may not be heard."""
+_THINNEST_UNDER_TURNOVER = 0.5
+"""A study with no end runs short of users who stay, and spends none on a cohort that hears only large changes."""
 _MOST_LENIENCY = 50
 
 
@@ -29,7 +31,12 @@ class Cohort:
     """What it takes from the share of users who may be made voters."""
     votes: float
     """How many it is meant to send in an epoch."""
-    can_be_heard: bool
+    fullness: float
+    """Its size, as a share of a full cohort's."""
+
+    def is_full_enough(self, turnover: float) -> bool:
+        """Return whether it would hear enough, given the share of users who have left a study with no end."""
+        return self.fullness >= _THINNEST + (_THINNEST_UNDER_TURNOVER - _THINNEST) * turnover
 
 
 def cohort_among(users: Sequence[int], reserve: Sequence[float], active: int, full: int, usual_gap: float) -> Cohort:
@@ -48,7 +55,7 @@ def cohort_among(users: Sequence[int], reserve: Sequence[float], active: int, fu
         hazard=share * eligible * usual_gap / uncalled,
         cost=min(share, USUAL_COHORT),
         votes=min(full, share * eligible),
-        can_be_heard=share >= _THINNEST * needed,
+        fullness=share / needed,
     )
 
 

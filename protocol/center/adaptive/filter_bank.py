@@ -23,7 +23,9 @@ _MEMORY = 1.5
 _SWITCHES = 0.05
 """How often in a horizon the signal may take up the ways of another model."""
 _ANNOUNCED_JUMP, _ANNOUNCED_NUDGE = 0.25, 0.03
-"""An update is as likely to be a change of about one of these sizes as of the other."""
+"""An update is a change of about one of these sizes."""
+_JUMP_CHANCE_ALONE, _JUMP_CHANCE_AMONG_MANY = 0.9, 0.5
+"""How likely it is to be the larger. Among many items or segments, the voters may have meant another."""
 _PLAINNESS = 5
 """The estimate favours a model by this much for each thing that it does without: drift, a passing part, many jumps."""
 _SEASON_DRIFT = 2e-4
@@ -122,8 +124,11 @@ class _Mixtures:
         for place in range(2, size):
             self.covariance[place, place] = columns["season"] ** 2
 
-    def advance(self, epochs: int, is_update: bool, scale: Floats) -> None:
-        """Move on, and add the hypothesis that the signal has just jumped. `scale` multiplies the smooth variances."""
+    def advance(self, epochs: int, announced: float, scale: Floats) -> None:
+        """Move on, and add the hypothesis that the signal has just jumped.
+
+        `announced` is the chance of that at an update, and otherwise 0. `scale` multiplies the smooth variances.
+        """
         self._merge_closest()
         columns, mean, covariance = self._family.columns, self.mean, self.covariance
         kept = columns["persistence"] ** epochs
@@ -144,9 +149,9 @@ class _Mixtures:
         centre = (self.weight * mean).sum(axis=1, keepdims=True)
         apart = mean - centre
         jumped = (self.weight * (covariance + apart[:, None] * apart)).sum(axis=2, keepdims=True)
-        jumped[0, 0] += (_ANNOUNCED_JUMP if is_update else columns["jump"]) ** 2
-        covariance[0, 0] += is_update * _ANNOUNCED_NUDGE**2
-        chance = np.full(jumped.shape[2:], 0.5 if is_update else np.minimum(0.3, epochs * columns["jump_chance"]))
+        jumped[0, 0] += (_ANNOUNCED_JUMP if announced else columns["jump"]) ** 2
+        covariance[0, 0] += bool(announced) * _ANNOUNCED_NUDGE**2
+        chance = np.full(jumped.shape[2:], announced or np.minimum(0.3, epochs * columns["jump_chance"]))
         self.weight = np.concatenate([self.weight * (1 - chance), chance])
         self.mean, self.covariance = np.concatenate([mean, centre], 1), np.concatenate([covariance, jumped], 2)
 
@@ -221,8 +226,9 @@ class FilterBank:
         plain = self._mixtures[0]
         weight = self._weight[:, : plain.weight.shape[-1]]
         level = np.clip(((plain.weight * plain.mean[0]).sum(axis=0) * weight).sum(axis=1) / weight.sum(axis=1), 0, 1)
+        announced = is_update * (_JUMP_CHANCE_AMONG_MANY if self._is_coarse else _JUMP_CHANCE_ALONE)
         for mixtures in self._mixtures:
-            mixtures.advance(epochs, is_update, np.maximum(4 * level * (1 - level), 0.02)[:, None])
+            mixtures.advance(epochs, announced, np.maximum(4 * level * (1 - level), 0.02)[:, None])
         fading, switch = (min(0.05, epochs * rate / self._horizon) for rate in (1 / _MEMORY, _SWITCHES))
         faded = self._weight ** (1 - fading) * self._prior**fading
         self._weight = (1 - switch) * faded / faded.sum(axis=1, keepdims=True) + switch * self._prior

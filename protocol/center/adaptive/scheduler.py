@@ -18,10 +18,12 @@ from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, SHORTEST_REVIEW_GAP, Reserve
 
-_COHORT_RETURN = 1.5
+_COHORT_RETURN = 1.1
 """A cohort is recruited only if the stretch that it will watch is due this many times as many users."""
 _FIRST_SAVED, _MOST_SAVED = 0.6, 0.8
 """The share of the reserve that is saved for bursts: at first, and once voters have announced many changes."""
+_BRIEF_STRETCH = 2
+"""Levels that last only this many epochs are over before a burst has paid, so nothing is saved for them."""
 _BURSTS_IN_A_STRETCH = 16
 """A burst is spread over this part of the stretch that is expected, so that a passing spike wastes little of it."""
 _LONGEST_BURST = 5
@@ -149,8 +151,8 @@ class Scheduler:
             clear = max(0.0, announced - self.faint)
             useful = trust * (clear + 1) / (clear + 1 + self.faint)
             is_worth_it = useful * min(stretch, left) / left > _COHORT_RETURN * cohort.hazard / schedule.usual_gap
-            is_affordable = cohort.can_be_heard and cohort.cost <= self.allowance
-            is_recruited = is_worth_it and is_affordable and left > SHORTEST_REVIEW_GAP
+            can_hear = cohort.is_full_enough(self._turnover(roles, schedule.usual_gap))
+            is_recruited = is_worth_it and can_hear and cohort.cost <= self.allowance and left > SHORTEST_REVIEW_GAP
             schedule = replace(
                 schedule,
                 voters_since=epoch * is_recruited,
@@ -158,6 +160,7 @@ class Scheduler:
                 voter_hazard=_rounded(cohort.hazard) * is_recruited,
             )
         saved = trust * (_FIRST_SAVED + (_MOST_SAVED - _FIRST_SAVED) * announced / (announced + 2))
+        saved *= max(0.0, 1 - _BRIEF_STRETCH / stretch)
         another_comes = bool(schedule.voters_since) * -math.expm1(-left / between_updates)
         schedule = replace(
             schedule, pace=_rounded((1 - saved * another_comes) * self._thrift(roles, schedule.usual_gap))
@@ -170,10 +173,13 @@ class Scheduler:
 
     def _thrift(self, roles: Reserve, gap: float) -> float:
         """Return how much to slow down. With no end and with turnover, a study runs short of those who stay."""
+        return 1 - _MOST_THRIFT * self._turnover(roles, gap)
+
+    def _turnover(self, roles: Reserve, gap: float) -> float:
+        """Return the share of all users so far who have left, or 0 in a study with an end."""
         if roles.has_end or not self.users:
-            return 1.0
-        turnover = max(0.0, 1 - gap * sum(self.users) / max(1.0, sum(self.retention.waiting)))
-        return 1 - _MOST_THRIFT * turnover
+            return 0.0
+        return max(0.0, 1 - gap * sum(self.users) / max(1.0, sum(self.retention.waiting)))
 
     def _cohort(self, roles: Reserve, schedule: Schedule, active: int) -> Cohort:
         users, reserve = (self.users, self.reserve) if self.users else ([active], [float(active)])

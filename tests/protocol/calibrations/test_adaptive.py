@@ -53,6 +53,26 @@ def test_nobody_votes_where_a_cohort_would_be_too_thin_to_hear():
     assert not any(reading.tally.votes.total for reading in readings)
 
 
+def test_with_no_end_the_few_who_stay_are_not_spent_on_thin_cohorts():
+    def votes(keys):
+        study = parse_study(keys)
+        readings, _, _ = followed(study, workload_scenario(study, "churn", 0, Sizes(150_000, epochs=60)))
+        return sum(reading.tally.votes.total for reading in readings[40:])
+
+    assert votes(worlds.adaptive_keys(60, epsilon=1.0)) > 0
+    assert votes(worlds.adaptive_keys(horizon=60, epsilon=1.0)) == 0
+
+
+def test_less_is_saved_for_bursts_where_levels_are_brief():
+    def first_schedule(changes):
+        readings, _, _ = on_series([0.3] * 60, epsilon=8.0, expect={"changes": changes})
+        return readings[0].decision.schedule
+
+    lasting, brief, fleeting = map(first_schedule, (2, 11, 40))
+    assert all(schedule.voters_since == 1 for schedule in (lasting, brief, fleeting))
+    assert lasting.pace < 0.5 < 0.6 < brief.pace < fleeting.pace == 1
+
+
 def test_voters_who_announce_only_what_is_lost_in_the_noise_are_not_replaced_for_long():
     series = 0.4 + 0.01 * (np.arange(120) // 10 % 2)
     study = parse_study(worlds.adaptive_keys(len(series), epsilon=1.0))
