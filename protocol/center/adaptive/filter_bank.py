@@ -115,8 +115,8 @@ def _families(model: AdaptiveModel, is_coarse: bool) -> list[_Family]:
 class _Mixtures:
     """One family's beliefs. The last three axes are hypothesis (oldest first), signal and model."""
 
-    def __init__(self, family: _Family, signals: int) -> None:
-        self._family, columns = family, family.columns
+    def __init__(self, family: _Family, signals: int, announced_chance: float) -> None:
+        self._family, self._announced_chance, columns = family, announced_chance, family.columns
         size, shape = 2 + 2 * len(family.frequencies), (family.hypotheses, signals, len(columns["prior"]))
         self.weight = np.full(shape, 1 / family.hypotheses)
         self.mean, self.covariance = np.zeros((size, *shape)), np.zeros((size, size, *shape))
@@ -124,11 +124,8 @@ class _Mixtures:
         for place in range(2, size):
             self.covariance[place, place] = columns["season"] ** 2
 
-    def advance(self, epochs: int, announced: float, scale: Floats) -> None:
-        """Move on, and add the hypothesis that the signal has just jumped.
-
-        `announced` is the chance of that at an update, and otherwise 0. `scale` multiplies the smooth variances.
-        """
+    def advance(self, epochs: int, is_update: bool, scale: Floats) -> None:
+        """Move on, and add the hypothesis that the signal has just jumped. `scale` multiplies the smooth variances."""
         self._merge_closest()
         columns, mean, covariance = self._family.columns, self.mean, self.covariance
         kept = columns["persistence"] ** epochs
@@ -149,9 +146,10 @@ class _Mixtures:
         centre = (self.weight * mean).sum(axis=1, keepdims=True)
         apart = mean - centre
         jumped = (self.weight * (covariance + apart[:, None] * apart)).sum(axis=2, keepdims=True)
-        jumped[0, 0] += (_ANNOUNCED_JUMP if announced else columns["jump"]) ** 2
-        covariance[0, 0] += bool(announced) * _ANNOUNCED_NUDGE**2
-        chance = np.full(jumped.shape[2:], announced or np.minimum(0.3, epochs * columns["jump_chance"]))
+        jumped[0, 0] += (_ANNOUNCED_JUMP if is_update else columns["jump"]) ** 2
+        covariance[0, 0] += is_update * _ANNOUNCED_NUDGE**2
+        unannounced = np.minimum(0.3, epochs * columns["jump_chance"])
+        chance = np.full(jumped.shape[2:], self._announced_chance if is_update else unannounced)
         self.weight = np.concatenate([self.weight * (1 - chance), chance])
         self.mean, self.covariance = np.concatenate([mean, centre], 1), np.concatenate([covariance, jumped], 2)
 
@@ -201,7 +199,8 @@ class FilterBank:
     def __init__(self, model: AdaptiveModel, signals: int, *, is_coarse: bool = False) -> None:
         families = _families(model, is_coarse)
         self._horizon, self._is_coarse = model.horizon, is_coarse
-        self._mixtures = [_Mixtures(family, signals) for family in families]
+        announced_chance = _JUMP_CHANCE_AMONG_MANY if is_coarse else _JUMP_CHANCE_ALONE
+        self._mixtures = [_Mixtures(family, signals, announced_chance) for family in families]
         prior = np.concatenate([family.columns["prior"] for family in families])
         self._prior = prior / prior.sum()
         drift, passing, chance = (
@@ -226,9 +225,8 @@ class FilterBank:
         plain = self._mixtures[0]
         weight = self._weight[:, : plain.weight.shape[-1]]
         level = np.clip(((plain.weight * plain.mean[0]).sum(axis=0) * weight).sum(axis=1) / weight.sum(axis=1), 0, 1)
-        announced = is_update * (_JUMP_CHANCE_AMONG_MANY if self._is_coarse else _JUMP_CHANCE_ALONE)
         for mixtures in self._mixtures:
-            mixtures.advance(epochs, announced, np.maximum(4 * level * (1 - level), 0.02)[:, None])
+            mixtures.advance(epochs, is_update, np.maximum(4 * level * (1 - level), 0.02)[:, None])
         fading, switch = (min(0.05, epochs * rate / self._horizon) for rate in (1 / _MEMORY, _SWITCHES))
         faded = self._weight ** (1 - fading) * self._prior**fading
         self._weight = (1 - switch) * faded / faded.sum(axis=1, keepdims=True) + switch * self._prior
