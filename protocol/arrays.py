@@ -1,4 +1,4 @@
-"""Names for the NumPy columns that the protocol passes around, and a way to work through long ones."""
+"""Names for the NumPy columns that the protocol passes around, and ways to work through them."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -28,3 +28,12 @@ def in_blocks(work: Callable[..., Ints], *columns: NDArray[Any]) -> Ints:
 def blocks(rows: int) -> Iterator[slice]:
     """Yield those few rows."""
     return (slice(start, min(rows, start + _BLOCK)) for start in range(0, rows, _BLOCK))
+
+
+def run_starts(first: NDArray[Any], *others: NDArray[Any]) -> Ints:
+    """Return where each run of equal rows begins."""
+    is_start = np.ones(len(first), bool)
+    np.not_equal(first[1:], first[:-1], out=is_start[1:])
+    for column in others:
+        is_start[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(is_start)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Flags, Ints
+from ldpstream.protocol.arrays import Ints, run_starts
 from ldpstream.protocol.items import normalized
 
 OTHER_SEGMENT = "other"
@@ -39,30 +39,44 @@ class SegmentCounts:
     times: Ints
 
     @classmethod
-    def of(cls, keys: Ints, values: Ints, times: Ints | None = None) -> "SegmentCounts":
-        """Count pairs, each of which came once or so many times."""
-        order = np.lexsort((values, keys))
-        keys, values = keys[order], values[order]
-        starts = np.flatnonzero(np.diff(keys, prepend=-1) | np.diff(values, prepend=-1))
-        each = np.ones(len(keys), np.int64) if times is None else times[order]
-        return cls(keys[starts], values[starts], np.add.reduceat(each, starts) if len(starts) else each)
+    def of(cls, keys: Ints, values: Ints) -> "SegmentCounts":
+        """Count pairs. Each is packed into one integer, which sorts several times faster than two columns."""
+        segments, size = np.sort(keys), values.max(initial=0) + 1
+        segments = segments[run_starts(segments)]
+        pairs, times = np.unique(segments.searchsorted(keys) * size + values, return_counts=True)
+        return cls(segments[pairs // size], pairs % size, times)
 
     @classmethod
     def sum(cls, parts: Sequence["SegmentCounts"]) -> "SegmentCounts":
         """Add counts together."""
-        return cls.of(
+        if len(parts) == 1:
+            return parts[0]
+        return _added(
             *(np.concatenate([getattr(part, name) for part in parts]) for name in ("keys", "values", "times"))
         )
 
     def totals(self) -> tuple[Ints, Ints]:
         """Return the segments, and how many numbers came from each."""
-        starts = np.flatnonzero(np.diff(self.keys, prepend=-1))
-        return self.keys[starts], np.add.reduceat(self.times, starts) if len(starts) else self.times
+        starts = run_starts(self.keys)
+        return self.keys[starts], np.add.reduceat(self.times, starts)
 
-    def pooled(self, chosen: Flags) -> tuple[Ints, Ints]:
-        """Return the numbers in some entries, and how often each came."""
-        added = SegmentCounts.of(np.zeros(np.count_nonzero(chosen), np.int64), self.values[chosen], self.times[chosen])
-        return added.values, added.times
+    def of_segment(self, key: int) -> tuple[Ints, Ints]:
+        """Return the numbers that came from one segment, and how often each came."""
+        own = slice(self.keys.searchsorted(key), self.keys.searchsorted(key, "right"))
+        return self.values[own], self.times[own]
+
+    def of_others(self, keys: Sequence[int]) -> tuple[Ints, Ints]:
+        """Return the same for all but some segments, taken together."""
+        chosen = np.isin(self.keys, keys, invert=True)
+        pooled = _added(np.zeros_like(self.keys[chosen]), self.values[chosen], self.times[chosen])
+        return pooled.values, pooled.times
+
+
+def _added(keys: Ints, values: Ints, times: Ints) -> SegmentCounts:
+    order = np.lexsort((values, keys))
+    keys, values = keys[order], values[order]
+    starts = run_starts(keys, values)
+    return SegmentCounts(keys[starts], values[starts], np.add.reduceat(times[order], starts))
 
 
 @dataclass(frozen=True)

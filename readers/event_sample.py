@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldpstream.protocol.arrays import Ints, in_blocks
+from ldpstream.protocol.arrays import Ints, in_blocks, run_starts
 from ldpstream.protocol.hashing.mixing import mix
 from ldpstream.readers.epoch_numbers import counted_epochs
 from ldpstream.readers.least import least_rows
@@ -54,7 +54,7 @@ class EventSample:
         first = int(present[0]) if len(present) else 0
         keys |= epochs.astype(np.int64) - first << _KEY_BITS
         keys.sort()
-        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        firsts = run_starts(keys)
         keys, rows = keys[firsts], np.diff(firsts, append=len(keys))
         starts, ends = keys.searchsorted([present - first << _KEY_BITS, present - first + 1 << _KEY_BITS])
         spans = zip(present.tolist(), map(slice, starts, ends), strict=True)

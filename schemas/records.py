@@ -3,7 +3,7 @@
 import io
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, is_dataclass
 from datetime import datetime
 from functools import cache
 from importlib.resources import files
@@ -166,7 +166,15 @@ def _schema_of(study: Study) -> SchemaName:
 
 
 def _record(row: Estimate) -> dict[str, Any]:
-    return asdict(row) | {"start": start_text(row.start)}
+    record: dict[str, Any] = _plain(row)
+    return record | {"start": start_text(row.start)}
+
+
+def _plain(value: Any) -> Any:
+    """Like `asdict`, which takes several times as long because it copies every number."""
+    if isinstance(value, tuple):
+        return [_plain(each) for each in value]
+    return {name: _plain(each) for name, each in vars(value).items()} if is_dataclass(value) else value
 
 
 def from_record(record: Any, epochs: Epochs) -> Estimate:

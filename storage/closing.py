@@ -92,8 +92,9 @@ class Closing:
 def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
     """Return a number of shards. Kept reports have a file for each, so then it must not depend on the values."""
     if not keep_reports:
-        # A shard costs a fixed time in each epoch, which is most of the work of a long replay of few users.
-        is_narrow = study.is_adaptive and until - state.closed > max(_LONG_REPLAY, state.open_rows / _FEW_USERS)
+        # A shard costs a fixed time for each count that it makes, which is most of a long replay of few users.
+        counts = (until - state.closed) * len(study.statistics) * (1 + len(study.segments))
+        is_narrow = study.is_adaptive and counts > max(_LONG_REPLAY, state.open_rows / _FEW_USERS)
         return shards_for(*_size_to_load(state), fewest=1 if is_narrow else 4)
     if study.users and not study.is_adaptive:
         return shards_for(study.users * (until - state.closed), study.users)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts
+from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts, run_starts
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.protocol.user.histograms import Histograms
@@ -78,7 +78,7 @@ class History:
         ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
         entries = SortedGroups.of(epochs, users, ranks)
         epochs, users, _ = entries.keys
-        offsets = np.flatnonzero(np.diff(epochs, prepend=-1) | np.diff(users, prepend=-1))
+        offsets = run_starts(epochs, users)
         entry_weights = entries.sums(weights)
         weight = np.maximum(np.add.reduceat(entry_weights, offsets), 1)
         epochs, users, offsets = epochs[offsets], users[offsets], np.append(offsets, len(users))

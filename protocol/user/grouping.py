@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.arrays import Ints, run_starts
 
 _MOST_CELLS_FOR_A_ROW = 2
 
@@ -31,7 +31,7 @@ class SortedGroups:
         *widths, row_width = [int(key.max(initial=0)).bit_length() for key in keys] + [rows.bit_length()]
         if sum(widths) + row_width > 63:
             order = np.lexsort(keys[::-1])
-            starts = np.flatnonzero(np.any([np.diff(key[order], prepend=-1) for key in keys], axis=0))
+            starts = run_starts(*(key[order] for key in keys))
             return cls([key[order[starts]] for key in keys], order, starts)
         packed = np.zeros(rows, np.int64)
         for key, width in zip(keys, [*widths[1:], row_width], strict=True):
@@ -39,10 +39,9 @@ class SortedGroups:
             packed <<= width
         packed |= np.arange(rows, dtype=np.uint32)
         packed.sort()
-        order, is_first = packed & ((1 << row_width) - 1), np.ones(rows, bool)
+        order = packed & ((1 << row_width) - 1)
         packed >>= row_width
-        np.not_equal(packed[1:], packed[:-1], out=is_first[1:])
-        starts = np.flatnonzero(is_first)
+        starts = run_starts(packed)
         return cls(_digits(packed[starts], [1 << width for width in widths]), order, starts)
 
     def sizes(self) -> Ints:

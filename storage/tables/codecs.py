@@ -86,12 +86,15 @@ def table_tallies(table: pa.Table) -> Iterator[Tally]:
 
 
 def _packed(breakdowns: Sequence[Breakdown]) -> list[bytes]:
-    plain = [[*map(vars, (each.strata, each.votes, each.estimates)), [*each.names.items()]] for each in breakdowns]
+    def stacked(counts: SegmentCounts) -> Ints:
+        return np.stack([counts.keys, counts.values, counts.times])
+
+    plain = [[*map(stacked, (each.strata, each.votes, each.estimates)), [*each.names.items()]] for each in breakdowns]
     return snapshot_parts({"breakdowns": plain})
 
 
 def _unpacked(parts: list[bytes]) -> tuple[Breakdown, ...]:
     return tuple(
-        Breakdown(SegmentCounts(**strata), SegmentCounts(**votes), SegmentCounts(**estimates), dict(names))
+        Breakdown(SegmentCounts(*strata), SegmentCounts(*votes), SegmentCounts(*estimates), dict(names))
         for strata, votes, estimates, names in parts_snapshot(parts)["breakdowns"]
     )

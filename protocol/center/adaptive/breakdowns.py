@@ -12,12 +12,11 @@ from ldpstream.protocol.segments import FEWEST_USERS, MOST_VALUES, OTHER_SEGMENT
 def segment_tallies(columns: Sequence[SegmentColumn], tally: Tally) -> Iterator[tuple[str, Tally]]:
     """Yield each segment that has users, as `column=value`, with its tally."""
     for column, breakdown in zip(columns, tally.breakdowns, strict=False):
-        names = _published(column, breakdown)
-        for name, keys, is_rest in [*((names[key], [key], False) for key in names), (OTHER_SEGMENT, list(names), True)]:
-            strata, votes, estimates = (
-                Counts(*counts.pooled(np.isin(counts.keys, keys, invert=is_rest)))
-                for counts in (breakdown.strata, breakdown.votes, breakdown.estimates)
-            )
+        names, counted = _published(column, breakdown), (breakdown.strata, breakdown.votes, breakdown.estimates)
+        by_name = {name: [Counts(*counts.of_segment(key)) for counts in counted] for key, name in names.items()}
+        if sum(strata.total for strata, _, _ in by_name.values()) < breakdown.strata.times.sum():
+            by_name[OTHER_SEGMENT] = [Counts(*counts.of_others(list(names))) for counts in counted]
+        for name, (strata, votes, estimates) in by_name.items():
             if strata.total:
                 turns = Turns(strata=strata.dense(STRATA))
                 yield f"{column.name}={name}", Tally(tally.epoch, strata.total, votes, estimates, turns, tally.metric)
@@ -28,9 +27,7 @@ def segment_votes(breakdowns: Sequence[Breakdown]) -> list[Counts]:
     found = []
     for votes in (breakdown.votes for breakdown in breakdowns):
         keys, voters = votes.totals()
-        found += [
-            Counts(*votes.pooled(votes.keys == key)) for key in keys[np.argsort(-voters, kind="stable")[:MOST_VALUES]]
-        ]
+        found += [Counts(*votes.of_segment(key)) for key in keys[np.argsort(-voters, kind="stable")[:MOST_VALUES]]]
     return found
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.arrays import Floats, Ints, run_starts
 from ldpstream.protocol.messages import STRATA, Counts
 from ldpstream.protocol.parts.reserve import CHANCES
 
@@ -42,5 +42,5 @@ def _trimmed(strata: Ints) -> Floats:
 
 
 def _added(rising: Ints, times: Ints) -> Counts:
-    starts = np.flatnonzero(np.diff(rising, prepend=-1))
+    starts = run_starts(rising)
     return Counts(rising[starts], np.add.reduceat(times, starts)) if len(starts) else Counts()
