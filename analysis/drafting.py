@@ -41,6 +41,11 @@ _METRICS = {
 }
 _SEGMENT = r"version|platform|(^|[\W_])os($|[\W_])|country|region|locale|language|browser|channel|release|model|tier"
 _MOST_DRAFTED = 6
+_NO_USER = "No column is clearly a person's id, so input.user is left empty. Fill it in."
+_NO_TIME = (
+    "No column was read as times, so input.time is a poor guess. Correct it, and say how times are written with "
+    "input.time_format or input.time_unit. If events are only numbered, use input.round and epochs.rounds."
+)
 _DRAFT = """\
 # A study file is public. Check each line marked EDIT: only [input] can change once the study has started.
 # Then try: ldpstream check, ldpstream plan, ldpstream run.
@@ -78,8 +83,8 @@ hold_gaps = "3d"         # how long an epoch with few or no users waits for more
 """
 
 
-def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, bool]:
-    """Return a commented study file, given some rows of all the file's columns, and whether it names a user."""
+def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[str]]:
+    """Return a commented study file, given some rows of all the file's columns, and what to warn of."""
     columns = {name: sample[name].combine_chunks() for name in sample.column_names if name}
     times = {name: found for name, column in columns.items() if (found := _times(column)) is not None}
     kinds = {name: "times" if name in times else _kind(column) for name, column in columns.items()}
@@ -116,7 +121,7 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, bool]:
         metrics="\n".join(_metric(name, kinds[name]) for name in measured[:_MOST_DRAFTED]),
         segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or '# version = "any"',
     )
-    return draft, user is not None
+    return draft, [_NO_USER] * (user is None) + [_NO_TIME] * (not times)
 
 
 def _is_segment(name: str) -> bool:

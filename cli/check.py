@@ -84,6 +84,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         ]
         terminal.table(["epoch", "start", "users", "events", "events per user"], rows)
         terminal.say(f"{terminal.out_of(len(found.active), study.epochs.count)} epochs have events.")
+    require_understood(study, found.sources, proven=False)  # first, since a warning's advice may not fit its cause
     terminal.warn(*totals.warnings(study))
     terminal.warn(*repeat_warnings(study.input, totals.by_epoch.total(), totals.by_epoch.total() / max(1, found.users)))
     if found.lookalike_ids:
@@ -93,7 +94,6 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         )
     terminal.warn(*turnout_warnings(found.active, study.terms))
     terminal.warn(*require_distinct(study.input, [], found.sources))
-    require_understood(study, found.sources, proven=False)
     require_rows(study, found.sources, proven=False)
 
 

@@ -25,10 +25,9 @@ def write_draft(inputs: Sequence[str], out: Path, keys: dict[str, object]) -> No
     if out.exists():
         raise InputError(f"{out} is already there. Name another file with --out.")
     given = parse_input({key: value for key, value in keys.items() if value})
-    draft, has_user = draft_study(inputs[0], _sample(find_files(inputs), given), given)
+    draft, warnings = draft_study(inputs[0], _sample(find_files(inputs), given), given)
     out.write_text(draft, encoding="utf-8")
-    if not has_user:
-        terminal.warn("No column is clearly a person's id, so input.user is left empty. Fill it in.")
+    terminal.warn(*warnings)
     shown = shlex.join([str(out), *inputs[:_MOST_SHOWN]]) + " ..." * (len(inputs) > _MOST_SHOWN)
     terminal.say(
         f"Wrote {out}. Edit the lines marked EDIT, and then see how it reads your events:",

@@ -19,13 +19,12 @@ from ldpstream.readers.formats.choice import Reader, reader_for
 from ldpstream.readers.formats.containers import member_name, members
 from ldpstream.readers.formats.parts import WHOLE, Part
 from ldpstream.readers.nesting import candidates
-from ldpstream.readers.path_columns import path_columns, with_cells
+from ldpstream.readers.path_columns import path_columns, path_hint, with_cells
 from ldpstream.readers.summaries import Summarizer, Summary
 from ldpstream.schemas.study import Study
 
 _ROWS = 3 << 20
 _BYTES = 128 << 20
-_PATH_HINT = ' If it is in the file\'s name, say where, as in input.from_path = "{user}.csv".'
 
 
 class EventFile:
@@ -50,7 +49,11 @@ class EventFile:
     def describe(self) -> list[tuple[str, dict[str, str]]]:
         """Return the format and the columns of each table that it holds. Refuse one that lacks a column."""
         return [
-            (description, columns | {name: f"{name}, from the path" for name in from_path})
+            (
+                description,
+                {name: column if candidates(name, [column]) else name for name, column in columns.items()}
+                | {name: f"{name}, from the path" for name in from_path},
+            )
             for _, description, columns, from_path in self._tables()
         ]
 
@@ -100,7 +103,8 @@ class EventFile:
         with naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
                 where = ", ".join([self._path, *(name for name in wrapping if " member " in name)])
-                offered = path_columns("/".join(filter(None, [self._path, member_name(wrapping)])), study.input)
+                path = "/".join(filter(None, [self._path, member_name(wrapping)]))
+                offered = path_columns(path, study.input)
                 cells = {
                     n: offered[found[0]] for n in study.columns.values() if (found := candidates(n, list(offered)))
                 }
@@ -111,7 +115,10 @@ class EventFile:
                     from_path = {name: cell for name, cell in cells.items() if not candidates(name, present)}
                     wanted = study.columns if reader.has_schema else study.needed_fields
                     inside = {key: name for key, name in wanted.items() if name not in from_path}
-                    found_in = resolve(inside, present, where, reader.hint + _PATH_HINT, may_nest=reader.has_schema)
+                    lacking = [name for name in inside.values() if not candidates(name, present)]
+                    is_near = 0 < len(lacking) < len(inside)  # with no column found, the fault is elsewhere
+                    hint = reader.hint + (path_hint(path, lacking[0], study.input) if is_near else "")
+                    found_in = resolve(inside, present, where, hint, may_nest=reader.has_schema)
                 columns = {name: found_in.get(name, name) for name in study.columns.values() if name not in from_path}
                 yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path
 

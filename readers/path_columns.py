@@ -1,5 +1,6 @@
 """Columns that are written in a file's path, and not in the file."""
 
+import json
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -11,6 +12,7 @@ from ldpstream.readers.columns import Chunk
 from ldpstream.schemas.input import Input
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_EXTENSION = re.compile(r"(?:\.\w+)?(?:\.(?:gz|zst|bz2|xz))?$")
 
 
 def path_columns(path: str, given: Input) -> dict[str, str]:
@@ -19,12 +21,22 @@ def path_columns(path: str, given: Input) -> dict[str, str]:
     cells = {
         unquote(name): "" if cell == _NO_PARTITION else unquote(cell) for name, mark, cell in folders if mark and name
     }
-    if not given.from_path:
-        return cells
-    pieces = re.split(r"\{([^{}/]+)\}", given.from_path)
+    return cells | _matched(path, given.from_path) if given.from_path else cells
+
+
+def path_hint(path: str, column: str, given: Input) -> str:
+    """Return how the path might give a column that its file lacks."""
+    if given.from_path:
+        return "" if _matched(path, given.from_path) else " input.from_path does not match the end of this path."
+    pattern = json.dumps(f"{{{column}}}{_EXTENSION.findall(path)[0]}", ensure_ascii=False)
+    return f" If it is in the file's name, set input.from_path = {pattern}."
+
+
+def _matched(path: str, pattern: str) -> dict[str, str]:
+    pieces = re.split(r"\{([^{}/]+)\}", pattern)
     between = [re.escape(piece).replace(r"\*", "[^/]*") for piece in pieces[::2]]
     found = re.search(f"(?:^|/){'([^/]+?)'.join(between)}$", path)
-    return cells | (dict(zip(pieces[1::2], found.groups(), strict=True)) if found else {})
+    return dict(zip(pieces[1::2], found.groups(), strict=True)) if found else {}
 
 
 def with_cells(chunk: Chunk, cells: Mapping[str, str], order: Collection[str]) -> Chunk:

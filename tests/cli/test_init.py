@@ -70,3 +70,9 @@ def test_the_user_is_chosen_by_name_and_repetition_or_left_open(ldpstream, colum
     assert tomllib.loads(Path("study.toml").read_text())["input"]["user"] == user
     result = ldpstream("check", "study.toml", "events", status=0 if user else 2)
     assert user or "input.user should name the column that tells people apart" in result.err
+
+
+@pytest.mark.parametrize(("cell", "is_warned"), [("7", True), ("2025-03-10", False)])
+def test_a_draft_says_when_no_column_holds_times(ldpstream, cell, is_warned):
+    Path("log.csv").write_text("user,hour,value\n" + "".join(f"u{n % 20},{cell},1\n" for n in range(100)))
+    assert ("No column was read as times" in ldpstream("init", "log.csv").err) == is_warned

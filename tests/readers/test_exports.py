@@ -1,7 +1,9 @@
 """Shapes that real exports have: columns in paths, nesting, wrappers and spellings of time."""
 
+import gzip
 import io
 import json
+import re
 import tarfile
 from datetime import datetime
 from pathlib import Path
@@ -53,10 +55,20 @@ def test_a_files_own_column_comes_before_its_path(check):
 def test_the_user_in_the_files_name(check, ldpstream):
     for user in ("p1", "p2", "p3"):
         write(f"in/{user}.psv", f"value|time\n1|{NOON}\n0|{NOON}\n")
-    assert "input.from_path" in check(status=2)
+    assert 'input.from_path = "{user}.psv"' in check(status=2)
+    assert "input.from_path does not match" in check(status=2, from_path="{user}.csv")
     assert check(from_path="{user}.psv").items() >= {"users": 3, "rows": 6}.items()
     ldpstream("init", "in", "--from-path", "{user}.psv", "--out", "draft.toml")
     assert load_study("draft.toml").columns == {"user": "user", "time": "time", "value": "value"}
+
+
+@pytest.mark.parametrize("extension", ["", ".csv", ".csv.gz"])
+def test_the_suggested_path_pattern_keeps_whole_names(check, extension):
+    for user in ("ann", "bo") if not extension else ("a.lee", "a.roy"):
+        content = f"value,time\n1,{NOON}\n".encode()
+        Path("in", user + extension).write_bytes(gzip.compress(content) if extension.endswith("gz") else content)
+    suggested = re.search(r'from_path = "(.*)"', check(status=2, user="device"))[1]
+    assert check(user="device", from_path=suggested)["users"] == 2
 
 
 TYPED = [
@@ -94,7 +106,9 @@ def test_maps_and_json_in_a_csv(check):
             {"type": "record", "name": "E", "fields": fields},
             [{"user": "a", "time": NOON, "props": {"crashed": 1}}],
         )
-    assert check(value="props.crashed").items() >= {"users": 41, "rejected": {"no usable value": 1}}.items()
+    found = check(value="props.crashed")
+    assert found.items() >= {"users": 41, "rejected": {"no usable value": 1}}.items()
+    assert [layout.rpartition("value = ")[2] for layout in found["formats"]] == ["'props.crashed'"] * 3
 
 
 def test_events_in_lists_take_the_fields_around_them(check):
@@ -181,6 +195,7 @@ def test_a_refusal_shows_what_was_found_and_only_what_would_help(line, found, ad
     assert found in message
     assert advice in message
     assert "raise" not in message
+    assert ("fill" in message) == (advice == "input.fill")
 
 
 def test_init_takes_folders_globs_and_separators_and_drafts_metrics(check, ldpstream):
