@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldpstream.protocol.arrays import Ints, in_blocks
+from ldpstream.protocol.arrays import Ints, in_blocks, run_starts
 from ldpstream.protocol.hashing.mixing import mix
 from ldpstream.readers.epoch_numbers import counted_epochs
 from ldpstream.readers.least import least_rows
@@ -38,7 +38,7 @@ class Turnout:
         epochs = epochs[rows].astype(np.int64)
         pairs = epochs << 32 | hashes[rows]
         pairs.sort()
-        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        pairs = pairs[run_starts(pairs)]
         present = counted_epochs(epochs)[0]
         starts, ends = pairs.searchsorted([present << 32, present + 1 << 32])
         return cls({int(e): _packed(pairs[start:end]) for e, start, end in zip(present, starts, ends, strict=True)})

@@ -101,7 +101,7 @@ class History:
 
     def active_epochs(self) -> list[int]:
         """Return the epochs in which anyone was active."""
-        return [*self.epochs[:1].tolist(), *self.epochs[1:][self.epochs[1:] != self.epochs[:-1]].tolist()]
+        return list(self.epochs[run_starts(self.epochs)].tolist())
 
     def of_users(self, chosen: Flags) -> "History":
         """Return the history of the chosen users, who are numbered afresh in the same order."""

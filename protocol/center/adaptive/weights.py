@@ -43,4 +43,4 @@ def _trimmed(strata: Ints) -> Floats:
 
 def _added(rising: Ints, times: Ints) -> Counts:
     starts = run_starts(rising)
-    return Counts(rising[starts], np.add.reduceat(times, starts)) if len(starts) else Counts()
+    return Counts(rising[starts], np.add.reduceat(times, starts))
