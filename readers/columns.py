@@ -63,7 +63,12 @@ def _events_in(record: Mapping[str, Any], user: str) -> int:
 
 
 def resolve(
-    wanted: Mapping[str, str], present: Sequence[str], where: str, hint: str = "", *, may_nest: bool = False
+    wanted: Mapping[str, str],
+    present: Sequence[str],
+    where: str,
+    hint: Callable[[str], str] = lambda missing: "",
+    *,
+    may_nest: bool = False,
 ) -> dict[str, str]:
     """Return each wanted name's column. With `may_nest`, that may be a column whose cells hold it."""
     found = {}
@@ -78,7 +83,8 @@ def resolve(
                 )
                 raise InputError(
                     f"{where} has no column {name!r} ({key if '.' in key else f'input.{key}'} in the study)."
-                    f"{did_you_mean(name, [each[:80] for each in present[:1000]])} Its columns are: {listed}.{hint}"
+                    f"{did_you_mean(name, [each[:80] for each in present[:1000]])} Its columns are: {listed}."
+                    f"{hint(name)}"
                 )
             case _:
                 raise InputError(f"{where} has more than one column {name!r}. Rename the ones not meant.")

@@ -3,9 +3,9 @@
 import hashlib
 import json
 import operator
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from functools import reduce
+from functools import partial, reduce
 from typing import IO
 
 import pyarrow as pa
@@ -115,12 +115,15 @@ class EventFile:
                     from_path = {name: cell for name, cell in cells.items() if not candidates(name, present)}
                     wanted = study.columns if reader.has_schema else study.needed_fields
                     inside = {key: name for key, name in wanted.items() if name not in from_path}
-                    lacking = [name for name in inside.values() if not candidates(name, present)]
-                    is_near = 0 < len(lacking) < len(inside)  # with no column found, the fault is elsewhere
-                    hint = reader.hint + (path_hint(path, lacking[0], study.input) if is_near else "")
+                    hint = partial(self._hint, reader, path, inside.values(), present)
                     found_in = resolve(inside, present, where, hint, may_nest=reader.has_schema)
                 columns = {name: found_in.get(name, name) for name in study.columns.values() if name not in from_path}
                 yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path
+
+    def _hint(self, reader: Reader, path: str, wanted: Collection[str], present: Sequence[str], missing: str) -> str:
+        """Say where a missing column may be. If the file has none of the study's, the path is not the cause."""
+        has_others = any(candidates(name, present) for name in wanted)
+        return reader.hint + (path_hint(path, missing, self._study.input) if has_others else "")
 
     def _reader(self, file: IO[bytes], in_path: Collection[str]) -> Reader:
         needed = [name for name in self._study.needed_fields.values() if name not in in_path]

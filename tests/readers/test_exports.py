@@ -71,6 +71,12 @@ def test_the_suggested_path_pattern_keeps_whole_names(check, extension):
     assert check(user="device", from_path=suggested)["users"] == 2
 
 
+def test_the_suggested_path_pattern_is_for_the_column_that_is_missing(check):
+    maps = pa.array([[("id", "u")]] * 20, pa.map_(pa.string(), pa.string()))
+    write_parquet(pa.table({"props": maps, "value": [1] * 20}), "in/a")
+    assert 'input.from_path = "{day}' in check(status=2, user="props.id", time="day")
+
+
 TYPED = [
     {"key": "other", "value": {"string_value": "x"}},
     {"key": "fatal", "value": {"string_value": None, "int_value": 1}},
