@@ -23,8 +23,8 @@ from ldpstream.analysis.simulation.trials import OURS, simulate
 from ldpstream.schemas import parse_study
 
 BASE = {"name": "bench", "calibration": "adaptive"}
-SEEDS = 200
-"""One seed's error varies by about 30%, so this many leave a ratio of two means within about 3%."""
+SEEDS = 800
+"""One seed's error varies by about 30%, so this many leave a ratio of two means within about 1.5%."""
 
 
 def error_among(metrics: int, epsilon: float, seed: int) -> float:
