@@ -172,12 +172,16 @@ class Turns:
     """How many had each chance of being called."""
 
     @classmethod
-    def of(cls, turns: Ints, ages: Ints, reserve: Ints, strata: Ints) -> "Turns":
-        """Return the sums over some users, given which of its turns this is for each."""
+    def of(cls, turns: Ints, ages: Ints, reserve: Ints, strata: Ints, users: Ints) -> "Turns":
+        """Return the sums over groups of users who are at the same turn and age.
+
+        `users` has each group's size, and `reserve` its sum. Only `strata` has a row for each user.
+        """
         mantissas, exponents = np.frexp(turns)
-        classes, parts = exponents.astype(np.int64) - 1, [None, mantissas == 0.5, turns - 1, ages, reserve]
+        classes = exponents.astype(np.int64) - 1
+        parts = [users, users * (mantissas == 0.5), users * (turns - 1), users * ages, reserve]
         by_class = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in parts]
-        return cls.unpacked(np.concatenate([*by_class, np.bincount(strata, minlength=STRATA)]))
+        return cls(*[*by_class, np.bincount(strata, minlength=STRATA)])
 
     @property
     def packed(self) -> Ints:

@@ -116,7 +116,7 @@ def tallies_of(rows: Sequence[Row], parts: int) -> Iterator[Tally]:
         votes, estimates = _messages(turns)
         columns = zip(*(row.segments.split("\n") for row in turns), strict=True) if turns[0].segments else ()
         breakdowns = tuple(_breakdown(values, stratum, votes, estimates, parts) for values in columns)
-        summed = Turns.of(number, age, reserve, stratum)
+        summed = Turns.of(number, age, reserve, stratum, np.ones_like(number))
         yield Tally(epoch, len(turns), Counts.of(votes), Counts.of(estimates), summed, metric, breakdowns, absent)
 
 

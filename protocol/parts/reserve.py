@@ -25,16 +25,21 @@ SHORTEST_REVIEW_GAP = 8
 _REVIEWS = 12
 """In a horizon, after the first few."""
 
-_STEPS = 8
+_STEP_BITS, _FRACTION_BITS = 3, 52
+_STEPS = 2**_STEP_BITS
 CHANCES = np.array([(2 * _STEPS - n % _STEPS) / (2 * _STEPS) / 2 ** (n // _STEPS) for n in range(STRATA - 1)] + [0.0])
 """The chance of being called, in each stratum: 1, 15/16, …, 8/16, 15/32 and so on."""
 
 
 def strata_of(chances: Floats) -> Ints:
     """Return the stratum with the highest chance that is not above each of these."""
-    mantissas, exponents = np.frexp(np.maximum(chances, CHANCES[-2] / 2))
-    strata = (2 - exponents) * _STEPS - (mantissas * 2 * _STEPS).astype(np.int64)
+    strata = _rank(np.ones(1)) - _rank(np.maximum(chances, CHANCES[-2] / 2))
     return np.asarray(np.minimum(strata, STRATA - 1))
+
+
+def _rank(chances: Floats) -> Ints:
+    """Return the exponent of each float, followed by the first bits of its fraction, which number its step."""
+    return chances.view(np.int64) >> (_FRACTION_BITS - _STEP_BITS)
 
 
 @dataclass(frozen=True)

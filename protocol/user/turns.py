@@ -55,25 +55,39 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bullet
     """Count a turn for each active user, and give a role to those whom it calls."""
     if decision.schedule is None or not len(users):
         return Turns()
-    epoch, rows = decision.epoch, slice(None) if len(users) == len(lots) else users
+    epoch, schedule, rows = decision.epoch, decision.schedule, slice(None) if len(users) == len(lots) else users
     earlier, first, uncalled = ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows]
-    # Users with the same past have the same chances, which are then worked out once.
-    copies = len(users) if all(np.all(column == column[0]) for column in (earlier, first, uncalled)) else 1
+    # If all users have one past, the first stands for them all.
+    copies = len(users) if all((column == column[0]).all() for column in (earlier, first, uncalled)) else 1
     earlier, first, uncalled = earlier[::copies], first[::copies], uncalled[::copies]
     turns, first = earlier + 1, np.where(earlier, first, epoch)
-    classes, ages = np.frexp(turns)[1] - 1, epoch - first
 
-    strata = strata_of(uncalled * _hazards(roles, decision.schedule, epoch, turns, classes, ages))
-    after_estimators = uncalled - CHANCES[strata]
-    after_voters = after_estimators * (1 - _voter_hazards(decision.schedule, epoch, turns))
-    summed = Turns.unpacked(copies * Turns.of(turns, ages, in_reserve_units(after_voters), strata).packed)
+    group_turns, group_ages, groups = _groups(turns, epoch - first)
+    strata = strata_of(uncalled * _hazards(roles, schedule, epoch, group_turns, group_ages)[groups])
+    after_voters = after_estimators = uncalled - CHANCES[strata]
+    if schedule.voters_since == epoch:
+        after_voters = after_estimators * (1 - _voter_hazards(schedule, group_turns))[groups]
+    sizes, reserve = (np.bincount(groups, each, len(group_turns)) for each in (None, in_reserve_units(after_voters)))
+    summed = Turns.of(group_turns, group_ages, reserve, strata, sizes)
 
     places = np.flatnonzero((lots[rows] >= after_voters) & (ledger.role[rows] == UNCALLED))
     called, own = users[places], places // copies
     ledger.role[called] = np.where(lots[called] >= after_estimators[own], ESTIMATOR, VOTER)
-    ledger.called_at[called], ledger.stratum[rows] = epoch, strata
+    ledger.called_at[called], ledger.stratum[rows] = epoch, strata.astype(np.uint8)
     ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows] = turns, first, after_voters
-    return summed
+    return Turns.unpacked(copies * summed.packed)
+
+
+def _groups(turns: Ints, ages: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return each group's turns and age, and each user's group. Hazards depend on nothing else about a user.
+
+    There is a group for every pair that users might have, unless users are fewer. Then each is a group.
+    """
+    most_turns, span = int(turns.max()), int(ages.max()) + 1
+    if most_turns * span >= len(turns):
+        return turns, ages, np.arange(len(turns))
+    earlier, group_ages = np.divmod(np.arange(most_turns * span), span)
+    return earlier + 1, group_ages, ((turns - 1) * span + ages).astype(np.int64)
 
 
 def in_reserve_units(uncalled: Floats) -> Ints:
@@ -81,17 +95,15 @@ def in_reserve_units(uncalled: Floats) -> Ints:
     return (uncalled * RESERVE_UNITS).astype(np.int64)
 
 
-def _hazards(roles: Reserve, schedule: Schedule, epoch: int, turns: Ints, classes: Ints, ages: Ints) -> Floats:
+def _hazards(roles: Reserve, schedule: Schedule, epoch: int, turns: Ints, ages: Ints) -> Floats:
     """Return the chance that a user who has not been called is called now, as an estimator."""
-    left = roles.epochs_left(epoch, ages)
+    left, classes = roles.epochs_left(epoch, ages), np.frexp(turns)[1] - 1
     gaps = (ages + _GAP_PRIOR * schedule.usual_gap) / (turns - 1 + _GAP_PRIOR)
     pace = schedule.pace + (schedule.burst if epoch < schedule.burst_end else 0)
     hazards = np.take((*schedule.attrition, 0.0), classes, mode="clip") + pace / (1 + (left - 1) / gaps)
     return np.asarray(np.fmin(np.fmax(hazards, 0), np.where(left > 1, _MOST_AT_ONCE, 1)))
 
 
-def _voter_hazards(schedule: Schedule, epoch: int, turns: Ints) -> Floats | float:
-    """Return the same, as a voter."""
-    if schedule.voters_since != epoch:
-        return 0.0
+def _voter_hazards(schedule: Schedule, turns: Ints) -> Floats:
+    """Return the same, as a voter, in an epoch in which voters are recruited."""
     return np.where(turns >= schedule.voter_turns, np.fmin(np.fmax(schedule.voter_hazard, 0), _MOST_AT_ONCE), 0)

@@ -5,7 +5,7 @@ import pytest
 
 from ldpstream.protocol.center.adaptive.weights import PLAIN_WEIGHT, weighted
 from ldpstream.protocol.messages import STRATA, Bulletin, Counts, Schedule
-from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, Reserve, strata_of
+from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
 from ldpstream.protocol.user.turns import TurnLedger, take_turn
 
 USERS = 40_000
@@ -53,6 +53,20 @@ def test_users_with_one_past_are_called_as_they_would_be_among_others():
     *_, (_, _, mixed) = turns(reserve(10), [half, *[np.arange(USERS)] * 5], schedule)
     for name, column in alone.columns.items():
         assert np.array_equal(column[half], mixed.columns[name][half])
+
+
+def test_users_in_groups_are_called_and_counted_as_they_would_be_a_few_at_a_time():
+    random, roles, users = np.random.default_rng(0), reserve(10), 300
+    together, apart = TurnLedger.blank(users), TurnLedger.blank(users)
+    for epoch in range(1, 9):
+        schedule = Schedule(99, attrition=(0.2, 0.1), voters_since=epoch // 3 * 3, voter_hazard=0.1, voter_turns=2)
+        decision, active = Bulletin(epoch, 1, 1, schedule), np.flatnonzero(random.random(users) < 0.6)
+        summed = take_turn(roles, together, LOTS[:users], decision, active)
+        parts = [take_turn(roles, apart, LOTS[:users], decision, few) for few in np.array_split(active, 100)]
+        assert np.array_equal(summed.packed, sum(part.packed for part in parts))
+    assert set(together.role) == {UNCALLED, VOTER, ESTIMATOR}
+    for name, column in together.columns.items():
+        assert np.array_equal(column, apart.columns[name])
 
 
 def test_weights_stand_for_the_spent_as_well_as_for_newcomers():
