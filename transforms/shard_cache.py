@@ -1,6 +1,6 @@
-"""Keeps shards that have been loaded. Loading one adds up its rows and hashes its ids, and a closing needs it often.
+"""Keeps what a closing knows of its shards, in memory as far as it fits.
 
-This is only ever a copy of what the folder holds, within one process and one closing.
+All of it can be worked out again from the folder, and it lasts for one closing in one process.
 """
 
 import os
@@ -11,9 +11,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import IO, Any
 
-from ldpstream.storage.tables.shards import Shards, StoredShard
-
-MOST_BYTES_IN_MEMORY = 768 << 20
+MOST_BYTES_IN_MEMORY = 1 << 30
 """Less than reading large files takes, and has given back by now."""
 
 
@@ -60,12 +58,6 @@ class Cache:
                 return None
             self._file.seek(self._slots[key].offset)
             return pickle.load(self._file)
-
-    def loaded(self, stored: StoredShard) -> Shards:
-        """Return a shard, and keep it."""
-        if (shards := self.get(stored.number)) is None:
-            self.put(stored.number, shards := stored.load())
-        return shards  # type: ignore[no-any-return]
 
     def close(self) -> None:
         """Forget everything."""

@@ -65,7 +65,7 @@ class ShardResult:
     users: tuple[Population, ...] = ()
     """After a vote, the users as the search for the next decision needs them."""
     settled: list[Tally] = field(default_factory=list)
-    """If they were asked for, the tallies of the epochs that those users have been taken through by this vote."""
+    """The tallies of the epochs that this vote took those users through: the last or, if they were asked for, all."""
 
 
 def populations(users: Users) -> tuple[Population, ...]:
@@ -83,7 +83,7 @@ def vote(number: int, users: Users, order: Order, *, with_settled: bool = False)
             past, foreseen, population = _vote(plan, noise, population, closing, search, with_settled)
             latest = [tally for tally in past if tally.epoch == closing.settled_in(search)]
             tallies += [replace(tally, metric=metric) for tally in [*latest, *foreseen]]
-            settled += [replace(tally, metric=metric) for tally in past if with_settled]
+            settled += [replace(tally, metric=metric) for tally in past]
         kept.append(population)
     _tell(order)
     return ShardResult(number, closing, tallies, users=tuple(kept), settled=settled)
@@ -113,7 +113,7 @@ def _vote(
 def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shards]:
     """Send the real messages, which repeat the votes' draws on the same data. Also return the spent users."""
     closing, noise = order.closing, order.closing.key.noise(fetch_key, order.plan.fingerprint)
-    (users, tallies), spent, sent = _after_search(number, users, order), [], []
+    tallies, spent, sent = [], [], []
     for metric, (plan, shard) in enumerate(zip(order.plan.per_metric, users, strict=True)):
         due = replace(shard, population=shard.population.between(closing.closed, closing.until))
         own, after, messages = due.answer(plan, noise, closing.decisions[metric], order.keep_reports, closing.shards)
@@ -123,15 +123,6 @@ def answer(number: int, users: Shards, order: Order) -> tuple[ShardResult, Shard
     written = write_shard(order.stored, tuple(spent), sent) if order.stored else []
     _tell(order)
     return ShardResult(number, closing, tallies, written), tuple(spent)
-
-
-def _after_search(number: int, users: Shards, order: Order) -> tuple[Shards, list[Tally]]:
-    """Return the users as a search in this process left them, and their tallies so far."""
-    if (cache := order.cache_for_answer) is None:
-        return users, []
-    resumed, tallies = Checkpoints(cache, number).resumed_with_tallies(populations(users))
-    users = tuple(replace(shard, population=each) for shard, each in zip(users, resumed, strict=True))
-    return users, [tally.named(users[tally.metric].segment_names, order.closing.shards) for tally in tallies]
 
 
 def _tell(order: Order) -> None:
@@ -205,9 +196,20 @@ class RunShardsOnce(beam.DoFn):
 
 
 def _run_once(number: int, sent: Users | None, order: Order) -> ShardResult:
-    cache = order.cache.get()
-    users = ((cache and cache.get(number)) or order.stored.load()) if order.stored else sent
+    if order.closing.is_decided and (result := _answer_after_search(number, order)):
+        return result
+    users = order.stored.load() if order.stored else sent
     assert users is not None
     if not order.closing.is_decided:
         return vote(number, users, order)
     return answer(number, cast(Shards, users), order)[0]
+
+
+def _answer_after_search(number: int, order: Order) -> ShardResult | None:
+    """Go on from where a search in this process left the users, if there was one."""
+    checkpoints = order.cache_for_answer and Checkpoints(order.cache_for_answer, number)
+    if not (checkpoints and (users := checkpoints.users())):
+        return None
+    earlier = [tally.named(users[tally.metric].segment_names, order.closing.shards) for tally in checkpoints.tallies()]
+    result, _ = answer(number, users, order)
+    return replace(result, tallies=[*earlier, *result.tallies])

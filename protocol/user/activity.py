@@ -25,7 +25,7 @@ def to_fixed(numbers: Floats) -> Ints:
 class Activity:
     """One epoch: for each active user (a row number), how many events it had, and their mean or histogram."""
 
-    users: Ints
+    users: NarrowInts
     events: Floats
     values: Floats | Histograms
     segments: Ints | None = None
@@ -66,6 +66,7 @@ class History:
 
     epochs: NarrowInts
     activity: Activity
+    """Its row numbers take four bytes, since a closing holds them all. As an index, NumPy wants eight."""
 
     @classmethod
     def of(cls, epochs: Ints, users: Ints, weights: Ints, values: Ints | Items) -> "History":
@@ -74,7 +75,7 @@ class History:
             groups = groups_of(epochs, users)
             weight = np.maximum(groups.sums(weights), 1)
             means = np.clip(groups.sums(values) / weight, 0, 1)
-            return cls(groups.keys[0].astype(np.int32), Activity(groups.keys[1], weight / ONE, means))
+            return cls(groups.keys[0].astype(np.int32), Activity(groups.keys[1].astype(np.int32), weight / ONE, means))
         ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
         entries = SortedGroups.of(epochs, users, ranks)
         epochs, users, _ = entries.keys
@@ -84,11 +85,12 @@ class History:
         epochs, users, offsets = epochs[offsets], users[offsets], np.append(offsets, len(users))
         shares = np.clip(entry_weights / np.repeat(weight, np.diff(offsets)), 0, 1)
         histograms = Histograms(offsets, _entry_items(values, entries), shares)
-        return cls(epochs.astype(np.int32), Activity(users, weight / ONE, histograms))
+        return cls(epochs.astype(np.int32), Activity(users.astype(np.int32), weight / ONE, histograms))
 
     def at(self, epoch: int) -> Activity:
         """Return one epoch's activity."""
-        return self.activity.where(self._rows(epoch - 1, epoch))
+        activity = self.activity.where(self._rows(epoch - 1, epoch))
+        return replace(activity, users=activity.users.astype(np.int64))
 
     def between(self, after: int, through: int) -> "History":
         """Return the history of the epochs after one, through another."""

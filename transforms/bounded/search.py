@@ -16,11 +16,12 @@ import apache_beam as beam
 
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.storage.tables.shards import Shards
 from ldpstream.transforms.center import SumTallies, decide
 from ldpstream.transforms.checkpoints import Checkpoints
 from ldpstream.transforms.hints import Collections, Transform
 from ldpstream.transforms.shard_cache import Cache
-from ldpstream.transforms.shards import Order, Users, populations, vote
+from ldpstream.transforms.shards import Order, vote
 
 MOST_SHARDS_HELD = 16
 _THREADS = min(8, os.cpu_count() or 1)
@@ -34,19 +35,21 @@ class FindDecisionsAtOnce(Transform):
         return order | "Search" >> beam.Map(_searched, *map(beam.pvalue.AsList, users))
 
 
-def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
+def _searched(order: Order, sent: Sequence[tuple[int, Shards]] = ()) -> Order:
     given, combine = dict(sent), SumTallies()
     own_cache = Cache(order.stored.store.folder if order.stored else None)
-    cache = order.cache.get() or own_cache
+    cache = order.cache_for_answer or own_cache
 
     def voted(turn: int, shard: tuple[int, Order]) -> list[Tally]:
         number, own = shard
-        users: Users | None = cache.loaded(own.stored) if own.stored else given.get(number)
+        checkpoints = Checkpoints(cache, number)
+        if turn:
+            users = checkpoints.users()
+        elif users := own.stored.load() if own.stored else given.get(number):
+            checkpoints.start(users)
         if users is None:
             return []
-        checkpoints = Checkpoints(cache, number)
-        users = checkpoints.resumed(populations(users)) if turn else users
-        result = vote(number, users, own, with_settled=own.cache_for_answer is not None)
+        result = vote(number, users, own, with_settled=cache is not own_cache)
         if _has_checkpoint(own):
             checkpoints.keep(turn, result.users, result.settled)
         return result.tallies
@@ -55,9 +58,9 @@ def _searched(order: Order, sent: Sequence[tuple[int, Users]] = ()) -> Order:
         turn = 0
         while not order.closing.is_decided:
             tallies = [tally for part in pool.map(partial(voted, turn), order.to_each_shard()) for tally in part]
-            turn += _has_checkpoint(order)
             summed = combine.extract_output(reduce(combine.add_input, tallies, combine.create_accumulator()))
             order = replace(order, closing=decide(order.closing, summed, order.plan))
+            turn += 1
     return order
 
 
