@@ -1,5 +1,6 @@
 """Takes event files and messages into the private folder."""
 
+import hashlib
 import json
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk, resolve
+from ldpstream.readers.early_checksums import hashed_early
 from ldpstream.readers.event_file import EventFile
 from ldpstream.readers.formats.parts import WHOLE, Part
 from ldpstream.readers.summaries import Summarizer, Summary, rejected_rows
@@ -55,8 +57,12 @@ class Ingester:
     def survey(self, path: str) -> tuple[InputRecord, list[Part]]:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
         source, checksum = InputRecord(path), EventFile(self.inputs, path, self.summarizer.study).checksum()
+        stops = [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]
+        if checksum.digest() == hashlib.sha256().digest():  # or the path has added something before the bytes
+            source.size, checksum = hashed_early(path, stops[0]) or (0, checksum)
         with self.inputs.open(path) as file:
-            for stop in [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]:
+            file.seek(source.size)
+            for stop in stops:
                 while block := file.read(min(_BLOCK, stop - source.size)):
                     checksum.update(block)
                     source.size += len(block)
