@@ -10,11 +10,13 @@ BEAM := $(shell sed -n 's/^apache-beam==//p' constraints.txt)
 NPM := npm --silent --prefix clients/js
 NODE_MODULES := clients/js/node_modules/.package-lock.json
 BUNDLE := clients/js/dist/ldpstream.min.js
+# Many tests wait for a clock or a server, so there is one more process than cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
 # Beam's job servers and Prism listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
 .PHONY: install demo examples example-devices example-web lint test test-install test-browser test-kills test-flink
-.PHONY: test-prism test-buckets test-kafka
+.PHONY: test-long test-prism test-buckets test-kafka
 .PHONY: bench bench-accuracy bench-metrics bench-collector bench-devices bench-frequency
 
 install: $(LINKED)
@@ -62,11 +64,13 @@ build/pure-ldp/installed:
 	$(@D)/bin/pip install --quiet pure-ldp==1.2.0 scikit-learn statsmodels 'xxhash<4' 'numpy<2.3'
 	@touch $@
 
-# Many tests wait for a clock or a server, so there is one more process than cores.
 test: .venv/dev $(LINKED) $(NODE_MODULES)
 	$(NPM) run lint
 	$(NPM) test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: .venv/dev $(LINKED) $(NODE_MODULES)
+	$(PYTEST) -m long
 
 test-install:
 	tests/install.sh wheel $(PYTHON)

@@ -1,4 +1,5 @@
 import gc
+from pathlib import Path
 
 import pytest
 from confluent_kafka import Producer
@@ -8,9 +9,16 @@ from support import worlds
 from support.beam_signatures import remember_signatures
 from support.command import Command
 
+LONG = set(Path(__file__).with_name("long.txt").read_text().splitlines())
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 remember_signatures()
+
+
+def pytest_itemcollected(item):
+    if item.nodeid in LONG:
+        item.add_marker("long")
 
 
 def pytest_collection_finish():
