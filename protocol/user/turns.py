@@ -56,25 +56,27 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bullet
     if decision.schedule is None or not len(users):
         return Turns()
     epoch, schedule, rows = decision.epoch, decision.schedule, slice(None) if len(users) == len(lots) else users
-    earlier, first, uncalled = ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows]
+    earlier = ledger.turns[rows]
+    ledger.first_turn[users[np.flatnonzero(earlier == 0)]] = epoch
+    first, uncalled = ledger.first_turn[rows], ledger.uncalled[rows]
     # If all users have one past, the first stands for them all.
     copies = len(users) if all((column == column[0]).all() for column in (earlier, first, uncalled)) else 1
-    earlier, first, uncalled = earlier[::copies], first[::copies], uncalled[::copies]
-    turns, first = earlier + 1, np.where(earlier, first, epoch)
+    turns, ages, uncalled = earlier[::copies] + 1, epoch - first[::copies], uncalled[::copies]
 
-    group_turns, group_ages, groups = _groups(turns, epoch - first)
+    group_turns, group_ages, groups = _groups(turns, ages)
     strata = strata_of(uncalled * _hazards(roles, schedule, epoch, group_turns, group_ages)[groups])
     after_voters = after_estimators = uncalled - CHANCES[strata]
-    if schedule.voters_since == epoch:
+    if recruits_voters := schedule.voters_since == epoch:
         after_voters = after_estimators * (1 - _voter_hazards(schedule, group_turns))[groups]
     sizes, reserve = (np.bincount(groups, each, len(group_turns)) for each in (None, in_reserve_units(after_voters)))
     summed = Turns.of(group_turns, group_ages, reserve, strata, sizes)
 
     places = np.flatnonzero((lots[rows] >= after_voters) & (ledger.role[rows] == UNCALLED))
-    called, own = users[places], places // copies
-    ledger.role[called] = np.where(lots[called] >= after_estimators[own], ESTIMATOR, VOTER)
-    ledger.called_at[called], ledger.stratum[rows] = epoch, strata.astype(np.uint8)
-    ledger.turns[rows], ledger.first_turn[rows], ledger.uncalled[rows] = turns, first, after_voters
+    called = users[places]
+    ledger.role[called], ledger.called_at[called] = ESTIMATOR, epoch
+    if recruits_voters:
+        ledger.role[called[lots[called] < after_estimators[places // copies]]] = VOTER
+    ledger.turns[rows], ledger.uncalled[rows], ledger.stratum[rows] = turns, after_voters, strata.astype(np.uint8)
     return Turns.unpacked(copies * summed.packed)
 
 
