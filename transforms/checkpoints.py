@@ -78,4 +78,4 @@ class Checkpoints:
     def _keep_ledgers(self, turns: int, users: Sequence[Population]) -> None:
         next_epochs = [int(each.history.epochs[0]) if len(each.history.epochs) else None for each in users]
         self.cache.put(("checkpoint", self.shard), _Checkpoint([each.ledger for each in users], next_epochs))
-        self.cache.put(("turns", self.shard), turns)
+        self.cache.put(("turns", self.shard), turns)  # apart, so that `tallies` need not read the ledgers back

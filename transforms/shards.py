@@ -13,6 +13,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Population
 from ldpstream.readers.buckets import by_shard
@@ -44,8 +45,11 @@ class Order:
 
     @property
     def cache_for_answer(self) -> Cache | None:
-        """The cache from which the answer can go on where the search left off. A search keeps no messages."""
-        return None if self.keep_reports else self.cache.get()
+        """The cache from which the answer can go on where the search left off.
+
+        A search takes a reserve's users through epochs without keeping their messages, so to keep those it starts over.
+        """
+        return None if self.keep_reports and isinstance(self.plan.roles, Reserve) else self.cache.get()
 
     def to_each_shard(self) -> Iterator[tuple[int, "Order"]]:
         """Yield a copy for every shard, empty or not."""

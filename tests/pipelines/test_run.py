@@ -18,6 +18,7 @@ from ldpstream.storage import epoch_closer
 from ldpstream.storage.closing import shards_to_close
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.shards import StoredShard
 from ldpstream.storage.tables.store import Stored
 from ldpstream.transforms import shards
 from ldpstream.transforms.bounded import stages
@@ -208,3 +209,13 @@ def test_shards_are_closed_on_several_threads(ldpstream, monkeypatch):
     events = write_parquet(SMALL.table(), "e")
     ldpstream("run", write_study(worlds.study_keys(4)), events, "--out", "out", "--shards", 2, "--direct_num_workers=2")
     assert len(csv_rows("out/public/estimates.csv")) == 4
+
+
+@pytest.mark.parametrize("flags", [(), ("--keep-reports",)])
+def test_a_closing_loads_each_shard_once(flags, ldpstream, monkeypatch):
+    load, loaded = StoredShard.load, []
+    monkeypatch.setattr(StoredShard, "load", lambda shard: loaded.append(shard.number) or load(shard))
+    keys, world = worlds.at_the_caps("tuned")
+    events = write_parquet(between(world.table(), 0, 8), "events.parquet")
+    ldpstream("run", write_study(keys), events, "--out", "out", "--shards", 3, "--until", 8, *flags)
+    assert sorted(loaded) == [0, 1, 2]
