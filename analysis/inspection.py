@@ -1,5 +1,6 @@
 """Reads input as a run would, and only counts. It spends nothing and stores nothing."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -81,7 +82,7 @@ def _distinct(study: Study, files: Files, paths: Sequence[str], progress: OnProg
     by_checksum: dict[bytes, tuple[str, int]] = {}
     for done, path in enumerate(paths):
         progress(Progress("Looking for repeated files", done, len(paths) if len(paths) > 1 else None))
-        checksum, size = EventFile(files, path, study).checksum(), 0
+        checksum, size = hashlib.sha256(EventFile(files, path, study).checksum_prefix()), 0
         with files.open(path) as file:
             while block := file.read(1 << 20):
                 checksum.update(block)

@@ -180,8 +180,9 @@ class Turns:
         mantissas, exponents = np.frexp(turns)
         classes = exponents.astype(np.int64) - 1
         parts = [users, users * (mantissas == 0.5), users * (turns - 1), users * ages, reserve]
-        by_class = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in parts]
-        return cls(*[*by_class, np.bincount(strata, minlength=STRATA)])
+        sums = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in parts]
+        sums.append(np.bincount(strata, minlength=STRATA))
+        return cls(*sums)
 
     @property
     def packed(self) -> Ints:

@@ -1,6 +1,5 @@
 """Reads an event file of any supported format as tables of the study's columns."""
 
-import hashlib
 import json
 import operator
 from collections.abc import Collection, Iterator, Sequence
@@ -57,12 +56,12 @@ class EventFile:
             for _, description, columns, from_path in self._tables()
         ]
 
-    def checksum(self) -> "hashlib._Hash":
-        """Return a SHA-256 for its bytes to go into. Files are the same only if what their paths add is too."""
+    def checksum_prefix(self) -> bytes:
+        """Return what is hashed before its bytes. Files are the same only if what their paths add to the rows is."""
         offered = path_columns(self._path, self._study.input)
         is_offered = any(candidates(name, list(offered)) for name in self._study.columns.values())
         used = [from_path for *_, from_path in self._tables() if from_path] if is_offered else []
-        return hashlib.sha256(json.dumps(used).encode() if used else b"")
+        return json.dumps(used).encode() if used else b""
 
     def summaries(self, summarizer: Summarizer, closed: int = 0, part: Part = WHOLE) -> Iterator[tuple[Chunk, Summary]]:
         """Yield each chunk with what it comes to."""

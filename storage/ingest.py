@@ -56,10 +56,10 @@ class Ingester:
 
     def survey(self, path: str) -> tuple[InputRecord, list[Part]]:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
-        source, checksum = InputRecord(path), EventFile(self.inputs, path, self.summarizer.study).checksum()
+        source, prefix = InputRecord(path), EventFile(self.inputs, path, self.summarizer.study).checksum_prefix()
         stops = [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]
-        if checksum.digest() == hashlib.sha256().digest():  # or the path has added something before the bytes
-            source.size, checksum = hashed_early(path, stops[0]) or (0, checksum)
+        begun = None if prefix else hashed_early(path, stops[0])
+        source.size, checksum = begun or (0, hashlib.sha256(prefix))
         with self.inputs.open(path) as file:
             file.seek(source.size)
             for stop in stops:
