@@ -72,3 +72,11 @@ def move_on(clock, days, *urls, out="out"):
         return alive >= days and all(map(has_looked, urls))
 
     wait_for(is_there)
+
+
+def move_until_closed(clock, url, epoch):
+    def is_closed():
+        clock.days += 0.02
+        return call(f"{url}/v2/bulletin")[1]["closed"] == epoch
+
+    wait_for(is_closed)

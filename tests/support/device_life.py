@@ -6,8 +6,11 @@ import tempfile
 KEY = bytes(range(32))
 
 
-def live(kind, study, user, clock_error):
-    """Return a device's metric, and what it sends at each step, without the fields that are always the same."""
+def live(kind, study, user, clock_error, path=None):
+    """Return a device's metric, and what it sends at each step, without the fields that are always the same.
+
+    Without a path, its file is a temporary one.
+    """
     sent, now = [], 0
 
     def network(route, body=None):
@@ -17,7 +20,8 @@ def live(kind, study, user, clock_error):
         return b'{"accepted": 1, "refused": []}'
 
     with tempfile.TemporaryDirectory() as folder:
-        client = kind(study["plan"], f"{folder}/db", "http://127.0.0.1:1", user=user, key=KEY, clock=lambda: now)
+        path = path or f"{folder}/db"
+        client = kind(study["plan"], path, "http://127.0.0.1:1", user=user, key=KEY, clock=lambda: now)
         client._call, client._hide_duration = network, lambda *_: None
         for step in study["steps"]:
             now = step["time"] + clock_error

@@ -16,7 +16,7 @@ from ldpstream.schemas import parse_study
 from ldpstream.schemas.compiling import compiled
 from ldpstream.schemas.plain import to_json
 from support import worlds
-from support.collectors import call, collector, move_on
+from support.collectors import call, collector, move_on, move_until_closed
 from support.command import wait_for
 
 DEVICES, EPOCHS = 160, 2
@@ -59,12 +59,7 @@ def follow(clock, urls, out):
         use_and_sync(clients)
     move_on(clock, EPOCHS + 0.9, *urls, out=out)
     provisional = call(f"{urls[-1]}/v2/provisional")[1]
-
-    def is_closed():
-        clock.days += 0.02
-        return call(f"{urls[-1]}/v2/bulletin")[1]["closed"] == EPOCHS
-
-    wait_for(is_closed)
+    move_until_closed(clock, urls[-1], EPOCHS)
     return provisional, call(f"{urls[-1]}/v2/estimates")[1]
 
 

@@ -1,35 +1,32 @@
 import assert from "node:assert/strict";
-import { createCipheriv, createHash, createHmac } from "node:crypto";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { test } from "node:test";
-import { Client } from "../src/index.js";
-import type { Draw } from "../src/randomizers.js";
-import { memoryStore, Network, URL, VECTORS } from "./support.js";
+import { fileStore } from "../src/file-store.js";
+import { live, STEPS_LIVED } from "./device-life.js";
+import { memoryStore, VECTORS } from "./support.js";
 
-function keyedDraws(fingerprint: string, user: string, epoch: number): Draw {
-  return (purpose) => {
-    const label = `ldpstream/1/${fingerprint}/${purpose}/${epoch}`;
-    const key = createHmac("sha256", Buffer.from(VECTORS.key, "hex")).update(label).digest();
-    const digest = createHash("sha256").update(user).digest().subarray(0, 16);
-    return Number(createCipheriv("aes-256-ecb", key, null).update(digest).readBigUInt64LE() >> 11n);
-  };
+const RELEASED: Record<string, Record<string, string>> = JSON.parse(
+  readFileSync("../../tests/releases/format-2/js-device-files.json", "utf8"),
+);
+
+for (const study of VECTORS.studies) {
+  test(`the vectors of "${study.name}"`, async () => {
+    for (const device of study.devices) await live(study, device, memoryStore());
+  });
 }
 
-for (const { name, plan, steps, devices } of VECTORS.studies) {
-  test(`the vectors of "${name}"`, async () => {
-    const { fingerprint } = plan;
-    for (const { user, clock_error, metric, sent } of devices) {
-      class KeyedClient extends Client {
-        protected override drawsIn = (epoch: number) => keyedDraws(fingerprint, user, epoch);
-      }
-      const [network, store] = [new Network(), memoryStore()];
-      for (const [place, { time, events, bulletin }] of steps.entries()) {
-        const client = new KeyedClient({ plan, url: URL, store, user, clock: () => time + clock_error });
-        for (const [event, weight] of events) await client.record(event, weight);
-        network.bulletin = bulletin;
-        if (bulletin) await client.sync();
-        const expected = sent[place]?.map((report) => ({ fingerprint, user, metric, ...report }));
-        assert.deepEqual(network.received.splice(0), expected, `${user}, step ${place}`);
-      }
+for (const [name, files] of Object.entries(RELEASED)) {
+  test(`device files of release 0.2.0 go on with the vectors of "${name}"`, async (context) => {
+    const folder = mkdtempSync(join(tmpdir(), "ldpstream-"));
+    context.after(() => rmSync(folder, { recursive: true }));
+    const study = VECTORS.studies.find((each) => each.name === name);
+    for (const [user, content] of Object.entries(files)) {
+      const device = study?.devices.find((each) => each.user === user);
+      assert.ok(study && device, user);
+      writeFileSync(join(folder, "device"), content);
+      await live(study, device, fileStore(join(folder, "device")), STEPS_LIVED);
     }
   });
 }
