@@ -13,7 +13,15 @@ from ldpstream.devices.collector.server import local_store
 from ldpstream.schemas import load_study
 from support.collectors import Clock, call, collector, move_to
 from support.command import avro_rows
-from support.releases import RECORDS, Release, assert_close, assert_publishes_as_released, go_on, sent
+from support.releases import (
+    RECORDS,
+    Release,
+    assert_close,
+    assert_publishes_as_released,
+    go_on,
+    go_on_with_new_noise,
+    sent,
+)
 
 RELEASE = Release(RECORDS / "format-1")
 
@@ -28,14 +36,9 @@ def test_a_folder_goes_on_under_its_key(case, ldpstream, request):
 @pytest.mark.parametrize("case", RELEASE.cases("*-own-key"))
 def test_a_folder_with_its_own_key_keeps_its_past_its_users_and_their_budgets(case, ldpstream, request):
     RELEASE.unpack(case)
-    past, sent_before = avro_rows("out/public/estimates.avro"), sent("out/public")
-    go_on(ldpstream, request, case)
-    rows, reports = avro_rows("out/public/estimates.avro"), sent("out/public")
-    assert_close(rows[: len(past)], past)
-    assert [report for report in reports if report[0] <= len(past)] == sent_before
-    assert [row["active"] for row in rows] == [row["active"] for row in avro_rows("expected/estimates.avro")]
+    closed, reports = go_on_with_new_noise(ldpstream, request, case)
     # Who votes in the first open epoch follows from the stored roles and bulletins alone.
-    ours, theirs = ([r[2] for r in each if r[:2] == (len(past) + 1, "vote")] for each in (reports, sent("expected")))
+    ours, theirs = ([r[2] for r in each if r[:2] == (closed + 1, "vote")] for each in (reports, sent("expected")))
     assert ours == theirs != []
     if "paper" not in case:
         estimators = [user for _, kind, user, _ in reports if kind == "estimate"]

@@ -45,6 +45,17 @@ def go_on(ldpstream, request, case, *flags):
     return ldpstream("stream", "study.toml", *words, *flags)
 
 
+def go_on_with_new_noise(ldpstream, request, case):
+    """Check that the past and the users are kept. Return how many epochs had been closed, and all the messages."""
+    past, sent_before = avro_rows("out/public/estimates.avro"), sent("out/public")
+    go_on(ldpstream, request, case)
+    rows, reports = avro_rows("out/public/estimates.avro"), sent("out/public")
+    assert_close(rows[: len(past)], past)
+    assert [report for report in reports if report[0] <= len(past)] == sent_before
+    assert [row["active"] for row in rows] == [row["active"] for row in avro_rows("expected/estimates.avro")]
+    return len(past), reports
+
+
 def finish_collecting():
     """Start an adaptive study's collector where it stopped, and let it close. Return its first bulletin."""
     study, clock = load_study("study.toml"), Clock(json.loads(Path("stop.json").read_text())["days"])
