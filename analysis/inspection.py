@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 from ldpstream.protocol.user.activity import ONE
-from ldpstream.readers.counts import InputCounts
+from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
 

@@ -22,11 +22,12 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Exchange, by_segment
 from ldpstream.protocol.user.users import Users
 from ldpstream.readers.cells.types import Conventions
-from ldpstream.readers.checks import Totals, require_rows, require_understood
+from ldpstream.readers.checks import check_inputs
+from ldpstream.readers.checks.counts import InputCounts, Totals
+from ldpstream.readers.checks.warnings import reading_warnings
 from ldpstream.readers.columns import Chunk, columns_in, table_of
-from ldpstream.readers.counts import InputCounts
 from ldpstream.readers.nesting import is_within
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.public_tables import as_written
 from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Study
@@ -61,9 +62,8 @@ def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str |
     table, counts = columns_in(_as_arrow(events, study), study.columns, _EVENTS), InputCounts(_EVENTS)
     summary = Summarizer(study.with_canonical_ids(identity.is_canonical)).summarize(table, Conventions(study.input))
     counts.count(Chunk(table), summary)
-    require_understood(study, [counts], proven=False)
-    require_rows(study, [counts], proven=False)
-    for warning in (*plan.warnings, *Totals.of([counts]).warnings(study)):
+    check_inputs(study, [counts], has_had_rows=False, needs_rows=True)
+    for warning in (*plan.warnings, *reading_warnings(Totals.of([counts]), study)):
         warnings.warn(warning, stacklevel=2)
 
     last = study.epochs.count or last_reached(study.epochs, summary.turnout.counts, datetime.now(UTC))

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ldpstream.protocol.messages import Bulletin, as_decisions
 from ldpstream.protocol.noise import Noise
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.tables.codecs import ledger_table

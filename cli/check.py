@@ -10,9 +10,11 @@ from ldpstream.cli.notes import unprotected
 from ldpstream.cli.progress_bar import progress_bar
 from ldpstream.cli.units import epoch_defined
 from ldpstream.pipelines.ingest_job import find_inputs
-from ldpstream.readers.checks import Totals, require_rows, require_understood, turnout_warnings
-from ldpstream.readers.overlap import require_distinct
-from ldpstream.readers.remarks import FILLED, NOT_WANTED, ROWS
+from ldpstream.readers.checks.counts import Totals
+from ldpstream.readers.checks.overlap import require_distinct
+from ldpstream.readers.checks.refusals import require_rows, require_understood
+from ldpstream.readers.checks.warnings import reading_warnings, turnout_warnings
+from ldpstream.readers.counters import FILLED, NOT_WANTED, ROWS
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.state.identity import repeat_warnings
@@ -28,7 +30,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     totals, moments = Totals.of(found.sources), [moment for source in found.sources for moment in source.span or ()]
     span = [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None
     by_metric = {metric.name: totals.of_metric(ROWS, metric.name) for metric in study.metrics}
-    unwanted = totals.remarks[NOT_WANTED]
+    unwanted = totals.counters[NOT_WANTED]
     if as_json:
         epochs = [
             {"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()
@@ -39,7 +41,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             "users": found.users,
             "rows": totals.by_epoch.total(),
         }
-        facts |= {"filled": totals.remarks[FILLED], "users_absent_for_missing_values": found.exposed_users}
+        facts |= {"filled": totals.counters[FILLED], "users_absent_for_missing_values": found.exposed_users}
         listed = {"in_dictionary": totals.listed} if study.statistic.dictionary and not study.metrics else {}
         facts |= {"metrics": by_metric} if study.metrics else {}
         facts |= {"not_meeting_where": unwanted} if unwanted else {}
@@ -61,7 +63,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             *[f"In {s.path}, the first is {s.example}." for s in found.sources if s.example][:3],
             f"Users whose presence in an epoch depends on a missing value: {found.exposed_users:,}."
             if study.input.fill is None
-            else f"Rows whose value is taken from input.fill: {totals.remarks[FILLED]:,}.",
+            else f"Rows whose value is taken from input.fill: {totals.counters[FILLED]:,}.",
         )
         terminal.say(*(f"Rows of the users who have the metric {name}: {rows:,}." for name, rows in by_metric.items()))
         if unwanted:
@@ -84,8 +86,9 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         ]
         terminal.table(["epoch", "start", "users", "events", "events per user"], rows)
         terminal.say(f"{terminal.out_of(len(found.active), study.epochs.count)} epochs have events.")
-    require_understood(study, found.sources, proven=False)  # first, since a warning's advice may not fit its cause
-    terminal.warn(*totals.warnings(study))
+    # This comes first, since a warning's advice may not fit its cause.
+    require_understood(study, found.sources, has_had_rows=False)
+    terminal.warn(*reading_warnings(totals, study))
     terminal.warn(*repeat_warnings(study.input, totals.by_epoch.total(), totals.by_epoch.total() / max(1, found.users)))
     if found.lookalike_ids:
         terminal.warn(
@@ -94,7 +97,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         )
     terminal.warn(*turnout_warnings(found.active, study.terms))
     terminal.warn(*require_distinct(study.input, [], found.sources))
-    require_rows(study, found.sources, proven=False)
+    require_rows(study, found.sources, has_had_rows=False)
 
 
 def _moment_text(study: Study, moment: int) -> str:

@@ -8,8 +8,8 @@ from ldpstream.cli.notes import clamping
 from ldpstream.cli.rows import AFRESH, changes_in_words, show_estimates
 from ldpstream.cli.units import epoch_defined
 from ldpstream.pipelines.batch import Outcome, Request
-from ldpstream.readers.checks import Totals
-from ldpstream.readers.remarks import FILLED, NOT_WANTED
+from ldpstream.readers.checks.counts import Totals
+from ldpstream.readers.counters import FILLED, NOT_WANTED
 from ldpstream.schemas.records import Estimate
 
 FINISHED = "The study has finished: every epoch is closed, and it takes no more rows."
@@ -68,9 +68,9 @@ def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
     if totals.rejected:
         place = f"{request.out.rstrip('/')}/private/rejected/"
         yield f"Rows rejected: {totals.rejected.total():,} ({totals.reasons}). See {place}."
-    if filled := totals.remarks[FILLED]:
+    if filled := totals.counters[FILLED]:
         yield f"Rows whose value was taken from input.fill: {filled:,}."
-    if unwanted := totals.remarks[NOT_WANTED]:
+    if unwanted := totals.counters[NOT_WANTED]:
         yield f"Rows that do not meet the `where` of their user's metric: {unwanted:,}."
     if totals.outside:
         yield f"Rows skipped because they are outside the study: {totals.outside:,}."

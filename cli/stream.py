@@ -12,8 +12,9 @@ from ldpstream.cli.notes import clamping
 from ldpstream.cli.outcome import FINISHED
 from ldpstream.cli.rows import changes_in_words, in_words, note_on
 from ldpstream.cli.units import epoch_defined
-from ldpstream.readers import remarks
-from ldpstream.readers.checks import Totals, late_warnings, turnout_warnings
+from ldpstream.readers import counters
+from ldpstream.readers.checks.counts import Totals
+from ldpstream.readers.checks.warnings import counter_warnings, dictionary_warnings, late_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import KEY_RULE
@@ -73,8 +74,8 @@ class Printer:
         noted = sum((Counter(source.remarks) for source in sources or state.pending), state.identity.remarks)
         if doubts := set(noted) - self._remarked:
             self._remarked |= doubts
-            new = {name: n for name, n in noted.items() if name in doubts or name.startswith(remarks.ID_SPELLING)}
-            terminal.warn(*remarks.warnings(new, self._study.input))
+            new = {name: n for name, n in noted.items() if name in doubts or name.startswith(counters.ID_SPELLING)}
+            terminal.warn(*counter_warnings(new, self._study.input))
         for source in sources:
             self._set_aside += Counter(source.rejected) + Counter({"outside the study": source.outside})
             self._has_rows |= bool(source.rows)
@@ -88,7 +89,7 @@ class Printer:
             self._once("late", late)
             self._late_rows = state.late_rows
         if not self._closed:
-            self._once("dictionary", Totals.of(sources if state.closed else state.pending).dictionary_warnings())
+            self._once("dictionary", dictionary_warnings(Totals.of(sources if state.closed else state.pending)))
         if not self._closed and (state.closed or len(turnout) > 1):
             self._once("turnout", turnout_warnings(turnout, study.terms))
         terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.hold_gaps))

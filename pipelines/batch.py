@@ -13,8 +13,9 @@ from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.progress import OnProgress
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import Totals, late_warnings, require_rows, require_understood, turnout_warnings
-from ldpstream.readers.overlap import require_distinct
+from ldpstream.readers.checks import check_inputs
+from ldpstream.readers.checks.counts import Totals
+from ldpstream.readers.checks.warnings import late_warnings, reading_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import LocalFiles
@@ -129,12 +130,10 @@ def _take(
     sources = ingest(study.with_canonical_ids(before.identity.is_canonical), paths, before, store, options, progress)
     state, withdrawn = withdraw(before, sources, [locate(path) for path in request.withdraw])
     state, fresh, replaced = state.with_sources(sources, study.input, store)
-    require_understood(study, fresh, proven=before.has_rows)
-    if paths or not before.runs:
-        require_rows(study, fresh, proven=before.has_rows)
-    warn(*require_distinct(study.input, [file for file in state.open_files if file not in fresh], fresh))
+    earlier, needs_rows = [file for file in state.open_files if file not in fresh], bool(paths) or not before.runs
+    warn(*check_inputs(study, fresh, earlier, has_had_rows=before.has_rows, needs_rows=needs_rows))
     totals = Totals.of(fresh, state.identity.remarks)
-    warn(*totals.warnings(study), *late_warnings(state.late_rows - before.late_rows, state.turnout))
+    warn(*reading_warnings(totals, study), *late_warnings(state.late_rows - before.late_rows, state.turnout))
     if not before.has_rows:
         warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
     if not before.closed:

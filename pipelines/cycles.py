@@ -13,12 +13,13 @@ from typing import Any
 from ldpstream.pipelines.sources.base import ReadResult, Sink, Source
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.protocol.errors import Unreachable
-from ldpstream.readers.summaries import Summarizer
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.checks.refusals import UnrecognizedMessages
+from ldpstream.readers.sums.summaries import Summarizer
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.records import Estimate, estimate_json
 from ldpstream.schemas.study import Study
 from ldpstream.storage.folder import Folder
-from ldpstream.storage.ingest import Ingester, UnrecognizedMessages
+from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.inputs import InputRecord, merged
 from ldpstream.storage.state.state import State

@@ -14,9 +14,15 @@ from ldpstream.pipelines.launch import run_job
 from ldpstream.pipelines.progress import OnProgress, Progress
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.formats.parts import Part
-from ldpstream.readers.paths import Selection, outside_output_folders, real_path, refuse_tables, without_failed_attempts
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.files.parts import Part
+from ldpstream.readers.files.selection import (
+    Selection,
+    outside_output_folders,
+    real_path,
+    refuse_tables,
+    without_failed_attempts,
+)
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.study import Study
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.keys import GivenKey

@@ -7,12 +7,12 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.damage import hiding_a_key, naming_damage
 from ldpstream.readers.files import ReadableFiles
+from ldpstream.readers.files.containers import members
+from ldpstream.readers.files.damage import hiding_a_key, naming_damage
+from ldpstream.readers.files.parts import WHOLE
+from ldpstream.readers.files.path_columns import path_columns, with_cells
 from ldpstream.readers.formats.choice import reader_for
-from ldpstream.readers.formats.containers import members
-from ldpstream.readers.formats.parts import WHOLE
-from ldpstream.readers.path_columns import path_columns, with_cells
 from ldpstream.schemas.study import Input
 
 

@@ -12,14 +12,14 @@ import pyarrow as pa
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import Ambiguous, Conventions
 from ldpstream.readers.columns import Chunk, resolve
-from ldpstream.readers.damage import hiding_a_key, naming_damage
 from ldpstream.readers.files import ReadableFiles
+from ldpstream.readers.files.containers import member_name, members
+from ldpstream.readers.files.damage import hiding_a_key, naming_damage
+from ldpstream.readers.files.parts import WHOLE, Part
+from ldpstream.readers.files.path_columns import path_columns, path_hint, with_cells
 from ldpstream.readers.formats.choice import Reader, reader_for
-from ldpstream.readers.formats.containers import member_name, members
-from ldpstream.readers.formats.parts import WHOLE, Part
 from ldpstream.readers.nesting import candidates
-from ldpstream.readers.path_columns import path_columns, path_hint, with_cells
-from ldpstream.readers.summaries import Summarizer, Summary
+from ldpstream.readers.sums.summaries import Summarizer, Summary
 from ldpstream.schemas.study import Study
 
 _ROWS = 3 << 20

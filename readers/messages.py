@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed
-from ldpstream.readers.damage import DAMAGE
+from ldpstream.readers.files.damage import DAMAGE
+from ldpstream.readers.files.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.avro import AvroReader
 from ldpstream.readers.formats.avro_records import bare_records
-from ldpstream.readers.formats.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.json_records import parse_records
 from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.schemas.study import Input, Study

@@ -10,12 +10,11 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from ldpstream.protocol.errors import InputError
-from ldpstream.readers.columns import Chunk, resolve
-from ldpstream.readers.early_checksums import hashed_early
+from ldpstream.readers.checks.refusals import require_recognized
+from ldpstream.readers.columns import Chunk
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.formats.parts import WHOLE, Part
-from ldpstream.readers.summaries import Summarizer, Summary, rejected_rows
+from ldpstream.readers.files.parts import WHOLE, Part
+from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
 from ldpstream.storage.state.inputs import InputRecord
@@ -23,10 +22,6 @@ from ldpstream.storage.tables.store import Store
 
 TRANSFORM_INPUT = "the pipeline's events"
 _BLOCK = 1 << 20
-
-
-class UnrecognizedMessages(InputError):
-    """The first messages lack the study's columns. They are left unread, in case the study is what is wrong."""
 
 
 def rejected_line(record: dict[str, Any], origin: str, fingerprint: str) -> bytes:
@@ -58,10 +53,8 @@ class Ingester:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
         source, prefix = InputRecord(path), EventFile(self.inputs, path, self.summarizer.study).checksum_prefix()
         stops = [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]
-        begun = None if prefix else hashed_early(path, stops[0])
-        source.size, checksum = begun or (0, hashlib.sha256(prefix))
+        checksum = hashlib.sha256(prefix)
         with self.inputs.open(path) as file:
-            file.seek(source.size)
             for stop in stops:
                 while block := file.read(min(_BLOCK, stop - source.size)):
                     checksum.update(block)
@@ -82,16 +75,8 @@ class Ingester:
 
     def take_chunk(self, origin: str, chunk: Chunk) -> InputRecord:
         """Store the summaries and rejected rows of some messages."""
-        if chunk.fields is not None and not self.proven:
-            if chunk.malformed and not chunk.fields:
-                raise UnrecognizedMessages(
-                    f"No message from {origin} could be decoded. Send JSON objects, or for Avro give "
-                    "--avro-schema or --schema-registry."
-                )
-            try:
-                resolve(self.summarizer.study.needed_fields, chunk.fields, f"What came from {origin}")
-            except InputError as error:
-                raise UnrecognizedMessages(str(error)) from None
+        if not self.proven:
+            require_recognized(self.summarizer.study, chunk, origin)
         return self._stored(InputRecord(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
 
     def take_summary(self, origin: str, chunk: Chunk, summary: Summary) -> InputRecord:

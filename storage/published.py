@@ -13,7 +13,7 @@ import numpy as np
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Counts, Tally, Turns
 from ldpstream.protocol.segments import segment_text
-from ldpstream.readers.damage import DAMAGE
+from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.schemas.notices import NOTICE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.public_tables import ESTIMATES_AVRO, PROVISIONAL

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import turnout_warnings
+from ldpstream.readers.checks.warnings import turnout_warnings
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.files import Files
 from ldpstream.storage.folder import PROBLEMS, STATE

@@ -16,7 +16,7 @@ from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Population
-from ldpstream.readers.buckets import by_shard
+from ldpstream.readers.sums.buckets import by_shard
 from ldpstream.storage.closing import Closing, Search, write_shard
 from ldpstream.storage.tables.shards import Shard, Shards, StoredShard, by_metric
 from ldpstream.storage.tables.store import Written

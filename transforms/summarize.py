@@ -11,8 +11,9 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk, columns_in, resolve, table_of
+from ldpstream.readers.counters import LATE
 from ldpstream.readers.nesting import events_of, field_names
-from ldpstream.readers.summaries import LATE, Summarizer, Summary, rejected_rows
+from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.schemas.study import Study
 from ldpstream.storage.ingest import TRANSFORM_INPUT, Ingester, rejected_line
 from ldpstream.storage.tables.store import Store

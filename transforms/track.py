@@ -21,9 +21,10 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
-from ldpstream.readers.epoch_numbers import rows_by_epoch
-from ldpstream.readers.summaries import LATE, Summarizer
-from ldpstream.readers.summary_tables import through
+from ldpstream.readers.counters import LATE
+from ldpstream.readers.sums.by_epoch import rows_by_epoch
+from ldpstream.readers.sums.summaries import Summarizer
+from ldpstream.readers.sums.tables import through
 from ldpstream.schemas.epochs import duration_flag
 from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Study

@@ -16,9 +16,9 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import OTHER, ItemEncoder, Items
 from ldpstream.protocol.user.activity import Activity, History
 from ldpstream.protocol.user.histograms import Histograms
-from ldpstream.readers.epoch_numbers import rows_by_epoch
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.by_epoch import rows_by_epoch
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.files import LocalFiles

@@ -19,7 +19,6 @@ from ldpstream.cli.commands.parameters import (
 )
 from ldpstream.cli.process import reuse_freed_memory
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.early_checksums import hashing_early
 
 
 def run(
@@ -65,14 +64,13 @@ def run(
     reuse_freed_memory()
     rest = rest or []
     first_flag = next((place for place, word in enumerate(rest) if word.startswith("-")), len(rest))
-    with hashing_early(rest[:first_flag]):
-        study = study_at(study_file)
+    study = study_at(study_file)
 
-        from ldpstream.cli.outcome import show_outcome
-        from ldpstream.cli.progress_bar import progress_bar
-        from ldpstream.pipelines.batch import Request, run_batch
-        from ldpstream.pipelines.launch import beam_options
-        from ldpstream.transforms.beam_files import given_key
+    from ldpstream.cli.outcome import show_outcome
+    from ldpstream.cli.progress_bar import progress_bar
+    from ldpstream.pipelines.batch import Request, run_batch
+    from ldpstream.pipelines.launch import beam_options
+    from ldpstream.transforms.beam_files import given_key
 
     options = beam_options(rest[first_flag:], own_flags(context))
     if first_flag == 0 and not (withdraw or until):

@@ -12,7 +12,7 @@ from ldpstream.pipelines.sources.base import Sink, Source
 from ldpstream.pipelines.sources.folder import watch
 from ldpstream.pipelines.sources.registry import Registry
 from ldpstream.protocol.errors import InputError, needing_extra
-from ldpstream.readers.damage import DAMAGE
+from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.readers.messages import Decoder
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage.files import read_text

@@ -10,9 +10,8 @@ from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import require_understood
-from ldpstream.readers.overlap import require_distinct
-from ldpstream.readers.paths import Selection, is_glob, outside_output_folders, real_path, refuse_tables
+from ldpstream.readers.checks import check_inputs
+from ldpstream.readers.files.selection import Selection, is_glob, outside_output_folders, real_path, refuse_tables
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.inputs import InputRecord
@@ -59,9 +58,8 @@ class FolderSource:
         refuse_tables([path], BeamFiles())
         source = ingester.take(path)
         kept = [each for each in earlier if each.sha256 != source.sha256 and not source.replaces(each, ingester.closed)]
-        require_distinct(ingester.summarizer.study.input, kept, [source])
         try:
-            require_understood(ingester.summarizer.study, [source], proven=ingester.proven)
+            check_inputs(ingester.summarizer.study, [source], kept, has_had_rows=ingester.proven, needs_rows=False)
         except InputError as error:
             raise InputError(str(error).replace("The input", path, 1)) from None
         return source

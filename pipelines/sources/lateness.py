@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs, duration_flag
 from ldpstream.storage.state.completeness import reached
 from ldpstream.storage.state.cursors import Cursor

@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Flags, Ints
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers import remarks
+from ldpstream.readers import counters
 from ldpstream.readers.cells import uuids
+from ldpstream.readers.cells.distinct_ids import distinct_ids
 from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct, filled, matches, replaced
-from ldpstream.readers.distinct_ids import distinct_ids
 
 LONGEST_ID = 1024
 PLACEHOLDER = -2
@@ -58,15 +58,15 @@ def to_users(column: pa.Array, conventions: Conventions) -> UserColumn:
             lost = texts[read.index(None)]
             raise InputError(f"The user id {lost!r} has lost digits. Export ids as text or as integers, not as floats.")
         if not is_canonical:
-            noted[remarks.FLOAT_IDS] += sum(_user(text, True) != user for text, user in zip(texts, read, strict=True))
+            noted[counters.FLOAT_IDS] += sum(_user(text, True) != user for text, user in zip(texts, read, strict=True))
         ids = replaced(ids, odd, pa.array(read, pa.string()))
-    noted[remarks.FLOAT_IDS] += _rounded_ids(ids)
+    noted[counters.FLOAT_IDS] += _rounded_ids(ids)
     ids = uuids.canonical(ids) if is_canonical else ids
     unusable, is_placeholder = _is_unusable(ids, conventions), _is_among(ids, _PLACEHOLDERS + _NIL_UUIDS)
     if is_canonical:
         unusable |= is_placeholder
     else:
-        noted.update(remarks.ID_SPELLING + name for name in uuids.spellings(ids))
+        noted.update(counters.ID_SPELLING + name for name in uuids.spellings(ids))
     noted.update(_shared_ids(ids, places, is_placeholder & ~unusable, unusable))
     if ids is not written or unusable.any() or pa.types.is_floating(cells.type) or pa.types.is_dictionary(column.type):
         ids, renumbered = distinct(pc.if_else(unusable, None, ids))
@@ -112,7 +112,7 @@ def _shared_ids(ids: pa.Array, places: Ints, is_placeholder: Flags, unusable: Fl
     for place in np.flatnonzero(is_placeholder | (_is_among(ids, (*_SUSPECTS, "0")) & ~unusable)).tolist():
         text, rows = ids[place].as_py(), int(np.count_nonzero(places == place))
         if text != "0" or rows > 10 * len(places) / len(ids):
-            found[remarks.SHARED_ID + text] = rows
+            found[counters.SHARED_ID + text] = rows
     return found
 
 

@@ -16,9 +16,9 @@ from fastavro.read import HEADER_SCHEMA
 
 from ldpstream.readers.cells.types import MIXED
 from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of
+from ldpstream.readers.files.containers import head_of, zstd
+from ldpstream.readers.files.parts import WHOLE, Part, even_parts
 from ldpstream.readers.formats.avro_records import records_apart
-from ldpstream.readers.formats.containers import head_of, zstd
-from ldpstream.readers.formats.parts import WHOLE, Part, even_parts
 from ldpstream.readers.nesting import candidates
 
 LARGEST_BLOCK = 128 << 20

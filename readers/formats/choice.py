@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Protocol
 
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk
+from ldpstream.readers.files.containers import head_of
+from ldpstream.readers.files.encodings import Encoding, Utf8
+from ldpstream.readers.files.parts import Part
 from ldpstream.readers.formats.avro import AvroReader
-from ldpstream.readers.formats.containers import head_of
 from ldpstream.readers.formats.csv import CsvReader
-from ldpstream.readers.formats.encodings import Encoding, Utf8
 from ldpstream.readers.formats.json import JsonReader
 from ldpstream.readers.formats.parquet import ParquetReader
-from ldpstream.readers.formats.parts import Part
 from ldpstream.schemas.study import Input
 
 

@@ -15,10 +15,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, reached
+from ldpstream.readers.files.encodings import Encoding, Utf8
+from ldpstream.readers.files.parts import WHOLE, Part, Stretch, line_parts
 from ldpstream.readers.formats.csv_dialect import Dialect, without_line_end
 from ldpstream.readers.formats.csv_layout import find_layout
-from ldpstream.readers.formats.encodings import Encoding, Utf8
-from ldpstream.readers.formats.parts import WHOLE, Part, Stretch, line_parts
 from ldpstream.schemas.study import Input
 
 _SAMPLE = 1 << 18

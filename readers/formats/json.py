@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any, cast
 
 from ldpstream.readers.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, Malformed, table_of
-from ldpstream.readers.formats.encodings import Encoding, Utf8
+from ldpstream.readers.files.encodings import Encoding, Utf8
+from ldpstream.readers.files.parts import WHOLE, Part, Stretch, line_parts
 from ldpstream.readers.formats.json_records import as_records, parse_records
-from ldpstream.readers.formats.parts import WHOLE, Part, Stretch, line_parts
 from ldpstream.readers.nesting import candidates, events_of, field_names, lists_of_records
 
 _BETWEEN = re.compile(r"[\s,]*")

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, reached, selected
-from ldpstream.readers.formats.parts import Part, even_parts
+from ldpstream.readers.files.parts import Part, even_parts
 from ldpstream.readers.nesting import is_within
 
 _ROWS = 1 << 16

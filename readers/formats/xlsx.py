@@ -9,7 +9,7 @@ from typing import IO, Any
 import openpyxl
 
 from ldpstream.readers.columns import PYTHON_ROWS, Chunk, reached, table_of
-from ldpstream.readers.formats.parts import WHOLE, Part
+from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.nesting import candidates
 
 _MOST_TITLE_ROWS = 100

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.storage.tables.store import Stored
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers import remarks
-from ldpstream.readers.buckets import BUCKETS
+from ldpstream.readers import counters
 from ldpstream.readers.cells import uuids
 from ldpstream.readers.nesting import candidates
+from ldpstream.readers.sums.buckets import BUCKETS
 from ldpstream.schemas.study import Input, Study
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store, Stored
@@ -68,8 +68,8 @@ class Identity:
         self, given: Input, sources: Sequence[InputRecord], earlier: Sequence[Stored], store: Store
     ) -> "Identity":
         """Return the identity after some input. Where no column was recorded, the stored ids must stand for it."""
-        noted = (name for source in sources for name in source.remarks if name.startswith(remarks.ID_SPELLING))
-        identity, spellings = self, {*self.spellings, *(name.removeprefix(remarks.ID_SPELLING) for name in noted)}
+        noted = (name for source in sources for name in source.remarks if name.startswith(counters.ID_SPELLING))
+        identity, spellings = self, {*self.spellings, *(name.removeprefix(counters.ID_SPELLING) for name in noted)}
         if self.column is None and sources:
             new = [stored for source in sources for stored in source.summaries]
             buckets = _sampled_buckets([*earlier, *new])
@@ -83,7 +83,7 @@ class Identity:
     @property
     def remarks(self) -> Counter[str]:
         """The spellings, as readers note them."""
-        return Counter(remarks.ID_SPELLING + name for name in self.spellings)
+        return Counter(counters.ID_SPELLING + name for name in self.spellings)
 
 
 def _place(given: Input) -> int | None:

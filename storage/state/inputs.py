@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Self
 
-from ldpstream.readers.counts import InputCounts
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.checks.counts import InputCounts
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.storage.tables.store import Store, Stored
 
 

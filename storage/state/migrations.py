@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.sums.turnout import Turnout
 
 
 def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:

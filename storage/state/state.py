@@ -15,7 +15,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Bulletin, as_decisions
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
 from ldpstream.schemas.study import Input, Study

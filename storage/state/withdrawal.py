@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.paths import real_path
+from ldpstream.readers.files.selection import real_path
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 

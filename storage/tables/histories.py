@@ -12,7 +12,7 @@ from ldpstream.protocol.segments import segment_key
 from ldpstream.protocol.user.activity import History
 from ldpstream.protocol.user.grouping import SortedGroups
 from ldpstream.readers.cells.types import distinct
-from ldpstream.readers.segment_values import LATEST, SEGMENT, last_sorted, latest_rows
+from ldpstream.readers.sums.tables import LATEST, SEGMENT, last_sorted, latest_rows
 
 
 def history_of(summaries: pa.Table, users: Ints, plan: Plan) -> tuple[History, dict[int, str]]:

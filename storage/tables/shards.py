@@ -16,10 +16,9 @@ from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
-from ldpstream.readers.buckets import by_label, shard_range, users_of
-from ldpstream.readers.distinct_ids import distinct_ids
-from ldpstream.readers.event_ids import EVENT, are_counted
-from ldpstream.readers.summary_tables import METRIC, summary_schema, through
+from ldpstream.readers.cells.distinct_ids import distinct_ids
+from ldpstream.readers.sums.buckets import by_label, shard_range, users_of
+from ldpstream.readers.sums.tables import EVENT, METRIC, are_counted, summary_schema, through
 from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
 from ldpstream.storage.tables.digests import digests_of
 from ldpstream.storage.tables.histories import history_of

@@ -16,7 +16,7 @@ from typing import IO, Literal
 import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.buckets import ALL, pieces, within
+from ldpstream.readers.sums.buckets import ALL, pieces, within
 from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
 from ldpstream.storage.tables.packing import packed, unpacked

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 from ldpstream.protocol.user.activity import ONE
-from ldpstream.readers.summaries import Summarizer
-from ldpstream.readers.summary_tables import combined
+from ldpstream.readers.sums.summaries import Summarizer
+from ldpstream.readers.sums.tables import combined
 from ldpstream.schemas import load_study, parse_study
 from ldpstream.transforms import TrackMean
 from support import worlds

@@ -16,7 +16,7 @@ from apache_beam.transforms.window import TimestampedValue
 from ldpstream.analysis import Oracle, results, track
 from ldpstream.protocol import InputError
 from ldpstream.protocol.parts.metrics import metrics_of
-from ldpstream.readers.id_hashes import hashes_of
+from ldpstream.readers.cells.id_hashes import hashes_of
 from ldpstream.schemas import parse_study
 from ldpstream.transforms import Track, TrackMean
 from support import metrics, worlds

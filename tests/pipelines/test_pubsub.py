@@ -7,7 +7,7 @@ import pytest
 
 from ldpstream.pipelines.sources import pubsub_puller
 from ldpstream.pipelines.sources.endpoints import Endpoints
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.cursors import Cursor

@@ -11,7 +11,7 @@ import pyarrow.csv
 import pytest
 
 from ldpstream.pipelines import close_job
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage import epoch_closer

@@ -10,7 +10,7 @@ import pytest
 
 from ldpstream.protocol import InputError, items
 from ldpstream.readers.messages import Decoder
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.tables.shards import Shard
 from support import worlds
 from support.command import closed_epochs, write_parquet, write_study

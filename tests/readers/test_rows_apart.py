@@ -23,11 +23,11 @@ from hypothesis import strategies as st
 
 from ldpstream.protocol import InputError
 from ldpstream.readers import event_file as readers
+from ldpstream.readers.files import parts
 from ldpstream.readers.formats import csv as read_csv
 from ldpstream.readers.formats import json as read_json
-from ldpstream.readers.formats import parts
 from ldpstream.readers.messages import Decoder
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.inputs import InputRecord

@@ -1,9 +1,10 @@
 import pytest
 
+from ldpstream.readers.checks.refusals import UnrecognizedMessages
 from ldpstream.readers.messages import Decoder
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.ingest import Ingester, UnrecognizedMessages
+from ldpstream.storage.ingest import Ingester
 from support import worlds
 
 

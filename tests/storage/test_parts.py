@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
-from ldpstream.readers import buckets
-from ldpstream.readers.formats import parts
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.files import parts
+from ldpstream.readers.sums import buckets
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage import ingest as ingester
 from ldpstream.storage.files import LocalFiles

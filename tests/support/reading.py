@@ -4,7 +4,7 @@ from collections import Counter
 
 from ldpstream.protocol.user.activity import ONE
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
 
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from ldpstream.readers.checks import require_rows, require_understood
-from ldpstream.readers.overlap import require_distinct
+from ldpstream.readers.checks import check_inputs
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.closing import stored_shard
 from ldpstream.storage.ingest import TRANSFORM_INPUT
@@ -47,10 +46,9 @@ def _joined(records: list[InputRecord]) -> InputRecord:
 def _with_input(record: InputRecord, job: Job, commits: int) -> tuple[State, int]:
     """Return the state with the events, and the last epoch that may close unasked."""
     before, study = job.folder.state_at(commits), job.study
-    require_understood(study, [record], proven=before.has_rows)
-    require_rows(study, [record], proven=before.has_rows)
     earlier = [source for source in before.pending if source.sha256 or source.path == TRANSFORM_INPUT]
-    require_distinct(study.input, earlier, [record], "Give each event once.")
+    advice = "Give each event once."
+    check_inputs(study, [record], earlier, has_had_rows=before.has_rows, needs_rows=True, overlap_advice=advice)
     state, now = before.with_sources([record], study.input, job.folder.store_for(commits))[0], datetime.now(UTC)
     return state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
 

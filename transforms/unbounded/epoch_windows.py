@@ -19,8 +19,8 @@ from apache_beam.utils.timestamp import Timestamp
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.summaries import Summarizer, Summary
-from ldpstream.readers.summary_tables import combined
+from ldpstream.readers.sums.summaries import Summarizer, Summary
+from ldpstream.readers.sums.tables import combined
 from ldpstream.storage.ingest import TRANSFORM_INPUT
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.transforms.job import Job

@@ -5,7 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from ldpstream.readers.summaries import LATE
+from ldpstream.readers.counters import LATE
 from ldpstream.transforms.hints import Collection, Keyed, Transform
 from ldpstream.transforms.job import Job
 from ldpstream.transforms.summarize import REJECTED

@@ -11,9 +11,9 @@ import pyarrow as pa
 from apache_beam.io.restriction_trackers import OffsetRange, OffsetRestrictionTracker
 from apache_beam.runners.portability.portable_runner import PortableRunner
 
-from ldpstream.readers.buckets import BUCKETS, buckets_of
 from ldpstream.readers.cells.types import Conventions
 from ldpstream.readers.cells.user_ids import to_users
+from ldpstream.readers.sums.buckets import BUCKETS, buckets_of
 from ldpstream.schemas.study import Study
 
 

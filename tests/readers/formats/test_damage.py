@@ -18,10 +18,10 @@ from hypothesis import strategies as st
 
 from ldpstream.protocol import InputError
 from ldpstream.readers.cells.types import Conventions, column_of
+from ldpstream.readers.files.containers import zstd
 from ldpstream.readers.formats import avro as read_avro
-from ldpstream.readers.formats.containers import zstd
 from ldpstream.readers.messages import Decoder
-from ldpstream.readers.summaries import Summarizer
+from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage.state.state import State, decode_state, encode_state

@@ -19,8 +19,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldpstream.protocol import InputError
+from ldpstream.readers.files.containers import zstd
 from ldpstream.readers.formats import csv as read_csv
-from ldpstream.readers.formats.containers import zstd
 from support import worlds
 from support.reading import read
 

@@ -3,15 +3,22 @@
 import hashlib
 import json
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.readers import counters
 from ldpstream.readers.cells.types import as_text
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.event_sample import EventSample
-from ldpstream.readers.summaries import MALFORMED, Summary, rejected_rows
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.counters import LATE, MALFORMED, PLACEHOLDER_USER
+from ldpstream.readers.sums.event_sample import EventSample
+from ldpstream.readers.sums.summaries import Summary, rejected_rows
+from ldpstream.readers.sums.turnout import Turnout
+
+_HARMLESS = (LATE, "zero weight", PLACEHOLDER_USER)
+FEWEST_FAULTS = 10
+"""Fewer unusable rows than this stop nothing, unless they are all there is."""
 
 
 @dataclass
@@ -88,6 +95,54 @@ class InputCounts:
         for key, convention in part.conventions.items():
             if self.conventions.setdefault(key, convention) != convention:
                 raise InputError(f"{self.path} is not spelled one way throughout. Set input.{key}.")
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What became of the rows of some sources. For the operator's eyes only."""
+
+    by_epoch: Counter[int]
+    rejected: Counter[str]
+    outside: int
+    clamped: int
+    lookalikes: int
+    counters: Counter[str]
+
+    @classmethod
+    def of(cls, sources: Sequence[InputCounts], earlier: Counter[str] | None = None) -> "Totals":
+        """Add sources up."""
+        return cls(
+            sum((Counter(source.rows) for source in sources), Counter[int]()),
+            sum((Counter(source.rejected) for source in sources), Counter[str]()),
+            outside=sum(source.outside for source in sources),
+            clamped=sum(source.clamped for source in sources),
+            lookalikes=sum(source.lookalikes for source in sources),
+            counters=sum((Counter(source.remarks) for source in sources), Counter(earlier)),
+        )
+
+    @property
+    def reasons(self) -> str:
+        """The rejected rows, in words."""
+        return ", ".join(f"{count:,} with {reason}" for reason, count in self.rejected.most_common())
+
+    @property
+    def faulty(self) -> int:
+        """How many rows could not be understood."""
+        return sum(count for reason, count in self.rejected.items() if reason not in _HARMLESS)
+
+    @property
+    def read(self) -> int:
+        """How many rows were understood or not."""
+        return self.by_epoch.total() + self.outside + self.faulty + self.counters[counters.NOT_WANTED]
+
+    @property
+    def listed(self) -> float:
+        """The share of usable rows whose item is in the dictionary, if there is one."""
+        return 1 - self.counters[counters.UNLISTED] / max(1, self.by_epoch.total())
+
+    def of_metric(self, remark: str, metric: str) -> int:
+        """Return a count among the rows of one metric's users."""
+        return self.counters[counters.of_metric(remark, metric)]
 
 
 def _example(chunk: Chunk, summary: Summary) -> str:

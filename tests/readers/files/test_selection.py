@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.paths import Selection, refuse_tables, without_failed_attempts
+from ldpstream.readers.files.selection import Selection, refuse_tables, without_failed_attempts
 from ldpstream.storage.files import LocalFiles
 
 DATA = ["a.csv", "b.csv", "c.json", "x/d.csv", "x/y/e.csv", "_day=1/f.csv"]

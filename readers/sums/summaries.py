@@ -13,23 +13,31 @@ import pyarrow as pa
 from ldpstream.protocol.arrays import Flags, Ints, in_blocks
 from ldpstream.protocol.parts.metrics import metrics_of
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
-from ldpstream.readers import remarks
+from ldpstream.readers import counters
+from ldpstream.readers.cells.id_hashes import hashes_of
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.times import NO_TIME, TimeReader
 from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, whole
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.epoch_numbers import rows_by_epoch
-from ldpstream.readers.event_sample import EventSample
-from ldpstream.readers.id_hashes import hashes_of
-from ldpstream.readers.metric_values import CLAMPED, LOOKALIKE, MetricReader, RowValues, gathered
-from ldpstream.readers.summary_tables import Rows, kept, summed_rows
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.counters import (
+    CLAMPED,
+    LATE,
+    LOOKALIKE,
+    MALFORMED,
+    NO_MOMENT,
+    NO_ROUND,
+    NO_USER,
+    NO_VALUE,
+    NO_WEIGHT,
+    PLACEHOLDER_USER,
+)
+from ldpstream.readers.sums.by_epoch import rows_by_epoch
+from ldpstream.readers.sums.event_sample import EventSample
+from ldpstream.readers.sums.metric_values import MetricReader, RowValues, gathered
+from ldpstream.readers.sums.tables import Rows, kept, summed_rows
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.study import Study
-
-MALFORMED, NO_VALUE, PLACEHOLDER_USER = "malformed line", "no usable value", "no usable user (a placeholder)"
-NO_USER, NO_MOMENT, NO_ROUND, NO_WEIGHT = (f"no usable {cell}" for cell in ("user", "time", "round", "weight"))
-LATE = "late"
 
 
 @dataclass(frozen=True)
@@ -110,9 +118,9 @@ class Summarizer:
         if self._lateness is not None and len(late := np.flatnonzero(usable & is_dated & ~is_open)):
             rejected[LATE] = late
         counts = usable & is_dated
-        noted = Counter({remarks.NOT_WANTED: 0 if values.is_wanted is None else _count(counts & ~values.is_wanted)})
+        noted = Counter({counters.NOT_WANTED: 0 if values.is_wanted is None else _count(counts & ~values.is_wanted)})
         counts = counts if values.is_wanted is None else counts & values.is_wanted
-        noted[remarks.FILLED] = _count(values.is_absent & counts)
+        noted[counters.FILLED] = _count(values.is_absent & counts)
         noted.update({name: _count(flags & counts) for name, flags in values.noted.items()})
         if row_metrics is not None:
             noted.update(self._by_metric(row_metrics, counts, is_valueless & is_dated, values))
@@ -153,10 +161,10 @@ class Summarizer:
 
     def _by_metric(self, row_metrics: Any, counts: Flags, is_valueless: Flags, values: RowValues) -> dict[str, int]:
         """Count for each metric what would show that it is misread. Among all rows, its own could be too few."""
-        names, doubts = self.study.metric_names, {remarks.FILLED: values.is_absent} | values.noted
-        kinds = {remarks.ROWS: counts, NO_VALUE: is_valueless} | {name: each & counts for name, each in doubts.items()}
+        names, doubts = self.study.metric_names, {counters.FILLED: values.is_absent} | values.noted
+        kinds = {counters.ROWS: counts, NO_VALUE: is_valueless} | {name: each & counts for name, each in doubts.items()}
         return {
-            remarks.of_metric(kind, name): int(rows)
+            counters.of_metric(kind, name): int(rows)
             for kind, flags in kinds.items()
             for name, rows in zip(names, np.bincount(row_metrics[flags], minlength=len(names)), strict=True)
         }

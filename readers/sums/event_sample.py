@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints, in_blocks, run_starts
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.readers.epoch_numbers import counted_epochs
-from ldpstream.readers.least import least_rows
+from ldpstream.readers.sums.by_epoch import counted_epochs, least_rows
 
 _KEPT = 256
 _KEY_BITS = 46

@@ -3,9 +3,9 @@ import pytest
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.readers.counts import InputCounts
-from ldpstream.readers.event_sample import EventSample
-from ldpstream.readers.overlap import require_distinct
+from ldpstream.readers.checks.counts import InputCounts
+from ldpstream.readers.checks.overlap import require_distinct
+from ldpstream.readers.sums.event_sample import EventSample
 from ldpstream.schemas.study import Input
 
 DAY = 86_400 * 10**6

@@ -1,6 +1,6 @@
 """Reads each row's value for the metric that its user has. The cells of other metrics are not looked at."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,14 +9,12 @@ import pyarrow as pa
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.items import OTHER, ItemEncoder, normalized, spelled
 from ldpstream.protocol.user.values import as_bins
-from ldpstream.readers import remarks
-from ldpstream.readers.cells.items import to_items
+from ldpstream.readers import counters
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct
+from ldpstream.readers.counters import CLAMPED, LOOKALIKE
 from ldpstream.schemas.statistic import Condition
 from ldpstream.schemas.study import Study
-
-CLAMPED, LOOKALIKE = "clamped", "lookalike"
 
 
 @dataclass
@@ -95,7 +93,7 @@ class MetricReader:
         texts, items = to_items(cells, self._given.missing)
         is_absent, texts = items < 0, [*texts, str(fill or "")]
         items, encoded = np.where(is_absent, len(texts) - 1, items), self._encoder.encode(texts)
-        noted = {remarks.UNLISTED: (encoded.keys == OTHER)[items]} if statistic.dictionary else {}
+        noted = {counters.UNLISTED: (encoded.keys == OTHER)[items]} if statistic.dictionary else {}
         suspects = [place for place, text in enumerate(texts) if text.lower() in USUAL_MISSING]
         if suspects and self._given.missing is None:
             listed = {fill, *(statistic.dictionary or ())}
@@ -124,3 +122,14 @@ def gathered(parts: list[tuple[Ints, RowValues]], count: int) -> RowValues:
         for name, flags in part.noted.items():
             whole.noted.setdefault(name, np.zeros(count, bool))[rows] = flags
     return whole
+
+
+def to_items(column: pa.Array, missing: Sequence[str] | None) -> tuple[list[str], Ints]:
+    """Return some texts, and each row's index into them, or −1.
+
+    NA is an item unless the study says otherwise: dropping it would let taking part depend on the value.
+    """
+    cells, places = distinct(column)
+    texts, absent = [text or "" for text in as_text(cells).to_pylist()], {"", *(text.lower() for text in missing or ())}
+    usable = np.array([-1 if text.strip().lower() in absent else place for place, text in enumerate([*texts, ""])])
+    return texts, usable[places]

@@ -14,14 +14,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.counts import InputCounts
-from ldpstream.readers.event_sample import TIME_OF_DAY, comparable, summed
+from ldpstream.readers.checks.counts import InputCounts
+from ldpstream.readers.sums.event_sample import TIME_OF_DAY, comparable, summed
 from ldpstream.schemas.study import Input
 
 _FEWEST_TIMES_OF_DAY = 3
 """Dates have one, or two with daylight saving."""
 _FEWEST_IN_A_COPY = 20
-_WITHDRAW = "To keep one, use `ldpstream run` with --withdraw and the other's path."
+WITHDRAW_ONE = "To keep one, use `ldpstream run` with --withdraw and the other's path."
 
 
 @dataclass
@@ -46,7 +46,7 @@ class _Evidence:
 
 
 def require_distinct(
-    given: Input, earlier: Sequence[InputCounts], fresh: Sequence[InputCounts], fix: str = _WITHDRAW
+    given: Input, earlier: Sequence[InputCounts], fresh: Sequence[InputCounts], fix: str = WITHDRAW_ONE
 ) -> list[str]:
     """Refuse a new file that repeats another's events in an open epoch. Return a warning if that is only likely."""
     if given.allow_overlap:

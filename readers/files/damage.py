@@ -16,7 +16,7 @@ from fastavro.schema import SchemaParseException
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
-from ldpstream.readers.formats.containers import head_of, zstd
+from ldpstream.readers.files.containers import head_of, zstd
 from ldpstream.schemas.text import NAME_THE_ENCODING
 
 DAMAGE = (

@@ -6,12 +6,13 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from ldpstream.readers.cells.types import USUAL_MISSING
-from ldpstream.readers.counts import InputCounts
-from ldpstream.readers.summaries import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
+from ldpstream.readers.checks.counts import InputCounts
+from ldpstream.readers.counters import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
 from ldpstream.schemas.statistic import Metric
 from ldpstream.schemas.study import Study
 
 FILL = "Set input.fill, or a metric's own fill, to the value that they stand for, such as false."
+DICTIONARY = "Check that statistic.dictionary has one item on each line, spelled as in the events."
 _RAISE = "If those rows are rightly unusable, raise input.max_rejected."
 _BY_REASON = {
     MALFORMED: "Check input.separator. In a CSV, are quotes plain text "

@@ -1,20 +1,23 @@
 """Tables of summaries: fixed-point sums for each user and epoch, and for each item."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints, in_blocks
+from ldpstream.protocol.parts.metrics import SegmentColumn
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import OTHER_SEGMENT
 from ldpstream.protocol.user.activity import ONE, to_fixed
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
-from ldpstream.readers.buckets import in_bucket_order
-from ldpstream.readers.event_ids import EVENT, are_counted, to_event_hashes
-from ldpstream.readers.metric_values import RowValues
-from ldpstream.readers.segment_values import LATEST, SEGMENT, last_sorted, latest_rows, segment_values
+from ldpstream.readers.cells.id_hashes import hashes_of
+from ldpstream.readers.cells.types import USUAL_MISSING, as_text, distinct
+from ldpstream.readers.sums.buckets import in_bucket_order
+from ldpstream.readers.sums.metric_values import RowValues
 from ldpstream.schemas.study import Study
 
 METRIC = "metric"
@@ -106,3 +109,54 @@ def combined(tables: Iterable[pa.Table]) -> pa.Table:
     summed = summed.rename_columns({f"{name}_{how}": name for name, how in joined})
     summed = summed.select(whole.column_names).combine_chunks()
     return summed.set_column(0, "user", summed["user"].combine_chunks().dictionary_encode())
+
+
+LATEST = "latest"
+SEGMENT = "segment "
+"""In a table of summaries, this comes before the name of a segment column."""
+
+
+def latest_rows(moments: Ints, starts: Ints) -> tuple[Ints, Flags]:
+    """Return each group's last moment, and which rows have it. Rows are in the order of their groups."""
+    latest = np.maximum.reduceat(moments, starts) if len(starts) else moments
+    return latest, moments == np.repeat(latest, np.diff(starts, append=len(moments)))
+
+
+def segment_values(cells: pa.Array, listed: tuple[str, ...] | None) -> tuple[pa.Array, Ints]:
+    """Return some values, and each cell's index into them. What is empty, or is not listed, is "other"."""
+    texts, places = distinct(cells)
+    column = SegmentColumn("", listed)
+    known = [column.value_of(text or "") for text in as_text(texts).to_pylist()]
+    return pa.array([*known, OTHER_SEGMENT], pa.string()), np.where(places < 0, len(known), places)
+
+
+def last_sorted(values: pa.Array, places: Ints, is_latest: Flags, starts: Ints) -> Ints:
+    """Return each group's index into `values`, given those of its latest rows."""
+    if len(places) == len(starts):
+        return places
+    order = pc.sort_indices(values).to_numpy().astype(np.int64)
+    firsts: Ints = (np.cumsum(is_latest) - is_latest)[starts]
+    return np.asarray(order[np.maximum.reduceat(np.argsort(order)[places], firsts)])
+
+
+EVENT = "event"
+NO_ID = 0
+"""Such a row repeats nothing."""
+
+
+def to_event_hashes(column: pa.Array, missing: Sequence[str] | None) -> Ints:
+    """Return a hash of each row's id."""
+    texts = pc.utf8_trim_whitespace(as_text(column).cast(pa.string()).fill_null(""))
+    absent = pa.array(["", *USUAL_MISSING, *(text.lower() for text in missing or ())])
+    return np.where(pc.is_in(pc.utf8_lower(texts), absent).to_numpy(False), NO_ID, hashes_of(texts))
+
+
+def are_counted(summaries: pa.Table, users: Ints) -> Flags:
+    """Return which summaries no later one repeats, given a number for each one's user."""
+    events, epochs = summaries[EVENT].fill_null(NO_ID).to_numpy(), summaries["epoch"].to_numpy()
+    order = np.lexsort((events, epochs, users))
+    is_repeated = (np.diff(users[order]) == 0) & (np.diff(epochs[order]) == 0) & (np.diff(events[order]) == 0)
+    counted = np.ones(len(order), bool)
+    counted[order[:-1][is_repeated]] = False
+    counted[events == NO_ID] = True
+    return counted

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.readers.turnout import Turnout
+from ldpstream.readers.sums.turnout import Turnout
 
 
 @pytest.mark.parametrize("users", [1, 511, 512, 30_000])

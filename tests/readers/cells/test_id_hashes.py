@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ldpstream.readers import distinct_ids as module
-from ldpstream.readers.distinct_ids import distinct_ids
-from ldpstream.readers.id_hashes import hashes_of
+from ldpstream.readers.cells import distinct_ids as module
+from ldpstream.readers.cells.distinct_ids import distinct_ids
+from ldpstream.readers.cells.id_hashes import hashes_of
 
 IDS = st.lists(st.text("ab\0é", max_size=20), max_size=40)
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from ldpstream.readers.least import least_rows
+from ldpstream.readers.sums.by_epoch import least_rows
 
 
 def test_the_least_hashes_of_every_epoch_are_among_the_rows():

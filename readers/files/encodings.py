@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import IO, Any
 
-from ldpstream.readers import remarks
+from ldpstream.readers import counters
 from ldpstream.readers.columns import LONGEST_RECORD
-from ldpstream.readers.formats.containers import head_of
+from ldpstream.readers.files.containers import head_of
 from ldpstream.schemas.study import Input
 from ldpstream.schemas.text import marked_encoding
 
@@ -116,9 +116,9 @@ def cells_as_utf8(content: bytes, code_page: str, noted: Counter[str]) -> bytes:
     def transcoded(found: re.Match[bytes]) -> bytes:
         with suppress(UnicodeError):
             found[0].decode()
-            noted[remarks.UTF8_TEXT] += 1
+            noted[counters.UTF8_TEXT] += 1
             return found[0]
-        noted[remarks.CODE_PAGE_TEXT] += 1
+        noted[counters.CODE_PAGE_TEXT] += 1
         with suppress(UnicodeError):
             return found[0].decode(code_page).encode()
         return found[0]
@@ -127,11 +127,11 @@ def cells_as_utf8(content: bytes, code_page: str, noted: Counter[str]) -> bytes:
         return content
     with suppress(UnicodeError):
         content.decode()
-        noted[remarks.UTF8_TEXT] += 1
+        noted[counters.UTF8_TEXT] += 1
         return content
     if _ASCII.decode(code_page, "replace") == _ASCII.decode() and not _UTF8_CHARACTER.search(content):
         with suppress(UnicodeError):
-            noted[remarks.CODE_PAGE_TEXT] += 1
+            noted[counters.CODE_PAGE_TEXT] += 1
             return content.decode(code_page).encode()
     return _cell_beyond_ascii(code_page).sub(transcoded, content)
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints
+from ldpstream.readers.cells.id_hashes import BUCKET_BITS, hashes_of
 from ldpstream.readers.cells.types import whole
-from ldpstream.readers.id_hashes import BUCKET_BITS, hashes_of
 
 BUCKETS = 1 << BUCKET_BITS
 ALL = range(BUCKETS)

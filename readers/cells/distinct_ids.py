@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Flags, Ints, blocks, in_blocks
-from ldpstream.readers.id_hashes import BUCKET_BITS, hashes_of
+from ldpstream.readers.cells.id_hashes import BUCKET_BITS, hashes_of
 
 _Rows = NDArray[Any]
 _SAMPLED = 256

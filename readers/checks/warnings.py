@@ -1,0 +1,116 @@
+"""Warnings."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ldpstream.protocol.plan import Setting
+from ldpstream.readers import counters
+from ldpstream.readers.checks.advice import DICTIONARY, FILL
+from ldpstream.readers.checks.counts import FEWEST_FAULTS, Totals
+from ldpstream.readers.counters import CLAMPED, NO_VALUE, PLACEHOLDER_USER
+from ldpstream.schemas.study import Input, Study
+
+_FEW_LISTED = 0.05
+_FAR = 3
+"""Turnout is far from the study's guess beyond this factor."""
+
+
+def dictionary_warnings(totals: Totals) -> list[str]:
+    """Return what to say if the dictionary matches almost nothing."""
+    is_few = totals.listed < _FEW_LISTED
+    return [f"Only {totals.listed:.1%} of rows have an item of the dictionary. {DICTIONARY}"] * is_few
+
+
+def _metric_warnings(totals: Totals, name: str) -> Iterator[str]:
+    if clamped := totals.of_metric(CLAMPED, name):
+        yield f"For {name}, {clamped:,} values lay outside the range and were clamped. Check range, or set above."
+    if totals.of_metric(counters.UNLISTED, name) > (1 - _FEW_LISTED) * totals.of_metric(counters.ROWS, name):
+        yield f"For {name}, hardly any row has an item of the dictionary. {DICTIONARY}"
+
+
+def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
+    """Yield what may be a misreading, but need not be."""
+    yield from counter_warnings(totals.counters, study.input)
+    if placeholders := totals.rejected[PLACEHOLDER_USER]:
+        yield f"{placeholders:,} rows have a placeholder for a user id, such as undefined, and are left out."
+    if totals.rejected[NO_VALUE]:
+        yield (
+            f"{totals.rejected[NO_VALUE]:,} rows have no usable value, and are left out. Who takes part is public, "
+            f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {FILL}"
+        )
+    yield from dictionary_warnings(totals)
+    for name in study.metric_names * bool(study.metrics):
+        yield from _metric_warnings(totals, name)
+    if totals.clamped and not study.metrics:
+        lowest, highest = study.statistic.value_bounds
+        fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
+        yield (
+            f"{totals.clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, "
+            f"{fix}."
+        )
+    if totals.lookalikes:
+        yield (
+            f"{totals.lookalikes:,} rows have an item such as NA or null, and were counted as items. "
+            'If those mean "no value", list them in input.missing; if not, set it to [].'
+        )
+
+
+def counter_warnings(counted: Mapping[str, int], given: Input) -> Iterator[str]:
+    """Yield what some counted come to."""
+    if len(spellings := _following(counted, counters.ID_SPELLING)) > 1 and given.canonical_ids is not False:
+        yield (
+            f"User ids are UUIDs in several spellings ({', '.join(spellings)}). A person who has two of them is two "
+            "users, and spends ε twice. A study that was started by ldpstream 0.1.0, or with --key, keeps its ids as "
+            "they are written, so export them one way. For a new study, set input.canonical_ids = true."
+        )
+    if shared := _following(counted, counters.SHARED_ID):
+        yield (
+            f"{sum(shared.values()):,} rows have a user id that looks like a placeholder "
+            f"({', '.join(map(repr, shared))}). Each counts as one user, however many people it stands for. To leave "
+            "those rows out, list the ids in input.missing."
+        )
+    if counted.get(counters.FLOAT_IDS):
+        yield (
+            "Some user ids look as if they have been floats, which lose digits. Two people may then share an id, and "
+            "one may have two, and spend ε twice. Export ids as text or as integers."
+        )
+    if has_two_encodings(counted, given):
+        yield (
+            f"Some cells were read as {given.encoding}, and others, which are valid UTF-8, as UTF-8. If all of them "
+            f"are {given.encoding}, set input.force_encoding = true."
+        )
+
+
+def has_two_encodings(counted: Mapping[str, int], given: Input) -> bool:
+    """Return whether cells were read both as UTF-8 and in the code page, although the study does not say to."""
+    return (
+        bool(counted.get(counters.UTF8_TEXT) and counted.get(counters.CODE_PAGE_TEXT)) and given.force_encoding is None
+    )
+
+
+def _following(counted: Mapping[str, int], prefix: str) -> dict[str, int]:
+    return {name.removeprefix(prefix): count for name, count in sorted(counted.items()) if name.startswith(prefix)}
+
+
+def turnout_warnings(turnout: Mapping[int, int], terms: Mapping[str, Any]) -> list[str]:
+    """Return what to say if the fullest epoch has far more or fewer users than the study's guesses give."""
+    if terms.get("calibration") == "adaptive":
+        return []
+    seen, expected = max(turnout.values(), default=0), terms["users"] * terms.get("expect.active", Setting.active)
+    if not seen or expected / _FAR <= seen <= expected * _FAR:
+        return []
+    effect = "Errors will be far larger than planned" if seen < expected else "Errors will be larger than they need be"
+    return [
+        f"The fullest epoch has about {seen:,} users, and the study expects {expected:,.0f} in each. {effect}. "
+        "Correct users and expect.active before any epoch closes: the changed study needs a new folder."
+    ]
+
+
+def late_warnings(late_rows: int, turnout: Mapping[int, int]) -> list[str]:
+    """Return what to say if the rows that came after their epoch closed number a twentieth of an epoch's users."""
+    if late_rows < max(FEWEST_FAULTS, max(turnout.values(), default=0) / 20):
+        return []
+    return [
+        f"{late_rows:,} rows came after their epoch was closed, and are in no estimate. If they are new, epochs close "
+        "too early: set input.hold_gaps, or give a stream more --lateness."
+    ]
