@@ -12,6 +12,8 @@ NODE_MODULES := clients/js/node_modules/.package-lock.json
 BUNDLE := clients/js/dist/ldpstream.min.js
 # Many tests wait for a clock or a server, so there is one more process than cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
+# Runs each script that it is given, and ends with one line that names every target missed.
+BENCH := $(BIN)/python benchmarks/targets.py
 # Beam's job servers and Prism listen on every interface, so they get a network that has only loopback.
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
@@ -37,27 +39,22 @@ example-web: .venv/dev $(LINKED) $(BUNDLE)
 	$(BIN)/python examples/web/serve.py
 
 bench: .venv/dev $(LINKED)
-	$(BIN)/python benchmarks/footprint.py
-	$(BIN)/python benchmarks/speed.py
+	$(BENCH) footprint.py speed.py
 
 bench-accuracy: .venv/dev $(LINKED)
-	$(BIN)/python benchmarks/accuracy.py $(SERIES)
-	$(BIN)/python benchmarks/forecasts.py
+	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py
 
 bench-metrics: .venv/dev $(LINKED)
-	$(BIN)/python benchmarks/metrics.py
+	$(BENCH) metrics.py
 
 bench-collector: .venv/dev $(LINKED)
-	$(BIN)/python benchmarks/collector_speed.py adaptive
-	$(BIN)/python benchmarks/collector_speed.py paper
+	$(BENCH) "collector_speed.py adaptive" "collector_speed.py paper"
 
 bench-devices: .venv/dev $(LINKED) $(BUNDLE)
-	$(BIN)/python benchmarks/client_size.py
-	$(BIN)/python benchmarks/devices.py
+	$(BENCH) client_size.py devices.py
 
 bench-frequency: $(LINKED) build/pure-ldp/installed
-	$(BIN)/python benchmarks/frequency_speed.py build/pure-ldp/bin/python
-	$(BIN)/python benchmarks/frequency_accuracy.py
+	$(BENCH) "frequency_speed.py build/pure-ldp/bin/python" frequency_accuracy.py
 
 build/pure-ldp/installed:
 	$(PYTHON) -m venv $(@D)

@@ -1,13 +1,15 @@
-"""What each client adds to an application, installed as a user would. Exits with 1 if a target is missed."""
+"""What each client adds to an application, installed as a user would. docs/speed.md has the figures."""
 
 import gzip
 import subprocess
-import sys
 import tempfile
 import venv
 from pathlib import Path
 
+from targets import Target, finish
+
 CLIENTS = Path(__file__).parents[1] / "clients"
+BUNDLE = CLIENTS / "js/dist/ldpstream.min.js"
 TIMED_IMPORT = "import time; began = time.perf_counter(); import ldpstream_client; print(time.perf_counter() - began)"
 
 
@@ -15,17 +17,29 @@ def megabytes(folder: Path) -> float:
     return sum(path.lstat().st_size for path in folder.rglob("*")) / 1e6
 
 
-def measure(folder: Path) -> bool:
+def install(python: Path) -> None:
+    subprocess.run([python, "-m", "pip", "install", "--quiet", CLIENTS / "python"], check=True)
+
+
+def measure(folder: Path) -> list[Target]:
     venv.create(folder, with_pip=True)
     python, empty = folder / "bin/python", megabytes(folder)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", CLIENTS / "python"], check=True)
+    install(python)
     added = megabytes(folder) - empty
     seconds = min(float(subprocess.check_output([python, "-c", TIMED_IMPORT], cwd=folder)) for _ in range(5))
-    kilobytes = len(gzip.compress((CLIENTS / "js/dist/ldpstream.min.js").read_bytes())) / 1e3
+    kilobytes = len(gzip.compress(BUNDLE.read_bytes())) / 1e3
     print(f"Python: adds {added:.0f} MB, and imports in {seconds:.2f} s. JavaScript: {kilobytes:.1f} KB gzipped.")
-    return added <= 100 and seconds < 0.3 and kilobytes <= 15
+    return [
+        Target("the Python client's MB", added, "≤", 100),
+        Target("the Python client's seconds to import", seconds, "<", 0.3),
+        Target("the JavaScript client's KB, gzipped", kilobytes, "≤", 15),
+    ]
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as temporary:
+        finish(measure(Path(temporary)))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        sys.exit(not measure(Path(temporary)))
+    main()

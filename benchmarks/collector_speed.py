@@ -1,11 +1,10 @@
-"""Loads the collector over loopback, beside an empty route in the same server. Exits with 1 if a target is missed."""
+"""Loads the collector over loopback, beside an empty route in the same server. docs/speed.md has the figures."""
 
 import asyncio
 import itertools
 import json
 import multiprocessing
 import statistics
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,23 +13,26 @@ from pathlib import Path
 
 import uvloop
 from fastapi import Response
+from targets import Target, command_line, finish
 
 from ldpstream.devices.collector.server import listen, local_store, make_app, server_for
-from ldpstream.schemas import parse_study
+from ldpstream.schemas import Study, parse_study
 
 START = datetime.fromtimestamp(int(time.time()) - 90_000, UTC)
-CALIBRATION = sys.argv[1] if sys.argv[1:] else "adaptive"
-STUDY = parse_study(
-    {"name": "bench", "epsilon": 4.0, "users": 10**6, "calibration": CALIBRATION, "statistic": {"kind": "rate"}}
-    | {"epochs": {"start": START, "length": "1d", "count": 16}, "expect": {"events_per_epoch": 100_000}}
-)
-FINGERPRINT, USERS, BATCH = STUDY.fingerprint, itertools.count(), 2000
+USERS = itertools.count()
 TURN = {"kind": "turn", "metric": 0, "number": 1, "age": 0, "stratum": 32, "reserve": 15 << 20, "segments": []}
-ROUTE, MESSAGE = ("/v2/reports", TURN) if STUDY.is_adaptive else ("/v1/reports", {"kind": "vote", "value": 1})
 
 
-def serve(listener, folder: str) -> None:
-    with local_store(STUDY, Path(folder), None, False) as store:
+def study_of(calibration: str) -> Study:
+    """Return a study whose first epoch ended an hour ago, so that the collector takes its reports."""
+    return parse_study(
+        {"name": "bench", "epsilon": 4.0, "users": 10**6, "calibration": calibration, "statistic": {"kind": "rate"}}
+        | {"epochs": {"start": START, "length": "1d", "count": 16}, "expect": {"events_per_epoch": 100_000}}
+    )
+
+
+def serve(study: Study, listener, folder: str) -> None:
+    with local_store(study, Path(folder), None, False) as store:
         app = make_app(store, Path(folder, "public"), None)
 
         @app.post("/empty")
@@ -38,11 +40,6 @@ def serve(listener, folder: str) -> None:
             return Response()
 
         server_for(app).run([listener])
-
-
-def report() -> dict:
-    user = f"{next(USERS) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128:032x}"
-    return {"fingerprint": FINGERPRINT, "user": user, "epoch": 1} | MESSAGE
 
 
 def request(route: str, body: object) -> bytes:
@@ -67,30 +64,44 @@ async def rate(port: int, requests: list[bytes], connections: int) -> float:
     return len(requests) / (time.perf_counter() - began)
 
 
-async def measure(port: int) -> bool:
-    await rate(port, [request(ROUTE, report()) for _ in range(1000)], 8)
+async def measure(study: Study, port: int, *, is_smoke: bool) -> list[Target]:
+    singles, batch = (200, 4) if is_smoke else (20_000, 2000)
+    route, message = ("/v2/reports", TURN) if study.is_adaptive else ("/v1/reports", {"kind": "vote", "value": 1})
+    shared = {"fingerprint": study.fingerprint, "epoch": 1} | message
+
+    def report() -> dict:
+        return {"user": f"{next(USERS) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128:032x}"} | shared
+
+    await rate(port, [request(route, report()) for _ in range(singles // 20)], 8)  # to warm up
     pairs = [
-        [await rate(port, [request(route, report()) for _ in range(20_000)], 128) for route in ("/empty", ROUTE)]
+        [await rate(port, [request(each, report()) for _ in range(singles)], 128) for each in ("/empty", route)]
         for _ in range(3)
     ]
     empty, single = (statistics.median(rates) for rates in zip(*pairs, strict=True))
-    batches = [request(ROUTE, [report() for _ in range(BATCH)]) for _ in range(250)]
-    batched = BATCH * await rate(port, batches, 16)
-    print(f"{CALIBRATION}: empty route {empty:,.0f}/s; single reports {single:,.0f}/s, {single / empty:.2f} × that")
-    print(f"in batches of {BATCH}: {batched:,.0f} reports/s")
-    return single >= empty / 2 and batched >= 50_000
+    batched = batch * await rate(port, [request(route, [report() for _ in range(batch)]) for _ in range(250)], 16)
+    name = study.calibration
+    print(f"{name}: empty route {empty:,.0f}/s; single reports {single:,.0f}/s, {single / empty:.2f} × that")
+    print(f"in batches of {batch}: {batched:,.0f} reports/s")
+    return [
+        Target(f"{name}: the rate of single reports over an empty route's", single / empty, "≥", 0.5),
+        Target(f"{name}: reports a second in batches", batched, "≥", 50_000),
+    ]
 
 
 def main() -> None:
+    parser = command_line(__doc__)
+    parser.add_argument("calibration", nargs="?", default="adaptive")
+    given = parser.parse_args()
+    study = study_of(given.calibration)
     with tempfile.TemporaryDirectory() as folder, listen("127.0.0.1", 0) as listener:
-        server = multiprocessing.get_context("fork").Process(target=serve, args=(listener, folder))
+        server = multiprocessing.get_context("fork").Process(target=serve, args=(study, listener, folder))
         server.start()
         try:
-            met = uvloop.run(measure(listener.getsockname()[1]))
+            targets = uvloop.run(measure(study, listener.getsockname()[1], is_smoke=given.smoke))
         finally:
             server.terminate()
             server.join()
-    sys.exit(not met)
+    finish(targets)
 
 
 if __name__ == "__main__":

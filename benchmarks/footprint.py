@@ -5,6 +5,7 @@ import tempfile
 
 import numpy as np
 import pyarrow as pa
+from targets import command_line
 
 from ldpstream.protocol.messages import Bulletin, as_decisions
 from ldpstream.protocol.noise import Noise
@@ -15,17 +16,16 @@ from ldpstream.storage.tables.codecs import ledger_table
 from ldpstream.storage.tables.shards import Shard
 from ldpstream.storage.tables.store import Store
 
-USERS = 200_000
-
 
 def main() -> None:
-    keys = {"name": "bench", "epsilon": 1.0, "users": USERS, "epochs": {"rounds": 400, "count": 1024}}
+    users = 20_000 if command_line(__doc__).parse_args().smoke else 200_000
+    keys = {"name": "bench", "epsilon": 1.0, "users": users, "epochs": {"rounds": 400, "count": 1024}}
     study = parse_study(keys | {"input": {"weight": "weight"}, "statistic": {"kind": "rate"}, "expect": {"changes": 6}})
     plan, random = study.plan(), np.random.default_rng(0)
-    ids = [random.bytes(16).hex() for _ in range(USERS)]
-    weights = 1 + random.poisson(400, USERS)
+    ids = [random.bytes(16).hex() for _ in range(users)]
+    weights = 1 + random.poisson(400, users)
     rows = pa.table(
-        {"user": ids, "round": [1] * USERS, "value": random.binomial(weights, 0.3) / weights, "weight": weights}
+        {"user": ids, "round": [1] * users, "value": random.binomial(weights, 0.3) / weights, "weight": weights}
     )
     summaries = Summarizer(study).summarize(rows).table
     shard = Shard.of([summaries], plan)
@@ -40,7 +40,7 @@ def main() -> None:
             "a loaded shard": len(pickle.dumps(shard)),
         }
     for name, size in sizes.items():
-        print(f"{name}: {size / USERS:.1f} bytes for each user")
+        print(f"{name}: {size / users:.1f} bytes for each user")
     voters = shard.population.voters(plan, Bulletin(2, updates=1))
     print(f"one stage's voters: {len(pickle.dumps(voters)) / len(voters.digests):.1f} bytes for each of them")
     print(f"a shard's tally: {len(pickle.dumps(tallies[0]))} bytes")

@@ -1,14 +1,14 @@
 """What many metrics cost in error and in time, and how often the intervals of segments and quantiles hold.
 
-Prints the figures in docs/metrics.md, and exits with 1 if a target is missed.
+docs/accuracy.md and docs/speed.md have the figures.
 """
 
-import argparse
 import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from targets import Target, command_line, finish
 
 from ldpstream.analysis import track
 from ldpstream.analysis.simulation.scenarios import workload_scenario
@@ -23,35 +24,54 @@ from ldpstream.analysis.simulation.trials import OURS, simulate
 from ldpstream.schemas import parse_study
 
 BASE = {"name": "bench", "calibration": "adaptive"}
-SEEDS = 800
-"""One seed's error varies by about 30%, so this many leave a ratio of two means within about 1.5%."""
 
 
-def error_among(metrics: int, epsilon: float, seed: int) -> float:
+@dataclass(frozen=True)
+class Size:
+    """How much each of the three checks does."""
+
+    error_users: int
+    error_epochs: int
+    error_seeds: int
+    """One seed's error varies by about 30%, so 800 leave a ratio of two means within about 1.5%."""
+    coverage_users: int
+    coverage_epochs: int
+    coverage_seeds: int
+    daily_events: int
+    """In the file that is timed, which has 24 days, and a user for every five of a day's events."""
+
+
+FULL = Size(200_000, 128, 800, coverage_users=40_000, coverage_epochs=40, coverage_seeds=10, daily_events=500_000)
+SMOKE = Size(2000, 8, 1, coverage_users=4000, coverage_epochs=3, coverage_seeds=1, daily_events=500)
+
+
+def error_among(size: Size, metrics: int, epsilon: float, seed: int) -> float:
     """Metrics share nothing but the users, so one of them is simulated on its share."""
     many = [{"name": str(number), "value": "value", "kind": "rate"} for number in range(metrics)]
-    study = parse_study(
-        BASE | {"epsilon": epsilon, "users": 200_000, "epochs": {"rounds": 400, "count": 128}, "metrics": many}
-    )
+    epochs = {"rounds": 400, "count": size.error_epochs}
+    study = parse_study(BASE | {"epsilon": epsilon, "users": size.error_users, "epochs": epochs, "metrics": many})
     own = study.per_metric[0]
     trial = simulate(own, workload_scenario(own, "sharp", seed), seed, with_baselines=False)
     return float(np.abs(trial.series[OURS] - trial.truth).mean())
 
 
-def errors(pool: ProcessPoolExecutor) -> bool:
-    ratios = []
+def errors(size: Size, pool: ProcessPoolExecutor) -> list[Target]:
+    targets, seeds = [], range(size.error_seeds)
     for epsilon in (1.0, 3.0):
-        alone, *among = (np.mean(list(pool.map(partial(error_among, m, epsilon), range(SEEDS)))) for m in (1, 2, 4, 10))
-        ratios += (own := [error / alone / m**0.5 for m, error in zip((2, 4, 10), among, strict=True)])
-        print(f"ε = {epsilon:g}: error / (√M × the error alone), for M = 2, 4, 10: {np.round(own, 2)}", flush=True)
-    return max(ratios) <= 1.15
+        alone, *among = (np.mean(list(pool.map(partial(error_among, size, m, epsilon), seeds))) for m in (1, 2, 4, 10))
+        ratios = [error / alone / m**0.5 for m, error in zip((2, 4, 10), among, strict=True)]
+        print(f"ε = {epsilon:g}: error / (√M × the error alone), for M = 2, 4, 10: {np.round(ratios, 2)}", flush=True)
+        for m, ratio in zip((2, 4, 10), ratios, strict=True):
+            targets.append(Target(f"ε = {epsilon:g}: error among {m} metrics over √{m} times one's", ratio, "≤", 1.15))
+    return targets
 
 
-def covered(seed: int) -> tuple[float, float]:
+def covered(size: Size, seed: int) -> tuple[float, float]:
     """Segments of 70%, 25% and 5% of the users differ, drift, and one of them jumps."""
-    random, (epoch, user) = np.random.default_rng(seed), np.divmod(np.arange(40 * 40_000), 40_000)
+    random, users, epochs = np.random.default_rng(seed), size.coverage_users, size.coverage_epochs
+    epoch, user = np.divmod(np.arange(epochs * users), users)
     segment = np.digitize(user % 100, [70, 95])
-    level = 0.2 + 0.1 * segment + 0.05 * np.sin(epoch / 6) + 0.2 * ((segment == 1) & (epoch > 20))
+    level = 0.2 + 0.1 * segment + 0.05 * np.sin(epoch / 6) + np.where((segment == 1) & (epoch > epochs // 2), 0.2, 0)
     events = pd.DataFrame({"user": user, "round": epoch + 1, "group": segment, "bit": random.random(len(user)) < level})
     events["ms"] = random.lognormal(4 + 2 * level, 0.6)
     edges, wanted = [25, 50, 75, 100, 150, 200, 300, 500, 800], [0.5, 0.9]
@@ -59,7 +79,7 @@ def covered(seed: int) -> tuple[float, float]:
         {"name": "rate", "value": "bit", "kind": "rate"},
         {"name": "ms", "value": "ms", "kind": "distribution", "edges": edges, "quantiles": wanted},
     ]
-    keys = {"epsilon": 2.0, "epochs": {"rounds": 1, "count": 40}, "metrics": metrics, "segments": {"group": "any"}}
+    keys = {"epsilon": 2.0, "epochs": {"rounds": 1, "count": epochs}, "metrics": metrics, "segments": {"group": "any"}}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "key").write_bytes(random.bytes(32))
         rows = track(parse_study(BASE | keys), events, key_file=Path(folder, "key"))
@@ -67,20 +87,22 @@ def covered(seed: int) -> tuple[float, float]:
     rates, quantiles = [], []
     for row in rows[(rows.segment != "") & (rows.status == "ok")].itertuples():
         part = groups[row.epoch, row.segment]
-        rates += [row.low <= part.bit.mean() <= row.high] * (row.metric == "rate")
+        if row.metric == "rate":
+            rates.append(row.low <= part.bit.mean() <= row.high)
         quantiles += [each["low"] <= part.ms.quantile(each["quantile"]) <= each["high"] for each in row.quantiles]
     return float(np.mean(rates)), float(np.mean(quantiles))
 
 
-def coverage(pool: ProcessPoolExecutor) -> bool:
-    segments, quantiles = np.mean(list(pool.map(covered, range(10))), axis=0)
+def coverage(size: Size, pool: ProcessPoolExecutor) -> list[Target]:
+    segments, quantiles = np.mean(list(pool.map(partial(covered, size), range(size.coverage_seeds))), axis=0)
     print(f"Coverage: segments {segments:.1%}, quantiles {quantiles:.1%}", flush=True)
-    return min(segments, quantiles) >= 0.92
+    return [Target("coverage of segments", segments, "≥", 0.92), Target("coverage of quantiles", quantiles, "≥", 0.92)]
 
 
-def speed(_: ProcessPoolExecutor) -> bool:
-    """12 million events from 100,000 users over 24 days, with a column for each metric."""
-    random, rows, ids = np.random.default_rng(0), 1_000_000, pa.array([f"user-{n}" for n in range(100_000)])
+def speed(size: Size, _: ProcessPoolExecutor) -> list[Target]:
+    """Time `run` for one metric and for ten, on a file with a column for each."""
+    random, rows = np.random.default_rng(0), 2 * size.daily_events
+    ids = pa.array([f"user-{n}" for n in range(size.daily_events // 5)])
     head = 'name = "bench"\nepsilon = 3.0\ncalibration = "adaptive"\n'
     head += 'epochs = { start = 2024-01-01, length = "1d", count = 24 }\n'
     metrics = [f'[[metrics]]\nname = "m{n}"\nvalue = "v{n}"\nkind = "rate"\n' for n in range(10)]
@@ -105,17 +127,17 @@ def speed(_: ProcessPoolExecutor) -> bool:
             subprocess.run(command, cwd=folder, check=True, capture_output=True)
             seconds.append(time.perf_counter() - began)
     print(f"One metric: {seconds[0]:.1f} s. Ten, with two segment columns: {seconds[1] / seconds[0]:.2f} times that.")
-    return seconds[1] <= 2.5 * seconds[0]
+    return [Target("time for ten metrics over that for one", seconds[1] / seconds[0], "≤", 2.5)]
 
 
 def main() -> None:
     checks = {check.__name__: check for check in (errors, coverage, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__)
     parser.add_argument("--only", nargs="+", choices=checks, default=checks)
+    given = parser.parse_args()
     with ProcessPoolExecutor(2) as pool:
-        missed = [name for name in parser.parse_args().only if not checks[name](pool)]
-    print("Missed:", ", ".join(missed) or "none")
-    sys.exit(bool(missed))
+        targets = [target for name in given.only for target in checks[name](SMOKE if given.smoke else FULL, pool)]
+    finish(targets)
 
 
 if __name__ == "__main__":

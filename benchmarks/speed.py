@@ -1,6 +1,6 @@
 """Times `ldpstream run` beside its rivals, whole processes with their start-up. Prints the table in docs/speed.md.
 
-Usage: speed.py [ROW...], where a row is one of the names in ROWS. Exits with 1 if a target is missed.
+Usage: speed.py [ROW...], where a row is one of the names in ROWS.
 """
 
 import compileall
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from speed_data import daily_files, daily_study, events_file, study_file
+from targets import Target, finish
 
 import ldpstream
 
@@ -24,7 +25,9 @@ COMMAND = Path(sys.executable).with_name("ldpstream")
 MILLION = 10**6
 USUAL = (50 * MILLION, MILLION, 10)
 """Events, users and epochs."""
-TURNS = 3
+REPEATS = 3
+EARLY_DAY, LATE_DAY = 10, 1000
+"""The ages of a study at which one more day is timed."""
 
 
 class Cost(NamedTuple):
@@ -40,10 +43,10 @@ def cost_of(*command: object) -> Cost:
     return Cost(time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 
 
-def in_turns(*works: Callable[[], Cost]) -> list[Cost]:
-    """Return each one's median. They take turns, so that a slow minute of the machine falls on all."""
-    turns = [[work() for work in works] for _ in range(TURNS)]
-    return [sorted(costs)[TURNS // 2] for costs in zip(*turns, strict=True)]
+def medians(*works: Callable[[], Cost]) -> list[Cost]:
+    """Return each one's median cost. They alternate, so that a slow minute of the machine falls on all."""
+    repeats = [[work() for work in works] for _ in range(REPEATS)]
+    return [sorted(costs)[REPEATS // 2] for costs in zip(*repeats, strict=True)]
 
 
 def run(
@@ -62,33 +65,34 @@ def rival(name: str, *shape: object) -> Cost:
     return cost_of(sys.executable, Path(__file__).with_name("speed_rivals.py"), name, events_file(FOLDER, *shape))
 
 
-def ratio(label: str, first: Cost, second: Cost, most: float) -> bool:
+def ratio(label: str, first: Cost, second: Cost, most: float) -> list[Target]:
+    """Print a row that compares two times, and return its target."""
     times = first.seconds / second.seconds
     print(f"| {label} | {first.seconds:.1f} s | {second.seconds:.1f} s | {times:.2f} | ≤ {most:g} |", flush=True)
-    return times <= most
+    return [Target(label, times, "≤", most)]
 
 
-def against_duckdb(users: int, epochs: int, most: float) -> bool:
+def against_duckdb(users: int, epochs: int, most: float) -> list[Target]:
     shape = (48 * MILLION, users, epochs)
-    duckdb, tuned, adaptive = in_turns(
+    duckdb, tuned, adaptive = medians(
         partial(rival, "duckdb", *shape), partial(run, *shape), partial(run, *shape, calibration="adaptive")
     )
     peak = max(tuned.bytes, adaptive.bytes) / 1e9
-    met = [
-        ratio(f"48 million events, {users:,} users, {epochs} epochs, against DuckDB", tuned, duckdb, most),
-        ratio("the same with `adaptive`, against `tuned`", adaptive, tuned, 1.15),
+    times = [
+        *ratio(f"48 million events, {users:,} users, {epochs} epochs, against DuckDB", tuned, duckdb, most),
+        *ratio(f"the same {users:,} users with `adaptive`, against `tuned`", adaptive, tuned, 1.15),
     ]
     print(f"| the peak memory of either, and DuckDB's | {peak:.2f} GB | {duckdb.bytes / 1e9:.2f} GB | | ≤ 2 GB |")
-    return all(met) and peak <= 2
+    return [*times, Target(f"peak memory in GB with {users:,} users", peak, "≤", 2)]
 
 
-def start_up() -> bool:
-    costs = in_turns(partial(run, 60_000, 2000, 10), partial(cost_of, sys.executable, "-c", "import apache_beam"))
+def start_up() -> list[Target]:
+    costs = medians(partial(run, 60_000, 2000, 10), partial(cost_of, sys.executable, "-c", "import apache_beam"))
     return ratio("60,000 rows, against importing Beam", *costs, 2)
 
 
-def one_more_day(calibration: str) -> bool:
-    files, study = daily_files(FOLDER, 1000), daily_study(FOLDER, calibration)
+def one_more_day(calibration: str) -> list[Target]:
+    files, study = daily_files(FOLDER, LATE_DAY), daily_study(FOLDER, calibration)
     with tempfile.TemporaryDirectory(dir=FOLDER) as scratch:
 
         def add_day(day: int) -> Cost:
@@ -98,38 +102,43 @@ def one_more_day(calibration: str) -> bool:
             shutil.rmtree(out := Path(scratch, "out"), ignore_errors=True)
             return cost_of(COMMAND, "run", study, files[day - 1], "--out", shutil.copytree(before, out))
 
-        costs = in_turns(partial(add_day, 1000), partial(add_day, 10))
-    return ratio(f"day 1,000 against day 10, `{calibration}`", *costs, 1.25)
+        costs = medians(partial(add_day, LATE_DAY), partial(add_day, EARLY_DAY))
+    return ratio(f"day {LATE_DAY:,} against day {EARLY_DAY}, `{calibration}`", *costs, 1.25)
 
 
-def scaling() -> bool:
+def scaling() -> list[Target]:
     base = (5 * MILLION, 100_000, 100)
     larger = {
         name: [size * (10 if n == place else 1) for n, size in enumerate(base)]
         for place, name in enumerate(("events", "users", "epochs"))
     }
-    return all([ratio(f"ten times the {name}", ours(*shape), ours(*base), 11) for name, shape in larger.items()])  # noqa: C419
+    return [
+        each for name, shape in larger.items() for each in ratio(f"ten times the {name}", ours(*shape), ours(*base), 11)
+    ]
 
 
-def memory() -> bool:
+def memory() -> list[Target]:
     large, small = (ours(events * MILLION, MILLION, 10).bytes / 1e9 for events in (100, 10))
     print(
         f"| peak memory, 100 against 10 million events | {large:.2f} GB | {small:.2f} GB | "
         f"{large / small:.2f} | ≤ 1.3 |"
     )
-    return large <= min(2, 1.3 * small)
+    return [
+        Target("peak memory in GB with 100 million events", large, "≤", 2),
+        Target("peak memory, 100 against 10 million events", large / small, "≤", 1.3),
+    ]
 
 
-def replay() -> bool:
+def replay() -> list[Target]:
     print(f"| 8,192 epochs, 5 million events | {ours(5 * MILLION, 10_000, 8192).seconds:.1f} s | | | |", flush=True)
-    return True
+    return []
 
 
 ROWS = {
     "few-users": lambda: against_duckdb(100_000, 24, 2),
     "many-users": lambda: against_duckdb(10 * MILLION, 4, 3.5),
     "start-up": start_up,
-    "age": lambda: all([one_more_day("adaptive"), one_more_day("tuned")]),
+    "age": lambda: one_more_day("adaptive") + one_more_day("tuned"),
     "parquet": lambda: ratio("Parquet, against pyarrow", ours(*USUAL), rival("arrow", *USUAL), 2),
     "csv": lambda: ratio("CSV, against pyarrow", ours(*USUAL, "csv"), rival("arrow", *USUAL, "csv"), 2),
     "avro": lambda: ratio("Avro, against fastavro", ours(*USUAL, "avro"), rival("avro", *USUAL, "avro"), 1.5),
@@ -147,10 +156,13 @@ ROWS = {
     "replay": replay,
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
     compileall.compile_dir(ldpstream.__path__[0], quiet=1)  # as pip does, unless the install is editable
     print("| work | ldpstream | beside | ratio | target |\n| --- | --- | --- | --- | --- |")
-    missed = [name for name in sys.argv[1:] or ROWS if not ROWS[name]()]
-    print("\nMissed:", ", ".join(missed) or "none")
-    sys.exit(bool(missed))
+    finish([target for name in sys.argv[1:] or ROWS for target in ROWS[name]()])
+
+
+if __name__ == "__main__":
+    main()
