@@ -1,4 +1,4 @@
-"""Reads a file with no study to name its columns, as for a draft or for a series."""
+"""Reads every column of a file, where no study names them: to draft a study, or to read a series."""
 
 from collections.abc import Generator
 from contextlib import closing
@@ -25,9 +25,10 @@ def sample_of(files: ReadableFiles, path: str, given: Input | None = None) -> pa
 def all_columns(
     files: ReadableFiles, path: str, given: Input, named: str | None = None
 ) -> Generator[Chunk, None, None]:
-    """Yield a file's rows, with no study to name its columns. A file with none is refused.
+    """Yield a file's rows with all its columns. A file with no rows is refused.
 
-    They are events, unless they are a table with a column that is `named`.
+    Without `named` the rows are events: they get the columns of their path too, and need a user, a time and a value.
+    With it they are any table, whose header is found by the column of that name.
     """
     has_rows, cells = False, {} if named else path_columns(path, given)
     with naming_damage(path), files.open(path) as stored:

@@ -1,4 +1,9 @@
-"""Finds a study's columns in a file, and gathers them from records."""
+"""The `Chunk` of rows that every format yields, and how the columns that a study names are found for it.
+
+A study's name for a column may differ from the file's in case and spacing, or may be a dotted path into the cells of
+a column. `resolve` matches the names. `selected` and `with_nested_fields` then take the columns from an Arrow table,
+and `table_of` from Python records.
+"""
 
 import reprlib
 from collections import Counter
@@ -14,9 +19,11 @@ from ldpstream.readers.nesting import candidates, is_within, pluck
 from ldpstream.schemas.study_file import did_you_mean
 
 LONGEST_RECORD = 4 << 20
-"""In bytes: a line or a JSON object."""
+"""The most bytes in a line or a JSON object. It bounds the memory that a damaged file can take."""
 PYTHON_ROWS = 1 << 16
-_MOST_LISTED = 60
+"""How many records are held as Python objects before they become an Arrow table."""
+_MOST_LISTED, _MOST_COMPARED, _LONGEST_NAME = 60, 1000, 80
+"""An error lists this many of a file's columns, seeks a near miss among this many, and cuts each name to this."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,8 @@ class Chunk:
     malformed: list[Malformed] = field(default_factory=list)
     fields: list[str] | None = None
     """For messages, which have no header, all the fields that they had."""
-    remarks: Counter[str] = field(default_factory=Counter)
+    counters: Counter[str] = field(default_factory=Counter)
+    """What was met in decoding them, under the names in `counters.py`."""
 
     @classmethod
     def of_records(
@@ -48,7 +56,11 @@ class Chunk:
         malformed: list[Malformed],
         clean: Callable[[Any], Any] | None = None,
     ) -> "Chunk":
-        """Return some fields of records, the user's first. A record that only wraps events is not a row."""
+        """Return a chunk of the fields `names` of some records. The first name is the user's.
+
+        A record with no user, and a list of several things that have one, wraps events that input.events should have
+        named. It counts as that many malformed rows. `clean` is applied to each cell.
+        """
         users = _cells(records, names[0])
         wrapped = {n: _events_in(records[n], names[0]) for n, user in enumerate(users) if user is None}
         if wrappers := {number: count for number, count in wrapped.items() if count > 1}:
@@ -58,6 +70,7 @@ class Chunk:
 
 
 def _events_in(record: Mapping[str, Any], user: str) -> int:
+    """Count the entries of a record's lists that have the field `user`."""
     lists = (cell for cell in record.values() if isinstance(cell, list))
     return sum(pluck(each, user) is not None for cell in lists for each in cell)
 
@@ -70,47 +83,47 @@ def resolve(
     *,
     may_nest: bool = False,
 ) -> dict[str, str]:
-    """Return each wanted name's column. With `may_nest`, that may be a column whose cells hold it."""
+    """Return the column among `present` for each name that a study wants, or raise `InputError`.
+
+    `wanted` has the names by the study's keys. With `may_nest`, a dotted name that no column has is given the column
+    whose cells may hold it. An error begins with `where`, and ends with the `hint` for the missing name.
+    """
     found = {}
     for key, name in wanted.items():
         holders = [column for column in present if column and is_within(name, column)] if may_nest else []
-        match candidates(name, present) or sorted(holders, key=len)[-1:]:
-            case [column]:
-                found[name] = column
-            case []:
-                listed = ", ".join(repr(each[:80]) for each in present[:_MOST_LISTED]) + ", …" * (
-                    len(present) > _MOST_LISTED
-                )
-                raise InputError(
-                    f"{where} has no column {name!r} ({key if '.' in key else f'input.{key}'} in the study)."
-                    f"{did_you_mean(name, [each[:80] for each in present[:1000]])} Its columns are: {listed}."
-                    f"{hint(name)}"
-                )
-            case _:
-                raise InputError(f"{where} has more than one column {name!r}. Rename the ones not meant.")
+        columns = candidates(name, present) or sorted(holders, key=len)[-1:]
+        if len(columns) > 1:
+            raise InputError(f"{where} has more than one column {name!r}. Rename the ones not meant.")
+        if not columns:
+            names = [each[:_LONGEST_NAME] for each in present[:_MOST_COMPARED]]
+            listed = ", ".join(map(repr, names[:_MOST_LISTED])) + (", …" if len(names) > _MOST_LISTED else "")
+            raise InputError(
+                f"{where} has no column {name!r} ({key if '.' in key else f'input.{key}'} in the study)."
+                f"{did_you_mean(name, names)} Its columns are: {listed}.{hint(name)}"
+            )
+        found[name] = columns[0]
     return found
 
 
-def reached(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
-    """Return a table in which each column that only holds what was wanted has given way to that."""
+def with_nested_fields(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
+    """Replace each column that merely holds a wanted field, as a map or as JSON text does, by that field.
+
+    `columns` is what `resolve` returned, and the table's columns already have the study's names.
+    """
     for name, column in columns.items():
         if not candidates(name, [column]):
-            inner = name.split(".", column.count(".") + 1)[-1]
-            cells = [pluck(cell, inner) for cell in python_cells(table[name].combine_chunks())]
+            inner, holders = name.split(".", column.count(".") + 1)[-1], table[name].combine_chunks()
+            holders = holders.field("text") if holders.type == MIXED else holders
+            cells = [pluck(holder, inner) for holder in holders.to_pylist()]
             table = table.set_column(table.column_names.index(name), name, column_of(cells))
     return table
-
-
-def python_cells(column: pa.Array) -> list[Any]:
-    """Return cells that may hold others. Those of several types are given as their text."""
-    return list((column.field("text") if column.type == MIXED else column).to_pylist())
 
 
 def columns_in(table: pa.Table, wanted: Mapping[str, str], where: str) -> pa.Table:
     """Return the columns of an Arrow table that a study names, under those names."""
     table = flattened(table)
     columns = resolve(wanted, table.column_names, where, may_nest=True)
-    return reached(selected(table, columns), columns)
+    return with_nested_fields(selected(table, columns), columns)
 
 
 def table_of(
@@ -126,14 +139,12 @@ def _cells(records: Sequence[Mapping[str, Any]], name: str) -> list[Any]:
 
 
 def flattened(table: pa.Table) -> pa.Table:
-    """Return a table whose nested fields are columns with dotted names."""
+    """Return a table in which the fields of structs are columns with dotted names. A MIXED column stays whole."""
     while any(pa.types.is_struct(kind) and kind != MIXED for kind in table.schema.types):
-        columns, names = list[pa.ChunkedArray](), list[str]()
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            part = pa.table({name: column})
-            part = part if column.type == MIXED else part.flatten()
-            columns, names = columns + part.columns, names + part.column_names
-        table = pa.table(columns, names=names)
+        singles = (table.select([place]) for place in range(table.num_columns))
+        parts = [single if single.field(0).type == MIXED else single.flatten() for single in singles]
+        names = [name for part in parts for name in part.column_names]
+        table = pa.table([column for part in parts for column in part.columns], names=names)
     return table
 
 

@@ -1,17 +1,23 @@
-"""Names of counters."""
+"""The names under which rows are counted for the operator. They are stored in state.json, so their text is fixed."""
 
-MALFORMED, NO_VALUE, PLACEHOLDER_USER = "malformed line", "no usable value", "no usable user (a placeholder)"
-NO_USER, NO_MOMENT, NO_ROUND, NO_WEIGHT = (f"no usable {cell}" for cell in ("user", "time", "round", "weight"))
-LATE = "late"
-CLAMPED, LOOKALIKE = "clamped", "lookalike"
-FILLED, NOT_WANTED, ROWS = "filled", "left out by where", "rows"
-UNLISTED = "not in the dictionary"
-FLOAT_IDS = "float ids"
+# Why a row was rejected: the keys of `InputCounts.rejected`, and the reasons in private/rejected/.
+MALFORMED, ZERO_WEIGHT, LATE = "malformed line", "zero weight", "late"
+NO_USER, PLACEHOLDER_USER = "no usable user", "no usable user (a placeholder)"
+NO_MOMENT, NO_ROUND, NO_VALUE, NO_WEIGHT = "no usable time", "no usable round", "no usable value", "no usable weight"
+
+# Rows that count; those of them that took the study's fill for a value; and usable rows that do not meet `where`.
+ROWS, FILLED, NOT_WANTED = "rows", "filled", "left out by where"
+
+# Rows that count, though their value lay outside the range, or their item is not listed or is a word such as NA.
+CLAMPED, UNLISTED, LOOKALIKE = "clamped", "not in the dictionary", "lookalike"
+
+# Signs that ids do not match people one to one. The last two are prefixes, of a spelling's name and of an id.
+FLOAT_IDS, ID_SPELLING, SHARED_ID = "float ids", "ids spelled ", "shared id "
+
+# Which encodings text beyond ASCII was read in, when the study names a code page.
 UTF8_TEXT, CODE_PAGE_TEXT = "text in UTF-8", "text in the code page"
-ID_SPELLING, SHARED_ID = "ids spelled ", "shared id "
-"""These two are followed by which."""
 
 
-def of_metric(remark: str, metric: str) -> str:
-    """Return the name under which a remark is also counted for one metric."""
-    return f"{remark}, for {metric}"
+def of_metric(counter: str, metric: str) -> str:
+    """Return the name of a counter that counts only the rows of one metric's users."""
+    return f"{counter}, for {metric}"

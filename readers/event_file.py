@@ -1,11 +1,11 @@
-"""Reads an event file of any supported format as tables of the study's columns."""
+"""Reads an event file of any supported format, and yields its rows with their summaries."""
 
 import json
-import operator
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from functools import partial, reduce
-from typing import IO
+from functools import partial
+from typing import IO, NamedTuple
 
 import pyarrow as pa
 
@@ -17,13 +17,26 @@ from ldpstream.readers.files.containers import member_name, members
 from ldpstream.readers.files.damage import hiding_a_key, naming_damage
 from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.files.path_columns import path_columns, path_hint, with_cells
-from ldpstream.readers.formats.choice import Reader, reader_for
+from ldpstream.readers.formats import Reader
+from ldpstream.readers.formats.choice import reader_for
 from ldpstream.readers.nesting import candidates
 from ldpstream.readers.sums.summaries import Summarizer, Summary
 from ldpstream.schemas.study import Study
 
-_ROWS = 3 << 20
-_BYTES = 128 << 20
+_ROWS, _BYTES = 3 << 20, 128 << 20
+"""About the most that is summarized at once. More is faster, and takes more memory."""
+
+
+class _Table(NamedTuple):
+    """The one table of a plain file, or one of an archive's."""
+
+    reader: Reader
+    description: str
+    """Its format and what is wrapped around it, which also tells it from the archive's other tables."""
+    columns: dict[str, str]
+    """Its column for each of the study's names."""
+    from_path: dict[str, str]
+    """For the names that it lacks, the cell that its path gives every row."""
 
 
 class EventFile:
@@ -35,89 +48,85 @@ class EventFile:
 
     @property
     def shown(self) -> dict[str, str]:
-        """What the rows that were read showed of how the file spells things, unless it is an archive of several."""
+        """How the rows read so far spell dates and numbers. It is empty for an archive of several tables."""
         return next(iter(self._conventions.values())).shown if len(self._conventions) == 1 else {}
 
     def parts(self, size: int) -> list[Part]:
-        """Return the parts in which workers can read the file."""
+        """Return the parts in which workers can read the file. One that is compressed or archived is read whole."""
         with naming_damage(self._path), self._files.open(self._path) as stored:
-            return next(
-                ([WHOLE] if wrapping else self._reader(f, {}).parts(size) for f, wrapping in members(stored)), [WHOLE]
-            )
+            for file, wrapping in members(stored):
+                return [WHOLE] if wrapping else self._reader(file, {}).parts(size)
+        return [WHOLE]
 
     def describe(self) -> list[tuple[str, dict[str, str]]]:
-        """Return the format and the columns of each table that it holds. Refuse one that lacks a column."""
-        return [
-            (
-                description,
-                {name: column if candidates(name, [column]) else name for name, column in columns.items()}
-                | {name: f"{name}, from the path" for name in from_path},
-            )
-            for _, description, columns, from_path in self._tables()
-        ]
+        """Return the format and the columns of each table that the file holds. Refuse one that lacks a column."""
+        described = []
+        for _, description, columns, from_path in self._tables():
+            inside = {name: column if candidates(name, [column]) else name for name, column in columns.items()}
+            described.append((description, inside | {name: f"{name}, from the path" for name in from_path}))
+        return described
 
     def checksum_prefix(self) -> bytes:
-        """Return what is hashed before its bytes. Files are the same only if what their paths add to the rows is."""
-        offered = path_columns(self._path, self._study.input)
-        is_offered = any(candidates(name, list(offered)) for name in self._study.columns.values())
-        used = [from_path for *_, from_path in self._tables() if from_path] if is_offered else []
+        """Return the cells that the file's path adds to its rows, to be hashed before its bytes.
+
+        Two files with the same bytes hold different events if, say, their folders give them different dates.
+        """
+        used = [table.from_path for table in self._tables() if table.from_path] if self._offered(self._path) else []
         return json.dumps(used).encode() if used else b""
 
     def summaries(self, summarizer: Summarizer, closed: int = 0, part: Part = WHOLE) -> Iterator[tuple[Chunk, Summary]]:
-        """Yield each chunk with what it comes to."""
-        conventions = self._conventions
+        """Yield each chunk of a part of the file with its summary, given the last epoch that is closed."""
         for name, chunk in self._chunks(part):
             try:
                 try:
-                    summary = summarizer.summarize(chunk.table, conventions[name], closed)
+                    summary = summarizer.summarize(chunk.table, self._conventions[name], closed)
                 except Ambiguous:
-                    self._read_ahead(summarizer, name)
-                    summary = summarizer.summarize(chunk.table, conventions[name], closed)
+                    self._learn_conventions(summarizer, name)
+                    summary = summarizer.summarize(chunk.table, self._conventions[name], closed)
             except (InputError, pa.ArrowException, OverflowError) as error:
                 raise InputError(f"In {self._path}: {error}") from None
             yield chunk, summary
             del chunk, summary  # or they would be held while the next is made
 
-    def _read_ahead(self, summarizer: Summarizer, wanted: str) -> None:
-        """A later row may show which way the file writes its dates or its decimals."""
+    def _learn_conventions(self, summarizer: Summarizer, wanted: str) -> None:
+        """Read all of one table, since any of its rows may show which way it writes its dates or its decimals."""
         for name, chunk in self._chunks(WHOLE):
             if name == wanted:
                 with suppress(Ambiguous):
                     summarizer.summarize(chunk.table, self._conventions[name])
 
     def _chunks(self, part: Part) -> Iterator[tuple[str, Chunk]]:
-        for reader, description, columns, from_path in self._tables():
-            self._conventions.setdefault(
-                description, Conventions(self._study.input, is_semicolons=reader.is_semicolons)
-            )
+        """Yield chunks with all of the study's columns, each after the description of its table."""
+        for reader, name, columns, from_path in self._tables():
+            self._conventions.setdefault(name, Conventions(self._study.input, is_semicolons=reader.is_semicolons))
             with naming_damage(self._path):
                 chunks = _gathered(reader.chunks(columns, part))
-                yield from (
-                    (description, with_cells(chunk, from_path, self._study.columns.values())) for chunk in chunks
-                )
+                yield from ((name, with_cells(chunk, from_path, self._study.columns.values())) for chunk in chunks)
 
-    def _tables(self) -> Iterator[tuple[Reader, str, dict[str, str], dict[str, str]]]:
-        """Yield each table's reader, its description, its columns, and the cells that only its path has."""
+    def _tables(self) -> Iterator[_Table]:
+        """Open each table that is not empty, and find the study's columns in it or else in its path."""
         study = self._study
         with naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
                 where = ", ".join([self._path, *(name for name in wrapping if " member " in name)])
                 path = "/".join(filter(None, [self._path, member_name(wrapping)]))
-                offered = path_columns(path, study.input)
-                cells = {
-                    n: offered[found[0]] for n in study.columns.values() if (found := candidates(n, list(offered)))
-                }
+                offered = self._offered(path)
                 with hiding_a_key(file, where, must_show_columns=not study.input.header):
-                    reader = self._reader(file, cells)
+                    reader = self._reader(file, offered)
                     if (present := reader.columns()) is None:
                         continue
-                    from_path = {name: cell for name, cell in cells.items() if not candidates(name, present)}
+                    from_path = {name: cell for name, cell in offered.items() if not candidates(name, present)}
                     wanted = study.columns if reader.has_schema else study.needed_fields
                     inside = {key: name for key, name in wanted.items() if name not in from_path}
                     hint = partial(self._hint, reader, path, inside.values(), present)
-                    found_in = resolve(inside, present, where, hint, may_nest=reader.has_schema)
-                columns = {name: found_in.get(name, name) for name in study.columns.values() if name not in from_path}
-                yield reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path
+                    found = resolve(inside, present, where, hint, may_nest=reader.has_schema)
+                columns = {name: found.get(name, name) for name in study.columns.values() if name not in from_path}
+                yield _Table(reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path)
+
+    def _offered(self, path: str) -> dict[str, str]:
+        """Return the cells that a path has for any of the study's columns, by the study's names."""
+        cells, names = path_columns(path, self._study.input), self._study.columns.values()
+        return {name: cells[found[0]] for name in names if (found := candidates(name, list(cells)))}
 
     def _hint(self, reader: Reader, path: str, wanted: Collection[str], present: Sequence[str], missing: str) -> str:
         """Say where a missing column may be. If the file has none of the study's, the path is not the cause."""
@@ -130,7 +139,7 @@ class EventFile:
 
 
 def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    """Join chunks, since each user's id is worked on once for each."""
+    """Join small chunks into large ones, since each distinct id costs some work in every chunk that has it."""
     held: list[Chunk] = []
     rows = size = 0
     for chunk in chunks:
@@ -138,19 +147,15 @@ def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
             yield _joined(held)
             rows = size = 0
         held.append(chunk)
-        rows, size = (
-            rows + len(chunk.table),
-            size + chunk.table.nbytes + sum(len(each.text) for each in chunk.malformed),
-        )
+        rows += len(chunk.table)
+        size += chunk.table.nbytes + sum(len(each.text) for each in chunk.malformed)
     if held:
         yield _joined(held)
 
 
 def _joined(held: list[Chunk]) -> Chunk:
-    """Empty a list into one chunk."""
+    """Return a list's chunks as one, and empty the list, so that their memory is freed before the result is used."""
     chunks, held[:] = held[:], []
-    return Chunk(
-        pa.concat_tables(chunk.table for chunk in chunks).combine_chunks(),
-        [each for chunk in chunks for each in chunk.malformed],
-        remarks=reduce(operator.add, (chunk.remarks for chunk in chunks)),
-    )
+    table = pa.concat_tables(chunk.table for chunk in chunks).combine_chunks()
+    malformed = [each for chunk in chunks for each in chunk.malformed]
+    return Chunk(table, malformed, counters=sum((chunk.counters for chunk in chunks), Counter[str]()))

@@ -1,4 +1,8 @@
-"""Reaches a field by its dotted path: through objects, maps, lists of keys and values, and JSON text."""
+"""Matches the names of fields, and reaches a field of a record by its dotted path.
+
+A path goes through objects, maps, lists of keys and values (as GA4 and OTLP write them), and JSON that a cell holds
+as text. Names match regardless of case, spaces, `_` and `-`.
+"""
 
 import json
 import re
@@ -7,13 +11,16 @@ from functools import lru_cache
 from typing import Any
 
 _DEEPEST_LISTED = 8
+"""How deep records are searched when their fields are listed. A path that a study names may go deeper."""
 _KEYS = ("key", "name")
+"""What the key is called in an entry such as {"key": "fatal", "value": true}."""
 _TYPED = re.compile(r"(string|int|integer|long|float|double|bool|boolean)_?value|string|int|long|double|boolean", re.I)
 """GA4 and OTLP put a value under a name for its type."""
 
 
 @lru_cache(maxsize=4096)
 def _folded(name: str) -> str:
+    """Return a name in the form in which names are compared."""
     return ".".join(re.sub(r"[\s_-]+", " ", part).strip() for part in name.strip("\ufeff").casefold().split("."))
 
 
@@ -29,8 +36,8 @@ def is_within(path: str, column: str) -> bool:
 
 
 def pluck(record: Any, path: str) -> Any:
-    """Return a field, or None."""
-    if not isinstance(record, Mapping) and (record := opened(record)) is None:
+    """Return the field of a record at a dotted path, or None. An exact name is preferred to one that only matches."""
+    if not isinstance(record, Mapping) and (record := _as_object(record)) is None:
         return None
     if path in record:
         return record[path]
@@ -43,8 +50,8 @@ def pluck(record: Any, path: str) -> Any:
     return pluck(record[outer[0]], rest) if rest and (outer := candidates(first, names)) else None
 
 
-def opened(cell: Any) -> Mapping[str, Any] | None:
-    """Return what a cell holds as an object, if it is one or stands for one."""
+def _as_object(cell: Any) -> Mapping[str, Any] | None:
+    """Return a cell as a mapping if it is one, or a list of keys and values, or the JSON text of either; else None."""
     if isinstance(cell, str) and cell.lstrip()[:1] in ("{", "["):
         try:
             cell = json.loads(cell)
@@ -57,6 +64,7 @@ def opened(cell: Any) -> Mapping[str, Any] | None:
 
 
 def _pair(entry: Any) -> tuple[str, Any] | None:
+    """Return the key and the value of a list's entry, if it has that shape, with at most one other field."""
     if isinstance(entry, tuple) and len(entry) == 2:  # Arrow's maps
         return str(entry[0]), _untyped(entry[1])
     if isinstance(entry, Mapping) and "value" in entry and len(entry) <= 3:
@@ -65,6 +73,7 @@ def _pair(entry: Any) -> tuple[str, Any] | None:
 
 
 def _untyped(value: Any) -> Any:
+    """Unwrap a value such as {"int_value": 3, "string_value": null}. Any other is returned as it is."""
     if isinstance(value, Mapping) and (typed := [name for name in value if _TYPED.fullmatch(str(name))]):
         return next((value[name] for name in typed if value[name] is not None), None)
     return value
@@ -76,8 +85,9 @@ def field_names(records: Iterable[Mapping[str, Any]]) -> list[str]:
 
 
 def _paths(record: Mapping[str, Any], prefix: str, depth: int) -> Iterator[str]:
+    """Yield the paths within a record. A list or a text that holds fields is also a field itself."""
     for name, value in record.items():
-        inner = opened(value) if depth and isinstance(value, dict | list | str) else None
+        inner = _as_object(value) if depth and isinstance(value, dict | list | str) else None
         if not (inner and isinstance(value, dict)):
             yield f"{prefix}{name}"
         if inner:
@@ -85,7 +95,10 @@ def _paths(record: Mapping[str, Any], prefix: str, depth: int) -> Iterator[str]:
 
 
 def events_of(records: Iterable[Mapping[str, Any]], path: str | None) -> list[Any]:
-    """Return the events in each record's list, with the fields around them. A record with no such list is its own."""
+    """Return the events in each record's list at `path` (input.events), each with the fields around that list.
+
+    A record with no such list is an event itself.
+    """
     if not path:
         return list(records)
     outer = path.partition(".")[0]
@@ -93,7 +106,7 @@ def events_of(records: Iterable[Mapping[str, Any]], path: str | None) -> list[An
 
 
 def _unwrapped(record: Mapping[str, Any], path: str) -> Iterator[dict[str, Any]]:
-    """The path may go through several lists."""
+    """Yield the events of one record, following a path that may go through several lists."""
     first, _, rest = path.partition(".")
     name = next(iter(candidates(path, list(record)) or candidates(first, list(record))), None)
     if name is None:
@@ -108,7 +121,7 @@ def _unwrapped(record: Mapping[str, Any], path: str) -> Iterator[dict[str, Any]]
 def lists_of_records(record: Mapping[str, Any], prefix: str = "", depth: int = _DEEPEST_LISTED) -> Iterator[str]:
     """Yield the paths of the lists that may hold events."""
     for name, value in record.items() if depth else ():
-        if isinstance(value, list) and value and isinstance(value[0], Mapping) and not opened(value):
+        if isinstance(value, list) and value and isinstance(value[0], Mapping) and not _as_object(value):
             yield f"{prefix}{name}"
             value = value[0]
         if isinstance(value, Mapping):

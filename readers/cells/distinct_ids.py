@@ -1,7 +1,8 @@
 """Numbers the distinct ids of a column, which is the largest single cost of a run.
 
-Rows are first grouped by their ids' hashes. Two ids may share one, by chance or by design, so every row is then
-compared with its group's id.
+This is dictionary encoding, done faster than by a hash table of strings. Rows are first grouped by some bits of their
+ids' hashes: in a table if there are few ids, and by sorting if there are many. Two ids may share those bits, by chance
+or by design, so every row is then compared with its group's id. The few that differ are left to Arrow.
 """
 
 from typing import Any
@@ -16,8 +17,9 @@ from ldpstream.readers.cells.id_hashes import BUCKET_BITS, hashes_of
 
 _Rows = NDArray[Any]
 _SAMPLED = 256
-"""Distinct ids are counted among the hashes whose last byte is zero."""
+"""The number of ids is estimated from one hash in so many: those whose last byte is zero."""
 _SLOTS_FOR_AN_ID = 8
+"""With fewer, more ids share a slot and take the slow way. With more, the table is slower to fill."""
 _MOST_SLOTS = 1 << 22
 """A larger table does not fit in the processor's cache, and sorting is then several times faster."""
 
@@ -57,7 +59,7 @@ def _tabled(keys: Ints, bits: int) -> tuple[_Rows, _Rows]:
 
 
 def _sorted(keys: Ints) -> tuple[_Rows, _Rows]:
-    """The same, by as many bits as leave room for the row's number."""
+    """Group rows as `_tabled` does, by sorting keys whose lowest bits have given way to the row's number."""
     row_mask = (1 << len(keys).bit_length()) - 1
     keys &= ~row_mask
     keys |= np.arange(len(keys), dtype=np.int32)
@@ -85,7 +87,10 @@ def _common_length(ids: pa.Array) -> int:
 
 
 def _compared_bytes(ids: pa.Array, length: int, firsts: _Rows, places: _Rows) -> tuple[pa.Array, Flags]:
-    """The same, several times faster, for ids of one length, as UUIDs and hashes are."""
+    """Do as `_compared` does, several times faster, for ids of one length of 8 bytes or more, such as UUIDs.
+
+    They are compared as 64-bit words, of which the last may overlap the one before.
+    """
     _, offsets, text = ids.buffers()
     cells = np.frombuffer(text, f"V{length}", len(ids), np.frombuffer(offsets, np.int32)[ids.offset])
     found, differs = cells.take(firsts), np.zeros(len(ids), bool)

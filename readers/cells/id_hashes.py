@@ -1,4 +1,13 @@
-"""A cheap hash of users' ids. No result depends on it, but stored files are laid out by it, so it must not change."""
+"""A fast 64-bit hash of users' ids. It is part of the stored format, and may never change.
+
+In a gateway it picks each user's metric (`metrics_of`). With another hash, a running study would deal its users
+again, and those who have spent ε on one metric would spend it once more on another. It also gives each user's bucket,
+by which stored files are laid out, and stored turnout sketches, event samples and event ids are made from it.
+
+Devices pick their metric by another hash, the first 8 bytes of the id's SHA-256, so the same id may have different
+metrics on a device and in a gateway. This one has no key, and collisions can be made on purpose: it draws no noise,
+and never stands in for an id.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +21,11 @@ BUCKET_BITS = 16
 
 
 def hashes_of(ids: pa.Array) -> Ints:
-    """Return 64 bits for each id, taking its UTF-8 eight bytes at a time."""
+    """Return the hash of each string of an array.
+
+    The state starts at 0. For each 8 bytes of the UTF-8, read as a little-endian integer w, it becomes mix(state ^ w).
+    A last word of fewer bytes has them at its high end, and zeros below.
+    """
     hashes = np.zeros(len(ids), np.int64)
     if not len(ids):
         return hashes
@@ -26,14 +39,15 @@ def hashes_of(ids: pa.Array) -> Ints:
 
 
 def _hashes(padded: NDArray[np.uint8], offsets: NDArray[np.int32]) -> Ints:
-    words = np.ndarray((len(padded) - 7,), "<i8", padded, strides=(1,))
+    """Hash the strings between some offsets, one word of all of them at a time. The text ends with 8 spare bytes."""
+    words = np.ndarray((len(padded) - 7,), "<i8", padded, strides=(1,))  # one begins at every byte
     places, left = offsets[:-1], np.diff(offsets)
     state = np.zeros(len(places), np.int64)
-    if (length := int(left[0])) and (left == length).all():
+    if (length := int(left[0])) and (left == length).all():  # ids of one length need no look-up of their places
         for done in range(0, length, 8):
             state = mix(state ^ words[done::length][: len(state)] << 8 * max(8 - length + done, 0))
         return state
-    rows: Ints | slice = slice(None)
+    rows: Ints | slice = slice(None)  # those that have bytes left
     while len(left):
         state[rows] = mix(state[rows] ^ words[places] << 8 * np.maximum(8 - left, 0))
         if not (more := left > 8).all():

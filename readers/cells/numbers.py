@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.readers.cells.types import MIXED, Conventions, as_text, distinct, filled, matches, plain
+from ldpstream.readers.cells.types import MIXED, Conventions, as_text, decoded, distinct, filled, matches
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _BITS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
@@ -22,6 +22,8 @@ _FORMS = {
     mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?", re.ASCII)
     for mark, group in (".,", ",.")
 }
+"""For each decimal mark, the form of a number, with thousands grouped by the other mark, an apostrophe or a space."""
+_CELLS_TRIED = 256
 
 
 def floats(column: pa.Array) -> Floats:
@@ -31,7 +33,7 @@ def floats(column: pa.Array) -> Floats:
 
 def to_numbers(column: pa.Array, conventions: Conventions) -> Floats:
     """Return numbers; true and yes are 1, false and no are 0."""
-    column = plain(column)
+    column = decoded(column)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_boolean(column.type):
         return floats(column)
     if column.type == MIXED:
@@ -41,13 +43,20 @@ def to_numbers(column: pa.Array, conventions: Conventions) -> Floats:
         return np.where(typed.is_null(), others, floats(typed))
     if pa.types.is_decimal(column.type):
         return floats(column.cast(pa.string()))
-    text = as_text(column)
+    return _from_text(as_text(column), conventions)
+
+
+def _from_text(text: pa.Array, conventions: Conventions) -> Floats:
+    """Read text as numbers, and learn the decimal mark from the cells that fit only one.
+
+    Arrow reads the plain cells. Each distinct other one, such as "1.234,5", is read under both marks.
+    """
     mark = conventions.known("decimal")
     points_are_decimal = mark == "." or not (mark or conventions.is_semicolons)
     # A cast that fails is slow, so each is tried on a little first.
-    for kind in [pa.bool_(), *[pa.float64()] * points_are_decimal]:
+    for kind in [pa.bool_(), pa.float64()] if points_are_decimal else [pa.bool_()]:
         with suppress(pa.ArrowInvalid):
-            text[:256].cast(kind)
+            text[:_CELLS_TRIED].cast(kind)
             return floats(text.cast(kind))
     is_plain = matches(text, PLAIN_NUMBER if points_are_decimal else r"^-?\d+$")
     numbers = floats(pc.if_else(is_plain, text, None)).copy()
@@ -58,7 +67,7 @@ def to_numbers(column: pa.Array, conventions: Conventions) -> Floats:
         shown["."] = pointed[0].as_py()
     mark = conventions.learn("decimal", shown)
     if mark == "," and points_are_decimal:
-        return to_numbers(text, conventions)
+        return _from_text(text, conventions)
     numbers[~is_plain] = np.array([*(_chosen(*each, mark, conventions) for each in readings.items()), math.nan])[places]
     return numbers
 
@@ -73,6 +82,11 @@ def _readings(cell: str) -> dict[str, float]:
 
 
 def _chosen(cell: str, readings: dict[str, float], mark: str | None, conventions: Conventions) -> float:
+    """Return one of a cell's readings: by input.decimal, or the only one, or the usual one if the file's mark agrees.
+
+    The usual mark is a point, or a comma in a file with semicolons. If the file shows the other, or none, the cell is
+    ambiguous.
+    """
     if conventions.given.decimal:
         return readings.get(conventions.given.decimal, math.nan)
     if len(set(readings.values())) < 2:
@@ -80,5 +94,5 @@ def _chosen(cell: str, readings: dict[str, float], mark: str | None, conventions
     usual = "," if conventions.is_semicolons and "," in cell else "."
     if mark == usual:
         return readings[usual]
-    conventions.doubt(cell, 'input.decimal to "," or "."')
+    conventions.refuse_ambiguous(cell, 'input.decimal to "," or "."')
     return math.nan

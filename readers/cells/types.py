@@ -1,4 +1,4 @@
-"""Columns of any type as text, and the conventions of a file that its cells cannot show one by one.
+"""What the readers of cells share: columns of any type as text, and the `Conventions` of a file.
 
 A cell is read the same whatever else its column holds, so no result depends on formats, batches or other users.
 """
@@ -31,14 +31,19 @@ class Ambiguous(InputError):
 
 @dataclass
 class Conventions:
-    """What the study says about a file's spelling, and what the file has shown of it."""
+    """How a file spells what one cell cannot always show: its decimal mark, its order of day and month, its time unit.
+
+    Each is named by its key under [input]. What the study gives holds; otherwise it is learnt from cells that can be
+    read in one way only, such as 31/01/2026.
+    """
 
     given: Input
     learns: bool = True
-    """Messages do not: their batches are accidents, so a cell that needs a convention is rejected instead."""
+    """False for messages. Which of them share a batch is chance, so a cell that needs a convention is rejected."""
     is_semicolons: bool = False
     """Whether semicolons separate the cells, as they do where the decimal mark is a comma."""
     shown: dict[str, str] = field(default_factory=dict)
+    """What has been learnt, by key."""
     date_order_users: set[str | None] = field(default_factory=set)
     """Up to two users whose dates have shown their order. One alone may not decide for the others."""
 
@@ -47,15 +52,18 @@ class Conventions:
         return getattr(self.given, key) or self.shown.get(key)
 
     def learn(self, key: str, examples: dict[str, str]) -> str | None:
-        """Return a convention, given a cell for each reading that is the only one possible for that cell."""
+        """Learn a convention and return it, or None if it is still unknown. A file that shows two is refused.
+
+        `examples` has, for each reading that the file shows, a cell that can be read in no other way.
+        """
         if self.learns and not getattr(self.given, key):
             for reading, cell in examples.items():
                 if self.shown.setdefault(key, reading) != reading:
                     raise InputError(f"{cell!r} is spelled unlike other cells of the same file. Set input.{key}.")
         return self.known(key)
 
-    def doubt(self, cell: str, advice: str) -> None:
-        """Stop at a cell that can be read in two ways, unless it is to be rejected."""
+    def refuse_ambiguous(self, cell: str, advice: str) -> None:
+        """Raise `Ambiguous` for a cell of a file. For a message do nothing, and the caller rejects just its row."""
         if self.learns:
             raise Ambiguous(f"{cell!r} can be read in two ways. Set {advice}.")
 
@@ -77,6 +85,7 @@ def column_of(cells: Sequence[object]) -> pa.Array:
 
 
 def _text_of(cell: object) -> str | None:
+    """Return the text of a Python value, spelled as `as_text` spells a typed column; None for a null or a container."""
     if cell is None or isinstance(cell, dict | list | tuple):
         return None
     if isinstance(cell, date):
@@ -104,6 +113,7 @@ def _moment_text(moment: datetime) -> str:
 
 
 def _number_of(cell: object) -> float | None:
+    """Return a Python value as a float if it is a number, else None. One that is too large is infinite."""
     if not isinstance(cell, float | int | Real | Decimal):
         return None
     try:
@@ -119,7 +129,7 @@ def whole(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
-def plain(column: pa.Array) -> pa.Array:
+def decoded(column: pa.Array) -> pa.Array:
     """Return a column without its dictionary encoding."""
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
@@ -145,7 +155,7 @@ def is_text(kind: pa.DataType) -> bool:
 
 def as_text(column: pa.Array) -> pa.Array:
     """Return a column as text, in which 17 and 17.0 are both "17"."""
-    column = plain(column)
+    column = decoded(column)
     if column.type == MIXED:
         return column.field("text")
     if pa.types.is_integer(column.type) or is_text(column.type) or pa.types.is_temporal(column.type):
@@ -159,7 +169,7 @@ def as_bytes(column: pa.Array) -> pa.Array | None:
     if kind == MIXED:
         return column.field("bytes")
     is_binary = kind in (pa.binary(), pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind)
-    return plain(column).cast(pa.binary()) if is_binary else None
+    return decoded(column).cast(pa.binary()) if is_binary else None
 
 
 def present(column: pa.Array) -> pa.Array:

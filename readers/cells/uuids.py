@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from ldpstream.readers.cells.types import as_bytes, as_text, matches, replaced
 
 _SHORTEST = 32
+"""The hexadecimal digits of a UUID. No shorter id is respelled."""
 _GROUPS = ((0, 8), (8, 12), (12, 16), (16, 20), (20, 32))
 _HYPHENATED = "-".join(f"[0-9a-f]{{{end - start}}}" for start, end in _GROUPS)
 _CANONICAL = f"^(?-i:{_HYPHENATED}|[0-9a-f]{{33,}})$"
@@ -20,7 +21,7 @@ _SPELLINGS = {
     "in braces or as a URN": rf"^(\{{{_HYPHENATED}\}}|urn:uuid:{_HYPHENATED})$",
     "as 16 bytes": r"\\x[89ab][0-9a-f]",
 }
-"""An id has the first that fits it."""
+"""The pattern of each spelling, by its stored name. An id has the first that fits it."""
 
 
 def with_bytes_spelled(column: pa.Array) -> pa.Array:
@@ -36,6 +37,7 @@ def with_bytes_spelled(column: pa.Array) -> pa.Array:
 
 
 def _is_uuid(cell: bytes) -> bool:
+    """Return whether a cell is 16 bytes that are not printable text, which may be padded with zeros."""
     try:
         return len(cell) == 16 and not cell.rstrip(b"\0").decode().isprintable()
     except UnicodeError:
@@ -46,6 +48,7 @@ def canonical(ids: pa.Array) -> pa.Array:
     """Return ids with each UUID or hash in lower case, and each UUID with its hyphens."""
     places = np.flatnonzero(np.asarray(pc.binary_length(ids).fill_null(0)) >= _SHORTEST)
     places = places[~matches(ids.take(places), _CANONICAL)]
+    # The first spelling needs no change, and the last has had it from `with_bytes_spelled`.
     places = places[matches(ids.take(places), "|".join(list(_SPELLINGS.values())[1:-1]))]
     digits = pc.ascii_trim(pc.ascii_lower(ids.take(places)), "{}")
     for mark in ("urn:uuid:", "-"):

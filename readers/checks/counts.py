@@ -1,4 +1,4 @@
-"""What became of the rows of one input."""
+"""What became of the rows of one input, and of several together. The checks judge these counts."""
 
 import hashlib
 import json
@@ -11,19 +11,21 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers import counters
 from ldpstream.readers.cells.types import as_text
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.counters import LATE, MALFORMED, PLACEHOLDER_USER
 from ldpstream.readers.sums.event_sample import EventSample
 from ldpstream.readers.sums.summaries import Summary, rejected_rows
 from ldpstream.readers.sums.turnout import Turnout
 
-_HARMLESS = (LATE, "zero weight", PLACEHOLDER_USER)
 FEWEST_FAULTS = 10
 """Fewer unusable rows than this stop nothing, unless they are all there is."""
+_HARMLESS = (counters.LATE, counters.ZERO_WEIGHT, counters.PLACEHOLDER_USER)
+"""Rows that are rejected for these reasons were understood."""
+_LONGEST_LINE, _LONGEST_CELL = 200, 60
+"""The characters that an example quotes."""
 
 
 @dataclass
 class InputCounts:
-    """Of one file, or one batch of messages. For the operator's eyes only."""
+    """The counts of one file, or one batch of messages. They are stored in state.json, and never published."""
 
     path: str
     rows: dict[int, int] = field(default_factory=dict)
@@ -31,49 +33,40 @@ class InputCounts:
     dated: dict[int, int] = field(default_factory=dict)
     """Rows with a user and a time, by epoch, whatever their values."""
     turnout: Turnout = field(default_factory=Turnout)
-    """Their users, in the epochs that are open."""
+    """The users of those rows, in the epochs that are open."""
     passed: Turnout = field(default_factory=Turnout)
-    """In a stream, the same with the allowed lateness taken off."""
+    """In a stream, the same with the allowed lateness taken off each row's time."""
     events: EventSample = field(default_factory=EventSample)
-    """A sample of their users and times, in the epochs that are open."""
+    """A sample of the users and times of those rows, in the epochs that are open."""
     first: str = ""
-    """A hash of the user and the time in its first row."""
+    """A hash of the user and the time in the first row, by which a file that has grown is recognized."""
     span: tuple[int, int] | None = None
-    """The first and last moment of its dated rows."""
+    """The first and last moment of the dated rows."""
     rejected: dict[str, int] = field(default_factory=dict)
+    """Rejected rows, by reason."""
     outside: int = 0
     first_outside: int | None = None
+    """How many usable rows lie outside the study's epochs, and the moment of the first."""
     clamped: int = 0
     lookalikes: int = 0
     remarks: dict[str, int] = field(default_factory=dict)
+    """The counters of `counters.py`, of which CLAMPED and LOOKALIKE are stored in the two fields above."""
     example: str = ""
-    """Its first rejected row."""
+    """The first rejected row."""
     conventions: dict[str, str] = field(default_factory=dict)
-    """What it showed of how it spells dates and numbers."""
+    """What the input showed of how it spells dates and numbers."""
 
     def count(self, chunk: Chunk, summary: Summary) -> None:
-        """Note some more of its rows."""
-        reasons = {reason: len(rows) for reason, rows in summary.rejected.items()}
-        reasons[MALFORMED] = sum(each.records for each in chunk.malformed)
-        self._add(
-            InputCounts(
-                self.path,
-                rows=summary.usable_rows,
-                dated=summary.dated_rows,
-                turnout=summary.turnout,
-                passed=summary.passed,
-                events=summary.events,
-                first=_first_row(chunk),
-                span=summary.span,
-                rejected=reasons,
-                outside=summary.outside,
-                first_outside=summary.first_outside,
-                clamped=summary.clamped,
-                lookalikes=summary.lookalikes,
-                remarks=chunk.remarks + summary.remarks,
-                example="" if self.example else _example(chunk, summary),
-            )
-        )
+        """Add one more chunk of the input."""
+        part = InputCounts(self.path, summary.usable_rows, summary.dated_rows, first=_first_row(chunk))
+        for name in ("turnout", "passed", "events", "span", "outside", "first_outside"):
+            setattr(part, name, getattr(summary, name))
+        part.rejected = {reason: len(rows) for reason, rows in summary.rejected.items()}
+        part.rejected[counters.MALFORMED] = sum(each.records for each in chunk.malformed)
+        part.remarks = chunk.counters + summary.counters
+        part.clamped, part.lookalikes = part.remarks.pop(counters.CLAMPED, 0), part.remarks.pop(counters.LOOKALIKE, 0)
+        part.example = self.example or _example(chunk, summary)
+        self._add(part)
 
     def absorb(self, part: Self) -> Self:
         """Add what another part of the same file, or another batch of messages, held."""
@@ -81,9 +74,9 @@ class InputCounts:
         return self
 
     def _add(self, part: "InputCounts") -> None:
-        for name in ("turnout", "passed"):
-            setattr(self, name, Turnout.union([getattr(self, name), getattr(part, name)]))
-        self.events = EventSample.total([self.events, part.events])
+        self.turnout = Turnout.union([self.turnout, part.turnout])
+        self.passed = Turnout.union([self.passed, part.passed])
+        self.events = EventSample.union([self.events, part.events])
         for name in ("rows", "dated", "rejected", "remarks"):
             setattr(self, name, dict(Counter(getattr(self, name)) + Counter(getattr(part, name))))
         for name in ("outside", "clamped", "lookalikes"):
@@ -99,26 +92,25 @@ class InputCounts:
 
 @dataclass(frozen=True)
 class Totals:
-    """What became of the rows of some sources. For the operator's eyes only."""
+    """The counts of several inputs, added up."""
 
     by_epoch: Counter[int]
+    """Usable rows."""
     rejected: Counter[str]
     outside: int
-    clamped: int
-    lookalikes: int
     counters: Counter[str]
+    """Under the names in `counters.py`."""
 
     @classmethod
     def of(cls, sources: Sequence[InputCounts], earlier: Counter[str] | None = None) -> "Totals":
-        """Add sources up."""
-        return cls(
-            sum((Counter(source.rows) for source in sources), Counter[int]()),
-            sum((Counter(source.rejected) for source in sources), Counter[str]()),
-            outside=sum(source.outside for source in sources),
-            clamped=sum(source.clamped for source in sources),
-            lookalikes=sum(source.lookalikes for source in sources),
-            counters=sum((Counter(source.remarks) for source in sources), Counter(earlier)),
-        )
+        """Add up some inputs, and any counters that are kept from `earlier` ones."""
+        rows, rejected, counted = Counter[int](), Counter[str](), Counter(earlier)
+        for source in sources:
+            rows += Counter(source.rows)
+            rejected += Counter(source.rejected)
+            counted += Counter({counters.CLAMPED: source.clamped, counters.LOOKALIKE: source.lookalikes})
+            counted += Counter(source.remarks)
+        return cls(rows, rejected, sum(source.outside for source in sources), counted)
 
     @property
     def reasons(self) -> str:
@@ -132,35 +124,31 @@ class Totals:
 
     @property
     def read(self) -> int:
-        """How many rows were understood or not."""
+        """How many rows there were, apart from those that were rejected for a harmless reason."""
         return self.by_epoch.total() + self.outside + self.faulty + self.counters[counters.NOT_WANTED]
 
     @property
     def listed(self) -> float:
-        """The share of usable rows whose item is in the dictionary, if there is one."""
+        """The share of usable rows whose item is in the dictionary; 1 if there is no dictionary."""
         return 1 - self.counters[counters.UNLISTED] / max(1, self.by_epoch.total())
 
-    def of_metric(self, remark: str, metric: str) -> int:
+    def of_metric(self, counter: str, metric: str) -> int:
         """Return a count among the rows of one metric's users."""
-        return self.counters[counters.of_metric(remark, metric)]
+        return self.counters[counters.of_metric(counter, metric)]
 
 
 def _example(chunk: Chunk, summary: Summary) -> str:
-    """Return the first row that was rejected for the most common reason."""
+    """Return, as JSON, a chunk's first row that was rejected for the most common reason; or "" if none was."""
     reason = max(summary.rejected, key=lambda reason: len(summary.rejected[reason]), default=None)
-    if reason is None or len(chunk.malformed) > len(summary.rejected[reason]):
-        return next(
-            (
-                json.dumps(each.text[:200], ensure_ascii=False) + f" ({each.found})" * bool(each.found)
-                for each in chunk.malformed
-            ),
-            "",
-        )
-    row = next(rejected_rows(chunk, replace(summary, rejected={reason: summary.rejected[reason][:1]})))["row"]
-    return json.dumps({name: cell and cell[:60] for name, cell in row.items()}, ensure_ascii=False)
+    if reason is not None and len(summary.rejected[reason]) >= len(chunk.malformed):
+        row = next(rejected_rows(chunk, replace(summary, rejected={reason: summary.rejected[reason][:1]})))["row"]
+        return json.dumps({name: cell and cell[:_LONGEST_CELL] for name, cell in row.items()}, ensure_ascii=False)
+    for line in chunk.malformed[:1]:
+        return json.dumps(line.text[:_LONGEST_LINE], ensure_ascii=False) + (f" ({line.found})" if line.found else "")
+    return ""
 
 
 def _first_row(chunk: Chunk) -> str:
-    """The first two columns are the user and the time."""
+    """Return a hash of the user and the time in a chunk's first row, which are its first two columns."""
     cells = [as_text(column.combine_chunks()).to_pylist() for column in chunk.table[:1].columns[:2]]
     return hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16] if len(chunk.table) else ""

@@ -50,7 +50,7 @@ def require_understood(study: Study, sources: Sequence[InputCounts], *, has_had_
         if (
             not (has_had_rows or study.metrics)
             and study.statistic.kind == "rate"
-            and part.clamped > part.by_epoch.total() / 2
+            and part.counters[CLAMPED] > part.by_epoch.total() / 2
         ):
             raise InputError(
                 f"{where} has values that are mostly not between 0 and 1, so they are not a rate's. "

@@ -41,16 +41,13 @@ def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
     yield from dictionary_warnings(totals)
     for name in study.metric_names * bool(study.metrics):
         yield from _metric_warnings(totals, name)
-    if totals.clamped and not study.metrics:
+    if (clamped := totals.counters[CLAMPED]) and not study.metrics:
         lowest, highest = study.statistic.value_bounds
         fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
+        yield (f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, {fix}.")
+    if totals.counters[counters.LOOKALIKE]:
         yield (
-            f"{totals.clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, "
-            f"{fix}."
-        )
-    if totals.lookalikes:
-        yield (
-            f"{totals.lookalikes:,} rows have an item such as NA or null, and were counted as items. "
+            f"{totals.counters[counters.LOOKALIKE]:,} rows have an item such as NA or null, and were counted as items. "
             'If those mean "no value", list them in input.missing; if not, set it to [].'
         )
 

@@ -1,4 +1,4 @@
-"""Takes the wrapping off a file: compression and archives."""
+"""Takes the wrapping off a file: compression and archives, told from their first bytes, and possibly nested."""
 
 import bz2
 import gzip
@@ -18,6 +18,7 @@ else:
 __all__ = ["head_of", "member_name", "members", "zstd"]
 
 _DEEPEST = 3
+_TAR_MAGIC_AT = slice(257, 265)
 _UNPACKERS: dict[tuple[bytes, ...], tuple[str, Callable[[IO[bytes]], Any]]] = {
     (b"\x1f\x8b",): ("gzip", gzip.open),
     (b"\x28\xb5\x2f\xfd",): ("zstd", zstd.open),
@@ -34,8 +35,11 @@ def head_of(file: IO[bytes], size: int) -> bytes:
 
 
 def members(file: IO[bytes], wrapping: tuple[str, ...] = ()) -> Iterator[tuple[IO[bytes], tuple[str, ...]]]:
-    """Yield what a file holds, with the names of what was wrapped around it."""
-    head = head_of(file, 265)
+    """Yield each file that a file holds, or the file itself, with its wrapping, such as ("gzip", "tar member a.csv").
+
+    An Excel workbook is a zip archive too, and is yielded whole. Hidden members are left out.
+    """
+    head = head_of(file, _TAR_MAGIC_AT.stop)
     if len(wrapping) > _DEEPEST:
         raise ValueError(f"it is packed more than {_DEEPEST} times over")
     with ExitStack() as stack:
@@ -43,7 +47,7 @@ def members(file: IO[bytes], wrapping: tuple[str, ...] = ()) -> Iterator[tuple[I
             if head.startswith(magic):
                 yield from members(stack.enter_context(unpack(file)), (*wrapping, name))
                 return
-        if head[257:265] in (b"ustar\x0000", b"ustar  \x00"):
+        if head[_TAR_MAGIC_AT] in (b"ustar\x0000", b"ustar  \x00"):
             yield from _tar_members(stack.enter_context(tarfile.open(fileobj=file, mode="r:")), wrapping)
             return
         if not head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -68,7 +72,10 @@ def member_name(wrapping: tuple[str, ...]) -> str:
 
 
 def _tar_members(archive: tarfile.TarFile, wrapping: tuple[str, ...]) -> Iterator[tuple[IO[bytes], tuple[str, ...]]]:
-    """Nothing is unpacked to disk, and links are not followed."""
+    """Yield the files in a tar archive. Nothing is unpacked to disk, and links are not followed.
+
+    An archive that is cut between two members looks whole to `tarfile`, so its closing block of zeros is checked here.
+    """
     for entry in archive:
         if entry.isfile() and entry.size and not _is_hidden(entry.name) and (member := archive.extractfile(entry)):
             yield from members(member, (*wrapping, f"tar member {entry.name}"))

@@ -25,11 +25,16 @@ DAMAGE = (
     *(pa.ArrowException, SchemaParseException, SchemaResolutionError),
 )
 """What the libraries raise on bytes that are not what they should be."""
+_LONGEST_CAUSE = 400
 
 
 @contextmanager
 def hiding_a_key(file: IO[bytes], where: str, *, must_show_columns: bool) -> Iterator[None]:
-    """Errors quote what they found, so say less of a file that has the size of a key."""
+    """Keep a study's key out of error messages, in case its file is among the input.
+
+    Errors quote what they found, so any error about a file of a key's size is replaced by one that quotes nothing.
+    Unless the file `must_show_columns`, a key could even pass for rows, so it is refused at once if it is not ASCII.
+    """
     head = head_of(file, KEY_BYTES + 1)
     refusal = InputError(f"{where} holds no events. It has {KEY_BYTES} bytes, as a key does: keep it out of the input.")
     if len(head) == KEY_BYTES and not must_show_columns and not re.fullmatch(rb"[\t\n\r -~]*", head):
@@ -52,6 +57,6 @@ def naming_damage(path: str) -> Iterator[None]:
     except DAMAGE as error:
         if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
             raise InputError(f"Cannot read {path}: it is not valid text. {NAME_THE_ENCODING}.") from None
-        cause = " ".join(str(error).split())[:400].rstrip(".") or "it is cut short or damaged"
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE].rstrip(".") or "it is cut short or damaged"
         fix = "" if "input." in cause else " Repair or replace the file, or leave it out."
         raise InputError(f"Cannot read {path}: {cause}.{fix}") from None

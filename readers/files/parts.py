@@ -1,4 +1,4 @@
-"""Cuts a large file into stretches of bytes that workers can read separately."""
+"""Cuts a large file into parts, by offsets in bytes, that workers can read separately."""
 
 import io
 import math
@@ -13,6 +13,7 @@ Part = tuple[int, int]
 """From one offset up to another. A block or a row group belongs to the part in which it starts."""
 WHOLE: Part = (0, 2**62)
 _MOST_TRIES = 20
+"""So many line breaks are tried for a cut. If none is sure to start a row, the two parts stay one."""
 
 
 def even_parts(size: int) -> list[Part]:
@@ -21,7 +22,7 @@ def even_parts(size: int) -> list[Part]:
 
 
 def _cuts(size: int) -> list[int]:
-    """Workers get the same number of parts each, so these have the same size, and their number is even."""
+    """Return offsets that cut a file into equal parts of at most PART_BYTES. Two workers can share them evenly."""
     count = 2 * math.ceil(size / PART_BYTES / 2) if size > PART_BYTES else 1
     return [size * number // count for number in range(1, count)]
 
@@ -35,12 +36,13 @@ def line_parts(file: IO[bytes], size: int, starts_row: Callable[[bytes], bool]) 
         for _ in range(_MOST_TRIES):
             end = ahead.find(b"\n", end, LONGEST_RECORD) + 1
             if not end or starts_row(ahead[end:]):
-                cuts += [offset + end] * (end > 0 and offset + end > cuts[-1])
+                if end and offset + end > cuts[-1]:
+                    cuts.append(offset + end)
                 break
     return list(pairwise([*cuts, WHOLE[1]]))
 
 
-class Stretch(io.RawIOBase):
+class FilePart(io.RawIOBase):
     """One part of a file, as if it were a whole one."""
 
     def __init__(self, file: IO[bytes], part: Part) -> None:

@@ -12,15 +12,14 @@ from ldpstream.readers.columns import Chunk
 from ldpstream.schemas.input import Input
 
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+"""Hive's name for the folder of rows whose cell is null."""
 _EXTENSION = re.compile(r"(?:\.\w+)?(?:\.(?:gz|zst|bz2|xz))?$")
 
 
 def path_columns(path: str, given: Input) -> dict[str, str]:
     """Return the cells of Hive's folders, such as dt=2026-01-01, and those that input.from_path finds at the end."""
-    folders = (folder.partition("=") for folder in path.split("/")[:-1])
-    cells = {
-        unquote(name): "" if cell == _NO_PARTITION else unquote(cell) for name, mark, cell in folders if mark and name
-    }
+    pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
+    cells = {unquote(name): "" if cell == _NO_PARTITION else unquote(cell) for name, cell in pairs if name}
     return cells | _matched(path, given.from_path) if given.from_path else cells
 
 
@@ -33,6 +32,7 @@ def path_hint(path: str, column: str, given: Input) -> str:
 
 
 def _matched(path: str, pattern: str) -> dict[str, str]:
+    """Return the cells that a pattern such as "{time}/*/{user}.json" finds at the end of a path, or none."""
     pieces = re.split(r"\{([^{}/]+)\}", pattern)
     between = [re.escape(piece).replace(r"\*", "[^/]*") for piece in pieces[::2]]
     found = re.search(f"(?:^|/){'([^/]+?)'.join(between)}$", path)
@@ -40,7 +40,7 @@ def _matched(path: str, pattern: str) -> dict[str, str]:
 
 
 def with_cells(chunk: Chunk, cells: Mapping[str, str], order: Collection[str]) -> Chunk:
-    """Return a chunk with a column for each cell of its path."""
+    """Return a chunk with a constant column for each cell of its path, and its columns in the given order."""
     if not cells:
         return chunk
     table = chunk.table

@@ -1,4 +1,8 @@
-"""Which of the files that a folder or a glob holds are input."""
+"""Says which files are input, of those that a folder or a glob holds.
+
+Markers, unfinished files and any study's own output are left out. The files of a Delta, Hudi or Iceberg table are
+refused.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -43,7 +47,7 @@ class Selection:
         return cls("/".join(levels[:depth]), tuple(levels[depth:]))
 
     def files(self, files: ReadableFiles) -> list[str]:
-        """Return them in order."""
+        """List the selected files, in order. A local glob is expanded by level, so that no other folder is walked."""
         if not self.pattern or "://" in self.root:
             return self.among(files.below(self.root))
         names = glob.glob(self._glob, flags=_FLAGS, root_dir=f"{self.root}/")
@@ -58,7 +62,7 @@ class Selection:
 
     @property
     def _glob(self) -> str:
-        """Within a name, as in `**.csv`, two stars reach any depth too."""
+        """The pattern as wcmatch takes it. Two stars reach any depth even within a name, as in `**.csv`."""
         return "/".join(level if level == "**" else level.replace("**", "{*,*/**/*}") for level in self.pattern)
 
     def _is_data(self, name: str) -> bool:
@@ -78,14 +82,12 @@ def without_failed_attempts(paths: Sequence[str]) -> list[str]:
 
 def refuse_tables(paths: Iterable[str], files: ReadableFiles) -> None:
     """Refuse the files of a table that has a log: only that says which of them are still part of it."""
-    folders: set[tuple[str, str]] = set()
-    for path in paths:
-        levels = path.split("/")
-        if path.endswith((".parquet", ".avro")):
-            depths = range(3 if "://" in path else 1, len(levels))
-            folders |= {("/".join(levels[:depth]), "data" * (levels[depth] == "data")) for depth in depths}
-    for folder, within in sorted(folders):
-        if kind := _table_kind(folder, bool(within), files):
+    folders: set[tuple[str, bool]] = set()  # each folder above a file, and whether the file is in its data/
+    for levels in (path.split("/") for path in paths if path.endswith((".parquet", ".avro"))):
+        depths = range(3 if "://" in "/".join(levels) else 1, len(levels))  # scheme://bucket is three levels
+        folders |= {("/".join(levels[:depth]), levels[depth] == "data") for depth in depths}
+    for folder, has_data in sorted(folders):
+        if kind := _table_kind(folder, has_data, files):
             raise InputError(
                 f"{folder} is {kind} table. Its folder keeps files whose rows were deleted or rewritten, so it cannot "
                 "be read as plain files. Export the table to Parquet, and give that."
@@ -93,6 +95,7 @@ def refuse_tables(paths: Iterable[str], files: ReadableFiles) -> None:
 
 
 def _table_kind(folder: str, has_data: bool, files: ReadableFiles) -> str | None:
+    """Return the kind of table, with its article, whose log a folder holds; or None."""
     with suppress(OSError):  # a folder above the input need not be readable
         if files.below(f"{folder}/_delta_log"):
             return "a Delta"

@@ -1,4 +1,8 @@
-"""Reads Avro containers. fastavro decodes the records; blocks are unpacked here, where their size can be bounded."""
+"""Reads Avro containers: a header with the schema, and then blocks of records, each compressed by itself.
+
+fastavro decodes the records. Blocks are unpacked here, where their size can be bounded, and where those of another
+worker's part can be skipped.
+"""
 
 import bz2
 import io
@@ -17,14 +21,15 @@ from fastavro.read import HEADER_SCHEMA
 from ldpstream.readers.cells.types import MIXED
 from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of
 from ldpstream.readers.files.containers import head_of, zstd
-from ldpstream.readers.files.parts import WHOLE, Part, even_parts
+from ldpstream.readers.files.parts import WHOLE, Part
+from ldpstream.readers.formats import Reader
 from ldpstream.readers.formats.avro_records import records_apart
 from ldpstream.readers.nesting import candidates
 
-LARGEST_BLOCK = 128 << 20
-_LARGEST_HEADER = 16 << 20
-_BATCH_BYTES = 16 << 20
-_DEEPEST = 32
+AVRO_MAGIC = b"Obj\x01"
+LARGEST_BLOCK, _LARGEST_HEADER, _BATCH_BYTES = 128 << 20, 16 << 20, 16 << 20
+_DEEPEST, _MOST_REUSED_FIELDS = 32, 1000
+"""Bounds on a schema's nesting, and on the fields listed for each reuse of a named record, which could multiply."""
 _TOO_LARGE = f"it has a block of more than {LARGEST_BLOCK >> 20} MiB, which is the limit"
 _STREAMS: dict[str, Callable[[], Any]] = {
     "deflate": lambda: zlib.decompressobj(-15),
@@ -38,18 +43,20 @@ _TIMES = {f"timestamp-{name}": pa.timestamp(unit, "UTC") for name, unit in _UNIT
 }
 
 
-class AvroReader:
-    """Timestamps are left as integers for Arrow to convert, which is faster and holds any year."""
+@contextmanager
+def _odd_schema() -> Iterator[None]:
+    """Turn what Python raises on a schema of the wrong shape into a ValueError that says so."""
+    try:
+        yield
+    except (TypeError, AttributeError):
+        raise ValueError("its Avro schema is damaged") from None
 
-    hint = ""
-    has_schema = True
-    is_semicolons = False
 
+class AvroReader(Reader):
+    """Reads a container. Unless it `converts_times`, it leaves timestamps to Arrow: faster, and fit for any year."""
+
+    @_odd_schema()
     def __init__(self, file: IO[bytes], *, converts_times: bool = False) -> None:
-        with _odd_schema():
-            self._read_header(file, converts_times)
-
-    def _read_header(self, file: IO[bytes], converts_times: bool) -> None:
         start = io.BytesIO(head_of(file, _LARGEST_HEADER))
         header: Any = fastavro.schemaless_reader(start, HEADER_SCHEMA)
         file.seek(start.tell())
@@ -67,9 +74,6 @@ class AvroReader:
     def columns(self) -> list[str] | None:
         return self._columns
 
-    def parts(self, size: int) -> list[Part]:
-        return even_parts(size)
-
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         for records in self._batches(part):
             paths = {name: column if candidates(name, [column]) else name for name, column in columns.items()}
@@ -77,6 +81,7 @@ class AvroReader:
             yield Chunk(pa.table({name: self._typed(path, found[path]) for name, path in paths.items()}))
 
     def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Give a column of integers the timestamp type that was taken out of the schema, if any was."""
         return column.cast(self._times[name]) if name in self._times and column.type != MIXED else column
 
     def records_apart(self) -> Iterator[Any]:
@@ -87,6 +92,7 @@ class AvroReader:
                 yield from records_apart(io.BytesIO(block), schema, count)
 
     def _batches(self, part: Part) -> Iterator[list[Any]]:
+        """Yield a part's records in lists, by way of an uncompressed container, which fastavro reads fast."""
         plain = io.BytesIO()
         with _odd_schema():
             fastavro.writer(plain, self._schema, [], sync_marker=self._sync)
@@ -103,6 +109,7 @@ class AvroReader:
         yield list(fastavro.reader(io.BytesIO(plain.getvalue())))
 
     def _blocks(self, part: Part) -> Iterator[tuple[int, bytes]]:
+        """Yield the number of records and the unpacked bytes of each block that starts within a part."""
         while (start := self._file.tell()) < part[1] and (records := self._long()) is not None:
             size = self._long()
             if size is not None and size > LARGEST_BLOCK:
@@ -119,6 +126,7 @@ class AvroReader:
             yield records, block
 
     def _long(self) -> int | None:
+        """Read Avro's zigzag integer of variable length. Return None at the file's end, or 0 if it is cut short."""
         number = 0
         for shift in range(0, 70, 7):
             if not (byte := self._file.read(1)):
@@ -140,25 +148,18 @@ class AvroReader:
             ]
             yield from (f"{path}.{found}".lstrip(".") for found in inner)
         elif isinstance(kind, str) and (inner := self._named.get(kind.rpartition(".")[2], [])):
-            yield from (f"{path}.{found}" for found in inner[:1000])
+            yield from (f"{path}.{found}" for found in inner[:_MOST_REUSED_FIELDS])
         else:
             if isinstance(kind, dict) and "items" in kind and not self._takes_space(kind["items"], depth):
                 raise ValueError("its schema has an array of things that take no space, so it has no bound")
             yield path
 
     def _takes_space(self, kind: Any, depth: int) -> bool:
+        """Return whether a value of a type has any bytes. If not, a few bytes can stand for an array of billions."""
         if isinstance(kind, dict) and "fields" in kind:
             list(self._paths(kind, "", depth + 1))
             return any(self._takes_space(field["type"], depth + 1) for field in kind["fields"])
         return bool((kind.get("type") if isinstance(kind, dict) else kind) != "null")
-
-
-@contextmanager
-def _odd_schema() -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, AttributeError):
-        raise ValueError("its Avro schema is damaged") from None
 
 
 def _take_time_type(kind: Any) -> pa.DataType | None:
@@ -170,6 +171,7 @@ def _take_time_type(kind: Any) -> pa.DataType | None:
 
 
 def _unpacked(packed: bytes, codec: str) -> bytes:
+    """Decompress a block, refusing one that would exceed LARGEST_BLOCK before it can fill the memory."""
     if codec == "null":
         return packed
     if codec == "snappy":

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import fastavro
 
@@ -12,7 +12,11 @@ _CELL_FAULTS = (ValueError, ArithmeticError, OSError)
 
 
 def records_apart(buffer: io.BytesIO, schema: Any, count: int) -> Iterator[Any]:
-    """Yield the next records. A field that does not fit its logical type comes without it."""
+    """Yield the next `count` records of a buffer.
+
+    A record that fails is read again without logical types, and then once for each field with that field's alone. So
+    only a field that does not fit its logical type comes without it.
+    """
     for _ in range(count):
         start = buffer.tell()
         try:
@@ -48,12 +52,11 @@ def bare_records(message: bytes, schema: Any) -> list[Any]:
 
 
 def _long(buffer: io.BytesIO) -> int:
-    number = fastavro.schemaless_reader(buffer, "long")
-    assert isinstance(number, int)
-    return number
+    return cast(int, fastavro.schemaless_reader(buffer, "long"))
 
 
 def _physical(schema: Any) -> Any:
+    """Return a schema without its logical types, and without the marks that fastavro leaves on one it has parsed."""
     if isinstance(schema, dict):
         return {key: _physical(part) for key, part in schema.items() if key != "logicalType" and key[:2] != "__"}
     return list(map(_physical, schema)) if isinstance(schema, list) else schema

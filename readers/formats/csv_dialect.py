@@ -1,4 +1,8 @@
-"""Where the rows of delimited text begin and end, and how a row is split into cells."""
+"""The grammar of delimited text: where rows begin and end, and how a row is split into cells.
+
+It is written as regular expressions, built from the separator, the quote and the escape. Their quantifiers are
+possessive (`*+`, `++`), so that a long or odd cell does not make them backtrack.
+"""
 
 import re
 from collections.abc import Iterator
@@ -20,7 +24,10 @@ def without_line_end(row: bytes) -> str:
 
 @dataclass(frozen=True)
 class Dialect:
-    """A quote counts only at the start of a cell, spaces aside. Within it, it is doubled or escaped."""
+    """How cells are separated and quoted.
+
+    A quote counts only at the start of a cell, spaces aside. Within a quoted cell, it is doubled or escaped.
+    """
 
     separator: str
     """A space stands for any run of spaces and tabs."""
@@ -66,7 +73,7 @@ class Dialect:
         return not self.quote or self._rest_of_cell.match(ahead) is None
 
     def split(self, row: str, width: int | None = None) -> list[str]:
-        """Return a row's cells."""
+        """Return a row's cells. `width`, the number expected, helps where columns are lined up with spaces."""
         if self.separator == " ":
             # Where columns are lined up, one space may lie within a cell, as between a date and its time.
             wide = re.split(r"\s{2,}|\t", row.strip())
@@ -87,7 +94,10 @@ class Dialect:
         return self._escapes.sub(lambda found: found[0][-1], cell)
 
     def _is_all_plain(self, text: bytes) -> bool:
-        """A quick test, which may say no when in doubt: every quote pairs up on its line, from a cell's start."""
+        """Test quickly whether all lines suit Arrow: every quote pairs up on its line, from a cell's start.
+
+        It may say no where the answer is yes, and `_plain_lines` then decides.
+        """
         if self.escape and self.escape.encode() in text:
             return False
         if not self.quote or self.quote.encode() not in text:
@@ -103,11 +113,12 @@ class Dialect:
 
     @cached_property
     def _between(self) -> str:
+        """The pattern of a separator."""
         return r"[ \t]++" if self.separator == " " else re.escape(self.separator)
 
     @cached_property
     def _bare(self) -> str:
-        """Text outside quotes, up to the end of its cell."""
+        """The pattern of text outside quotes, up to the end of its cell."""
         if self.suits_arrow and (self.quote or not self.escape):
             return rf"[^{self._between}\r\n]*+"
         escaped = rf"{re.escape(self.escape)}(?:\r\n|[\s\S])|" if self.escape and not self.quote else ""
@@ -115,10 +126,11 @@ class Dialect:
 
     @cached_property
     def _opening(self) -> str:
+        """The pattern of a cell's opening quote. It never matches in a dialect without quotes."""
         return rf" *+{re.escape(self.quote)}" if self.quote else "(?!)"
 
     def _quoted(self, barred: str = "") -> str:
-        """Text within quotes, up to the closing one."""
+        """Return the pattern of text within quotes, up to the closing one, that has none of the `barred` characters."""
         if not self.quote:
             return ""
         quote, escape = re.escape(self.quote), re.escape(self.escape)
@@ -127,21 +139,24 @@ class Dialect:
 
     @cached_property
     def _closing(self) -> str:
-        """How a cell that spans lines must end. Any other ending shows a stray quote."""
+        """The pattern with which a cell that spans lines must end. Any other ending shows a stray quote."""
         return rf"{re.escape(self.quote)} *?(?={self._between}|[\r\n]|\Z)"
 
     @cached_property
     def _row(self) -> re.Pattern[bytes]:
+        """Matches one whole row with its line end, over however many lines."""
         on_one_line = self._quoted(r"\r\n") + re.escape(self.quote) + self._bare
         cell = rf"(?>{self._opening}(?:{on_one_line}|{self._quoted()}{self._closing})|(?!{self._opening}){self._bare})"
         return re.compile(rf"{cell}(?:{self._between}{cell})*+{_LINE_END}".encode())
 
     @cached_property
     def _rest_of_cell(self) -> re.Pattern[bytes]:
+        """Matches text that could be the end of a quoted cell which began earlier."""
         return re.compile(f"{self._quoted()}{self._closing}".encode())
 
     @cached_property
     def _plain_lines(self) -> re.Pattern[bytes]:
+        """Matches a run of lines that are one row each, with no space before a quote and no unusual escape."""
         quote, escape = re.escape(self.quote), re.escape(self.escape)
         cell = bare = rf"[^{self._between}{escape}\r\n]*+"
         if quote:
@@ -152,11 +167,13 @@ class Dialect:
 
     @cached_property
     def _cell(self) -> re.Pattern[str]:
+        """Matches one cell: its `quoted` text, the `rest` of it, and the `separator` after it if there is one."""
         quoted = rf"{self._opening}(?P<quoted>{self._quoted()}){re.escape(self.quote)}"
         return re.compile(rf"(?:{quoted}| *)(?P<rest>{self._bare})(?P<separator>{self._between})?")
 
     @cached_property
     def _escapes(self) -> re.Pattern[str]:
-        """An escape before any other character stays, as in MySQL's \\N."""
+        r"""Matches an escaped character or a doubled quote. An escape before anything else stays, as in MySQL's \N."""
         special = re.escape(f"{self.quote or self.separator}{self.escape}\r\n")
-        return re.compile(f"{re.escape(self.escape)}[{special}]" + f"|{re.escape(self.quote * 2)}" * bool(self.quote))
+        doubled = f"|{re.escape(self.quote * 2)}" if self.quote else ""
+        return re.compile(f"{re.escape(self.escape)}[{special}]{doubled}")

@@ -1,4 +1,9 @@
-"""Finds the separator and the header of delimited text. No row's cells may pass for either."""
+"""Finds the separator and the header of delimited text.
+
+Common sniffers choose the separator that splits the rows most evenly, which lets one user's cells change how all rows
+are read. Here the header decides: it is the first line that has the most of the study's columns, under any usual
+separator. A file without a header takes the one separator that fits all rows that any other fits, or is refused.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,7 +24,7 @@ _TIME = re.compile(r"""(^|[,;|\s"'])\d|\d{4}|\d:\d\d""")
 
 @dataclass(frozen=True)
 class Layout:
-    """How one file is laid out."""
+    """The dialect of one file, the names of its columns, and where its rows begin."""
 
     dialect: Dialect
     names: list[str]
@@ -48,7 +53,10 @@ class Layout:
 
 
 def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layout:
-    """The header is the first line that has the most of the study's columns, under any usual separator."""
+    """Return the layout of a file, given its first bytes and the study's columns by their keys.
+
+    Where no line has any of those columns, the first line is taken for the header, so that an error can list its names.
+    """
     lines = sample.splitlines(keepends=True)[:_MOST_TITLE_LINES]
     texts = [line.decode().strip("\r\n") for line in lines]
     declared = re.fullmatch(r'"?sep=(.)"?', texts[0])
@@ -65,45 +73,44 @@ def find_layout(sample: bytes, given: Input, wanted: Mapping[str, str]) -> Layou
     if given.header:
         start = len(lines[0]) if declared else 0
         bare = [Layout(dialect, list(given.header), start) for dialect in dialects]
-        if (
-            not wanted
-            or max(matched) < len(wanted)
-            or any(_rows(layout, sample[start : best.skip], wanted) for layout in bare)
-        ):
-            return _fitting(bare, sample[start:], wanted)
+        lacks_header = not wanted or max(matched) < len(wanted)
+        if lacks_header or any(_fitting_rows(layout, sample[start : best.skip], wanted) for layout in bare):
+            return _best_fitting(bare, sample[start:], wanted)
+        # The file seems to have a header after all. It is believed only if no row's cells could be posing as one.
         *titles, header = sample[: best.skip].decode().strip("\r\n").split("\n")
         if _TIME.search(header) or any(line.count(best.dialect.quote or "\n") % 2 for line in [*titles, header]):
             raise ValueError("it has a line that may be a header or a row. If it is a header, leave out input.header")
     if max(matched):
         return best
-    fields = next(
-        (n for n, text in enumerate(filter(str.strip, texts)) if text.startswith("#Fields:")), int(bool(declared))
-    )
-    first = options[fields * len(dialects) :][: len(dialects)] or options
-    return max(
-        first, key=lambda option: len(option.names) if option.dialect.separator != " " else min(1.5, len(option.names))
-    )
+    w3c_headers = (n for n, text in enumerate(filter(str.strip, texts)) if text.startswith("#Fields:"))
+    line = next(w3c_headers, 1 if declared else 0)
+    return max(options[line * len(dialects) :][: len(dialects)] or options, key=_plausibility)
 
 
-def _rows(layout: Layout, sample: bytes, wanted: Mapping[str, str], *, is_guess: bool = False) -> set[int]:
-    """Return which of the first rows fit a layout."""
+def _plausibility(layout: Layout) -> float:
+    """Rank the ways to split a header by their number of names. Spaces beat one name, and lose to any two."""
+    return min(1.5, len(layout.names)) if layout.dialect.separator == " " else len(layout.names)
+
+
+def _fitting_rows(layout: Layout, sample: bytes, wanted: Mapping[str, str], *, is_guess: bool = False) -> set[int]:
+    """Return the numbers of those of the first rows that have enough cells under a layout, and a time in its place.
+
+    Spaces are common in any text, so as a guess they separate only the rows in which nothing else does.
+    """
     fitting, keys = set(), layout.places(wanted, "user", "time", "round")
+    guesses_spaces = is_guess and layout.dialect.separator == " "
     for number, row in enumerate(islice(layout.dialect.rows(sample), _MOST_TITLE_LINES)):
         cells = layout.dialect.split(row, layout.width)
         if layout.holds(cells) and layout.has_time(cells, wanted):
-            # Spaces are common in any text, so they separate cells only where nothing else does.
-            is_split_otherwise = (
-                is_guess
-                and layout.dialect.separator == " "
-                and (any(set(cells[at]) & set(",;|") for at in keys) or row.count("\t") >= layout.width - 1)
-            )
-            fitting |= set() if is_split_otherwise else {number}
+            has_other_separator = any(set(cells[at]) & set(",;|") for at in keys) or row.count("\t") >= layout.width - 1
+            if not (guesses_spaces and has_other_separator):
+                fitting.add(number)
     return fitting
 
 
-def _fitting(layouts: Sequence[Layout], sample: bytes, wanted: Mapping[str, str]) -> Layout:
+def _best_fitting(layouts: Sequence[Layout], sample: bytes, wanted: Mapping[str, str]) -> Layout:
     """Return the layout that fits every row that any other does, and more."""
-    rows = [_rows(layout, sample, wanted, is_guess=len(layouts) > 1) for layout in layouts]
+    rows = [_fitting_rows(layout, sample, wanted, is_guess=len(layouts) > 1) for layout in layouts]
     most = max(rows, key=len)
     if not most:
         raise ValueError(

@@ -7,31 +7,32 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any, cast
 
 from ldpstream.readers.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, Malformed, table_of
-from ldpstream.readers.files.encodings import Encoding, Utf8
-from ldpstream.readers.files.parts import WHOLE, Part, Stretch, line_parts
+from ldpstream.readers.files.encodings import Encoding, Utf8Stream
+from ldpstream.readers.files.parts import WHOLE, FilePart, Part, line_parts
+from ldpstream.readers.formats import Reader
 from ldpstream.readers.formats.json_records import as_records, parse_records
 from ldpstream.readers.nesting import candidates, events_of, field_names, lists_of_records
 
-_BETWEEN = re.compile(r"[\s,]*")
+_BETWEEN = re.compile(r"[\s,]+")
+_LINES_EXAMINED = 100
 _BATCH_CHARACTERS = 16 << 20
 _CUT_SHORT = "it is cut short"
 _Parsed = tuple[list[dict[str, Any] | Malformed], int]
 """What some text held, and its length."""
 
 
-class JsonReader:
-    """In a line, what is not an object is set aside. In an array there is no way to go on, so it is an error."""
+class JsonReader(Reader):
+    """Reads JSON. A bad line is set aside; in an array there is no way to go on after a fault, so it is an error."""
 
     has_schema = False
-    is_semicolons = False
 
     def __init__(self, file: IO[bytes], encoding: Encoding, events: str | None, needed: Collection[str]) -> None:
-        self._file, self._encoding, self._events, self._needed, self.hint = file, encoding, events, needed, ""
+        self._file, self._encoding, self._events, self._needed = file, encoding, events, needed
         self._is_lines = _is_lines(self._text(has_lines=False).read(LONGEST_RECORD))
         self.description = f"{'JSON Lines' if self._is_lines else 'JSON'}, {encoding}"
 
     def columns(self) -> list[str] | None:
-        """Records may leave fields out, so look on until each that is needed has come."""
+        """Return the fields of the first records. Records may leave some out, so read on until all needed have come."""
         names: dict[str, None] = {}
         for records, malformed in self._batches():
             if malformed and not (records or names):
@@ -49,22 +50,26 @@ class JsonReader:
 
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         if part != WHOLE:
-            self._file = cast(IO[bytes], Stretch(self._file, part))
+            self._file = cast(IO[bytes], FilePart(self._file, part))
         for records, malformed in self._batches():
             yield Chunk.of_records(records, list(columns), malformed)
-        yield Chunk(table_of([], columns), remarks=self._source.remarks)
+        yield Chunk(table_of([], columns), counters=self._source.counters)
 
     def _text(self, *, has_lines: bool) -> IO[str]:
-        self._source = Utf8(self._file, self._encoding, has_lines=has_lines)
+        self._source = Utf8Stream(self._file, self._encoding, has_lines=has_lines)
         return io.TextIOWrapper(io.BufferedReader(self._source), "utf-8")
 
     def _batches(self) -> Iterator[tuple[list[dict[str, Any]], list[Malformed]]]:
+        """Yield the events, and what was no record, in lists small enough to hold as Python objects."""
         records: list[dict[str, Any]] = []
         malformed: list[Malformed] = []
         size = 0
         for found, length in self._lines() if self._is_lines else self._values():
             for each in found:
-                records.extend(events_of([each], self._events)) if isinstance(each, dict) else malformed.append(each)
+                if isinstance(each, dict):
+                    records += events_of([each], self._events)
+                else:
+                    malformed.append(each)
             size += length
             if len(records) >= PYTHON_ROWS or size >= _BATCH_CHARACTERS:
                 yield records, malformed
@@ -72,6 +77,7 @@ class JsonReader:
         yield records, malformed
 
     def _lines(self) -> Iterator[_Parsed]:
+        """Parse JSON Lines. A last line that has no line break, and is not whole, shows that the file is cut short."""
         for line in self._text(has_lines=True):
             # Files that were joined together have a byte-order mark at each seam.
             if text := line.strip().lstrip("\ufeff").removesuffix(","):
@@ -81,19 +87,20 @@ class JsonReader:
                 yield found, len(line)
 
     def _values(self) -> Iterator[_Parsed]:
+        """Parse values that follow one another, within arrays or not, without holding more than a few in memory."""
         file, decoder = self._text(has_lines=False), json.JSONDecoder()
         text, place, in_array, ended = "", 0, False, False
         while True:
             if not ended and len(text) - place < LONGEST_RECORD:
                 more = file.read(LONGEST_RECORD)
                 text, place, ended = text[place:] + more, 0, not more
-            if (gap := _BETWEEN.match(text, place)) and gap.end() > place:
+            if gap := _BETWEEN.match(text, place):
                 place = gap.end()
             elif place == len(text):
                 if in_array:
                     raise ValueError(_CUT_SHORT)
                 return
-            elif text[place] == "[]"[in_array]:
+            elif text[place] == ("]" if in_array else "["):
                 place, in_array = place + 1, not in_array
             else:
                 try:
@@ -108,8 +115,11 @@ class JsonReader:
 
 
 def _is_lines(start: str) -> bool:
-    """Tell by the first line where it can be done, since a later one may be the inside of somebody's record."""
-    lines = [line for line in start.split("\n", 100)[:100] if line.strip()]
+    """Return whether text is JSON Lines, and not an array or objects that run over several lines.
+
+    The first line decides where it can, since a later one may be the inside of somebody's record.
+    """
+    lines = [line for line in start.split("\n", _LINES_EXAMINED)[:_LINES_EXAMINED] if line.strip()]
     if not lines or lines[0].lstrip().startswith("["):
         return not lines
     if isinstance(parse_records(lines[0])[0], dict):

@@ -9,11 +9,13 @@ from typing import Any
 from ldpstream.readers.columns import Malformed
 
 _DEEPEST = 100
+"""In text that Python's parser refused, what is nested deeper than this is dropped."""
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _TOKEN = re.compile(rf'{_STRING}|"|[\[\]{{}}]')
 _FIRST_KEY = re.compile(r'\{\s*+("[^"\\]{0,200}")')
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _DECODER = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 1000 else Decimal(digits))
+"""Unlike the usual decoder, it takes integers of thousands of digits, which `int` refuses."""
 
 
 def parse_records(text: str) -> list[dict[str, Any] | Malformed]:
@@ -22,7 +24,7 @@ def parse_records(text: str) -> list[dict[str, Any] | Malformed]:
         value = json.loads(text)
     except (ValueError, RecursionError):
         return list(_one_by_one(_pruned(text))) or [Malformed(text.strip())]
-    return [value] if isinstance(value, dict) else as_records(value, text)
+    return [value] if isinstance(value, dict) else as_records(value, text)  # the first case spares a call for each line
 
 
 def as_records(value: Any, text: str) -> list[dict[str, Any] | Malformed]:
@@ -39,7 +41,10 @@ def _text_of(value: Any) -> str:
 
 
 def _one_by_one(text: str) -> Iterator[dict[str, Any] | Malformed]:
-    """After a fault, go on at the next object that begins with the same key as the first, or right after a brace."""
+    """Yield the objects of a text that is not valid JSON as a whole.
+
+    After a fault, go on at the next object that begins with the same key as the first, or right after a closing brace.
+    """
     if not text.lstrip().startswith(("{", "[")):
         return
     place = 0
@@ -57,11 +62,13 @@ def _one_by_one(text: str) -> Iterator[dict[str, Any] | Malformed]:
 
 
 def _skipped(text: str, place: int) -> int:
+    """Return where the next value begins, past white space, commas and the brackets of arrays."""
     gap = _BETWEEN.match(text, place)
     return gap.end() if gap else place
 
 
 def _value_at(text: str, place: int) -> tuple[Any, int] | None:
+    """Return the value that begins at a place and where it ends, or None if it is not valid."""
     try:
         return _DECODER.raw_decode(text, place)
     except (ValueError, RecursionError):
@@ -74,11 +81,13 @@ def _pruned(text: str) -> str:
     for token in _TOKEN.finditer(text):
         if token[0] == '"':
             break
-        depth += token[0] in "[{"
-        if depth == _DEEPEST and token[0] in "[{":
-            opening = token.start()
-        elif depth == _DEEPEST and token[0] in "]}":
-            kept += [text[start:opening], "[]"]
-            start = token.end()
-        depth -= token[0] in "]}"
+        if token[0] in "[{":
+            depth += 1
+            if depth == _DEEPEST:
+                opening = token.start()
+        elif token[0] in "]}":
+            if depth == _DEEPEST:
+                kept += [text[start:opening], "[]"]
+                start = token.end()
+            depth -= 1
     return "".join([*kept, text[start:]])

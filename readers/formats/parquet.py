@@ -1,27 +1,26 @@
-"""Reads Parquet."""
+"""Reads Parquet, with bounds on what a small file may unpack to."""
 
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import IO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, reached, selected
-from ldpstream.readers.files.parts import Part, even_parts
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, selected, with_nested_fields
+from ldpstream.readers.files.parts import Part
+from ldpstream.readers.formats import Reader
 from ldpstream.readers.nesting import is_within
 
-_ROWS = 1 << 16
-_LARGEST_COLUMN = 2 << 30
+_ROWS, _LARGEST_COLUMN = 1 << 16, 2 << 30
+"""The rows in a batch, and the most bytes that one column of a row group may unpack to."""
 
 
-class ParquetReader:
+class ParquetReader(Reader):
     """Reads only the columns that are wanted."""
 
     description = "Parquet"
-    hint = ""
-    has_schema = True
-    is_semicolons = False
 
     def __init__(self, file: IO[bytes]) -> None:
         # Read as nanoseconds, an INT96 time past 2262 would silently wrap around.
@@ -32,47 +31,39 @@ class ParquetReader:
     def columns(self) -> list[str] | None:
         return list(flattened(self._file.schema_arrow.empty_table()).column_names)
 
-    def parts(self, size: int) -> list[Part]:
-        return even_parts(size)
-
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         self._check_sizes(set(columns.values()))
         # INT96 names no zone, and those who write it mean UTC.
         instants = {leaf.path for leaf in self._file.schema if leaf.physical_type == "INT96"}
-        names, groups = (
-            sorted(set(columns.values())),
-            [n for n in range(self._file.num_row_groups) if part[0] <= self._start(n) < part[1]],
-        )
+        names = sorted(set(columns.values()))
+        groups = [n for n in range(self._file.num_row_groups) if part[0] <= self._start(n) < part[1]]
         # Arrow cannot read a nested dictionary across row groups.
         runs = [[group] for group in groups] if set(names) - set(self._file.schema_arrow.names) else [groups]
-        for batch in (
-            batch
-            for run in filter(None, runs)
-            for batch in self._file.iter_batches(_ROWS, run, names, use_threads=False)
-        ):
+        batches = (self._file.iter_batches(_ROWS, run, names, use_threads=False) for run in runs if run)
+        for batch in chain.from_iterable(batches):
             _check_cells(batch)
             table = selected(pa.table(batch), columns)
             for place, name in enumerate(table.column_names):
                 if columns[name] in instants:
                     table = table.set_column(place, name, table[name].cast(pa.timestamp("ms", "UTC")))
-            yield Chunk(reached(table, columns))
+            yield Chunk(with_nested_fields(table, columns))
 
     def _start(self, group: int) -> int:
+        """Return the offset of a row group in the file, which says whose part it is in."""
         return max(0, int(self._file.metadata.row_group(group).column(0).data_page_offset))
 
     def _check_sizes(self, wanted: set[str]) -> None:
+        """Refuse a file whose metadata says that a wanted column unpacks to more than memory should hold."""
         for group in map(self._file.metadata.row_group, range(self._file.num_row_groups)):
             for column in map(group.column, range(group.num_columns)):
                 limit = min(_LARGEST_COLUMN, LONGEST_RECORD * max(1, column.num_values))
-                if (
-                    any(is_within(column.path_in_schema, name) for name in wanted)
-                    and column.total_uncompressed_size > limit
-                ):
+                is_wanted = any(is_within(column.path_in_schema, name) for name in wanted)
+                if is_wanted and column.total_uncompressed_size > limit:
                     raise ValueError(f"one row group's {column.path_in_schema} unpacks to more than {limit >> 20} MiB")
 
 
 def _check_cells(batch: pa.RecordBatch) -> None:
-    """Arrow does not check that Parquet's strings are UTF-8. No other encoding is allowed there, so none is offered."""
+    """Refuse strings that are not UTF-8, which Arrow does not check. Parquet allows no other encoding."""
     for name, column in zip(batch.column_names, batch.columns, strict=True):
         try:
             column.validate(full=not _is_ascii(column))

@@ -8,21 +8,19 @@ from typing import IO, Any
 
 import openpyxl
 
-from ldpstream.readers.columns import PYTHON_ROWS, Chunk, reached, table_of
+from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of, with_nested_fields
 from ldpstream.readers.files.parts import WHOLE, Part
+from ldpstream.readers.formats import Reader
 from ldpstream.readers.nesting import candidates
 
-_MOST_TITLE_ROWS = 100
-_LARGEST = 1 << 30
+_MOST_TITLE_ROWS, _LARGEST = 100, 1 << 30
+"""The rows in which a header is sought, and the most bytes that a workbook may unpack to."""
 
 
-class XlsxReader:
+class XlsxReader(Reader):
     """The header is the first row that has the most of the study's columns. Every sheet that has as many is read."""
 
     description = "Excel workbook"
-    hint = ""
-    has_schema = True
-    is_semicolons = False
 
     def __init__(self, file: IO[bytes], wanted: Mapping[str, str]) -> None:
         if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > _LARGEST:
@@ -39,11 +37,13 @@ class XlsxReader:
 
     @staticmethod
     def _header(sheet: Any, wanted: Mapping[str, str]) -> tuple[int, int, list[str]]:
+        """Return how many wanted columns a sheet's header has, the number of rows up to its end, and its names.
+
+        With no columns wanted, the header is the first row with the most cells.
+        """
         sheet.reset_dimensions()  # some writers state too few rows
         rows = [["" if cell is None else str(cell) for cell in row] for row in islice(sheet.values, _MOST_TITLE_ROWS)]
-        scores = [
-            sum(bool(candidates(n, row)) for n in wanted.values()) if wanted else sum(map(bool, row)) for row in rows
-        ]
+        scores = [sum(map(bool, [candidates(n, row) for n in wanted.values()] or row)) for row in rows]
         place = max(range(len(rows)), key=lambda place: (scores[place], any(rows[place])), default=0)
         return (scores[place], place + 1, rows[place]) if rows else (0, 0, [])
 
@@ -60,6 +60,6 @@ class XlsxReader:
             try:
                 while batch := list(islice(rows, PYTHON_ROWS)):
                     records = [{name: row[at] for name, at in places.items() if at < len(row)} for row in batch]
-                    yield Chunk(reached(table_of(records, columns), columns))
+                    yield Chunk(with_nested_fields(table_of(records, columns), columns))
             except SyntaxError as error:
                 raise ValueError(f"its XML is damaged ({error})") from None

@@ -1,4 +1,11 @@
-"""Spreads users over buckets by a hash of their ids, so that a shard can read just its own rows."""
+"""Spreads users over buckets by a hash of their ids, so that a shard can read just its own rows.
+
+A user's bucket is the lowest 16 bits of its id's hash, for life. A shard is a range of buckets, so a study can change
+its number of shards without rewriting anything. Tables are kept in the order of their buckets, and stored in pieces
+that each name their range.
+
+In every table here the column `user` is dictionary-encoded, so a hash is computed for each id and not for each row.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -15,10 +22,11 @@ from ldpstream.readers.cells.types import whole
 BUCKETS = 1 << BUCKET_BITS
 ALL = range(BUCKETS)
 _ROWS_PER_PIECE = 1 << 15
+"""Roughly. Smaller pieces let a shard skip more of other shards' rows, and each costs a little to store and read."""
 
 
 def shard_range(number: int, shards: int) -> range:
-    """Return the buckets of one shard."""
+    """Return the buckets of one shard: those for which bucket × shards // BUCKETS is its number."""
     return range(-(-number * BUCKETS // shards), -(-(number + 1) * BUCKETS // shards))
 
 
@@ -28,8 +36,12 @@ def buckets_of(ids: pa.Array) -> Ints:
 
 
 def in_bucket_order(ids: pa.Array, hashes: Ints) -> tuple[pa.Array, Ints, NDArray[Any]]:
-    """Return ids sorted by bucket, the old place of each of those, and the new place of each that was given."""
-    order, places = np.argsort(hashes.astype(np.uint16), kind="stable"), np.empty(len(ids), np.int32)
+    """Sort ids by bucket. Return them, the old place of each sorted id, and the new place of each given id."""
+    return _sorted_by(ids, hashes.astype(np.uint16))
+
+
+def _sorted_by(ids: pa.Array, labels: NDArray[Any]) -> tuple[pa.Array, Ints, NDArray[Any]]:
+    order, places = np.argsort(labels, kind="stable"), np.empty(len(ids), np.int32)
     places[order] = np.arange(len(ids))
     return ids.take(order), order, places
 
@@ -45,7 +57,7 @@ def by_shard(table: pa.Table, shards: int) -> Iterator[tuple[int, pa.Table]]:
 
 
 def by_label(table: pa.Table, labels: NDArray[Any]) -> Iterator[tuple[int, pa.Table]]:
-    """Yield the rows that have each label, from 0. All of a user's rows must have the same."""
+    """Yield each label, from 0 up, with its rows, given every row's label. All of a user's rows must have the same."""
     users = users_of(table)
     by_user = np.zeros(len(users.dictionary), np.int64)
     by_user[users.indices.to_numpy()] = labels
@@ -56,13 +68,15 @@ def by_label(table: pa.Table, labels: NDArray[Any]) -> Iterator[tuple[int, pa.Ta
 def within(table: pa.Table, buckets: range) -> Iterator[pa.Table]:
     """Yield the rows in some buckets, if there are any."""
     found = buckets_of(users_of(table).dictionary)
-    yield from (
-        rows for is_in, rows in _grouped(table, 1 * ((buckets.start <= found) & (found < buckets.stop))) if is_in
-    )
+    is_inside = (buckets.start <= found) & (found < buckets.stop)
+    yield from (rows for label, rows in _grouped(table, is_inside.astype(np.int64)) if label)
 
 
 def pieces(table: pa.Table) -> Iterator[tuple[range, pa.Table]]:
-    """Cut a table into pieces of a handy size, each with the buckets that it lies within."""
+    """Cut a table into pieces for storing, each with the range of buckets that it lies within.
+
+    The ranges' width is a power of two, so that their edges fall on those of shards whose number is one too.
+    """
     if len(table):
         found = buckets_of(users_of(table).dictionary)
         low, high = int(found.min()), int(found.max()) + 1
@@ -72,16 +86,15 @@ def pieces(table: pa.Table) -> Iterator[tuple[range, pa.Table]]:
 
 
 def _grouped(table: pa.Table, labels: Ints) -> Iterator[tuple[int, pa.Table]]:
-    """Yield the rows of the users with each label, with only those users' ids."""
+    """Yield each label with its users' rows, given a label for each distinct id. A group keeps only its own ids."""
     if not len(table):
         return
     users, rest = users_of(table), table.drop_columns("user")
     ids, indices = users.dictionary, users.indices.to_numpy()
     # Summaries come in the order of their buckets, so each group is a slice.
     if (labels[1:] < labels[:-1]).any():
-        order, places = np.argsort(labels, kind="stable"), np.empty(len(ids), np.int32)
-        places[order] = np.arange(len(ids))
-        ids, labels, indices = ids.take(order), labels[order], places[indices]
+        ids, order, places = _sorted_by(ids, labels)
+        labels, indices = labels[order], places[indices]
     if (indices[1:] < indices[:-1]).any():
         order = np.argsort(indices, kind="stable")
         indices, rest = indices[order], rest.take(order)
@@ -89,7 +102,6 @@ def _grouped(table: pa.Table, labels: Ints) -> Iterator[tuple[int, pa.Table]]:
     edges = zip(id_edges.tolist(), indices.searchsorted(id_edges).tolist(), strict=True)
     for (first, start), (last, end) in pairwise(edges):
         if start < end:
-            own = pa.DictionaryArray.from_arrays(
-                indices[start:end] - first, pa.concat_arrays([ids[first:last]]), safe=False
-            )
+            own_ids = pa.concat_arrays([ids[first:last]])  # a copy, since a slice would keep all the others alive
+            own = pa.DictionaryArray.from_arrays(indices[start:end] - first, own_ids, safe=False)
             yield int(labels[first]), rest[start:end].add_column(0, "user", own)

@@ -1,12 +1,13 @@
-"""A sample of who had an event when, by which two inputs that hold the same events are told. It has no values.
+"""A sample of who had an event when, by which `checks/overlap.py` finds inputs that hold the same events.
 
-An epoch keeps the least hashes of its (user, time) pairs, and how many rows each has. So the sample does not depend on
-a file's format or order, nor on how it is cut into chunks.
+Each (user, time) pair has a key of 46 bits, and an epoch keeps its 256 least keys with the number of rows of each. So
+two inputs sample the same pairs, whatever their format and order, and however they were cut into chunks. The high 38
+bits of a key are a hash of the pair. The low 8 depend on the time of day alone, which shows whether times are mere
+dates. No value enters the sample.
 """
 
 import base64
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints, in_blocks, run_starts
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.readers.sums.by_epoch import counted_epochs, least_rows
+from ldpstream.readers.sums.by_epoch import EpochSketches, counted_epochs, rows_with_least_hashes
 
 _KEPT = 256
 _KEY_BITS = 46
 _EPOCHS_AT_ONCE = 1 << 62 - _KEY_BITS
+"""So many epochs' numbers fit above a key in one integer, which lets one sort order them all."""
 _DAY = 86_400 * 10**6
+_TIMES_OF_DAY = 251
+"""The greatest prime that fits in those 8 bits: modulo it, whole hours and minutes stay apart."""
 _ENTRY = np.dtype([("key", "<i8"), ("rows", "<u4")])
 TIME_OF_DAY = 0xFF
 """The bits of a key that depend on the time of day alone."""
@@ -30,26 +34,24 @@ Entries = NDArray[Any]
 
 
 @dataclass(frozen=True)
-class EventSample:
-    """Some of the rows that have a user and a time, in each open epoch."""
-
-    sketches: dict[int, str] = field(default_factory=dict)
-    """The base64 of an epoch's entries."""
+class EventSample(EpochSketches):
+    """Some of the rows that have a user and a time, in each open epoch. A sketch is an epoch's `Entries`."""
 
     @classmethod
     def of(cls, epochs: Ints, id_hashes: Ints, moments: Ints, closed: int) -> "EventSample":
-        """Return the sample of some rows, given the 64-bit hash of each one's user."""
+        """Return the sample of some rows in the epochs after `closed`, given the 64-bit hash of each one's user."""
         hashes = in_blocks(lambda user, moment: mix(user + moment) & _HASH_BITS, id_hashes, moments)
-        rows = least_rows(epochs, hashes, _KEY_BITS, _KEPT)
-        return cls._of_keys(epochs[rows], hashes[rows] | moments[rows] % _DAY % 251, closed)
+        rows = rows_with_least_hashes(epochs, hashes, _KEY_BITS, _KEPT)
+        return cls._of_keys(epochs[rows], hashes[rows] | moments[rows] % _DAY % _TIMES_OF_DAY, closed)
 
     @classmethod
     def _of_keys(cls, epochs: Ints, keys: Ints, closed: int) -> "EventSample":
+        """Count the rows of each key in each epoch, and keep the least keys. `keys` is overwritten."""
         present = counted_epochs(epochs)[0]
         if len(present) and present[-1] - present[0] >= _EPOCHS_AT_ONCE:
             blocks = (epochs - present[0]) // _EPOCHS_AT_ONCE
             parts = (blocks == block for block in np.unique(blocks))
-            return cls.total(cls._of_keys(epochs[part], keys[part], closed) for part in parts)
+            return cls.union(cls._of_keys(epochs[part], keys[part], closed) for part in parts)
         first = int(present[0]) if len(present) else 0
         keys |= epochs.astype(np.int64) - first << _KEY_BITS
         keys.sort()
@@ -59,19 +61,9 @@ class EventSample:
         spans = zip(present.tolist(), map(slice, starts, ends), strict=True)
         return cls({epoch: _packed(keys[span], rows[span]) for epoch, span in spans if epoch > closed})
 
-    @classmethod
-    def total(cls, parts: Iterable["EventSample"]) -> "EventSample":
-        """Return the sample of all the rows of several."""
-        sketches: dict[int, str] = {}
-        for part in parts:
-            for epoch, sketch in part.sketches.items():
-                known = sketches.get(epoch)
-                sketches[epoch] = _packed(*summed([_unpacked(known), _unpacked(sketch)])) if known else sketch
-        return cls(dict(sorted(sketches.items())))
-
-    def after(self, epoch: int) -> "EventSample":
-        """Return the sample of the epochs after one."""
-        return EventSample({later: sketch for later, sketch in self.sketches.items() if later > epoch})
+    @staticmethod
+    def _merged(sketches: list[str]) -> str:
+        return _packed(*summed(list(map(_unpacked, sketches))))
 
     def entries(self, epoch: int) -> Entries:
         """Return an epoch's entries."""
@@ -84,7 +76,7 @@ class EventSample:
 
 
 def comparable(samples: list[Entries]) -> list[Entries]:
-    """Cut one epoch's samples to the keys that each would have kept."""
+    """Cut several samples of one epoch at the least key where any is full. Below it, each has all keys of its input."""
     limit = min((entries["key"][-1] for entries in samples if len(entries) == _KEPT), default=np.inf)
     return [entries[entries["key"] <= limit] for entries in samples]
 

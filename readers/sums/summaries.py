@@ -21,9 +21,7 @@ from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, whole
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
 from ldpstream.readers.counters import (
-    CLAMPED,
     LATE,
-    LOOKALIKE,
     MALFORMED,
     NO_MOMENT,
     NO_ROUND,
@@ -68,10 +66,8 @@ class Summary:
     outside: int
     first_outside: int | None
     """The moment of the first row that is outside the study."""
-    clamped: int
-    lookalikes: int
-    """Rows whose item is a usual spelling of missing."""
-    remarks: Counter[str]
+    counters: Counter[str]
+    """What else the operator is told of, under the names in `counters.py`."""
 
 
 class Summarizer:
@@ -105,7 +101,7 @@ class Summarizer:
         is_valueless = values.is_absent & ~self._has_fill[0 if row_metrics is None else row_metrics]
         usable, rejected = _triage(
             {
-                "zero weight": weights == 0,
+                counters.ZERO_WEIGHT: weights == 0,
                 PLACEHOLDER_USER: users == PLACEHOLDER,
                 NO_USER: users < 0,
                 NO_ROUND if study.epochs.rounds else NO_MOMENT: moments == NO_TIME,
@@ -144,9 +140,7 @@ class Summarizer:
             rejected=rejected,
             outside=len(outside),
             first_outside=int(moments[outside[0]]) if len(outside) else None,
-            clamped=noted.pop(CLAMPED, 0),
-            lookalikes=noted.pop(LOOKALIKE, 0),
-            remarks=who.remarks + noted,
+            counters=who.counters + noted,
         )
 
     def _values(self, cells: dict[str, pa.Array], row_metrics: Any, conventions: Conventions) -> RowValues:

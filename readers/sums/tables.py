@@ -1,4 +1,17 @@
-"""Tables of summaries: fixed-point sums for each user and epoch, and for each item."""
+"""Tables of summaries: how rows are added up into one, and how several are combined.
+
+| column | in a table with | holds |
+| --- | --- | --- |
+| `user`, `epoch`, `weight` | any study | the user, dictionary-encoded; the epoch; the fixed-point sum of weights |
+| `total` | numbers | the fixed-point sum of weight × value, with values scaled to [0, 1] |
+| `item`, `spelling` | items or bins | an item's key, and its text if that is to be discovered; a row for each |
+| `metric` | [[metrics]] | the number of the user's metric |
+| `latest`, `segment NAME` | [segments] | the time of the user's latest row, and its segments then |
+| `event` | input.event_id | a hash of the event's id |
+
+A user's segment in an epoch is that of its latest row; of rows at one time, the value that sorts last counts. With
+input.event_id each row keeps a summary of its own until its epoch closes, and of those with one id the last counts.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -20,13 +33,21 @@ from ldpstream.readers.sums.buckets import in_bucket_order
 from ldpstream.readers.sums.metric_values import RowValues
 from ldpstream.schemas.study import Study
 
-METRIC = "metric"
+METRIC, EVENT, LATEST = "metric", "event", "latest"
+SEGMENT = "segment "
+"""This comes before the name of a segment column."""
+_NO_ID = 0
+"""In the column `event`, a row that has no id, and so repeats nothing."""
 _KEYS = [("user", pa.dictionary(pa.int32(), pa.string())), ("epoch", pa.int32()), ("weight", pa.int64())]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """A table of events, read. The first three have an entry for each user, and the others for each row."""
+    """A table of events with its cells read.
+
+    `ids`, `hashes` and `metrics` have an entry for each distinct user. The others have one for each row, and `users`
+    is its index into those three.
+    """
 
     ids: pa.Array
     hashes: Ints
@@ -45,7 +66,7 @@ def kept(keep: Flags, *columns: Any) -> list[Any]:
 
 
 def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
-    """Return the summaries of some rows, in the order of their buckets, and each one's index into the ids."""
+    """Add up the rows that `keep` marks. Return their summaries in bucket order, and each one's index into the ids."""
     values, (users, epochs, weights) = rows.values, kept(keep, rows.users, rows.epochs, rows.weights)
     items = [] if values.items is None else kept(keep, values.items)
     ids, by_rank, ranks = in_bucket_order(rows.ids, rows.hashes)
@@ -71,15 +92,16 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
         order = groups.order if keep.all() else np.flatnonzero(keep)[groups.order]
         columns |= _segments(study, rows, order, groups.starts)
     if study.input.event_id:
-        columns[EVENT] = to_event_hashes(rows.cells[study.input.event_id], study.input.missing)[keep][groups.keys[-1]]
+        columns[EVENT] = _event_hashes(rows.cells[study.input.event_id], study.input.missing)[keep][groups.keys[-1]]
     return pa.table(columns), users
 
 
 def _segments(study: Study, rows: Rows, order: Ints, starts: Ints) -> dict[str, Any]:
+    """Return the columns for segments, given the rows in the order of their groups, and where each group starts."""
     latest, is_latest = latest_rows(rows.moments[order], starts)
     columns: dict[str, Any] = {LATEST: latest}
     for name, listed in sorted(study.segments.items()):
-        texts, places = segment_values(rows.cells[name].take(order[is_latest]), None if listed == "any" else listed)
+        texts, places = _segment_values(rows.cells[name].take(order[is_latest]), None if listed == "any" else listed)
         columns[SEGMENT + name] = texts.take(last_sorted(texts, places, is_latest, starts))
     return columns
 
@@ -88,7 +110,7 @@ def summary_schema(plan: Plan) -> pa.Schema:
     """Return the columns that a metric's summaries have at least."""
     values = [("item", pa.int64()), ("spelling", pa.binary())] if plan.listing else [("total", pa.int64())]
     segments = [(SEGMENT + column.name, pa.string()) for column in plan.segments]
-    return pa.schema([*_KEYS, *values, *[(LATEST, pa.int64())] * bool(segments), *segments])
+    return pa.schema([*_KEYS, *values, (LATEST, pa.int64()), *segments] if segments else [*_KEYS, *values])
 
 
 def through(summaries: pa.Table, until: int) -> pa.Table:
@@ -111,18 +133,13 @@ def combined(tables: Iterable[pa.Table]) -> pa.Table:
     return summed.set_column(0, "user", summed["user"].combine_chunks().dictionary_encode())
 
 
-LATEST = "latest"
-SEGMENT = "segment "
-"""In a table of summaries, this comes before the name of a segment column."""
-
-
 def latest_rows(moments: Ints, starts: Ints) -> tuple[Ints, Flags]:
     """Return each group's last moment, and which rows have it. Rows are in the order of their groups."""
     latest = np.maximum.reduceat(moments, starts) if len(starts) else moments
     return latest, moments == np.repeat(latest, np.diff(starts, append=len(moments)))
 
 
-def segment_values(cells: pa.Array, listed: tuple[str, ...] | None) -> tuple[pa.Array, Ints]:
+def _segment_values(cells: pa.Array, listed: tuple[str, ...] | None) -> tuple[pa.Array, Ints]:
     """Return some values, and each cell's index into them. What is empty, or is not listed, is "other"."""
     texts, places = distinct(cells)
     column = SegmentColumn("", listed)
@@ -131,7 +148,10 @@ def segment_values(cells: pa.Array, listed: tuple[str, ...] | None) -> tuple[pa.
 
 
 def last_sorted(values: pa.Array, places: Ints, is_latest: Flags, starts: Ints) -> Ints:
-    """Return each group's index into `values`, given those of its latest rows."""
+    """Return for each group the index into `values` of the value that sorts last among its latest rows.
+
+    `places` has the index of each row that `is_latest` marks, and `starts` is where each group begins among all rows.
+    """
     if len(places) == len(starts):
         return places
     order = pc.sort_indices(values).to_numpy().astype(np.int64)
@@ -139,24 +159,19 @@ def last_sorted(values: pa.Array, places: Ints, is_latest: Flags, starts: Ints) 
     return np.asarray(order[np.maximum.reduceat(np.argsort(order)[places], firsts)])
 
 
-EVENT = "event"
-NO_ID = 0
-"""Such a row repeats nothing."""
-
-
-def to_event_hashes(column: pa.Array, missing: Sequence[str] | None) -> Ints:
-    """Return a hash of each row's id."""
+def _event_hashes(column: pa.Array, missing: Sequence[str] | None) -> Ints:
+    """Return a hash of each row's event id, or _NO_ID if it is blank or a spelling of missing."""
     texts = pc.utf8_trim_whitespace(as_text(column).cast(pa.string()).fill_null(""))
     absent = pa.array(["", *USUAL_MISSING, *(text.lower() for text in missing or ())])
-    return np.where(pc.is_in(pc.utf8_lower(texts), absent).to_numpy(False), NO_ID, hashes_of(texts))
+    return np.where(pc.is_in(pc.utf8_lower(texts), absent).to_numpy(False), _NO_ID, hashes_of(texts))
 
 
 def are_counted(summaries: pa.Table, users: Ints) -> Flags:
     """Return which summaries no later one repeats, given a number for each one's user."""
-    events, epochs = summaries[EVENT].fill_null(NO_ID).to_numpy(), summaries["epoch"].to_numpy()
+    events, epochs = summaries[EVENT].fill_null(_NO_ID).to_numpy(), summaries["epoch"].to_numpy()
     order = np.lexsort((events, epochs, users))
     is_repeated = (np.diff(users[order]) == 0) & (np.diff(epochs[order]) == 0) & (np.diff(events[order]) == 0)
     counted = np.ones(len(order), bool)
     counted[order[:-1][is_repeated]] = False
-    counted[events == NO_ID] = True
+    counted[events == _NO_ID] = True
     return counted

@@ -1,13 +1,14 @@
-"""Counts each epoch's users, however their rows are cut into chunks, files and batches.
+"""Counts each epoch's distinct users, however their rows are cut into chunks, files and batches.
 
-Where those cuts fall depends on the size of values, so a sum over the pieces would too. Instead an epoch keeps the
-least hashes of its users' ids (a k-minimum-values sketch), which depend only on who was there.
+The count decides which epochs close, which is public, so it may depend only on who was there. A sum over the pieces
+would not do: where the cuts fall depends on the size of values. Instead an epoch keeps the k least 32-bit hashes of
+its users' ids (a k-minimum-values sketch). If the greatest of them is h, there are about (k − 1) × 2³² / h users.
 """
 
 import base64
 import zlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,25 +16,25 @@ from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Ints, in_blocks, run_starts
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.readers.sums.by_epoch import counted_epochs, least_rows
+from ldpstream.readers.sums.by_epoch import EpochSketches, counted_epochs, rows_with_least_hashes
 
 _KEPT = 512
-"""Counts below this are exact, and larger ones have a standard error of 4.4%."""
+"""The sketch's k. Counts below this are exact, and larger ones have a standard error of 4.4%."""
 _HASHES = 2**32
 
 
 @dataclass(frozen=True)
-class Turnout:
-    """The users who have rows in each epoch, whether or not their values are usable."""
+class Turnout(EpochSketches):
+    """The users who have rows in each epoch, whether or not their values are usable.
 
-    sketches: dict[int, str] = field(default_factory=dict)
-    """The base64 of an epoch's least hashes, as rising little-endian 32-bit integers."""
+    A sketch is an epoch's least hashes, as rising little-endian 32-bit integers.
+    """
 
     @classmethod
     def of(cls, epochs: Ints, id_hashes: Ints) -> "Turnout":
         """Return the turnout of some rows, given the 64-bit hash of each one's user."""
         hashes = in_blocks(lambda own: own >> 32 & _HASHES - 1, id_hashes)
-        rows = least_rows(epochs, hashes, 32, _KEPT)
+        rows = rows_with_least_hashes(epochs, hashes, 32, _KEPT)
         epochs = epochs[rows].astype(np.int64)
         pairs = epochs << 32 | hashes[rows]
         pairs.sort()
@@ -44,22 +45,13 @@ class Turnout:
 
     @classmethod
     def of_counts(cls, counts: Mapping[int, int], origin: str) -> "Turnout":
-        """Return a turnout of made-up users, who differ from those of any other origin."""
+        """Return a turnout of made-up users, for old state that has only counts. Each origin's users are different."""
         hashes = mix(np.arange(max(counts.values(), default=0)) + (zlib.crc32(origin.encode()) << 31))
         return cls.union(cls.of(np.full(count, epoch), hashes[:count]) for epoch, count in counts.items())
 
-    @classmethod
-    def union(cls, parts: Iterable["Turnout"]) -> "Turnout":
-        """Return the users who are in any of several turnouts."""
-        by_epoch: dict[int, list[str]] = {}
-        for part in parts:
-            for epoch, sketch in part.sketches.items():
-                by_epoch.setdefault(epoch, []).append(sketch)
-        return cls({epoch: _joined(sketches) for epoch, sketches in sorted(by_epoch.items())})
-
-    def after(self, epoch: int) -> "Turnout":
-        """Return the turnout of the epochs after one."""
-        return Turnout({later: sketch for later, sketch in self.sketches.items() if later > epoch})
+    @staticmethod
+    def _merged(sketches: list[str]) -> str:
+        return _packed(np.unique(np.concatenate(list(map(_unpacked, sketches)))))
 
     @property
     def counts(self) -> dict[int, int]:
@@ -69,11 +61,7 @@ class Turnout:
     @property
     def users(self) -> int:
         """About how many users the epochs have among them."""
-        return _count(_unpacked(_joined(list(self.sketches.values())))) if self.sketches else 0
-
-
-def _joined(sketches: list[str]) -> str:
-    return sketches[0] if len(sketches) == 1 else _packed(np.unique(np.concatenate(list(map(_unpacked, sketches)))))
+        return _count(_unpacked(self._merged(list(self.sketches.values())))) if self.sketches else 0
 
 
 def _count(hashes: NDArray[Any]) -> int:

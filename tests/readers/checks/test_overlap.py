@@ -77,4 +77,4 @@ def test_with_dates_a_copy_is_refused_if_it_shows_and_else_warned_of():
 
 def test_a_sample_does_not_depend_on_how_rows_are_cut():
     export = events(0, 20_000, 300, 24)
-    assert EventSample.total(part.events for part in parts(export, 9)) == file("whole", export[::-1]).events
+    assert EventSample.union(part.events for part in parts(export, 9)) == file("whole", export[::-1]).events

@@ -1,6 +1,6 @@
 import numpy as np
 
-from ldpstream.readers.sums.by_epoch import least_rows
+from ldpstream.readers.sums.by_epoch import rows_with_least_hashes
 
 
 def test_the_least_hashes_of_every_epoch_are_among_the_rows():
@@ -14,7 +14,7 @@ def test_the_least_hashes_of_every_epoch_are_among_the_rows():
     }
     epochs = np.repeat(list(by_epoch), [len(own) for own in by_epoch.values()])
     hashes = np.concatenate(list(by_epoch.values()))
-    rows = least_rows(epochs, hashes, 20, 16)
+    rows = rows_with_least_hashes(epochs, hashes, 20, 16)
     for epoch, own in by_epoch.items():
         assert np.unique(hashes[rows][epochs[rows] == epoch])[:16].tolist() == np.unique(own)[:16].tolist()
     assert np.count_nonzero(epochs[rows] == 1) < 200
