@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.utils.timestamp import Timestamp
-from hypothesis import event, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ldpstream.protocol import InputError
@@ -159,9 +159,27 @@ def of_file(study, content):
         return outcome(study, take)
 
 
-def assert_apart(before, after):
-    event("refused" if None in (before, after) else "compared")
-    assert None in (before, after) or after == before
+def assert_apart(before, after, compared):
+    """Note in `compared` whether the case proved anything: both inputs were read, and other users had sums."""
+    is_read = None not in (before, after)
+    compared.append(is_read and bool(before[0]))
+    assert not is_read or after == before
+
+
+def mostly_compared(property_test):
+    """A reader that refused everything would have the property too, so two cases in three must prove something."""
+
+    def test():
+        compared = []
+        property_test(compared)
+        assert sum(compared) >= 2 / 3 * len(compared) > 0, f"only {sum(compared)} of {len(compared)} cases were read"
+
+    return test
+
+
+def mostly(usual, rare):
+    """For cells that always get a whole file refused, and so would crowd out the cases that are read."""
+    return st.sampled_from([usual, usual, usual, rare]).flatmap(lambda chosen: chosen)
 
 
 def with_hazards(content):
@@ -196,6 +214,7 @@ STYLES = {
 }
 
 
+@mostly_compared
 @settings(max_examples=200)
 @given(
     scenario=scenarios(),
@@ -207,7 +226,7 @@ STYLES = {
     encoding=st.sampled_from(["utf-8", "utf-8", "utf-8-sig", "utf-16"]),
     wrap=st.sampled_from([bytes, bytes, gzip.compress]),
 )
-def test_delimited_text(scenario, own, separator, style, line_end, has_header, encoding, wrap):
+def test_delimited_text(compared, scenario, own, separator, style, line_end, has_header, encoding, wrap):
     names = [NAMES[place] for place in scenario.order]
     separator = "," if (separator, style) == (" ", "escaped") else separator
     keys = (
@@ -215,10 +234,10 @@ def test_delimited_text(scenario, own, separator, style, line_end, has_header, e
     )
 
     def read(rows):
-        text = delimited([names] * has_header + [row.values() for row in rows], separator, style, line_end)
+        text = delimited([*([names] if has_header else []), *map(dict.values, rows)], separator, style, line_end)
         return of_file(scenario.study(**keys), wrap(with_hazards(text.encode(encoding, "replace"))))
 
-    assert_apart(read(scenario.rows()), read(scenario.rows(own)))
+    assert_apart(read(scenario.rows()), read(scenario.rows(own)), compared)
 
 
 def dumps(value, **options):
@@ -227,7 +246,9 @@ def dumps(value, **options):
 
 JSON_LAYOUTS = {
     "lines": lambda rows: "".join(f"{dumps(row)}\n" for row in rows),
-    "several on a line": lambda rows: "".join(dumps(row) + "\n" * (n % 3 == 2) for n, row in enumerate(rows)) + "\n",
+    "several on a line": lambda rows: (
+        "".join(dumps(row) + ("\n" if n % 3 == 2 else "") for n, row in enumerate(rows)) + "\n"
+    ),
     "arrays on lines": lambda rows: "".join(f"{dumps(part)}\n" for part in [rows[0], rows[1:20], rows[20:]]),
     "array": dumps,
     "pretty array": lambda rows: dumps(rows, indent=1),
@@ -235,18 +256,18 @@ JSON_LAYOUTS = {
 }
 
 
+@mostly_compared
 @settings(max_examples=80)
-@given(
-    scenario=scenarios([1.125, 2, "3,5", None]),
-    own=own_cells(nested | hazards),
-    layout=st.sampled_from(list(JSON_LAYOUTS)),
-)
-def test_json(scenario, own, layout):
+@given(scenario=scenarios([1.125, 2, "3,5", None]), layout=st.sampled_from(list(JSON_LAYOUTS)), choices=st.data())
+def test_json(compared, scenario, layout, choices):
+    """After a record that cannot be parsed, only a file of lines can go on."""
+    hazardous = own_cells(nested | hazards)
+    own = choices.draw(hazardous if "line" in layout else mostly(own_cells(nested), hazardous))
     before, after = (
         of_file(scenario.study(), with_hazards(JSON_LAYOUTS[layout](rows).encode(errors="replace")))
         for rows in (scenario.rows(), scenario.rows(own))
     )
-    assert_apart(before, after)
+    assert_apart(before, after, compared)
 
 
 ANY = ["null", "boolean", "long", "double", "string", "bytes"]
@@ -256,7 +277,7 @@ SCHEMA["fields"].append({"name": "seen", "type": {"type": "long", "logicalType":
 
 def avro(rows, *, bare=False):
     """The one user was last seen in a year that Python cannot hold, if it has a note of None."""
-    rows, buffer = [row | {"seen": 2**60 * (row["note"] is None)} for row in rows], io.BytesIO()
+    rows, buffer = [row | {"seen": 2**60 if row["note"] is None else 0} for row in rows], io.BytesIO()
     if bare:
         fastavro.schemaless_writer(buffer, {"type": "array", "items": SCHEMA}, rows)
     else:
@@ -272,19 +293,27 @@ def parquet(rows):
     return buffer.getvalue()
 
 
+valid_avro_cells = own_cells(scalars | st.binary(max_size=16))
 avro_cells = own_cells(scalars | st.binary(max_size=16) | st.just(NOT_TEXT))
 
 
-@given(scenario=scenarios([1.125, 2, b"3"]), own=avro_cells, write=st.sampled_from([avro, parquet]))
-def test_avro_and_parquet(scenario, own, write):
-    assert_apart(*(of_file(scenario.study(), write(rows)) for rows in (scenario.rows(), scenario.rows(own))))
+@mostly_compared
+@given(
+    scenario=scenarios([1.125, 2, b"3"]),
+    own=mostly(valid_avro_cells, avro_cells),
+    write=st.sampled_from([avro, parquet]),
+)
+def test_avro_and_parquet(compared, scenario, own, write):
+    before, after = (of_file(scenario.study(), write(rows)) for rows in (scenario.rows(), scenario.rows(own)))
+    assert_apart(before, after, compared)
 
 
 def of_messages(study, messages):
     """A batch ends where a fetch does, after so many bytes."""
     decoder, batches = Decoder(fastavro.parse_schema({"type": "array", "items": SCHEMA})), [[]]
     for message in messages:
-        batches += [[]] * (sum(map(len, batches[-1])) > 1500)
+        if sum(map(len, batches[-1])) > 1500:
+            batches.append([])
         batches[-1].append(message)
     return outcome(
         study, lambda ingester, _: [ingester.take_chunk("topic", decoder.chunk(each, study)) for each in batches]
@@ -331,7 +360,7 @@ def test_rows_given_to_a_transform_are_never_refused(scenario, own):
 @pytest.mark.parametrize("style", ["minimal", "all", "declared", "backslash", "escaped"])
 @given(notes=st.lists(texts, min_size=3, max_size=3), separator=st.sampled_from([",", "\t", "::"]))
 def test_what_a_careful_writer_wrote_is_read_back(style, notes, separator):
-    """Refusing everything would pass the tests above."""
+    """What is read is also right: the same as from JSON Lines."""
     rows = [NAMES[:3], *([f"u{n}", "2024-01-01", note] for n, note in enumerate(notes))]
     study = worlds.study(input=STYLES[style] | {"separator": separator}, statistic=worlds.frequency(None, longest=256))
     found = of_file(study, delimited(rows, separator, style, "\n").encode())
