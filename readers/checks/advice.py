@@ -1,4 +1,4 @@
-"""What to tell an operator whose rows were not understood: only what would help."""
+"""What an operator is told to try when input is refused. The advice is chosen by what the rows held."""
 
 import json
 from collections.abc import Sequence
@@ -23,6 +23,7 @@ _BY_REASON = {
     NO_WEIGHT: "Check input.weight, which should name a column of numbers from 0 to 10^9.",
 }
 _DAYS_SINCE_1970 = range(7_000, 50_000)
+"""Read as seconds, these fall on the first day of 1970. As days, they are the years 1989 to 2106."""
 
 
 def advice_on_rejected(study: Study, reason: str, example: str, metric: Metric | None = None) -> str:

@@ -1,4 +1,4 @@
-"""Warnings."""
+"""Warnings about input that could be read, but perhaps not as it was meant. They stop nothing."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,14 +11,17 @@ from ldpstream.readers.counters import CLAMPED, NO_VALUE, PLACEHOLDER_USER
 from ldpstream.schemas.study import Input, Study
 
 _FEW_LISTED = 0.05
+"""A dictionary that has the items of fewer than this share of rows is probably spelled unlike the events."""
 _FAR = 3
 """Turnout is far from the study's guess beyond this factor."""
+_USERS_FOR_A_LATE_ROW = 20
+"""Late rows are worth a warning once there is one for so many users of the fullest epoch."""
 
 
 def dictionary_warnings(totals: Totals) -> list[str]:
     """Return what to say if the dictionary matches almost nothing."""
-    is_few = totals.listed < _FEW_LISTED
-    return [f"Only {totals.listed:.1%} of rows have an item of the dictionary. {DICTIONARY}"] * is_few
+    warning = f"Only {totals.listed:.1%} of rows have an item of the dictionary. {DICTIONARY}"
+    return [warning] if totals.listed < _FEW_LISTED else []
 
 
 def _metric_warnings(totals: Totals, name: str) -> Iterator[str]:
@@ -29,7 +32,7 @@ def _metric_warnings(totals: Totals, name: str) -> Iterator[str]:
 
 
 def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
-    """Yield what may be a misreading, but need not be."""
+    """Yield every warning that the counts of some inputs call for, about their ids, encodings and values."""
     yield from counter_warnings(totals.counters, study.input)
     if placeholders := totals.rejected[PLACEHOLDER_USER]:
         yield f"{placeholders:,} rows have a placeholder for a user id, such as undefined, and are left out."
@@ -45,22 +48,22 @@ def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
         lowest, highest = study.statistic.value_bounds
         fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
         yield (f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, {fix}.")
-    if totals.counters[counters.LOOKALIKE]:
+    if lookalikes := totals.counters[counters.LOOKALIKE]:
         yield (
-            f"{totals.counters[counters.LOOKALIKE]:,} rows have an item such as NA or null, and were counted as items. "
+            f"{lookalikes:,} rows have an item such as NA or null, and were counted as items. "
             'If those mean "no value", list them in input.missing; if not, set it to [].'
         )
 
 
 def counter_warnings(counted: Mapping[str, int], given: Input) -> Iterator[str]:
-    """Yield what some counted come to."""
-    if len(spellings := _following(counted, counters.ID_SPELLING)) > 1 and given.canonical_ids is not False:
+    """Yield the warnings about ids and encodings that some counters call for."""
+    if len(spellings := _by_suffix(counted, counters.ID_SPELLING)) > 1 and given.canonical_ids is not False:
         yield (
             f"User ids are UUIDs in several spellings ({', '.join(spellings)}). A person who has two of them is two "
             "users, and spends ε twice. A study that was started by ldpstream 0.1.0, or with --key, keeps its ids as "
             "they are written, so export them one way. For a new study, set input.canonical_ids = true."
         )
-    if shared := _following(counted, counters.SHARED_ID):
+    if shared := _by_suffix(counted, counters.SHARED_ID):
         yield (
             f"{sum(shared.values()):,} rows have a user id that looks like a placeholder "
             f"({', '.join(map(repr, shared))}). Each counts as one user, however many people it stands for. To leave "
@@ -80,12 +83,11 @@ def counter_warnings(counted: Mapping[str, int], given: Input) -> Iterator[str]:
 
 def has_two_encodings(counted: Mapping[str, int], given: Input) -> bool:
     """Return whether cells were read both as UTF-8 and in the code page, although the study does not say to."""
-    return (
-        bool(counted.get(counters.UTF8_TEXT) and counted.get(counters.CODE_PAGE_TEXT)) and given.force_encoding is None
-    )
+    return given.force_encoding is None and all(map(counted.get, (counters.UTF8_TEXT, counters.CODE_PAGE_TEXT)))
 
 
-def _following(counted: Mapping[str, int], prefix: str) -> dict[str, int]:
+def _by_suffix(counted: Mapping[str, int], prefix: str) -> dict[str, int]:
+    """Return the counters whose names begin with a prefix, by the rest of their names."""
     return {name.removeprefix(prefix): count for name, count in sorted(counted.items()) if name.startswith(prefix)}
 
 
@@ -104,8 +106,8 @@ def turnout_warnings(turnout: Mapping[int, int], terms: Mapping[str, Any]) -> li
 
 
 def late_warnings(late_rows: int, turnout: Mapping[int, int]) -> list[str]:
-    """Return what to say if the rows that came after their epoch closed number a twentieth of an epoch's users."""
-    if late_rows < max(FEWEST_FAULTS, max(turnout.values(), default=0) / 20):
+    """Return what to say if many rows came after their epoch closed, given each open epoch's number of users."""
+    if late_rows < max(FEWEST_FAULTS, max(turnout.values(), default=0) / _USERS_FOR_A_LATE_ROW):
         return []
     return [
         f"{late_rows:,} rows came after their epoch was closed, and are in no estimate. If they are new, epochs close "

@@ -1,4 +1,9 @@
-"""Turns rows of events into summaries: fixed-point sums for each user and epoch."""
+"""Turns a table of events into summaries, and counts what became of each row.
+
+A row is *dated* if it has a user and a time within the study. It is *usable* if it has a user, a time, a value and a
+weight, and it *counts* if it is both and meets `where`. Rows that count are added up. But which epochs close is public,
+so all that decides it is made from the dated rows, whatever their values and weights.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -40,17 +45,14 @@ from ldpstream.schemas.study import Study
 
 @dataclass(frozen=True)
 class Summary:
-    """What a table of events came to."""
+    """The summaries of one table of events, with the counts and the sketches of its rows."""
 
     table: pa.Table
     """Fixed-point sums by user and epoch (and item), for the epochs that are open."""
     usable_rows: dict[int, int]
-    """How many each of the study's epochs has."""
+    """The rows that count, in each epoch."""
     dated_rows: dict[int, int]
-    """The same for the rows that have a user and a time, whatever their values and their weights.
-
-    This and the next three decide which epochs close, so they depend on nothing else.
-    """
+    """The dated rows, in each epoch."""
     turnout: Turnout
     """The users of those rows, in the epochs that are open."""
     passed: Turnout
@@ -62,8 +64,9 @@ class Summary:
     valueless: pa.Table
     """The `user` and `epoch` of those that were rejected for their value."""
     rejected: dict[str, Ints]
-    """For each reason, the rows that it applies to."""
+    """For each reason, the numbers of the rows that were rejected for it."""
     outside: int
+    """How many usable rows are outside the study."""
     first_outside: int | None
     """The moment of the first row that is outside the study."""
     counters: Counter[str]
@@ -71,7 +74,7 @@ class Summary:
 
 
 class Summarizer:
-    """Interprets tables of events as a study says. A stream gives its allowed lateness, and keeps late rows."""
+    """Summarizes tables of events as a study says. A stream gives its allowed `lateness`, and rejects late rows."""
 
     def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
         self._lateness = lateness
@@ -83,7 +86,10 @@ class Summarizer:
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
 
     def summarize(self, table: pa.Table, conventions: Conventions | None = None, closed: int = 0) -> Summary:
-        """Sum up a table that has the study's columns. With no conventions, it is taken to be of messages."""
+        """Summarize a table that has the study's columns, in the epochs after `closed`.
+
+        `conventions` are those of its file. With none, the table is taken to be of messages.
+        """
         study, conventions = self.study, conventions or Conventions(self.study.input, learns=False)
         cells = {name: whole(table[name]) for name in study.columns.values()}
         column = {key: cells[name] for key, name in study.columns.items()}
@@ -99,7 +105,7 @@ class Summarizer:
             lambda: self._values(cells, row_metrics, conventions),
         )
         is_valueless = values.is_absent & ~self._has_fill[0 if row_metrics is None else row_metrics]
-        usable, rejected = _triage(
+        usable, rejected = _by_first_fault(
             {
                 counters.ZERO_WEIGHT: weights == 0,
                 PLACEHOLDER_USER: users == PLACEHOLDER,
@@ -132,7 +138,9 @@ class Summarizer:
             table=summed,
             usable_rows=dated_rows if np.array_equal(counts, is_dated) else rows_by_epoch(epochs[counts]),
             dated_rows=dated_rows,
-            turnout=Turnout.of(_then(summed["epoch"].to_numpy(), epochs[unused]), hashes[_then(firsts, users[unused])]),
+            turnout=Turnout.of(
+                _appended(summed["epoch"].to_numpy(), epochs[unused]), hashes[_appended(firsts, users[unused])]
+            ),
             passed=self._passed(moments, users, hashes, closed),
             span=(int(dated_moments.min()), int(dated_moments.max())) if len(dated) else None,
             events=EventSample.of(dated, hashes[dated_users], dated_moments, closed),
@@ -164,19 +172,24 @@ class Summarizer:
         }
 
     def _moments(self, column: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:
+        """Return each row's time in Unix microseconds, or its round; or NO_TIME."""
         if "time" in column:
             return self._times.read(column["time"], conventions, who)
         rounds = to_numbers(column["round"], conventions)
         return np.where((np.abs(rounds) < 2**53) & (rounds == np.floor(rounds)), rounds, NO_TIME).astype(np.int64)
 
     def _epochs_of(self, moments: Ints) -> Ints:
+        """Return the epoch of each moment, from 1."""
         if self._calendar is not None:
             return self._calendar.searchsorted(moments, side="right")
         first, length = self._edges[0], self._edges[1] - self._edges[0]
         return in_blocks(lambda own: (own - first) // length + 1, moments)
 
     def _passed(self, moments: Ints, users: Ints, hashes: Ints, closed: int) -> Turnout:
-        """Rows just past the study's end vouch for its last epoch. Those far past it are misdated."""
+        """Return the users who show that a stream has passed each open epoch, by a row at least `lateness` into it.
+
+        Rows up to one epoch past the study's end still show it for the last epoch. Those further out are misdated.
+        """
         if self._lateness is None:
             return Turnout()
         lateness, end = self._lateness // timedelta(microseconds=1), 2 * self._edges[-1] - self._edges[-2]
@@ -184,7 +197,8 @@ class Summarizer:
         return Turnout.of(self._epochs_of(moments[near] - lateness), hashes[users[near]])
 
 
-def _then(first: Ints, more: Ints) -> Ints:
+def _appended(first: Ints, more: Ints) -> Ints:
+    """Return two arrays as one, with no copy if the second is empty."""
     return np.append(first, more) if len(more) else first
 
 
@@ -202,20 +216,20 @@ def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
 
 
 def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:
-    """Read every column even if one is ambiguous, since another may show the convention that settles it."""
-    columns, doubts = [], []
+    """Return what each function reads. On `Ambiguous`, run the rest first: they may learn what settles it."""
+    columns, errors = [], []
     for read in readings:
         try:
             columns.append(read())
-        except Ambiguous as doubt:
-            doubts.append(doubt)
-    if doubts:
-        raise doubts[0]
+        except Ambiguous as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
     return columns
 
 
-def _triage(faults: dict[str, Flags]) -> tuple[Flags, dict[str, Ints]]:
-    """Return which rows have no fault, and the others by their first."""
+def _by_first_fault(faults: dict[str, Flags]) -> tuple[Flags, dict[str, Ints]]:
+    """Return which rows have no fault, and the numbers of the others under the first fault that each has."""
     usable, rejected = np.ones(len(faults[NO_USER]), bool), {}
     for reason, faulty in faults.items():
         if len(rows := np.flatnonzero(faulty & usable)):

@@ -157,7 +157,7 @@ def test_avro(codec, logical):
     records = [
         {
             "Who": {"id": 17 if user == "17" else user},
-            "time": int(t.timestamp() + t.astimezone(BERLIN).utcoffset().total_seconds() * ("local" in logical))
+            "time": int(t.timestamp() + (t.astimezone(BERLIN).utcoffset().total_seconds() if "local" in logical else 0))
             * scale,
             **{"value": value, "weight": weight, "more": b"\xff"},
         }
