@@ -1,6 +1,12 @@
-"""Works with what a study published, and with made-up workloads."""
+"""What is done before a study, or with its results. The names below are for notebooks: start with `track`.
 
-from ldpstream.analysis.oracle import Frequencies, Oracle
-from ldpstream.analysis.tables import results, track
+planning/     drafts a study, checks its input and forecasts its error
+simulation/   measures the error on users whose true values are known
+results/      a study's results as tables, and the share of any item
+report/       the web page of `ldpstream report`
+"""
+
+from ldpstream.analysis.results.oracle import Frequencies, Oracle
+from ldpstream.analysis.results.tables import results, track
 
 __all__ = ["Frequencies", "Oracle", "results", "track"]

@@ -13,9 +13,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from targets import Target, command_line, finish
 
-from ldpstream.analysis.forecast import forecast
-from ldpstream.analysis.simulation.scenarios import SampleScenario, Sizes, series_scenario, workload_scenario
-from ldpstream.analysis.simulation.series import read_series
+from ldpstream.analysis.planning.forecast import forecast
+from ldpstream.analysis.simulation.scenarios import (
+    SampleScenario,
+    Sizes,
+    read_series,
+    series_scenario,
+    workload_scenario,
+)
 from ldpstream.analysis.simulation.trials import OURS, PANELS, Scenario, Trial, score, simulate
 from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.schemas import Study, load_study, parse_study

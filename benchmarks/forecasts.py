@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from targets import Target, command_line, finish
 
-from ldpstream.analysis.forecast import forecast
+from ldpstream.analysis.planning.forecast import forecast
 from ldpstream.analysis.simulation.scenarios import EXPECTED, workload_scenario
 from ldpstream.analysis.simulation.trials import OURS, PANELS, score, simulate
 from ldpstream.schemas import parse_study

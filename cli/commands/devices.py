@@ -46,7 +46,7 @@ def compile_plan(
     Example:
       ldpstream compile study.toml --out plan.json
     """
-    from ldpstream.cli.compile import write_plan
+    from ldpstream.cli.views.compile import write_plan
 
     write_plan(study_at(study_file), out)
 
@@ -87,7 +87,7 @@ def serve(
     Example:
       ldpstream serve study.toml --out out --port 8000
     """
-    from ldpstream.cli.devices import serve
+    from ldpstream.cli.views.serve import serve
     from ldpstream.devices.collector.server import forwarding_store, local_store
 
     study = study_at(study_file)
@@ -124,7 +124,7 @@ def tally(
     Example:
       ldpstream tally study.toml --source kafka://broker:9092/answers --out out
     """
-    from ldpstream.cli.stream import Printer, until_stopped
+    from ldpstream.cli.views.stream import Printer, until_stopped
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.pipelines.sources.endpoints import Endpoints
     from ldpstream.pipelines.tally.loop import run_tally

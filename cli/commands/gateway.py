@@ -66,8 +66,8 @@ def run(
     first_flag = next((place for place, word in enumerate(rest) if word.startswith("-")), len(rest))
     study = study_at(study_file)
 
-    from ldpstream.cli.outcome import show_outcome
     from ldpstream.cli.progress_bar import progress_bar
+    from ldpstream.cli.views.run import show_outcome
     from ldpstream.pipelines.batch import Request, run_batch
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.transforms.beam_files import given_key
@@ -137,7 +137,7 @@ def stream(
     """
     study = study_at(study_file)
 
-    from ldpstream.cli.stream import Printer, until_stopped
+    from ldpstream.cli.views.stream import Printer, until_stopped
     from ldpstream.pipelines.cycles import Cycles
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.pipelines.sources.endpoints import Endpoints

@@ -25,7 +25,7 @@ def demo(
     Example:
       ldpstream demo --out demo
     """
-    from ldpstream.cli.demo import show_demo
+    from ldpstream.cli.views.demo import show_demo
 
     if out is None:
         with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +61,7 @@ def init(
     Example:
       ldpstream init 'events/*.csv' --out study.toml
     """
-    from ldpstream.cli.init import write_draft
+    from ldpstream.cli.views.init import write_draft
 
     keys: dict[str, object] = {"separator": separator, "encoding": encoding, "events": in_list, "from_path": from_path}
     write_draft(events, out, keys | {"header": header and [name.strip() for name in header.split(",")]})
@@ -77,6 +77,6 @@ def check(study_file: StudyFile, inputs: Inputs, as_json: AsJson = False) -> Non
     Example:
       ldpstream check study.toml 'events/*.csv'
     """
-    from ldpstream.cli.check import show_check
+    from ldpstream.cli.views.check import show_check
 
     show_check(study_at(study_file), inputs, as_json)

@@ -30,7 +30,7 @@ def plan(
       ldpstream plan study.toml --users 50000
       ldpstream plan study.toml --target-error 1%
     """
-    from ldpstream.cli.plan import show_plan
+    from ldpstream.cli.views.plan import show_plan
     from ldpstream.schemas import load_study
 
     show_plan(load_study(study_file).with_users(users), target_error, as_json)
@@ -77,7 +77,7 @@ def simulate(
       ldpstream simulate study.toml --sample events/january.csv
     """
     from ldpstream.analysis.simulation.scenarios import Sizes
-    from ldpstream.cli.simulate import Data, show_simulation
+    from ldpstream.cli.views.simulate import Data, show_simulation
 
     data, sizes = Data(workload, sample or [], series), Sizes(events=events, epochs=epochs)
     show_simulation(study_at(study_file, users), data, sizes, seeds, as_json)
@@ -100,7 +100,7 @@ def audit(
       ldpstream audit study.toml
       ldpstream audit study.toml --out out
     """
-    from ldpstream.cli.audit import show_audit
+    from ldpstream.cli.views.audit import show_audit
     from ldpstream.schemas import load_study
 
     show_audit(load_study(study_file), out, as_json)

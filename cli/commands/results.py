@@ -24,7 +24,7 @@ def status(
     Example:
       ldpstream status out --check
     """
-    from ldpstream.cli.status import show_status
+    from ldpstream.cli.views.status import show_status
 
     if not show_status(folder, as_json) and check:
         raise typer.Exit(1)
@@ -45,7 +45,7 @@ def report(
     Example:
       ldpstream report out
     """
-    from ldpstream.cli.report import write_page
+    from ldpstream.cli.buckets import write_page
 
     terminal.say(f"Report: {write_page(folder, out)}")
 
@@ -76,6 +76,6 @@ def query(
     Example:
       ldpstream query out /checkout /search
     """
-    from ldpstream.cli.query import show_query
+    from ldpstream.cli.views.query import show_query
 
     show_query(folder, items, epoch, as_json, metric, segment)

@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from ldpstream.cli.units import figures
+from ldpstream.cli.views.wording.units import figures
 from support import metrics, worlds
 from support.command import write_parquet, write_study
 

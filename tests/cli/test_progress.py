@@ -7,7 +7,7 @@ import sys
 
 import pyarrow as pa
 
-from ldpstream.analysis.inspection import inspect
+from ldpstream.analysis.planning.inspection import inspect
 from ldpstream.pipelines.batch import Request, run_batch
 from ldpstream.pipelines.launch import beam_options
 from ldpstream.schemas import parse_study

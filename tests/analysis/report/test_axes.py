@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
+from ldpstream.analysis.report.charts import kept_epochs
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Series
-from ldpstream.analysis.report.thinning import kept_epochs
 from ldpstream.analysis.report.ticks import time_ticks, value_ticks
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.schemas import parse_study

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ldpstream.analysis.forecast import forecast
-from ldpstream.analysis.needs import needs
+from ldpstream.analysis.planning.forecast import forecast
+from ldpstream.analysis.planning.requirements import needs
 from ldpstream.analysis.simulation import baselines
 from ldpstream.analysis.simulation.item_users import ItemUsers
 from ldpstream.analysis.simulation.protocol_run import run_protocol

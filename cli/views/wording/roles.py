@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ldpstream.cli.units import counted, every
+from ldpstream.cli.views.wording.units import counted, every
 from ldpstream.protocol.accountant import RoleLoss, audit, rounded_up
 from ldpstream.protocol.parts.reserve import MOST_VOTERS_OF_FEW
 from ldpstream.protocol.plan import Plan

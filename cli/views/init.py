@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ldpstream.analysis.drafting import draft_study
+from ldpstream.analysis.planning.drafting import draft_study
 from ldpstream.cli import terminal
 from ldpstream.pipelines.ingest_job import find_files
 from ldpstream.protocol.errors import InputError

@@ -12,7 +12,7 @@ from pathlib import PurePath
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.analysis.user_column import guess_user
+from ldpstream.analysis.planning.user_column import guess_user
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.segments import segment_text
 from ldpstream.readers.cells.numbers import to_numbers

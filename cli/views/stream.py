@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from ldpstream.cli import terminal
-from ldpstream.cli.notes import clamping
-from ldpstream.cli.outcome import FINISHED
-from ldpstream.cli.rows import changes_in_words, in_words, note_on
-from ldpstream.cli.units import epoch_defined
+from ldpstream.cli.views.run import FINISHED
+from ldpstream.cli.views.wording.caveats import clamping
+from ldpstream.cli.views.wording.estimates import changes_in_words, in_words, note_on
+from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.readers import counters
 from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.checks.warnings import counter_warnings, dictionary_warnings, late_warnings, turnout_warnings

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ldpstream.cli.units import range_of
+from ldpstream.cli.views.wording.units import range_of
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.statistic import Statistic
 from ldpstream.schemas.study import Study

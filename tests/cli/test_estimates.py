@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ldpstream.cli.rows import changes_in_words
+from ldpstream.cli.views.wording.estimates import changes_in_words
 from ldpstream.protocol.center.readings import Change
 from support import worlds
 

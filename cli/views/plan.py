@@ -5,14 +5,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
-from ldpstream.analysis.forecast import Forecast, forecast
-from ldpstream.analysis.needs import FEWEST_USERS, Needs, needs
+from ldpstream.analysis.planning.forecast import Forecast, forecast
+from ldpstream.analysis.planning.requirements import FEWEST_USERS, Needs, needs
 from ldpstream.cli import terminal
-from ldpstream.cli.notes import clamping, unprotected
 from ldpstream.cli.progress_bar import progress_bar
-from ldpstream.cli.roles import roles_in_words
-from ldpstream.cli.target_error import TargetError, parse_target_error
-from ldpstream.cli.units import (
+from ldpstream.cli.views.wording.caveats import clamping, unprotected
+from ldpstream.cli.views.wording.roles import roles_in_words
+from ldpstream.cli.views.wording.target_error import TargetError, parse_target_error
+from ldpstream.cli.views.wording.units import (
     amount,
     counted,
     duration,

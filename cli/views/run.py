@@ -4,9 +4,9 @@ import shlex
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
-from ldpstream.cli.notes import clamping
-from ldpstream.cli.rows import AFRESH, changes_in_words, show_estimates
-from ldpstream.cli.units import epoch_defined
+from ldpstream.cli.views.wording.caveats import clamping
+from ldpstream.cli.views.wording.estimates import AFRESH, changes_in_words, show_estimates
+from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.counters import FILLED, NOT_WANTED

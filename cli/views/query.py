@@ -4,7 +4,7 @@ import json
 
 from ldpstream.analysis import Oracle
 from ldpstream.cli import terminal
-from ldpstream.cli.public_copy import public_copy
+from ldpstream.cli.buckets import public_copy
 
 
 def show_query(

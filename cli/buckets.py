@@ -35,3 +35,20 @@ def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
         for path in files.below(f"{public}/oracles"):
             copy(f"oracles/{path.rpartition('/')[2]}")
         yield Path(scratch), public
+
+
+def write_page(folder: str, out: str | None) -> str:
+    """Write the page on this machine or in a bucket, and return where it is."""
+    from ldpstream.analysis.report.page import write_report
+
+    with public_copy(folder) as (local, public):
+        target = out or (public and f"{public}/report.html")
+        if not target or "://" not in target:
+            return str(write_report(local, Path(target) if target else None))
+        from ldpstream.transforms.beam_files import durable_files, locate
+
+        with TemporaryDirectory() as scratch:
+            page = write_report(local, Path(scratch, "report.html")).read_bytes()
+        with durable_files(locate(target)).create(target) as file:
+            file.write(page)
+        return target

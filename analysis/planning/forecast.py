@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldpstream.analysis.discovery import smallest_discovered
+from ldpstream.analysis.planning.discovery import smallest_discovered
 from ldpstream.protocol.calibrations import adaptive, paper, tuned
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import MOST_VOTERS

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ldpstream.analysis.demo import BAD_RELEASE, FIX, USERS, write_demo
 from ldpstream.analysis.report.page import write_report
+from ldpstream.analysis.simulation.demo import BAD_RELEASE, FIX, USERS, write_demo
 from ldpstream.cli import terminal
 from ldpstream.cli.progress_bar import progress_bar
 from ldpstream.pipelines.batch import Request, run_batch

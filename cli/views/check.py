@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from ldpstream.analysis.inspection import inspect
+from ldpstream.analysis.planning.inspection import inspect
 from ldpstream.cli import terminal
-from ldpstream.cli.notes import unprotected
 from ldpstream.cli.progress_bar import progress_bar
-from ldpstream.cli.units import epoch_defined
+from ldpstream.cli.views.wording.caveats import unprotected
+from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.ingest_job import find_inputs
 from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.checks.overlap import require_distinct

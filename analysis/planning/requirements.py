@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ldpstream.analysis.forecast import error_at
+from ldpstream.analysis.planning.forecast import error_at
 from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.protocol.errors import InputError

@@ -4,8 +4,14 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, astuple, dataclass
 
-from ldpstream.analysis.simulation.scenarios import EXPECTED, SampleScenario, Sizes, series_scenario, workload_scenario
-from ldpstream.analysis.simulation.series import read_series
+from ldpstream.analysis.simulation.scenarios import (
+    EXPECTED,
+    SampleScenario,
+    Sizes,
+    read_series,
+    series_scenario,
+    workload_scenario,
+)
 from ldpstream.analysis.simulation.trials import (
     CLAIRVOYANT,
     LDP_IDS,
@@ -23,7 +29,7 @@ from ldpstream.analysis.simulation.trials import (
 from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.cli import terminal
 from ldpstream.cli.progress_bar import progress_bar
-from ldpstream.cli.units import amount, counted, duration, figures, in_units, range_of, unit_of
+from ldpstream.cli.views.wording.units import amount, counted, duration, figures, in_units, range_of, unit_of
 from ldpstream.pipelines.progress import OnProgress, Progress
 from ldpstream.protocol.accountant import rounded_up
 from ldpstream.protocol.errors import InputError

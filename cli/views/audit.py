@@ -7,10 +7,10 @@ from decimal import MAX_EMAX, ROUND_CEILING, Context, Decimal
 from typing import Any
 
 from ldpstream.cli import terminal
-from ldpstream.cli.notes import unprotected
-from ldpstream.cli.public_copy import public_copy
-from ldpstream.cli.roles import roles_in_words
-from ldpstream.cli.units import counted, duration, epoch_defined, figures
+from ldpstream.cli.buckets import public_copy
+from ldpstream.cli.views.wording.caveats import unprotected
+from ldpstream.cli.views.wording.roles import roles_in_words
+from ldpstream.cli.views.wording.units import counted, duration, epoch_defined, figures
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.calibrations import paper
 from ldpstream.protocol.errors import InputError
