@@ -38,7 +38,7 @@ def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
 
 
 def write_page(folder: str, out: str | None) -> str:
-    """Write the page on this machine or in a bucket, and return where it is."""
+    """Write the report on this machine or in a bucket, and return where it is."""
     from ldpstream.analysis.report.page import write_report
 
     with public_copy(folder) as (local, public):

@@ -12,15 +12,18 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 
 
 def collect_garbage_seldom() -> None:
-    """Importing Beam makes a million objects, which Python would search for cycles many times, and again at exit."""
+    """Make Python search for cycles less often, and not at exit.
+
+    Importing Beam makes a million objects, which it would otherwise search many times.
+    """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
 def reuse_freed_memory() -> None:
-    """Each chunk of rows needs the same large arrays, and getting them from the kernel again takes a sixth of a run.
+    """Make glibc keep freed memory. Call it before Arrow is imported, so that Arrow shares one heap with NumPy.
 
-    Call it before Arrow is imported, so that it shares one heap with NumPy.
+    Each chunk of rows needs the same large arrays, and getting them from the kernel again takes a sixth of a run.
     """
     if platform.libc_ver()[0] == "glibc":
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")

@@ -18,7 +18,7 @@ from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 
 @contextmanager
 def progress_bar(first_stage: str) -> Iterator[OnProgress]:
-    """Yield what to tell of progress. The bar is on stderr, only if that is a terminal, and is erased at the end."""
+    """Yield a function that shows progress. The bar is on stderr, only if that is a terminal, and is then erased."""
     console = terminal.error_console()
     # FORCE_COLOR makes rich take a log for a terminal.
     if not sys.stderr.isatty() or console.is_dumb_terminal:
@@ -30,7 +30,7 @@ def progress_bar(first_stage: str) -> Iterator[OnProgress]:
 
 
 class _Bar:
-    """Rich's own bar cannot go back from a known total to an unknown one, as work in stages does."""
+    """One line of progress. Rich's own cannot go back from a known total to an unknown one, as work in stages does."""
 
     def __init__(self, progress: Progress) -> None:
         self._latest, self._began, self._spinner = progress, time.monotonic(), Spinner("line")

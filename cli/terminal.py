@@ -1,4 +1,4 @@
-"""Messages and tables. Users' text is never read as markup."""
+"""Prints prose, warnings and tables. Text from a study or its input is never read as markup or as a command."""
 
 import io
 import logging
@@ -57,13 +57,13 @@ def _wrapped(text: str, console: Console) -> str:
 
 
 def say(*lines: str) -> None:
-    """Print results."""
+    """Print lines as they are, with no wrapping, so that a path or a command in one can be copied."""
     for line in lines:
         _console().print(printable(line), soft_wrap=True)
 
 
 def explain(*paragraphs: str) -> None:
-    """Print prose."""
+    """Print paragraphs, wrapped if this is a terminal."""
     console = _console()
     for paragraph in paragraphs:
         console.print(_wrapped(paragraph, console), soft_wrap=True)

@@ -23,8 +23,13 @@ from ldpstream.schemas.study import Input
 _ID = r"(?i:(^|[\W_])(uu)?id)$|[a-z]I[dD]$"
 _TIME = r"time|date|stamp|day|when|^ts$|_at$"
 _VALUE = r"value"
+"""Patterns for the names of columns."""
 _PLAUSIBLE = (631_152_000 * 10**6, 4_102_444_800 * 10**6)
-"""1990 to 2100."""
+"""The times that an event may have, 1990 to 2100, in Unix microseconds."""
+_CELLS_TRIED, _MOST_MISFITS = 1000, 0.1
+"""A column's type is judged by about this many cells, of which this share may be of another type."""
+_STRAY_TIMES = 0.001
+"""The study starts after this share of times, so that a few wrong clocks do not set its start."""
 _STATISTICS = {
     "bits": 'kind = "rate"            # the share of events that are true',
     "numbers": """kind = "mean"
@@ -87,50 +92,46 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
     """Return a commented study file, given some rows of all the file's columns, and what to warn of."""
     columns = {name: sample[name].combine_chunks() for name in sample.column_names if name}
     times = {name: found for name, column in columns.items() if (found := _times(column)) is not None}
-    kinds = {name: "times" if name in times else _kind(column) for name, column in columns.items()}
+    types = {name: "times" if name in times else _type_of(column) for name, column in columns.items()}
     time = _pick(list(times) or list(columns), _TIME)
     user, worth_a_look = guess_user({name: column for name, column in columns.items() if name != time})
     others = [name for name in columns if name not in (user, time)] or [time]
-    value = _pick(
-        sorted(
-            others,
-            key=lambda name: (
-                kinds[name] != "bits",
-                kinds[name] in ("empty", "times"),
-                bool(re.search(_ID, name)),
-                _is_segment(name),
-            ),
-        ),
-        _VALUE,
-    )
+    value = _pick(sorted(others, key=lambda name: _unfitness_as_value(name, types[name])), _VALUE)
     start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
-    alternatives = ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value))
+    if alternatives := ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value)):
+        alternatives = f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n"
     segments = [name for name in others if _is_segment(name) and name != value]
-    usable = (name for name in others if kinds[name] in _METRICS and not re.search(_ID, name))
+    usable = (name for name in others if types[name] in _METRICS and not re.search(_ID, name))
     measured = list(dict.fromkeys([value, *(name for name in usable if name not in segments)]))
     draft = _DRAFT.format(
         name=_quoted(re.split(r"[.*?\[{]", PurePath(path).name)[0] or "study"),
         start=f"{start:%Y-%m-%d}T00:00:00Z",
-        columns="\n".join(f"#   {_quoted(name)}: {kind}" for name, kind in kinds.items()),
-        statistic=_STATISTICS.get(kinds[value], _STATISTICS["text"]),
+        columns="\n".join(f"#   {_quoted(name)}: {held}" for name, held in types.items()),
+        statistic=_STATISTICS.get(types[value], _STATISTICS["text"]),
         user=_quoted(user or ""),
-        alternatives=f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n" * bool(alternatives),
+        alternatives=alternatives,
         time=_quoted(time),
         value=_quoted(value),
         spelling="".join(f"{key} = {_toml(each)}\n" for key, each in given.model_dump(exclude_defaults=True).items()),
-        metrics="\n".join(_metric(name, kinds[name]) for name in measured[:_MOST_DRAFTED]),
+        metrics="\n".join(_metric(name, types[name]) for name in measured[:_MOST_DRAFTED]),
         segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or '# version = "any"',
     )
-    return draft, [_NO_USER] * (user is None) + [_NO_TIME] * (not times)
+    return draft, [warning for warning, applies in ((_NO_USER, user is None), (_NO_TIME, not times)) if applies]
+
+
+def _unfitness_as_value(name: str, held: str) -> tuple[bool, ...]:
+    """Return what sorts columns: true-or-false ones first, and last the segments, the ids, and the empty or times."""
+    return held != "bits", held in ("empty", "times"), bool(re.search(_ID, name)), _is_segment(name)
 
 
 def _is_segment(name: str) -> bool:
     return bool(re.search(_SEGMENT, name, re.IGNORECASE))
 
 
-def _metric(column: str, kind: str) -> str:
+def _metric(column: str, held: str) -> str:
+    """Return one of [[metrics]] for a column that holds this type, as a comment."""
     lines = ["[[metrics]]", f"name = {_quoted(segment_text(column))}", f"value = {_quoted(column)}"]
-    return "\n".join(f"# {line}" for line in [*lines, *_METRICS.get(kind, _METRICS["text"])])
+    return "\n".join(f"# {line}" for line in [*lines, *_METRICS.get(held, _METRICS["text"])])
 
 
 def _toml(value: str | tuple[str, ...]) -> str:
@@ -138,11 +139,12 @@ def _toml(value: str | tuple[str, ...]) -> str:
 
 
 def _pick(names: list[str], pattern: str) -> str:
+    """Return the first name that fits a pattern, or else the first of all."""
     return next((name for name in names if re.search(pattern, name, re.IGNORECASE)), names[0])
 
 
-def _some(column: pa.Array) -> pa.Array:
-    return present(column.take(np.arange(0, len(column), 1 + len(column) // 1000)))
+def _spaced_cells(column: pa.Array) -> pa.Array:
+    return present(column.take(np.arange(0, len(column), 1 + len(column) // _CELLS_TRIED)))
 
 
 def _times(column: pa.Array) -> int | None:
@@ -151,23 +153,24 @@ def _times(column: pa.Array) -> int | None:
     for order in (None, "day-first"):
         with suppress(InputError):
             conventions = Conventions(Input(date_order=order))
-            first = reader.read(_some(column), conventions, None)
-            if len(first) and np.mean((_PLAUSIBLE[0] < first) & (first < _PLAUSIBLE[1])) > 0.9:
+            first = reader.read(_spaced_cells(column), conventions, None)
+            if len(first) and np.mean((_PLAUSIBLE[0] < first) & (first < _PLAUSIBLE[1])) > 1 - _MOST_MISFITS:
                 every = reader.read(column, conventions, None)
-                return int(np.quantile(every[every > _PLAUSIBLE[0]], 0.001, method="lower"))
+                return int(np.quantile(every[every > _PLAUSIBLE[0]], _STRAY_TIMES, method="lower"))
             break
     return None
 
 
-def _kind(column: pa.Array) -> str:
-    numbers = to_numbers(_some(column), Conventions(Input(), learns=False))
+def _type_of(column: pa.Array) -> str:
+    """Return what a column holds: "bits", "numbers", "text" or "empty"."""
+    numbers = to_numbers(_spaced_cells(column), Conventions(Input(), learns=False))
     if not len(numbers):
         return "empty"
-    if np.isnan(numbers).mean() > 0.1:
+    if np.isnan(numbers).mean() > _MOST_MISFITS:
         return "text"
     return "bits" if set(numbers[~np.isnan(numbers)].tolist()) <= {0, 1} else "numbers"
 
 
 def _quoted(text: str) -> str:
-    """A name stays a TOML string, whatever is in it."""
+    """Return text as a TOML string, whatever is in it."""
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -20,6 +20,7 @@ from ldpstream.storage.files import Files
 _PAIRS = pa.schema([("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())])
 _KEYS = ["user", "epoch"]
 _MOST_UNMERGED = 4_000_000
+"""Summaries are merged by user and epoch once this many rows have gathered, which bounds the memory that they take."""
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Inspection:
     users: int = 0
     active: dict[int, int] = field(default_factory=dict)
     events: dict[int, float] = field(default_factory=dict)
+    """By epoch: how many users are active, and how many events they have."""
     exposed_users: int = 0
     """How many users are absent from some epoch only because none of their rows in it has a usable value."""
     lookalike_ids: int = 0
@@ -39,7 +41,7 @@ class Inspection:
 
 
 def inspect(study: Study, files: Files, paths: Sequence[str], progress: OnProgress = unwatched) -> Inspection:
-    """Read every file."""
+    """Read every file as a run would, and count its rows, and the users and events of each epoch."""
     found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
     valueless = [_PAIRS.empty_table().select(_KEYS)]
     sizes, bytes_read, rows = _distinct(study, files, paths, progress), 0, 0
@@ -49,9 +51,8 @@ def inspect(study: Study, files: Files, paths: Sequence[str], progress: OnProgre
     for path, size in sizes.items():
         file, source = EventFile(files, path, study), InputCounts(path)
         for description, columns in file.describe():
-            found.layouts[
-                f"{description}; " + ", ".join(f"{k} = {columns[name]!r}" for k, name in study.columns.items())
-            ] += 1
+            chosen = ", ".join(f"{key} = {columns[name]!r}" for key, name in study.columns.items())
+            found.layouts[f"{description}; {chosen}"] += 1
         for chunk, summary in file.summaries(summarizer):
             source.count(chunk, summary)
             rows += len(chunk.table)
@@ -92,5 +93,6 @@ def _distinct(study: Study, files: Files, paths: Sequence[str], progress: OnProg
 
 
 def _merged(sums: list[pa.Table]) -> pa.Table:
+    """Return one row for each user and epoch, with the sum of its weights."""
     merged = pa.concat_tables(sums).group_by(_KEYS).aggregate([("weight", "sum")])
     return merged.rename_columns({"weight_sum": "weight"}).select(["user", "epoch", "weight"]).cast(_PAIRS)

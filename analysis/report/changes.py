@@ -1,4 +1,15 @@
-"""Lists a metric's changes: those that the study published, or else those that its published intervals show."""
+"""Lists a metric's changes for the report.
+
+A study with metrics or segments publishes its own changes, and those are listed. Any other study does not, so they are
+derived here from its published intervals:
+
+    1. Each value is compared with its baseline: its most precise estimate since the last change.
+    2. It has changed if the two intervals do not overlap, and the difference is large beside its own margin of error.
+       The bar rises with the number of comparisons, so that a long steady signal is not listed by chance.
+    3. Of an epoch's changes, the clearest rise and the clearest fall are kept. That epoch is the new baseline.
+
+Either way, steps in one direction that follow each other closely are joined into one change.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,8 +19,15 @@ from statistics import NormalDist
 from ldpstream.analysis.report.series import Interval, Row, named_bins, named_values
 
 _LEAST_MARGINS = 1.5
-"""As in the changes that a study publishes itself."""
+"""A change is at least this many times its margin of error, as in the changes that a study publishes itself."""
+_FALSE_ALARM = 0.025
+"""The chance that a 95% interval misses on one side. All comparisons with one baseline share it."""
+_CLEARLY_NARROWER = 0.9
+"""An estimate replaces the baseline if its margin is below this share of it. At 1, a baseline could follow a drift."""
 _SETTLING_EPOCHS = 3
+"""Steps within this many epochs of the first are one change. With more, separate changes would be joined."""
+_CLEARLY_ABOVE_ZERO = 1.5
+"""A ratio is given only if its denominator is above this many of its own margins of error."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +47,13 @@ class Change:
 
     @property
     def size(self) -> float:
-        """Positive for a rise."""
+        """The later value less the earlier. An item that is not listed counts as 0."""
         return (self.after or 0) - (self.before or 0)
 
     @property
     def factor(self) -> float | None:
         """How many times as high it became, if that is twice or more and the earlier value is sure enough to tell."""
-        if self.before and self.after and self.after / 2 >= self.before > 1.5 * self.margin_before:
+        if self.before and self.after and self.after / 2 >= self.before > _CLEARLY_ABOVE_ZERO * self.margin_before:
             return self.after / self.before
         return None
 
@@ -59,13 +77,13 @@ def published_changes(segments: dict[str, list[Row]]) -> list[Change]:
 
 
 def derived_changes(rows: Sequence[Row]) -> list[Change]:
-    """Return the changes in one series of rows, each against the surest estimate since the change before it."""
-    return _joined(list(_moves(rows)))
+    """Return the changes that the intervals of one series of rows show."""
+    return _joined(list(_steps(rows)))
 
 
 @dataclass(frozen=True)
 class _Values:
-    """The values of one epoch, or the surest of several."""
+    """The values of one epoch, or a baseline: the most precise of each over several epochs."""
 
     listed: dict[str, Interval]
     unlisted: Interval | None
@@ -83,38 +101,44 @@ class _Values:
     def get(self, name: str) -> Interval | None:
         return self.listed.get(name, self.unlisted)
 
-    def or_surer(self, later: "_Values") -> "_Values":
-        listed = {name: _surer(self.listed.get(name, value), value) for name, value in later.listed.items()}
-        unlisted = _surer(self.unlisted, later.unlisted) if self.unlisted and later.unlisted else None
+    def or_narrower(self, later: "_Values") -> "_Values":
+        """Return this baseline, with those values replaced that a later epoch has more precisely."""
+        listed = {name: _narrower(self.listed.get(name, value), value) for name, value in later.listed.items()}
+        unlisted = _narrower(self.unlisted, later.unlisted) if self.unlisted and later.unlisted else None
         return _Values(self.listed | listed, unlisted)
 
 
-def _surer(earlier: Interval, later: Interval) -> Interval:
-    """Keep the earlier unless the later is clearly surer, or the comparison would slide along with a drift."""
-    return later if later.margin < 0.9 * earlier.margin else earlier
+def _narrower(earlier: Interval, later: Interval) -> Interval:
+    """Return the earlier interval, unless the later is clearly narrower."""
+    return later if later.margin < _CLEARLY_NARROWER * earlier.margin else earlier
 
 
-def _moves(rows: Sequence[Row]) -> Iterator[Change]:
-    surest, comparisons = None, 0
+def _steps(rows: Sequence[Row]) -> Iterator[Change]:
+    """Yield each clear departure from the baseline, in order of time."""
+    baseline, comparisons = None, 0
     for row in rows:
         now = _Values.of(row)
         if not now.listed:
             continue
-        if surest is None:
-            surest = now
+        if baseline is None:
+            baseline = now
             continue
         comparisons += len(now.listed)
-        if changes := _clearest(row["epoch"], surest, now, _margins_needed(comparisons)):
+        if changes := _clearest(row["epoch"], baseline, now, _margins_needed(comparisons)):
             yield from changes
-            surest, comparisons = now, 0
+            baseline, comparisons = now, 0
         else:
-            surest = surest.or_surer(now)
+            baseline = baseline.or_narrower(now)
 
 
 def _margins_needed(comparisons: int) -> float:
-    """The more comparisons a steady signal has had, the farther noise alone will have strayed in one (Bonferroni)."""
+    """Return how many margins of error a difference must exceed, after this many comparisons with one baseline.
+
+    The more comparisons a steady signal has had, the farther noise alone will have strayed in one of them. So the
+    chance of a false alarm is divided among them (Bonferroni).
+    """
     normal = NormalDist()
-    return max(_LEAST_MARGINS, normal.inv_cdf(0.025 / comparisons) / normal.inv_cdf(0.025))
+    return max(_LEAST_MARGINS, normal.inv_cdf(_FALSE_ALARM / comparisons) / normal.inv_cdf(_FALSE_ALARM))
 
 
 def _clearest(epoch: int, before: _Values, now: _Values, needed: float) -> list[Change]:

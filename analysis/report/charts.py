@@ -15,24 +15,31 @@ from ldpstream.analysis.report.timeline import Timeline
 
 SIZE = 10_000
 """Paths are drawn in a square of this side."""
-_MOST_POINTS, _MOST_POINTS_IF_SMALL, _MOST_DOTS, _MOST_MARKERS = 800, 200, 32, 24
+_MOST_POINTS, _MOST_POINTS_IF_SMALL = 800, 200
+"""About how many epochs a chart draws. More would make the page larger, and would not show on a screen."""
+_MOST_DOTS, _MOST_MARKERS = 32, 24
+"""With more epochs than the first, lines have no dots. With more changes than the second, none is marked."""
+_WIDEST_SHARE, _MOST_STRETCH = 0.1, 1.5
+"""The widest intervals, this share of all, are cut off if holding them would stretch the axis by over this factor."""
+_OPEN_END_ROOM = 0.1
+"""The axis is this much longer if an interval has no upper end, so that it can be seen to have none."""
 _NARROWEST = 30
 """The least width of a shaded stretch, and of the band of a lone value."""
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """What a reader must know about some epochs."""
+    """What a reader must know about some epochs: that they are not ordinary, or that devices are missing."""
 
     states: Mapping[int, str] = field(default_factory=dict)
     """By epoch: "no-data", "exhausted" or "provisional"."""
     received: Mapping[int, float] = field(default_factory=dict)
-    """By epoch, the share of devices' reports that came."""
+    """By epoch, the share of devices' expected messages that came."""
 
 
 @dataclass(frozen=True)
 class ValueAxis:
-    """Round values from the bottom to the top."""
+    """A chart's vertical axis: round values from the bottom to the top."""
 
     values: list[float]
     is_share: bool
@@ -41,11 +48,11 @@ class ValueAxis:
     def around(cls, lines: Sequence[Series], *, is_share: bool, steps: int, from_zero: bool = False) -> "ValueAxis":
         """Return an axis that holds every estimate, and every interval unless a few wide ones flatten all else."""
         low, high = _extent(lines, left_out=0)
-        usual_low, usual_high = _extent(lines, left_out=0.1)
-        if high - low > 1.5 * (usual_high - usual_low):
+        usual_low, usual_high = _extent(lines, left_out=_WIDEST_SHARE)
+        if high - low > _MOST_STRETCH * (usual_high - usual_low):
             low, high = usual_low, usual_high
         if any(np.isposinf(line.values).any() for line in lines):
-            high += 0.1 * (high - low)  # room to see that an interval has no upper end
+            high += _OPEN_END_ROOM * (high - low)
         if low > 0 and (from_zero or low < high / 2 or (is_share and high < 0.5)):
             low = 0
         return cls(value_ticks(low, high, steps), is_share)
@@ -63,7 +70,7 @@ class ValueAxis:
 
 @dataclass(frozen=True)
 class Chart:
-    """Lines with their bands."""
+    """Some series over time, each a line with a band for its intervals. `charts.html` draws it."""
 
     timeline: Timeline
     lines: Sequence[Series]
@@ -97,7 +104,7 @@ class Chart:
         return found
 
     def path(self, line: Series) -> str:
-        """Return a line, with gaps where it has no value."""
+        """Return the SVG path of a line, with gaps where it has no value."""
         return "".join(_path((x, self.axis.y(value.estimate)) for x, value in run) for run in self._runs(line))
 
     def dots(self, line: Series) -> str:
@@ -123,7 +130,7 @@ class Chart:
             [
                 self._x(epoch),
                 self.timeline.name(epoch),
-                self._remark(epoch),
+                self._condition_text(epoch),
                 [self._readout(line.at(epoch)) for line in self.lines],
             ]
             for epoch in self._epochs
@@ -138,18 +145,20 @@ class Chart:
         return round(SIZE * self.timeline.position(epoch))
 
     def _runs(self, line: Series) -> Iterator[list[tuple[int, Interval]]]:
+        """Yield each unbroken stretch of a line, as its points' x and values."""
         values = ((self._x(epoch), line.at(epoch)) for epoch in self._epochs)
         for _, points in groupby(values, key=lambda point: point[1] is None):
             if run := [(x, value) for x, value in points if value]:
                 yield run
 
     def _readout(self, value: Interval | None) -> list[int | str] | None:
+        """Return a point's y, and its estimate and interval as text, for hover.js."""
         if value is None:
             return None
         ends = self.precision.range(value) if value.margin else ""
         return [self.axis.y(value.estimate), self.precision.estimate(value), ends]
 
-    def _remark(self, epoch: int) -> str:
+    def _condition_text(self, epoch: int) -> str:
         state, received = self.conditions.states.get(epoch, ""), self.conditions.received.get(epoch)
         words = {"no-data": "no data", "exhausted": "changes may be missed"}.get(state, state)
         return ", ".join(filter(None, [words, "" if received is None else f"{received:.0%} of reports received"]))
@@ -171,7 +180,7 @@ def _path(points: Iterable[tuple[int, int]]) -> str:
 
 
 def kept_epochs(lines: Sequence[Series], most: int, wanted: Iterable[int] = ()) -> list[int]:
-    """Return about `most` epochs at most, and the wanted ones.
+    """Return which epochs of a long study are drawn: about `most` at most, and the wanted ones.
 
     Each stretch of time keeps every line's highest and lowest value, and where the line starts or stops. Nothing is
     averaged, so a spike of one epoch is drawn at its full height, and every point drawn is a published one.

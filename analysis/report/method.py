@@ -1,4 +1,4 @@
-"""What the page says, last, about how a study's numbers were made."""
+"""The figures for the report's last section, on how a study's numbers were made. `method.html` words them."""
 
 import statistics
 from collections import Counter
@@ -46,6 +46,7 @@ class Method:
             yield "polls", self._chart({"": polls}, Precision.for_margins(polls.values(), is_share=True))
 
     def _votes(self) -> Chart:
+        """Return the share of votes that were yes in each epoch, beside the share that causes an update."""
         rows = [row for row in self._rows if row["votes"]]
         threshold = {votes: bar(trigger_for(self._plan, votes), votes) for votes in {row["votes"] for row in rows}}
         lines = {

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a study, made from `public/` alone."""
+"""Writes the report: reads `public/`, and fills in the templates."""
 
 import base64
 import hashlib

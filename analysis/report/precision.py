@@ -8,6 +8,10 @@ from dataclasses import dataclass
 from ldpstream.analysis.report.series import Interval
 
 _MOST_DECIMALS, _LARGEST_PLAIN = 9, 1e15
+"""Beyond either, a number is written to four significant figures instead."""
+_STEPS_IN_A_MARGIN = 3
+"""The last digit shown is worth at most a margin of error divided by this, so the margin has one or two digits."""
+_STEP_WITH_NO_MARGIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -21,18 +25,19 @@ class Precision:
 
     @classmethod
     def for_margins(cls, intervals: Iterable[Interval], *, is_share: bool) -> "Precision":
-        """Return what shows one or two digits of the usual margin, or of the last if that is smaller."""
+        """Return the precision that suits the median margin of error, or the last if that is smaller."""
         margins = [each.margin for each in intervals if 0 < each.margin < math.inf]
-        return cls.for_step(min(statistics.median(margins), margins[-1]) / 3 if margins else 0.01, is_share=is_share)
+        step = min(statistics.median(margins), margins[-1]) / _STEPS_IN_A_MARGIN if margins else _STEP_WITH_NO_MARGIN
+        return cls.for_step(step, is_share=is_share)
 
     @classmethod
     def for_step(cls, step: float, *, is_share: bool) -> "Precision":
-        """Return what tells apart numbers that differ by a step."""
+        """Return the least precision that tells apart numbers that differ by a step."""
         return cls(max(0, math.ceil(-math.log10(step * (100 if is_share else 1)) - 1e-9)), is_share)
 
     def value(self, number: float) -> str:
         """Return a value, such as "5.2%"."""
-        return self._digits(number) + "%" * self.is_share
+        return self._digits(number) + ("%" if self.is_share else "")
 
     def estimate(self, interval: Interval) -> str:
         """Return an estimate, such as "5.2%" or "≥ 800"."""
@@ -42,12 +47,12 @@ class Precision:
 
     def rounded(self, number: float) -> float:
         """Return a number as it is shown, so that a difference between two agrees with them."""
-        return round(number, self.decimals + 2 * self.is_share)
+        return round(number, self.decimals + 2 if self.is_share else self.decimals)
 
     def difference(self, number: float) -> str:
         """Return the size of a difference, such as "0.6 points"."""
         digits = self._digits(abs(number))
-        return f"{digits} point{'s' * (digits != '1')}" if self.is_share else digits
+        return f"{digits} point{'' if digits == '1' else 's'}" if self.is_share else digits
 
     def range(self, interval: Interval) -> str:
         """Return an interval's ends. A quantile's may be open."""

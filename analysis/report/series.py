@@ -1,4 +1,4 @@
-"""Published rows as values over time."""
+"""Turns the rows that a study published into named values over time, which is what the report draws."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def of(cls, record: Row) -> "Interval":
-        """Return that of a row, a leader, a bin or a quantile."""
+        """Return the interval in a published row, leader, bin or quantile."""
         return cls(record["estimate"], record["low"], record["high"])
 
     @classmethod
@@ -79,7 +79,7 @@ def named_bins(row: Row) -> dict[str, Interval]:
 
 def as_typed(number: float) -> str:
     """Return a number of the study file in full."""
-    return "−" * (number < 0) + f"{abs(number):,.15g}"
+    return ("−" if number < 0 else "") + f"{abs(number):,.15g}"
 
 
 @cache

@@ -22,6 +22,7 @@ _LONGEST = {
     "month": timedelta(days=31),
     "year": timedelta(days=366),
 }
+"""The longest that each unit can be."""
 _STEPS = [
     ("second", (1, 2, 5, 15, 30)),
     ("minute", (1, 2, 5, 15, 30)),
@@ -31,6 +32,7 @@ _STEPS = [
     ("year", (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000)),
     ("day", (28,)),  # for a study that holds only one first of a month
 ]
+"""The distances between dates on an axis, in the order in which they are tried."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def time_ticks(timeline: Timeline, characters: int) -> list[Tick]:
 
     Where no two of those fit, the labels are epochs' own dates.
     """
-    for candidates in _round_ticks(timeline) if timeline.epochs.rounds else _date_ticks(timeline):
+    for candidates in _ticks_in_rounds(timeline) if timeline.epochs.rounds else _date_ticks(timeline):
         ticks = [tick for tick in candidates if _is_inside(tick, characters)]
         if len(ticks) > 1 and ticks == fitting(ticks, characters):
             return ticks
@@ -85,7 +87,8 @@ def _are_apart(left: Tick, right: Tick, characters: int) -> bool:
     return (right.position - left.position) * characters >= (len(left.label) + len(right.label)) / 2 + _GAP
 
 
-def _round_ticks(timeline: Timeline) -> Iterator[list[Tick]]:
+def _ticks_in_rounds(timeline: Timeline) -> Iterator[list[Tick]]:
+    """Yield sets of labels for a study that counts rounds and not time, the finest first."""
     rounds = timeline.length[0]
     for most in range(_MOST_TICKS, 1, -1):
         step = max(1, int(round_step(timeline.last / most)))
@@ -94,6 +97,7 @@ def _round_ticks(timeline: Timeline) -> Iterator[list[Tick]]:
 
 
 def _date_ticks(timeline: Timeline) -> Iterator[list[Tick]]:
+    """Yield sets of round dates, the finest first. A date between two epochs' starts is placed in proportion."""
     starts = [start for epoch in range(1, timeline.last + 1) if isinstance(start := timeline.start(epoch), datetime)]
     if len(starts) < 2:
         return
@@ -111,7 +115,10 @@ def _date_ticks(timeline: Timeline) -> Iterator[list[Tick]]:
 
 
 def _round_dates(first: datetime, last: datetime, unit: str, amount: int) -> Iterator[datetime]:
-    """Days count from the study's first, so that ticks fall on its own weeks. Other units count from a round date."""
+    """Yield the dates up to `last` that are `amount` units apart, from one at or before `first`.
+
+    Days count from the study's first, so that ticks fall on its own weeks. Other units count from a round date.
+    """
     origin = first.replace(microsecond=0, second=0)
     if unit != "second":
         origin = origin.replace(minute=0)

@@ -12,10 +12,15 @@ _TAIL = 0.6
 _RESIDENTS, _RESIDENT_LIFE = 2, 200
 """At the start there are as many residents as arrive in this many epochs. They stay about this much longer."""
 NEWCOMER_EXCESS, _NEWCOMER_EPOCHS = 0.2, 14
+"""A newcomer's rate is this much higher, for this many epochs. So a sample that favours newcomers is biased."""
 
 
 class ChurningUsers:
-    """Users arrive evenly. Each comes with a chance of its own, and has a higher rate in its first two weeks."""
+    """Users who arrive at an even pace, and stay for a time that follows a power law.
+
+    Each is active on arrival. After that it is active with a chance of its own, its habit, until it leaves. `rates` has
+    a row for each epoch and a column for each group of users.
+    """
 
     watched = None
 
@@ -27,7 +32,7 @@ class ChurningUsers:
         self._arrival = np.maximum(places, 0) + 1
         self._new_until = np.where(places < 0, 0, self._arrival + _NEWCOMER_EPOCHS)
         life = np.floor((1 - random.random(users)) ** (-1 / _TAIL))
-        gone = self._arrival + life + (places < 0) * random.exponential(_RESIDENT_LIFE, users)
+        gone = self._arrival + life + np.where(places < 0, random.exponential(_RESIDENT_LIFE, users), 0)
         habit, staying, self._present = random.beta(2, 2, users), np.zeros(0, np.int32), []
         for epoch in range(1, epochs + 1):
             arriving = np.arange(*self._arrival.searchsorted([epoch, epoch + 1]), dtype=np.int32)
@@ -43,7 +48,7 @@ class ChurningUsers:
 
     @cached_property
     def changes(self) -> Ints:
-        """The epochs that begin a stretch."""
+        """The first epoch, and each in which the true rates change."""
         return np.flatnonzero(np.diff(self._rates, axis=0, prepend=-1).any(axis=1)) + 1
 
     def active(self, epoch: int) -> int:
@@ -51,7 +56,7 @@ class ChurningUsers:
         return len(self._present[epoch - 1])
 
     def present(self, epoch: int) -> Ints:
-        """Return who is."""
+        """Return the numbers of the users who are active in an epoch."""
         return self._present[epoch - 1].astype(np.int64)
 
     def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:
@@ -62,4 +67,4 @@ class ChurningUsers:
 
     def _rates_of(self, epoch: int, users: Ints) -> Floats:
         rates = self._rates[epoch - 1, users % self._rates.shape[1]]
-        return np.asarray(np.minimum(1, rates + NEWCOMER_EXCESS * (epoch < self._new_until[users])))
+        return np.asarray(np.minimum(1, rates + np.where(epoch < self._new_until[users], NEWCOMER_EXCESS, 0)))

@@ -12,6 +12,8 @@ from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 USERS, _DAYS, _SESSIONS, _ACTIVE = 60_000, 60, 80, 0.85
 _START = datetime(2025, 1, 1, tzinfo=UTC)
 BAD_RELEASE, FIX = 21, 38
+"""The days on which the crash rate rises, and falls again."""
+_USUAL_RATE, _BAD_RATE = 0.05, 0.27
 
 _STUDY = f"""\
 name = "crash-rate"
@@ -46,7 +48,7 @@ def write_demo(folder: Path, progress: OnProgress = unwatched) -> list[float]:
         progress(Progress("Making up crash telemetry", day - 1, _DAYS))
         active = np.flatnonzero(random.random(USERS) < _ACTIVE)
         sessions = 1 + random.poisson(usage[active])
-        rate = 0.27 if BAD_RELEASE <= day < FIX else 0.05
+        rate = _BAD_RATE if BAD_RELEASE <= day < FIX else _USUAL_RATE
         crashed = random.binomial(sessions, rate * fragility[active]) / sessions
         truth.append(float(crashed.mean()))
         when = pa.repeat(_START + timedelta(days=day - 1), len(active))

@@ -38,7 +38,7 @@ class ItemUsers:
         return max(1, round(self.users * self._active))
 
     def present(self, epoch: int) -> Ints:
-        """Return who is."""
+        """Return the numbers of the users who are active in an epoch."""
         return np.flatnonzero(self._random.random(self.users) < self._active)
 
     def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:

@@ -30,7 +30,7 @@ class SimulatedUsers(Protocol):
         """Return how many are active in an epoch."""
 
     def present(self, epoch: int) -> Ints:
-        """Return who is, in order."""
+        """Return the numbers of the users who are active in an epoch, in order."""
 
     def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:
         """Return the activity of those among `users` who are active, or who `present` has said are."""

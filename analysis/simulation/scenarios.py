@@ -149,7 +149,7 @@ class SampleScenario:
         return int(self._copies[self._history.at(epoch).users].sum())
 
     def present(self, epoch: int) -> Ints:
-        """Return who is."""
+        """Return the numbers of the users who are active in an epoch."""
         everyone = (np.arange(0, self.users, self._real)[:, None] + self._history.at(epoch).users).ravel()
         return np.asarray(everyone[everyone < self.users])
 

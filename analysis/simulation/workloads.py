@@ -1,4 +1,8 @@
-"""Made-up telemetry with a known truth. Three equal groups start at rates of 0.3, 0.2 and 0.4."""
+"""The workloads: made-up telemetry with a known truth, each a shape of change that a method should follow.
+
+Users are in three equal groups. A shape gives each group's rate in each epoch, and a user's events are drawn at its
+group's rate. `WORKLOADS`, at the end, names the shapes, with the sizes at which the benchmarks run them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +19,15 @@ from ldpstream.protocol.plan import Setting
 from ldpstream.protocol.user.activity import Activity
 
 _START = np.array([0.3, 0.2, 0.4])
+"""Each group's rate in the first epoch."""
+_LARGE_STEP, _SMALL_STEP, _INCIDENT_RISE = (0.15, 0.25), (0.03, 0.06), (0.2, 0.3)
+"""The ranges from which the size of a change is drawn."""
+_LONE_STEP_FACTOR = 1.5
+"""A step that moves one group alone is this much larger."""
+_EDGE_ROOM = 0.02
+"""A step that would end nearer than this to 0 or 1 goes whichever way has more room."""
+_INCIDENTS, _INCIDENT_EPOCHS = 3, (6, 25)
+_DRIFT_AMPLITUDE = 0.12
 
 
 class RateUsers:
@@ -31,7 +44,10 @@ class RateUsers:
 
     @cached_property
     def truth(self) -> Floats:
-        """For each epoch, the mean of the users' rates."""
+        """For each epoch, the mean of the users' rates, each clipped to [0, 1].
+
+        With a group's offsets in order, those that are clipped lie at the two ends, and the rest are summed at once.
+        """
         truth = np.zeros(len(self._rates))
         for group in range(len(_START)):
             offsets = np.sort(self._offsets[group :: len(_START)])
@@ -42,15 +58,16 @@ class RateUsers:
 
     @cached_property
     def changes(self) -> Ints:
-        """The epochs that begin a stretch."""
+        """The first epoch, and each in which the true rates change."""
         return np.flatnonzero(np.diff(self._rates, axis=0, prepend=-1).any(axis=1)) + 1
 
     def active(self, epoch: int) -> int:
         """Return about how many are active in an epoch."""
-        return max(1, round(self.users * self._active * (1 - np.exp(-self._events) * self._is_uneven)))
+        with_events = 1 - np.exp(-self._events) if self._is_uneven else 1
+        return max(1, round(self.users * self._active * with_events))
 
     def present(self, epoch: int) -> Ints:
-        """Return who is."""
+        """Return the numbers of the users who are active in an epoch."""
         if self.active(epoch) == self.users:
             return self._everyone
         return np.flatnonzero(self._random.random(self.users) < self.active(epoch) / self.users)
@@ -59,7 +76,7 @@ class RateUsers:
         """Return the activity of those among `users` who are active."""
         random = self._random
         events = random.poisson(self._events, len(users)) if self._is_uneven else np.full(len(users), int(self._events))
-        events = np.maximum(events, are_present)
+        events = np.maximum(events, 1) if are_present else events
         is_sure = are_present or self._active == 1
         present = events > 0 if is_sure else (events > 0) & (random.random(len(users)) < self._active)
         users, events = users[present], events[present]
@@ -68,38 +85,40 @@ class RateUsers:
 
 
 def _steps(random: np.random.Generator, epochs: int, count: int, sizes: tuple[float, float], lone: int) -> Floats:
-    """Steps up and down. The first `lone` of them, in random order, move one group by 1.5 times as much."""
+    """Return rates with `count` steps at random times. Of those, `lone` move one group, and the rest move all."""
     rates = np.tile(_START, (epochs, 1))
     times = np.sort(random.choice(np.arange(1, epochs), min(count, epochs - 1), replace=False))
     for time, is_lone in zip(times, random.permutation(count) < lone, strict=False):
         moved = random.integers(len(_START), size=1) if is_lone else np.arange(len(_START))
-        step = random.uniform(*sizes) * (1.5 if is_lone else 1) * random.choice([-1, 1])
+        step = random.uniform(*sizes) * (_LONE_STEP_FACTOR if is_lone else 1) * random.choice([-1, 1])
         room_up, room_down = 1 - rates[time, moved].max(), rates[time, moved].min()
-        if abs(step) + 0.02 > (room_up if step > 0 else room_down):
+        if abs(step) + _EDGE_ROOM > (room_up if step > 0 else room_down):
             step = abs(step) * (1 if room_up > room_down else -1)
         rates[time:, moved] += step
     return np.asarray(np.clip(rates, 0, 1))
 
 
 def _sharp(random: np.random.Generator, epochs: int, count: int = 6) -> Floats:
-    return _steps(random, epochs, count, (0.15, 0.25), lone=count // 3)
+    return _steps(random, epochs, count, _LARGE_STEP, lone=count // 3)
 
 
 def _small(random: np.random.Generator, epochs: int) -> Floats:
-    return _steps(random, epochs, 6, (0.03, 0.06), lone=0)
+    return _steps(random, epochs, 6, _SMALL_STEP, lone=0)
 
 
 def _incidents(random: np.random.Generator, epochs: int) -> Floats:
+    """Return steady rates with one short rise in each equal part of the study."""
     rates = np.tile(_START, (epochs, 1))
-    for third in np.array_split(np.arange(1, epochs), 3):
-        if len(third):
-            start = random.choice(third[: max(1, len(third) - 25)])
-            rates[start : min(start + random.integers(6, 25), third[-1])] += random.uniform(0.2, 0.3)
+    for part in np.array_split(np.arange(1, epochs), _INCIDENTS):
+        if len(part):
+            start = random.choice(part[: max(1, len(part) - _INCIDENT_EPOCHS[1])])
+            rates[start : min(start + random.integers(*_INCIDENT_EPOCHS), part[-1])] += random.uniform(*_INCIDENT_RISE)
     return rates
 
 
 def _drift(random: np.random.Generator, epochs: int) -> Floats:
-    return np.asarray(_START + 0.12 * np.sin(2 * np.pi * np.arange(epochs) / epochs)[:, None])
+    """Return rates that follow one period of a sine over the study."""
+    return np.asarray(_START + _DRIFT_AMPLITUDE * np.sin(2 * np.pi * np.arange(epochs) / epochs)[:, None])
 
 
 @dataclass(frozen=True)
@@ -137,7 +156,7 @@ def expected(setting: Setting) -> Workload:
 
     def rates(random: np.random.Generator, epochs: int) -> Floats:
         steps = _steps(random, epochs, design.changes, (design.sizes.min(), design.sizes.max()), lone=0)
-        wander = random.normal(0, GUESSED_DRIFT / epochs**0.5 * setting.drift, (epochs, 1)).cumsum(axis=0)
+        wander = random.normal(0, GUESSED_DRIFT / epochs**0.5 if setting.drift else 0, (epochs, 1)).cumsum(axis=0)
         return np.asarray(np.clip(steps + wander, 0, 1))
 
     return Workload(rates, {})

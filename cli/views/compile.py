@@ -1,4 +1,4 @@
-"""Writes the plan that applications ship."""
+"""What `compile` does and prints: it writes the plan that applications ship."""
 
 from pathlib import Path
 

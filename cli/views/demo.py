@@ -27,8 +27,8 @@ def show_demo(folder: Path, page: Path | None) -> None:
             continue
         errors.append(abs(row.estimate - true))
         if row.updated or row.epoch % 5 == 0 or {row.epoch, row.epoch + 1} & _STORY.keys():
-            detected = ["change detected"] * (row.updated and row.epoch > 1)
-            note = ": ".join(filter(None, [_STORY.get(row.epoch), *detected]))
+            detected = "change detected" if row.updated and row.epoch > 1 else None
+            note = ": ".join(filter(None, [_STORY.get(row.epoch), detected]))
             interval = f"{row.low:.1%} to {row.high:.1%}"
             rows.append([str(row.epoch), f"{true:.1%}", f"{row.estimate:.1%}", interval, note])
     terminal.explain(

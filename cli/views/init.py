@@ -17,6 +17,7 @@ from ldpstream.schemas.study_file import parse_input
 from ldpstream.transforms.beam_files import BeamFiles
 
 _MOST_FILES, _MOST_ROWS = 20, 200_000
+"""How much of the input a draft is made from."""
 _MOST_SHOWN = 3
 
 
@@ -28,7 +29,7 @@ def write_draft(inputs: Sequence[str], out: Path, keys: dict[str, object]) -> No
     draft, warnings = draft_study(inputs[0], _sample(find_files(inputs), given), given)
     out.write_text(draft, encoding="utf-8")
     terminal.warn(*warnings)
-    shown = shlex.join([str(out), *inputs[:_MOST_SHOWN]]) + " ..." * (len(inputs) > _MOST_SHOWN)
+    shown = shlex.join([str(out), *inputs[:_MOST_SHOWN]]) + (" ..." if len(inputs) > _MOST_SHOWN else "")
     terminal.say(
         f"Wrote {out}. Edit the lines marked EDIT, and then see how it reads your events:",
         f"  ldpstream check {shown}",

@@ -1,4 +1,4 @@
-"""Starts `serve`."""
+"""What `serve` does and prints."""
 
 import logging
 import os

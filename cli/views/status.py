@@ -33,11 +33,11 @@ def _show(status: Status) -> None:
     still_open = [[str(each.epoch), "open", f"{each.users:,}", f"{each.rows:,}"] for each in status.open_epochs]
     if rows := closed[-_MOST_ROWS:] + still_open[:_MOST_ROWS]:
         terminal.table(["epoch", "state", "users (about)", "rows kept"], rows, left=["state"])
-    more = len(status.open_files) - _MOST_ROWS
     terminal.say(
         f"Rows that came after their epoch was closed: {status.late_rows:,}.",
         *(f"Withdrawn: {path}" for path in status.withdrawn_files[-_MOST_ROWS:]),
         f"Files taken: {status.files_taken:,}, of which {len(status.open_files):,} can still be withdrawn.",
         *(f"  {path}" for path in status.open_files[:_MOST_ROWS]),
-        *[f"  and {more:,} more, which --json lists"] * (more > 0),
     )
+    if (more := len(status.open_files) - _MOST_ROWS) > 0:
+        terminal.say(f"  and {more:,} more, which --json lists")
