@@ -9,10 +9,10 @@ import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.devices import Client
-from ldpstream.devices.collector.server import local_store
 from ldpstream.schemas import load_study
-from support.collectors import Clock, call, collector, move_to
+from support.collectors import Clock, call, move_to
 from support.command import avro_rows
+from support.internals import collecting
 from support.releases import (
     RECORDS,
     Release,
@@ -68,7 +68,7 @@ def test_a_collector_goes_on_in_the_middle_of_an_epoch(case, ldpstream):
     RELEASE.unpack(case)
     steps, study = json.loads(Path("steps.json").read_text()), load_study("study.toml")
     clock = Clock(steps[0]["days"])
-    with collector(local_store(study, Path("out"), None, True, clock), clock) as url:
+    with collecting(clock) as url:
         for step in steps:
             move_to(clock, step["days"], url, step["bulletin"]["epoch"], step["bulletin"]["phase"])
             assert_close(call(f"{url}/v1/bulletin")[1], step["bulletin"])

@@ -1,4 +1,8 @@
-"""What release 0.2.0 stored of adaptive studies goes on under today's code. The archives never change."""
+"""What release 0.2.0 stored goes on under today's code. `record.py` made the archives, which never change.
+
+With `tuned` and `paper`, a given key fixes every later message. With `adaptive` the center may improve, so only what
+`support.releases.Stop` describes is fixed. `test_user_side.py` pins the users.
+"""
 
 import json
 from pathlib import Path
@@ -14,28 +18,83 @@ from support.releases import (
     RECORDS,
     STEPS_LIVED,
     Release,
+    Stop,
+    assert_counts_the_same_users,
+    assert_estimates_agree,
+    assert_one_role_each,
     assert_publishes_as_released,
     finish_collecting,
     go_on,
-    go_on_with_new_noise,
+    sent,
+    stored_state,
 )
 
 RELEASE = Release(RECORDS / "format-2")
+WITH_FIXED_ROLES = RELEASE.cases("*-tuned-*") + RELEASE.cases("*-paper-*")
+WITH_VOTERS = "run-voters-given-key"
+ADAPTIVE = [case for case in RELEASE.cases("*-given-key") if case not in (*WITH_FIXED_ROLES, WITH_VOTERS)]
 
 
-@pytest.mark.parametrize("case", RELEASE.cases("*-given-key"))
-def test_a_folder_goes_on_under_its_key(case, ldpstream, request):
+@pytest.mark.filterwarnings("ignore:The paper's error bound")
+@pytest.mark.parametrize("case", WITH_FIXED_ROLES)
+def test_a_tuned_or_paper_folder_goes_on_under_its_key(case, ldpstream, request):
     RELEASE.unpack(case)
+    closed = avro_rows("out/public/estimates.avro")[-1]["epoch"]
+    if "tuned-mean" in case:  # a snapshot of its filter is all that the release kept
+        assert stored_state()["center"]
+        assert not stored_state()["tallies"]
+    if case.startswith("job"):
+        assert json.loads(Path("out/private/progress.json").read_text())["step"]
     go_on(ldpstream, request, case, "--key", "key")
     assert_publishes_as_released()
+    updates = [row["epoch"] for row in avro_rows("out/public/estimates.avro") if row["updated"]]
+    assert updates[1] <= closed < updates[-1]
 
 
-def test_a_folder_with_its_own_key_keeps_its_past_and_calls_nobody_twice(ldpstream, request):
+def go_on_under_its_key(ldpstream, request, case):
+    """Continue an adaptive folder, and check what is fixed. Return the stop, and what its schedule made users send."""
+    RELEASE.unpack(case)
+    stop = Stop.of_unpacked_folder()
+    go_on(ldpstream, request, case, "--key", "key")
+    stop.assert_past_is_kept()
+    ours, theirs = stop.under_standing_schedule()
+    assert ours == theirs
+    assert_one_role_each()
+    assert_counts_the_same_users()
+    assert_estimates_agree(after=stop.closed)
+    return stop, ours
+
+
+@pytest.mark.parametrize("case", ADAPTIVE)
+def test_an_adaptive_folder_goes_on_under_its_key(case, ldpstream, request):
+    go_on_under_its_key(ldpstream, request, case)
+
+
+def test_live_voters_of_each_kind_of_metric_keep_their_anchors_and_spent_yeses(ldpstream, request):
+    """Everyone's value changes in epoch 7. A yes sends 1 half the time, and a no hardly ever."""
+    stop, standing = go_on_under_its_key(ldpstream, request, WITH_VOTERS)
+    rows = [row for row in avro_rows("out/public/estimates.avro") if not row["segment"]]
+    assert {row["metric"] for row in rows} == {"rate", "mean", "distribution", "frequency"}
+    assert all(row["votes"] >= 30 for row in rows if row["epoch"] == stop.closed)
+    assert all(row["ones"] >= row["votes"] / 4 > 0 for row in rows if row["epoch"] == 7)
+    assert {epoch for epoch, kind, _, _ in standing if kind == "vote"} == {5, 6, 7}
+    assert {epoch for epoch, kind, _, _ in standing if kind == "estimate"} == {5, 6}
+
+    # Those whose id is 0, 1 or 2 modulo 60 changed before the stop, and so have no yes left.
+    spent = {user for _, kind, user, _ in stop.reports if kind == "vote" and int(user) % 60 < 3}
+    assert len(spent) >= 5
+    assert [value for _, _, user, value in standing if user in spent] == [0] * 3 * len(spent)
+
+
+def test_an_adaptive_folder_with_its_own_key_calls_the_same_users_with_new_noise(ldpstream, request):
     RELEASE.unpack(case := "run-rate-own-key")
-    closed, reports = go_on_with_new_noise(ldpstream, request, case)
-    estimates = [(user, epoch) for epoch, kind, user, _ in reports if kind == "estimate"]
-    assert len(dict(estimates)) == len(estimates)
-    assert {epoch > closed for _, epoch in estimates} == {False, True}
+    stop = Stop.of_unpacked_folder()
+    go_on(ldpstream, request, case)
+    stop.assert_past_is_kept()
+    ours, theirs = ([report[:3] for report in each] for each in stop.under_standing_schedule())
+    assert ours == theirs != []
+    assert_one_role_each()
+    assert_counts_the_same_users()
 
 
 def test_what_was_published_is_read_as_it_is(ldpstream):
@@ -46,13 +105,20 @@ def test_what_was_published_is_read_as_it_is(ldpstream):
     assert "report.html" in ldpstream("report", "expected").out
 
 
-def test_a_collector_repeats_its_calls_and_counts_the_reports_that_it_had(ldpstream):
-    RELEASE.unpack("collector")
-    before = json.loads(Path("stop.json").read_text())["bulletin"]
+@pytest.mark.parametrize("case", RELEASE.cases("collector*"))
+def test_a_collector_repeats_its_calls_and_counts_the_reports_that_it_had(case, ldpstream):
+    RELEASE.unpack(case)
+    stop, before = Stop.of_unpacked_folder(), json.loads(Path("stop.json").read_text())["bulletin"]
     # A deadline moves by the time for which the collector was down.
     ours, theirs = ([call | {"deadline": 0} for call in each["open"]] for each in (finish_collecting(), before))
     assert ours == theirs != []
-    assert_publishes_as_released()
+    stop.assert_past_is_kept()
+    assert sent("out/public") == sent("expected")
+    assert_counts_the_same_users()
+    assert_estimates_agree(after=stop.closed)
+    if case == "collector-voters":
+        voting = {row["epoch"] for row in avro_rows("out/public/estimates.avro") if row["votes"]}
+        assert [call["epoch"] for call in ours] == [3, 4, 5] == sorted(voting - {stop.closed})
 
 
 def test_a_device_file_sends_what_the_vectors_say(ldpstream):

@@ -3,13 +3,14 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
+import { gunzipSync } from "node:zlib";
 import { fileStore } from "../src/file-store.js";
 import { live, STEPS_LIVED } from "./device-life.js";
-import { memoryStore, VECTORS } from "./support.js";
+import { memoryStore, type Study, VECTORS } from "./support.js";
 
-const RELEASED: Record<string, Record<string, string>> = JSON.parse(
-  readFileSync("../../tests/releases/format-2/js-device-files.json", "utf8"),
-);
+const recorded = (name: string) => readFileSync(`../../tests/releases/format-2/${name}`);
+const RELEASED: Record<string, Record<string, string>> = JSON.parse(String(recorded("js-device-files.json")));
+const LIVES: Study[] = JSON.parse(String(gunzipSync(recorded("device-lives.json.gz"))));
 
 for (const study of VECTORS.studies) {
   test(`the vectors of "${study.name}"`, async () => {
@@ -30,3 +31,15 @@ for (const [name, files] of Object.entries(RELEASED)) {
     }
   });
 }
+
+for (const study of LIVES) {
+  test(`devices send what those of release 0.2.0 did under the bulletins of "${study.name}"`, async () => {
+    for (const device of study.devices) await live(study, device, memoryStore());
+  });
+}
+
+test("the plan file that release 0.2.0 compiled is followed", async () => {
+  const [plan, study] = [JSON.parse(String(recorded("compiled-plan.json"))), LIVES.at(-1)];
+  assert.ok(study?.devices[0]);
+  await live({ ...study, plan }, study.devices[0], memoryStore());
+});
