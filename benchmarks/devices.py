@@ -22,7 +22,7 @@ from ldpstream.devices.client.state import DeviceFile
 from ldpstream.devices.collector.server import listen, local_store, make_app, server_for
 from ldpstream.schemas import Study, parse_study
 from ldpstream.schemas.compiling import compiled
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 from ldpstream.storage.published import Published
 
 START, HOUR, EVENTS = 1_704_067_200, 3600, 60

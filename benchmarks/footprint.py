@@ -29,7 +29,7 @@ def main() -> None:
     )
     summaries = Summarizer(study).summarize(rows).table
     shard = Shard.of([summaries], plan)
-    shard.population.ledger.estimates[:] = 1  # as at the end of a study, when everyone has something to remember
+    shard.population.ledger.answers[:] = 1  # as at the end of a study, when everyone has something to remember
     shard.population.ledger.memory[:] = random.random(shard.population.ledger.memory.shape)
     tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), as_decisions([1]), keep_reports=False)
     with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ from targets import Target, command_line, finish
 
 from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
 from ldpstream.analysis.simulation.protocol_run import run_protocol
-from ldpstream.protocol.center.oracles import debiased
+from ldpstream.protocol.estimators.oracles import debiased
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.schemas import Study, parse_study
 
@@ -48,11 +48,11 @@ def against_unary_encoding(epsilon: float, users: int) -> list[Target]:
         zipf(len(ITEMS)),
     )
     (reading,) = run_protocol(plan, ItemUsers(users, 1, ITEMS, lambda _: shares, encoder, 0), 0, ITEMS)
-    reports = reading.tally.estimates
-    estimates = debiased(plan.estimate, plan.estimate.support(reports, encoder.encode(ITEMS)), reports.total)
+    reports = reading.tally.answers
+    estimates = debiased(plan.randomizer, plan.randomizer.support(reports, encoder.encode(ITEMS)), reports.total)
     error = math.sqrt(np.mean((estimates - shares) ** 2))
     ratio = error / math.sqrt(4 * math.exp(epsilon) / math.expm1(epsilon) ** 2 / users)
-    bits = (plan.estimate.size - 1).bit_length()
+    bits = (plan.randomizer.size - 1).bit_length()
     print(f"ε = {epsilon}: RMSE {error:.5f}, {ratio:.3f} × optimized unary encoding, {bits} bits an answer")
     return [
         Target(f"ε = {epsilon}: RMSE over optimized unary encoding's", ratio, "≤", 1.25),

@@ -12,11 +12,11 @@ import numpy as np
 from targets import Target, command_line, finish
 
 from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
-from ldpstream.protocol.center.global_update import GlobalUpdate
-from ldpstream.protocol.center.trackers import oracle_for
+from ldpstream.protocol.estimators.leaders import oracle_for
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
 from ldpstream.protocol.noise import Noise, digest
+from ldpstream.protocol.schedule.global_update import GlobalUpdate
 from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.schemas import parse_study
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.notices import NOTICE
+from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PUBLIC_STUDY
 
 
@@ -16,7 +16,7 @@ def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
     if "://" not in folder:
         yield Path(folder), None
         return
-    from ldpstream.transforms.beam_files import durable_files, locate
+    from ldpstream.transforms.files.beam_files import durable_files, locate
 
     files, root = durable_files(locate(folder)), folder.rstrip("/")
     public = next((place for place in (f"{root}/public", root) if files.exists(f"{place}/{PUBLIC_STUDY}")), None)
@@ -30,7 +30,7 @@ def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
                 Path(scratch, name).write_bytes(found.content)
 
         # An epoch's oracle is published before its estimate, so this order never lacks one.
-        for name in (PUBLIC_STUDY, NOTICE, "estimates.avro"):
+        for name in (PUBLIC_STUDY, BULLETIN_FILE, "estimates.avro"):
             copy(name)
         for path in files.below(f"{public}/oracles"):
             copy(f"oracles/{path.rpartition('/')[2]}")
@@ -45,7 +45,7 @@ def write_page(folder: str, out: str | None) -> str:
         target = out or (public and f"{public}/report.html")
         if not target or "://" not in target:
             return str(write_report(local, Path(target) if target else None))
-        from ldpstream.transforms.beam_files import durable_files, locate
+        from ldpstream.transforms.files.beam_files import durable_files, locate
 
         with TemporaryDirectory() as scratch:
             page = write_report(local, Path(scratch, "report.html")).read_bytes()

@@ -8,28 +8,27 @@ from tempfile import TemporaryDirectory
 
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ldpstream.pipelines.close_job import CloseJob
+from ldpstream.pipelines.close_job import close_epochs
 from ldpstream.pipelines.ingest_job import find_inputs, ingest
 from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.progress import OnProgress
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import check_inputs
 from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.checks.warnings import late_warnings, reading_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import PROBLEMS, Folder
+from ldpstream.storage.intake import take_in
 from ldpstream.storage.keys import KEY_RULE, GivenKey
 from ldpstream.storage.state.gaps import gap_warnings
 from ldpstream.storage.state.identity import repeat_warnings, rows_per_id
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
-from ldpstream.storage.state.withdrawal import withdraw
 from ldpstream.storage.tables.shards import check_shards
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.beam_files import fetch_key, locate
-from ldpstream.transforms.job import Job
+from ldpstream.transforms.files.beam_files import fetch_key, locate
+from ldpstream.transforms.job import JobSettings
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Outcome:
     """Rows kept for a later run, by epoch."""
     held: str | None
     """Why a complete epoch stays open."""
-    is_outrun: bool = False
+    is_exhausted: bool = False
     """Whether the last closed epoch has the status `exhausted`."""
 
 
@@ -80,7 +79,7 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
     if request.key:
         fetch_key(request.key.place)
     paths = find_inputs(study, request.inputs, request.key)
-    job = Job(study, locate(request.out), request.keep_reports, request.shards)
+    job = JobSettings(study, locate(request.out), request.keep_reports, request.shards)
     folder = job.folder
     take = partial(_take, request, paths, progress, warn)
     if request.is_dry:
@@ -88,9 +87,7 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
     with folder.opened(plan, request.key, fetch_key) as before:
         try:
             state, outcome = take(before, folder.store_for(before.runs), request.options)
-            if outcome.until > state.closed:
-                state = CloseJob(job, state, outcome.until).run(request.options, progress)
-            folder.commit(state)
+            state = folder.commit(state, close_epochs(job, state, outcome.until, request.options, progress))
             if folder.text(PROBLEMS):  # a stream left them, and has stopped
                 folder.write(PROBLEMS, b"")
         except Exception:
@@ -98,8 +95,8 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
             raise
         finally:
             folder.sweep(has_finished=True)
-    is_outrun = any(row.status == "exhausted" for row in state.estimates[-1:])
-    return replace(outcome, estimates=folder.estimates_after(before.closed, state), is_outrun=is_outrun)
+    is_exhausted = any(row.status == "exhausted" for row in state.estimates[-1:])
+    return replace(outcome, estimates=folder.estimates_after(before.closed, state), is_exhausted=is_exhausted)
 
 
 def _dry_run(request: Request, folder: Folder, take: Callable[..., tuple[State, Outcome]]) -> Outcome:
@@ -125,20 +122,19 @@ def _take(
     store: Store,
     options: PipelineOptions,
 ) -> tuple[State, Outcome]:
-    """Return the state with the input, and what is to close."""
+    """Read the files, and return the state with them and what is to close, after any warnings."""
     study, now = request.study, datetime.now(UTC)
     sources = ingest(study.with_canonical_ids(before.identity.is_canonical), paths, before, store, options, progress)
-    state, withdrawn = withdraw(before, sources, [locate(path) for path in request.withdraw])
-    state, fresh, replaced = state.with_sources(sources, study.input, store)
-    earlier, needs_rows = [file for file in state.open_files if file not in fresh], bool(paths) or not before.runs
-    warn(*check_inputs(study, fresh, earlier, has_had_rows=before.has_rows, needs_rows=needs_rows))
+    intake = take_in(study, before, sources, store, is_bounded=True, withdraw=list(map(locate, request.withdraw)))
+    state, fresh, withdrawn = intake.state, intake.new, intake.withdrawn
+    warn(*intake.warnings)
     totals = Totals.of(fresh, state.identity.remarks)
     warn(*reading_warnings(totals, study), *late_warnings(state.late_rows - before.late_rows, state.turnout))
     if not before.has_rows:
         warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
     if not before.closed:
         warn(*turnout_warnings(state.turnout, study.terms))
-    state, complete = state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
+    state, complete = state.closable(study, now)
     until = max(state.closed, request.until or complete)
     if not request.inputs:
         _require_seen(state, until)
@@ -151,7 +147,7 @@ def _take(
         until=until,
         sources=fresh,
         repeated_files=len([source for source in sources if source not in withdrawn]) - len(fresh),
-        replaced_files=[source.path for source in replaced],
+        replaced_files=[source.path for source in intake.replaced],
         withdrawn_files=[source.path for source in withdrawn],
         open_rows={epoch: rows for epoch, rows in state.rows_by_open_epoch.items() if epoch > until},
         held=state.gaps.after(until).why_held(now.timestamp()),

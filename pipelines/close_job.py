@@ -1,10 +1,9 @@
 """The bounded jobs that close epochs: from stored summaries and ledgers to tallies and new ledgers."""
 
-import contextlib
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -12,77 +11,73 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from ldpstream.pipelines.launch import is_in_process, run_job
 from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
-from ldpstream.storage.closing import Closing, stored_shard
+from ldpstream.schemas.epochs import Epochs
+from ldpstream.storage.closing import ClosedEpochs, ClosingAttempt
 from ldpstream.storage.state.state import State
-from ldpstream.transforms.bounded.search import MOST_SHARDS_HELD, FindDecisionsAtOnce
-from ldpstream.transforms.bounded.stages import Answered, AnswerStored, FindDecisions
-from ldpstream.transforms.job import Job
-from ldpstream.transforms.local_refs import local_ref
-from ldpstream.transforms.shard_cache import Cache
-from ldpstream.transforms.shards import Order
+from ldpstream.storage.tables.codecs import read_tallies, write_tallies
+from ldpstream.storage.tables.store import ClosingFile, Store
+from ldpstream.transforms.bounded.close import MOST_SHARDS_FOR_ONE_WORKER, AllAnswers, AnswerEpochs, FindDecisions
+from ldpstream.transforms.closing.cache import Cache
+from ldpstream.transforms.closing.local_refs import local_ref
+from ldpstream.transforms.closing.requests import ShardRequest
+from ldpstream.transforms.job import JobSettings
 
 _STAGES_PER_JOB = 12
+"""A graph of many stages is slow to build and to start, and most closings need few."""
 
 
-@dataclass(frozen=True)
-class CloseJob:
-    """Closes the epochs after `state.closed` through `until`."""
-
-    job: Job
-    state: State
-    until: int
-
-    def run(self, options: PipelineOptions, progress: OnProgress = unwatched) -> State:
-        """Return the state in which those epochs are closed."""
-        closing, store = self.job.closing(self.state, self.until), self.job.folder.store_for(self.state.runs)
-        progress(_searched(closing))
-        while _is_staged(closing, options) and closing.decisions_left(self.state.plan) > _STAGES_PER_JOB:
-            (closing,) = run_job(options, store, Closing, partial(self._search, order=self.order(closing)))
-            progress(_searched(closing))
-        with (
-            contextlib.closing(Cache(store.folder)) as cache,
-            local_ref(cache) as cache_ref,
-            local_ref(_on_shard(progress)) as on_shard,
-        ):
-            order = replace(self.order(closing), cache=cache_ref, on_shard=on_shard)
-            (answered,) = run_job(options, store, Answered, partial(self.build, order=order))
-        progress(Progress("Making the estimates"))
-        return self.job.closer.closed(self.state, store, answered.written, answered.closing.decisions, self.until)
-
-    def order(self, closing: Closing) -> Order:
-        """Return the order that takes a closing on."""
-        stored = stored_shard(self.state, self.job.folder.store_for(self.state.runs), self.until)
-        return Order(self.state.plan, closing, stored, self.job.keep_reports)
-
-    def build(self, pipeline: beam.Pipeline, order: Order) -> Any:
-        """Add the job that finds the remaining decisions and has the users answer."""
-        decided = self._decided(pipeline, order, order.closing.decisions_left(order.plan))
-        return decided | AnswerStored(self.job.study.epochs)
-
-    def _search(self, pipeline: beam.Pipeline, order: Order) -> Any:
-        return self._decided(pipeline, order, _STAGES_PER_JOB) | "Closing" >> beam.Map(lambda order: order.closing)
-
-    def _decided(self, pipeline: beam.Pipeline, order: Order, stages: int) -> Any:
-        first = pipeline | "Start" >> beam.Create([order], reshuffle=False)
-        if not _is_staged(order.closing, pipeline.options):
-            return (first,) | FindDecisionsAtOnce()
-        known = order.closing.searches[0].standing.updates
-        return (first,) | FindDecisions(order.plan, self.job.study.epochs, known, stages)
+def close_epochs(
+    job: JobSettings, state: State, until: int, options: PipelineOptions, progress: OnProgress = unwatched
+) -> ClosedEpochs | None:
+    """Have the users answer for the open epochs through `until`, if there are any. Nothing is committed."""
+    if until <= state.closed:
+        return None
+    request, epochs = ShardRequest.of(job, state, job.attempt(state, until)), job.study.epochs
+    store = job.folder.store_for(state.runs)
+    progress(_looking(request.attempt))
+    while (_stages(request, options) or 0) > _STAGES_PER_JOB:
+        (attempt,) = run_job(options, store, ClosingAttempt, lambda p, r=request: _decisions_job(p, r, epochs))  # type: ignore[misc]
+        request = replace(request, attempt=attempt)
+        progress(_looking(attempt))
+    with closing(Cache(store.folder)) as cache, local_ref(cache) as cached, local_ref(_on_shard(progress)) as told:
+        last = replace(request, cache=cached, on_progress=told)
+        ((attempt, files),) = run_job(
+            options, store, tuple[ClosingAttempt, list[ClosingFile]], lambda p: answer_job(p, last, epochs, store)
+        )
+    progress(Progress("Making the estimates"))
+    return AllAnswers(attempt, read_tallies(files, store), files).closed_epochs
 
 
-def _searched(closing: Closing) -> Progress:
-    return Progress("Looking for changes", closing.settled - closing.closed, closing.until - closing.closed)
+def answer_job(pipeline: beam.Pipeline, request: ShardRequest, epochs: Epochs, store: Store) -> Any:
+    """Add the job that finds the remaining decisions and has the users answer. It gives the attempt, and its files."""
+    first = pipeline | "Start" >> beam.Create([request], reshuffle=False)
+    decided = (first,) | FindDecisions(epochs, _stages(request, pipeline.options))
+    answers = (decided,) | AnswerEpochs(epochs)
+    return answers | "Store" >> beam.Map(lambda each: (each.attempt, [*each.files, write_tallies(each.tallies, store)]))
 
 
-def _on_shard(progress: OnProgress) -> Callable[[Closing], None]:
+def _decisions_job(pipeline: beam.Pipeline, request: ShardRequest, epochs: Epochs) -> Any:
+    first = pipeline | "Start" >> beam.Create([request], reshuffle=False)
+    return (first,) | FindDecisions(epochs, _STAGES_PER_JOB) | "Attempt" >> beam.Map(lambda each: each.attempt)
+
+
+def _stages(request: ShardRequest, options: PipelineOptions) -> int | None:
+    """Return how many stages may be needed, or None for one worker. In one process, stages would only cost memory."""
+    return request.attempt.most_decisions_left(request.plan) if _is_staged(request.attempt, options) else None
+
+
+def _is_staged(attempt: ClosingAttempt, options: PipelineOptions) -> bool:
+    return attempt.shards > MOST_SHARDS_FOR_ONE_WORKER and not is_in_process(options)
+
+
+def _looking(attempt: ClosingAttempt) -> Progress:
+    return Progress("Looking for changes", attempt.settled - attempt.closed, attempt.until - attempt.closed)
+
+
+def _on_shard(progress: OnProgress) -> Callable[[ClosingAttempt], None]:
     answered = itertools.count(1)
 
-    def tell(closing: Closing) -> None:
-        progress(Progress("Adding noise", next(answered), closing.shards) if closing.is_decided else _searched(closing))
+    def tell(attempt: ClosingAttempt) -> None:
+        progress(Progress("Adding noise", next(answered), attempt.shards) if attempt.is_decided else _looking(attempt))
 
     return tell
-
-
-def _is_staged(closing: Closing, options: PipelineOptions) -> bool:
-    """Stages spread the search over a cluster. In one process they would only hold all the users in memory."""
-    return closing.shards > MOST_SHARDS_HELD and not is_in_process(options)

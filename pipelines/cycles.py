@@ -18,19 +18,22 @@ from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.records import Estimate, estimate_json
 from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import ClosedEpochs
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.ingest import Ingester
-from ldpstream.storage.state.cursors import Cursor
-from ldpstream.storage.state.inputs import InputRecord, merged
+from ldpstream.storage.intake import take_in
+from ldpstream.storage.state.inputs import Cursor, InputRecord, merged
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import check_shards
-from ldpstream.transforms.beam_files import BeamFiles
-from ldpstream.transforms.job import Job
+from ldpstream.transforms.files.beam_files import BeamFiles
+from ldpstream.transforms.job import JobSettings
 
 _ANNOUNCED = "private/announced"
-_MOST_SMALL_INPUTS = 32
-_SMALL_INPUT_ROWS = 2_000_000
+"""The last epoch that the sink is known to have."""
+_MOST_SMALL_INPUTS, _SMALL_INPUT_ROWS = 32, 2_000_000
+"""Each cycle's messages are one input. Once there are this many that have fewer than these rows, they are merged."""
 _LONGEST_PAUSE = 5.0
+"""In seconds, between two cycles."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class ReadRequest:
     closed: int
     known: frozenset[str]
     open_files: list[InputRecord]
-    proven: bool
+    has_had_rows: bool
     canonical_ids: bool
 
     def held_up(self, problem: str) -> ReadResult:
@@ -55,7 +58,7 @@ class ReadRequest:
 class Cycles:
     """One stream's settings, and the steps of a cycle."""
 
-    job: Job
+    job: JobSettings
     source: Source
     policy: LatenessPolicy
     sink: Sink | None = None
@@ -107,7 +110,7 @@ class Cycles:
         """Read one partition into the private folder."""
         summarizer, store = self._summarizer(request.canonical_ids), self.folder.store_for(request.commits)
         ingester = Ingester(
-            summarizer, BeamFiles(), store, request.closed, request.known, request.open_files, request.proven
+            summarizer, BeamFiles(), store, request.closed, request.known, request.open_files, request.has_had_rows
         )
         try:
             return self.source.read(request.partition, request.cursor, ingester)
@@ -117,7 +120,8 @@ class Cycles:
     def absorb(self, state: State, results: Sequence[ReadResult], now: float) -> tuple[State, int]:
         """Return the state with what was read, and the last epoch that is then complete."""
         inputs = [record for result in results for record in result.sources]
-        state, fresh, _ = state.with_sources(inputs, self.study.input, self.folder.store_for(state.runs))
+        intake = take_in(self.study, state, inputs, self.folder.store_for(state.runs), is_bounded=False)
+        state, fresh = intake.state, intake.new
         cursors, earlier = {}, [state.cursors.get(result.partition, Cursor()) for result in results]
         for result, before in zip(results, earlier, strict=True):
             passed = Turnout.union([before.passed, *(record.passed for record in result.sources if record in fresh)])
@@ -133,12 +137,12 @@ class Cycles:
         complete = min(self.last_epoch, self._complete_through(state, [*cursors.values()], now))
         return state.holding_gaps(self.study, max(state.closed, complete), now)
 
-    def commit(self, before: State, after: State, results: Sequence[ReadResult]) -> State:
-        """Commit a cycle if it changed anything, and return the committed state."""
-        if _progress(after) != _progress(before) or any(result.sources for result in results):
-            before = self.folder.commit(after)
-            self.folder.sweep()
-        return before
+    def commit(
+        self, before: State, after: State, results: Sequence[ReadResult], closed: ClosedEpochs | None = None
+    ) -> State:
+        """Commit a cycle unless it changed nothing, and return the committed state."""
+        has_news = closed or _positions(after) != _positions(before) or any(result.sources for result in results)
+        return self.folder.commit(after, closed) if has_news else before
 
     def acknowledge(self, results: Sequence[ReadResult]) -> None:
         """Tell the source about a committed cycle."""
@@ -147,14 +151,14 @@ class Cycles:
 
     def has_published(self, state: State) -> bool:
         """Return whether the folder and the sink both have every closed epoch."""
-        announced = self.sink is None or self.folder.note(_ANNOUNCED) >= state.closed
+        announced = self.sink is None or self.folder.number(_ANNOUNCED) >= state.closed
         return announced and self.folder.published_epochs() >= state.closed
 
     def announce(self, state: State) -> None:
         """Send the sink every closed epoch at least once."""
         if self.sink is None or state.closed in self._announced:
             return
-        if rows := self.folder.estimates_after(int(self.folder.note(_ANNOUNCED)), state):
+        if rows := self.folder.estimates_after(int(self.folder.number(_ANNOUNCED)), state):
             self.sink.send([(_key_of(row), estimate_json(row, self.study)) for row in rows])
             self.folder.write(_ANNOUNCED, str(state.closed).encode())
         self._announced.add(state.closed)
@@ -177,11 +181,12 @@ class Cycles:
             lag = max(0, round(now - (end + self.policy.lateness).timestamp()))
         return {
             "closed_epochs": state.closed,
-            "updates_left": state.plan.updates - state.bulletin.updates,
+            "updates_left": state.plan.updates - state.standing[0].updates,
             "lag_seconds": lag,
         }
 
     def _is_live(self, now: float) -> bool:
+        """Return whether an epoch has run out of lateness while this stream was watching."""
         epochs = self.study.epochs
         return self.policy.due(epochs, now) > self.policy.due(epochs, self.policy.launched_at)
 
@@ -197,6 +202,7 @@ class Cycles:
         return through
 
     def _compacted(self, state: State) -> State:
+        """Return the state with its small batches of messages as one input, if there are many."""
         small = [s for s in state.pending if not s.sha256 and sum(s.dated.values()) < _SMALL_INPUT_ROWS]
         if len(small) <= _MOST_SMALL_INPUTS:
             return state
@@ -209,6 +215,7 @@ def _key_of(row: Estimate) -> str:
     return "/".join(filter(None, [str(row.epoch), row.metric, row.segment]))
 
 
-def _progress(state: State) -> object:
+def _positions(state: State) -> object:
+    """Return what is worth a commit of a cycle that had no rows: a source that has moved on, or another gap."""
     positions = {name: (c.position, c.origin) for name, c in state.cursors.items() if c.position or c.origin}
-    return state.closed, state.gaps, positions
+    return state.gaps, positions

@@ -29,8 +29,8 @@ from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.beam_files import BeamFiles, locate
-from ldpstream.transforms.local_refs import LocalRef, local_ref
+from ldpstream.transforms.closing.local_refs import LocalRef, local_ref
+from ldpstream.transforms.files.beam_files import BeamFiles, locate
 
 
 def find_inputs(study: Study, patterns: Sequence[str], key: GivenKey | None = None) -> list[str]:
@@ -63,7 +63,7 @@ class _PartsRead:
     """Tells of the share of parts that have been read."""
 
     def __init__(self, files: int, progress: OnProgress) -> None:
-        self._stage, self._progress = f"Reading {files:,} file{'s' * (files != 1)}", progress
+        self._stage, self._progress = "Reading 1 file" if files == 1 else f"Reading {files:,} files", progress
         self._lock, self._found, self._read = threading.Lock(), 0, 0
         self.add()
 

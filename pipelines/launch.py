@@ -1,4 +1,4 @@
-"""Checks Beam's options, runs a job, and brings its small results back to the launcher."""
+"""Checks Beam's options, runs a job and brings its small results back to the launcher, or cancels one."""
 
 import argparse
 import os
@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import apache_beam as beam
+import requests
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions, StandardOptions, _BeamArgumentParser
 from pydantic import TypeAdapter
@@ -14,7 +15,7 @@ from pydantic import TypeAdapter
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.hints import Collection
+from ldpstream.transforms.job import Collection
 
 # DirectRunner tries to download Prism, so it is given the in-process engine by name.
 _IN_PROCESS = "FnApiRunner"
@@ -28,6 +29,7 @@ _FLINK_STREAMING = (
     # Checkpoints are what lets Flink restart a job after a worker dies.
     "--checkpointing_interval=30000",
 )
+_FLINK_TIMEOUT, _FLINK_ENDED = 10, ("FINISHED", "FAILED", "CANCELED")
 
 
 class _InProcessOptions(PipelineOptions):
@@ -65,7 +67,7 @@ def beam_options(flags: Sequence[str], own_flags: Sequence[str] = (), *, streami
                 "Input files go before Beam's options, and a runner's own options take the form --name=value."
             )
     on_flink = streaming and is_flink(known.runner or "")
-    options = (_InProcessOptions if is_local else PipelineOptions)([*_FLINK_STREAMING * on_flink, *flags])
+    options = (_InProcessOptions if is_local else PipelineOptions)([*(_FLINK_STREAMING if on_flink else ()), *flags])
     options.view_as(StandardOptions).streaming = streaming and not is_local
     if is_local:
         options.view_as(StandardOptions).runner = _IN_PROCESS
@@ -96,7 +98,10 @@ def run_job(
     result: Any,
     build: Callable[[beam.Pipeline], Collection],
 ) -> list[Any]:
-    """Run the pipeline that `build` makes, and return the elements of the small collection it returns."""
+    """Run the pipeline that `build` makes, and return the elements of the small collection it returns.
+
+    They come back as JSON in the private folder, so `result` is their type. A worker's error is raised again here.
+    """
     path = store.path(store.new_name("result", "json"))
 
     def write(_: bytes, elements: list[Any]) -> None:
@@ -122,3 +127,22 @@ def run_job(
 
 def _list_of(kind: Any) -> TypeAdapter[list[Any]]:
     return TypeAdapter(list[kind])
+
+
+def cancel_on_flink(master: str, job_name: str) -> bool:
+    """Cancel a job, and return whether none of its name is left running. If there are several, none is cancelled.
+
+    This goes to Flink's own REST API. Beam's job server answers a cancel by no longer waiting for the job, which Flink
+    goes on running.
+    """
+    if master.startswith("["):  # Beam's [auto] and [local] name no address
+        return False
+    jobs = (master if "://" in master else f"http://{master}").rstrip("/") + "/jobs"
+    try:
+        listed = requests.get(f"{jobs}/overview", timeout=_FLINK_TIMEOUT).json()["jobs"]
+        running = [job["jid"] for job in listed if job["name"] == job_name and job["state"] not in _FLINK_ENDED]
+        if len(running) == 1:
+            return requests.patch(f"{jobs}/{running[0]}", params={"mode": "cancel"}, timeout=_FLINK_TIMEOUT).ok
+    except (requests.RequestException, KeyError, TypeError):
+        return False
+    return not running

@@ -15,19 +15,18 @@ from apache_beam.options.pipeline_options import (
 )
 from apache_beam.runners.runner import PipelineResult, PipelineState
 
-from ldpstream.pipelines.close_job import CloseJob
+from ldpstream.pipelines.close_job import close_epochs
 from ldpstream.pipelines.cycles import Cycles
-from ldpstream.pipelines.flink_cancel import cancel_on_flink
-from ldpstream.pipelines.launch import is_flink, is_in_process
+from ldpstream.pipelines.launch import cancel_on_flink, is_flink, is_in_process
 from ldpstream.pipelines.stream_job import FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.last_step import abandon_step, read_last_step
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
-from ldpstream.transforms.beam_files import fetch_key
+from ldpstream.storage.steps import read_last_step, skip_earlier_steps
+from ldpstream.transforms.files.beam_files import fetch_key
 
 _PAUSE = 0.5
 
@@ -68,6 +67,7 @@ def run_stream(
 
 
 def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener) -> None:
+    """Run the cycles in this process. Each closing is a bounded job, and is committed with the rows that it closes."""
     state, busy_at = cycles.folder.commit(state), time.time()
     reported = cycles.folder.text(PROBLEMS).splitlines()
     while True:
@@ -77,9 +77,7 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
                 now = time.time()
                 results = [cycles.read(request) for request in cycles.requests(state)]
                 after, until = cycles.absorb(state, results, now)
-                if until > state.closed:
-                    after = CloseJob(cycles.job, after, until).run(options)
-                state = cycles.commit(state, after, results)
+                state = cycles.commit(state, after, results, close_epochs(cycles.job, after, until, options))
                 listener.read([source for result in results for source in result.sources], state)
                 listener.closed(cycles.folder.estimates_after(before.closed, state))
                 cycles.acknowledge(results)
@@ -106,10 +104,11 @@ def stream_pipeline(cycles: Cycles, launch: int, options: PipelineOptions) -> be
 
 
 def _submit(cycles: Cycles, state: State, options: PipelineOptions, listener: Listener, detach: bool) -> None:
+    """Start the unbounded job and, unless it is left to itself, watch the folder until it is done or is stopped."""
     folder, busy_at, launch = cycles.folder, time.time(), state.runs
     if is_flink(options.view_as(StandardOptions).runner) and not options.view_as(GoogleCloudOptions).job_name:
         options.view_as(GoogleCloudOptions).job_name = f"ldpstream-{secrets.token_hex(4)}"
-    abandon_step(folder, launch)
+    skip_earlier_steps(folder, launch)
     job = stream_pipeline(cycles, launch, options).run()
     if detach:
         return

@@ -8,7 +8,7 @@ One step is under way at a time. It ends by posting its progress in the output f
 import logging
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,23 +16,24 @@ import apache_beam as beam
 from apache_beam.io.flink.flink_streaming_impulse_source import FlinkStreamingImpulseSource
 from apache_beam.metrics import Metrics
 from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.pipelines.cycles import Cycles, ReadRequest
-from ldpstream.pipelines.gather import Gather, Part
 from ldpstream.pipelines.launch import is_flink
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError, Unreachable
-from ldpstream.storage.closing import Closing
+from ldpstream.storage.closing import ClosingAttempt
 from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE, Overtaken
-from ldpstream.storage.last_step import LastStep, post_last_step, read_last_step
 from ldpstream.storage.state.state import State
-from ldpstream.transforms.hints import Collection, Keyed, Transform
+from ldpstream.storage.steps import LastStep, StepPoller, give_up_step, post_last_step
+from ldpstream.transforms.job import Collection, Keyed, Transform
+from ldpstream.transforms.unbounded.collect import CollectParts, StepPart
 from ldpstream.transforms.unbounded.loop import CloseEpochs, first_step
 
-_CLOSINGS = "closings"
+_ATTEMPTS = "attempts"
 _PULSE_EVERY = 10
 _LOG = logging.getLogger(__name__)
 
@@ -85,32 +86,32 @@ class FollowStream(Transform):
             beats
             | "One key" >> beam.Map(lambda now: (0, now)).with_output_types(Keyed)
             | "Unwindow" >> beam.WindowInto(GlobalWindows())
-            | "Start" >> beam.ParDo(_Start(cycles, self._launch)).with_outputs(_CLOSINGS, main="requests")
+            | "Start" >> beam.ParDo(_Start(cycles, self._launch)).with_outputs(_ATTEMPTS, main="requests")
         )
-        new_closings = (
+        new_attempts = (
             started.requests
-            | "By partition" >> Gather()
+            | "By partition" >> CollectParts()
             | "Read" >> beam.Map(_read, cycles)
-            | "All read" >> Gather()
+            | "All read" >> CollectParts()
             | "Absorb" >> beam.ParDo(_Absorb(cycles, self._launch))
         )
-        closings = (new_closings, started[_CLOSINGS]) | "Closings" >> beam.Flatten()
-        return closings | CloseEpochs(cycles.job, partial(_announce, cycles))
+        attempts = (new_attempts, started[_ATTEMPTS]) | "Attempts" >> beam.Flatten()
+        return attempts | CloseEpochs(cycles.job, partial(_announce, cycles))
 
 
 @dataclass
 class _Pace:
-    step: int = 0
-    """The last that was started."""
+    """When the start of the job last did each thing, and when it is next to look at the folder."""
+
+    poller: StepPoller = field(default_factory=StepPoller)
     busy_at: float = 0.0
-    started_at: float = 0.0
     next_look: float = 0.0
     pulsed_at: float = 0.0
     is_cancelled: bool = False
 
 
 def _is_cancelled(cycles: Cycles, launch: int) -> bool:
-    return cycles.folder.note(CANCELLED) >= launch
+    return cycles.folder.number(CANCELLED) >= launch
 
 
 class _Start(beam.DoFn):
@@ -131,20 +132,16 @@ class _Start(beam.DoFn):
             state.write(pace)
         if pace.is_cancelled or now < pace.next_look:
             return
-        last = read_last_step(cycles.folder)
-        if last.step < pace.step:
-            pace.next_look = now + min(2, (now - pace.started_at) / 10)
+        last = pace.poller.poll(cycles.folder, now)
+        if last is None:
+            pace.next_look = now + pace.poller.pause(now)
         else:
-            pace.busy_at, pace.started_at = pace.busy_at if last.was_idle else now, now
+            pace.busy_at = pace.busy_at if last.was_idle else now
             pace.next_look = now + cycles.pause(pace.busy_at, now)
-            yield from self._next_step(pace, last, now)
+            yield from [TaggedOutput(_ATTEMPTS, last.next)] if last.next else self._next_cycle(pace.poller, last, now)
         state.write(pace)
 
-    def _next_step(self, pace: _Pace, last: LastStep, now: float) -> Iterator[Any]:
-        if last.step == pace.step and last.next:
-            pace.step = last.next.step
-            yield beam.pvalue.TaggedOutput(_CLOSINGS, last.next)
-            return
+    def _next_cycle(self, poller: StepPoller, last: LastStep, now: float) -> Iterator[StepPart]:
         try:
             committed = self._cycles.folder.state_at(last.commits)
         except Overtaken:
@@ -154,13 +151,12 @@ class _Start(beam.DoFn):
         except Unreachable as error:
             _LOG.warning("%s", error)
             return
-        pace.step = last.step + 1
-        cycle = _Cycle(pace.step, now, committed.runs, len(requests))
+        cycle = _Cycle(poller.start(last, now), now, committed.runs, len(requests))
         for number, request in enumerate(requests):
-            yield Part(number, cycle.step, 0, 1, _ToRead(cycle, number, request))
+            yield StepPart(_ToRead(cycle, number, request), cycle.step, key=number)
 
 
-def _read(gathered: list[_ToRead], cycles: Cycles) -> Part:
+def _read(gathered: list[_ToRead], cycles: Cycles) -> StepPart:
     (asked,) = gathered
     result: ReadResult | None
     try:
@@ -169,7 +165,7 @@ def _read(gathered: list[_ToRead], cycles: Cycles) -> Part:
         # A runner would retry a failure without end, and tell nobody.
         is_current = cycles.folder.refreshed().runs == asked.cycle.commits
         result = asked.request.held_up(str(error)) if is_current else None
-    return Part(0, asked.cycle.step, asked.number, asked.cycle.partitions, _Read(asked.cycle, result))
+    return StepPart(_Read(asked.cycle, result), asked.cycle.step, asked.number, asked.cycle.partitions)
 
 
 class _Absorb(beam.DoFn):
@@ -179,7 +175,7 @@ class _Absorb(beam.DoFn):
         self._cycles, self._launch = cycles, launch
         self._problems: str | None = None
 
-    def process(self, reads: list[_Read]) -> Iterator[Closing]:
+    def process(self, reads: list[_Read]) -> Iterator[ClosingAttempt]:
         cycles, folder, cycle = self._cycles, self._cycles.folder, reads[0].cycle
         results = [read.result for read in reads if read.result]
         try:
@@ -192,7 +188,7 @@ class _Absorb(beam.DoFn):
                 return
             state = cycles.commit(before, after, results)
         except Overtaken:
-            post_last_step(folder, LastStep(cycle.step, folder.refreshed().runs))
+            give_up_step(folder, cycle.step)
             return
         for name, value in cycles.gauges(state, cycle.started_at).items():
             Metrics.gauge("ldpstream", name).set(value)

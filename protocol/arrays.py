@@ -17,8 +17,13 @@ Memory: TypeAlias = NDArray[Any]
 _BLOCK = 1 << 15
 
 
+def no_ints() -> Ints:
+    """Return an empty column."""
+    return np.zeros(0, np.int64)
+
+
 def in_blocks(work: Callable[..., Ints], *columns: NDArray[Any]) -> Ints:
-    """Return `work(*columns)`, done on a few rows at a time, so that its steps stay in the processor's cache."""
+    """Return `work(*columns)`, done a block of rows at a time, so that its steps stay in the processor's cache."""
     result = np.empty(len(columns[0]), np.int64)
     for block in blocks(len(result)):
         result[block] = work(*(column[block] for column in columns))
@@ -26,12 +31,12 @@ def in_blocks(work: Callable[..., Ints], *columns: NDArray[Any]) -> Ints:
 
 
 def blocks(rows: int) -> Iterator[slice]:
-    """Yield those few rows."""
+    """Yield slices that cut some rows into blocks that are small enough for the processor's cache."""
     return (slice(start, min(rows, start + _BLOCK)) for start in range(0, rows, _BLOCK))
 
 
 def run_starts(first: NDArray[Any], *others: NDArray[Any]) -> Ints:
-    """Return where each run of equal rows begins."""
+    """Return where each run of equal rows begins, given the columns of the rows."""
     is_start = np.ones(len(first), bool)
     np.not_equal(first[1:], first[:-1], out=is_start[1:])
     for column in others:

@@ -14,11 +14,11 @@ from ldpstream.protocol.arrays import Ints
 OTHER = 0
 """The key of everything that is not in the dictionary."""
 LONGEST_ITEM = 4096
-"""In characters. A longer item is cut, and its user still reports."""
+"""In characters. A longer item is cut, and its user still answers."""
 
 
 def normalized(text: str) -> str:
-    """Return an item's one form: without surrounding space, and with accents composed (NFC), and not endless."""
+    """Return an item's one form: without surrounding space, with accents composed (NFC), and cut to LONGEST_ITEM."""
     return unicodedata.normalize("NFC", text.strip()[: 4 * LONGEST_ITEM])[:LONGEST_ITEM].rstrip()
 
 
@@ -49,6 +49,12 @@ class Items:
 
     def __getitem__(self, keep: Ints | slice) -> "Items":
         return Items(self.keys[keep], None if self.spellings is None else self.spellings[keep])
+
+    def cut_to(self, longest: int) -> "Items":
+        """Return the items with at most this many bytes of each spelling. Their keys are still those of the whole."""
+        if self.spellings is None:
+            return self
+        return Items(self.keys, np.array([spelling[:longest] for spelling in self.spellings], object))
 
     def followed_by(self, other: "Items") -> "Items":
         """Return these items, and then the others."""

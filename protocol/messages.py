@@ -1,46 +1,59 @@
-"""What users and the center say to each other. All of it may be published."""
+"""What users and the center say to each other: bulletins one way, and randomized messages the other.
 
+All of it may be published. Bulletins are stored and sent to devices under their fields' names, which therefore stay.
+"""
+
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.arrays import Ints, no_ints
 from ldpstream.protocol.segments import Breakdown
 
 STRATA = 256
-"""From a reserve, an estimate message is its value times this, plus the stratum of its chance of being called."""
+"""How many chances of being called there are (`parts/reserve.py`). An answer from a reserve is sent as its randomized
+value times this, plus the number of its user's chance, its stratum, from which the center weights it."""
 TURN_CLASSES = 32
-"""A user's k-th active epoch is in class ⌊log2 k⌋."""
+"""A turn is an epoch in which a user is active. A user's k-th turn is in class ⌊log2 k⌋."""
 RESERVE_UNITS = 2**24
+"""Chances of not having been called are added up as integers out of this, so that the order of adding is no matter."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The chances with which users are called from the reserve. Each is that of a user who has not been called."""
+    """The part of a bulletin from which each user in the reserve works out its chance of being called in a turn.
+
+    `user/turns.py` has the formula. Every chance here is a hazard: that of a user who has not been called before.
+    """
 
     next_review: int
-    """The epoch in which it is revised, unless an update comes first."""
+    """The epoch in which the center revises the schedule, unless an update comes first."""
     usual_gap: float = 1.0
-    """Epochs from one of a user's turns to the next."""
+    """The mean number of epochs from one of a user's turns to the next."""
     pace: float = 1.0
-    """At 1, a user's chance is spread evenly over the turns that it has left."""
+    """How fast the reserve is spent. At 1, a user's chance is spread evenly over the turns that it has left."""
     burst: float = 0.0
-    """Added to the pace, before the epoch `burst_end`."""
+    """Added to the pace in the epochs before `burst_end`, so that a larger sample answers just after an update."""
     burst_end: int = 0
     attrition: tuple[float, ...] = ()
-    """A chance that is added in each turn class, because its users may not come back."""
+    """For each turn class, a chance that is added because its users may never come back."""
     voters_since: int = 0
     """The epoch in which the present voters were recruited, or 0 if there are none."""
     voter_hazard: float = 0.0
+    """The chance of being made a voter in that epoch."""
     voter_turns: int = 1
-    """Only users who have had this many turns are recruited."""
+    """Only users who have had this many turns are made voters."""
 
 
 @dataclass(frozen=True)
 class Bulletin:
-    """The center's announcement. An epoch has one before its vote and one after."""
+    """What the center announces about one metric. An epoch has one bulletin before its vote, and one after.
+
+    The two differ only if the center takes a decision: an update, or a review of the schedule.
+    """
 
     epoch: int
     updates: int = 0
@@ -65,15 +78,23 @@ class Bulletin:
         return replace(self, updates=self.updates + 1, last_update=self.epoch)
 
 
+def bulletins_of(decided: Sequence[Bulletin], epoch: int) -> tuple[Bulletin, Bulletin]:
+    """Return an epoch's bulletins before and after its vote, given an earlier one and the decisions since."""
+    later = bisect_left(decided, epoch, key=lambda bulletin: bulletin.epoch)
+    before = replace(decided[later - 1], epoch=epoch)
+    return before, decided[later] if later < len(decided) and decided[later].epoch == epoch else before
+
+
 @dataclass(frozen=True)
-class Call:
-    """What devices are told of one metric in an epoch that has ended. It is settled before they have voted."""
+class DeviceBulletin:
+    """Both of an epoch's bulletins at once, for a device that sends its vote and its answer in one request."""
 
     decision: Bulletin
+    """The bulletin after the vote. The center settles it before any device has voted."""
     voters_since: int
-    """The voters who were recruited in this epoch vote."""
+    """All that matters of the bulletin before the vote: the voters who were recruited in this epoch vote."""
     changed: bool = False
-    """Whether it lies from the epoch whose votes showed a change up to the update that followed."""
+    """Whether the epoch lies from the one whose votes showed a change up to the update that followed."""
 
     @property
     def before_vote(self) -> Bulletin:
@@ -81,38 +102,30 @@ class Call:
         return Bulletin(self.decision.epoch, schedule=Schedule(next_review=0, voters_since=self.voters_since))
 
 
-def as_decisions(updates: Sequence[int]) -> tuple[Bulletin, ...]:
-    """Return the decisions of a study with no schedule, given the epochs that were updates."""
-    return tuple(Bulletin(epoch, number, epoch) for number, epoch in enumerate(updates, start=1))
-
-
 @dataclass(frozen=True)
-class Reports:
-    """Randomized messages of one epoch and kind, with the row number of each sender."""
+class Messages:
+    """One epoch's votes, or its answers, with the row number of each sender."""
 
     epoch: int
     kind: Literal["vote", "estimate"]
+    """Stored and sent messages call an answer an "estimate", after the paper's Est."""
     users: Ints
     values: Ints
 
 
-def _none() -> Ints:
-    return np.zeros(0, np.int64)
-
-
 @dataclass(frozen=True)
 class Counts:
-    """How often each randomized value was sent, for the values that were, in rising order."""
+    """A sparse histogram of randomized values: those that were sent, in rising order, and how often each was."""
 
-    values: Ints = field(default_factory=_none)
-    times: Ints = field(default_factory=_none)
+    values: Ints = field(default_factory=no_ints)
+    times: Ints = field(default_factory=no_ints)
 
     @classmethod
-    def of(cls, reports: Reports) -> "Counts":
-        """Count reports."""
-        if reports.values.max(initial=0) > 8 * len(reports.values):
-            return cls(*np.unique(reports.values, return_counts=True))
-        times = np.bincount(reports.values)
+    def of(cls, messages: Messages) -> "Counts":
+        """Count messages, by a table of all values unless that would be far longer than the messages."""
+        if messages.values.max(initial=0) > 8 * len(messages.values):
+            return cls(*np.unique(messages.values, return_counts=True))
+        times = np.bincount(messages.values)
         values = np.flatnonzero(times > 0)
         return cls(values, times[values])
 
@@ -133,12 +146,12 @@ class Counts:
 
     @property
     def total(self) -> int:
-        """The number of reports."""
+        """The number of messages."""
         return int(self.times.sum())
 
     @property
     def ones(self) -> int:
-        """Of votes, how many were 1. A poll's answer rides in the next bit."""
+        """Of votes, how many were 1. The vote is the lowest bit, since the reply to a poll rides in the next."""
         return int(self.times @ (self.values & 1))
 
     def dense(self, size: int) -> Ints:
@@ -156,60 +169,64 @@ def _by_class() -> Ints:
 
 
 @dataclass(frozen=True)
-class Turns:
-    """Sums over an epoch's active users, where there is a reserve. They follow from taking part alone."""
+class TurnSums:
+    """Sums over an epoch's active users, where there is a reserve. They follow from taking part alone, not from values.
+
+    The schedule learns from them how soon users come back and how many are left to call, and `strata` weights the
+    answers. All but `strata` have an entry for each turn class.
+    """
 
     users: Ints = field(default_factory=_by_class)
-    """In each turn class, as are the next four."""
     entering: Ints = field(default_factory=_by_class)
-    """Those for whom it is the first turn of the class."""
+    """The users for whom this is the first turn of the class."""
     earlier_turns: Ints = field(default_factory=_by_class)
+    """The turns that the users had before this one."""
     ages: Ints = field(default_factory=_by_class)
-    """Epochs since their first turns."""
+    """The epochs since their first turns."""
     reserve: Ints = field(default_factory=_by_class)
     """Their chances of not having been called, in RESERVE_UNITS."""
     strata: Ints = field(default_factory=lambda: np.zeros(STRATA, np.int64))
-    """How many had each chance of being called."""
+    """How many users had each chance of being called."""
 
     @classmethod
-    def of(cls, turns: Ints, ages: Ints, reserve: Ints, strata: Ints, users: Ints) -> "Turns":
+    def of(cls, turns: Ints, ages: Ints, reserve: Ints, strata: Ints, users: Ints) -> "TurnSums":
         """Return the sums over groups of users who are at the same turn and age.
 
         `users` has each group's size, and `reserve` its sum. Only `strata` has a row for each user.
         """
         mantissas, exponents = np.frexp(turns)
-        classes = exponents.astype(np.int64) - 1
-        parts = [users, users * (mantissas == 0.5), users * (turns - 1), users * ages, reserve]
+        classes, is_power_of_two = exponents.astype(np.int64) - 1, mantissas == 0.5
+        parts = [users, np.where(is_power_of_two, users, 0), users * (turns - 1), users * ages, reserve]
         sums = [np.bincount(classes, part, TURN_CLASSES).astype(np.int64) for part in parts]
         sums.append(np.bincount(strata, minlength=STRATA))
         return cls(*sums)
 
     @property
     def packed(self) -> Ints:
-        """All the sums, in one array."""
+        """All the sums in one array, in the order of the fields."""
         return np.concatenate([getattr(self, part.name) for part in fields(self)])
 
     @classmethod
-    def unpacked(cls, packed: Ints) -> "Turns":
+    def unpacked(cls, packed: Ints) -> "TurnSums":
         """Return the sums that were packed."""
         return cls(*np.split(packed, np.arange(TURN_CLASSES, len(packed) - STRATA + 1, TURN_CLASSES)))
 
 
 @dataclass(frozen=True)
 class Tally:
-    """All that the center learns in an epoch. Tallies of disjoint users add, in any order."""
+    """All that the center learns of one metric in one epoch. Tallies of disjoint users add up, in any order."""
 
     epoch: int = 0
     active: int = 0
     """How many users took part, which the guarantee does not hide."""
     votes: Counts = field(default_factory=Counts)
-    estimates: Counts = field(default_factory=Counts)
-    turns: Turns | None = None
+    answers: Counts = field(default_factory=Counts)
+    turns: TurnSums | None = None
     metric: int = 0
     breakdowns: tuple[Breakdown, ...] = ()
-    """One for each of the study's segment columns."""
+    """The same counts by segment, for each of the study's segment columns."""
     absent: int = 0
-    """How many more devices are known to have been active, and have not been heard from."""
+    """How many more devices are known to have been active, and have sent nothing."""
 
     def named(self, names: Mapping[int, str], shards: int) -> "Tally":
         """Return one shard's tally with the names of the segments that may be published."""
@@ -223,9 +240,20 @@ class Tally:
             max((part.epoch for part in parts), default=0),
             sum(part.active for part in parts),
             Counts.sum([part.votes for part in parts]),
-            Counts.sum([part.estimates for part in parts]),
-            Turns.unpacked(np.sum(turns, axis=0)) if turns else None,
+            Counts.sum([part.answers for part in parts]),
+            TurnSums.unpacked(np.sum(turns, axis=0)) if turns else None,
             max((part.metric for part in parts), default=0),
             tuple(map(Breakdown.sum, zip(*(part.breakdowns for part in parts if part.breakdowns), strict=True))),
             sum(part.absent for part in parts),
         )
+
+
+class TalliesByEpoch(dict[int, Tally]):
+    """One metric's tallies, from among those of all. An epoch that has none had no users, and reads as an empty one."""
+
+    def __init__(self, tallies: Sequence[Tally], metric: int) -> None:
+        super().__init__((tally.epoch, tally) for tally in tallies if tally.metric == metric)
+        self._metric = metric
+
+    def __missing__(self, epoch: int) -> Tally:
+        return Tally(epoch, metric=self._metric)

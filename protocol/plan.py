@@ -1,106 +1,55 @@
-"""A plan fixes every public parameter of the protocol. A calibration makes one from a setting."""
+"""A plan fixes every public parameter of the protocol for one metric. A calibration makes one from a setting."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from ldpstream.protocol.accountant import audit
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
-from ldpstream.protocol.parts.local_tests import HeavyThreshTest, ThreshTest, WindowTest
-from ldpstream.protocol.parts.metrics import SegmentColumn
+from ldpstream.protocol.parts.item_randomizers import AnswerRandomizer
 from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel, Listing
-from ldpstream.protocol.parts.polls import Poll
-from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.randomizers import Poll, VoteRandomizer
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
-from ldpstream.protocol.parts.triggers import BinomialTrigger, HoeffdingTrigger
+from ldpstream.protocol.parts.thresholds import LocalTest, Trigger
+from ldpstream.protocol.segments import SegmentColumn
 
-
-def without_unused(plan: dict[str, Any]) -> dict[str, Any]:
-    """Return a plan's plain data without the optional parts that it lacks, so that adding one changes no older plan."""
-    return {key: part for key, part in plan.items() if part or key not in ("user_range", "bins", "segments", "metrics")}
-
-
-@dataclass(frozen=True)
-class ItemSetting:
-    """What a study of frequencies adds."""
-
-    dictionary_size: int | None
-    """The paper's d."""
-    longest: int = 32
-    top: int = 10
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a calibration is told. All of it is public, and only `epsilon` bears on privacy."""
-
-    fingerprint: str
-    epsilon: float
-    users: int
-    epochs: int
-    delta: float = 0.05
-    active: float = 1.0
-    events_per_epoch: float | None = None
-    changes: int | None = None
-    smallest_change: float = 0.1
-    groups: int = 1
-    smallest_group: float = 1.0
-    drift: bool = False
-    tolerance: float = 0.0
-    polls: int = 0
-    items: ItemSetting | None = None
-    has_end: bool = True
-    """If not, `epochs` is the horizon."""
-
-    @property
-    def listing(self) -> Listing | None:
-        """How leaders are listed, in a study of frequencies."""
-        return Listing(self.items.top, self.delta) if self.items else None
+_PARTS_ADDED_LATER = ("user_range", "bins", "segments", "metrics")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The protocol's parts. A plan whose loss could exceed `epsilon` cannot be constructed."""
+    """The protocol's parts. A plan whose loss could exceed `epsilon` cannot be constructed.
+
+    A study has a plan for each metric. It stores them as one: the first metric's, with all of them under `metrics`. Go
+    by `per_metric` for anything but the fingerprint, ε, the epochs and the segments, which all share.
+    """
 
     fingerprint: str
+    """Identifies the study. Every draw depends on it."""
     epsilon: float
     epochs: int
     """The last epoch. A study with no end has one that it will never reach."""
     updates: int
     """The most updates that the center will call, the first included."""
     roles: Everyone | Cohorts | Reserve
-    ladder: ThreshTest | HeavyThreshTest | WindowTest
-    """The local test, under the name that stored plans have for it."""
+    ladder: LocalTest
+    """`local_test`, under the name that stored plans have for it."""
     vote: VoteRandomizer
-    trigger: HoeffdingTrigger | BinomialTrigger
-    estimate: MeanRandomizer | HadamardRandomizer | ProjectionRandomizer
+    trigger: Trigger
+    estimate: AnswerRandomizer
+    """`randomizer`, under the name that stored plans have for it."""
     model: LastUpdateModel | FilterModel | AdaptiveModel
     listing: Listing | None = None
-    """Set in a study of frequencies."""
+    """Set where a user's value is a histogram of items or bins."""
     poll: Poll | None = None
     warnings: tuple[str, ...] = ()
     user_range: tuple[float, float] | None = None
-    """Each user's mean is clamped to this part of [0, 1], which its report then spans."""
+    """Each user's mean is clamped to this part of [0, 1], which its answer then spans."""
     bins: int = 0
-    """In a study of a distribution, how many there are. They are the items."""
+    """For a distribution, how many there are. They are the randomizer's items."""
     segments: tuple[SegmentColumn, ...] = ()
     metrics: tuple["Plan", ...] = ()
-    """In a study with metrics or segments, the plan of each metric. The other parts here are then the first's."""
-
-    @property
-    def per_metric(self) -> tuple["Plan", ...]:
-        """The plans that users follow. Each user follows one of them, for life."""
-        return self.metrics or (self,)
-
-    @property
-    def horizon(self) -> int:
-        """How many epochs a user's ε is meant to last."""
-        return self.roles.horizon if isinstance(self.roles, Reserve) else self.epochs
-
-    def poll_in(self, epoch: int) -> Poll | None:
-        """Return the poll, if this epoch's votes carry one."""
-        return self.poll if self.poll and epoch in self.poll.epochs else None
+    """The plan of each metric. It is left empty for one [statistic] with no segments, as release 0.1.0 stored that."""
 
     def __post_init__(self) -> None:
         spent = max(audit(plan).epsilon_spent for plan in self.per_metric)
@@ -111,3 +60,43 @@ class Plan:
             )
         if isinstance(self.roles, Everyone) and self.roles.estimates < self.updates:
             raise InputError("This plan calls more updates than users can answer, which would bias them.")
+
+    @property
+    def per_metric(self) -> tuple["Plan", ...]:
+        """The plans that users follow. Each user follows one of them, for life."""
+        return self.metrics or (self,)
+
+    @property
+    def local_test(self) -> LocalTest:
+        """How a voter decides that its value has changed."""
+        return self.ladder
+
+    @property
+    def randomizer(self) -> AnswerRandomizer:
+        """How an answer is randomized."""
+        return self.estimate
+
+    @property
+    def has_reserve(self) -> bool:
+        """Whether roles are given out as the study goes, so that users count turns and bulletins have a schedule."""
+        return isinstance(self.roles, Reserve)
+
+    @property
+    def horizon(self) -> int:
+        """How many epochs a user's ε is meant to last."""
+        return self.roles.horizon if isinstance(self.roles, Reserve) else self.epochs
+
+    def most_decisions(self, updates: int, epochs: int) -> int:
+        """Return the most updates and reviews that can come in this many epochs, after this many updates."""
+        if isinstance(self.roles, Reserve):
+            return self.roles.most_decisions(max(0, epochs))
+        return max(0, min(self.updates - updates, epochs))
+
+    def poll_in(self, epoch: int) -> Poll | None:
+        """Return the poll, if this epoch's votes carry one."""
+        return self.poll if self.poll and epoch in self.poll.epochs else None
+
+
+def without_unused(plan: dict[str, Any]) -> dict[str, Any]:
+    """Return a plan's plain data without the optional parts that it lacks, so that adding one changes no older plan."""
+    return {key: part for key, part in plan.items() if part or key not in _PARTS_ADDED_LATER}

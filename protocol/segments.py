@@ -1,4 +1,8 @@
-"""Segments: public facts about users, such as a version, by which an epoch's messages are also counted."""
+"""Segments: public facts about users, such as a version, by which an epoch's messages are also counted.
+
+A user has one value in each segment column in each epoch. Segments are not protected. Counts go by a key, a hash of the
+value, so that shards need not agree on a numbering.
+"""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -6,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Ints, run_starts
+from ldpstream.protocol.arrays import Ints, no_ints, run_starts
 from ldpstream.protocol.items import normalized
 
 OTHER_SEGMENT = "other"
@@ -31,12 +35,26 @@ def segment_key(value: str) -> int:
 
 
 @dataclass(frozen=True)
-class SegmentCounts:
-    """How often each number came from each segment, in the order of the segments' keys and then of the numbers."""
+class SegmentColumn:
+    """A column by which each metric is broken down."""
 
-    keys: Ints
-    values: Ints
-    times: Ints
+    name: str
+    values: tuple[str, ...] | None
+    """Those that the study lists. None takes values as they come."""
+
+    def value_of(self, cell: str) -> str:
+        """Return the segment that a cell stands for. What is empty, or is not listed, is "other"."""
+        value = segment_text(cell)
+        return value if value and (self.values is None or value in self.values) else OTHER_SEGMENT
+
+
+@dataclass(frozen=True)
+class SegmentCounts:
+    """How often each number came from each segment, sorted by the segments' keys and then by the numbers."""
+
+    keys: Ints = field(default_factory=no_ints)
+    values: Ints = field(default_factory=no_ints)
+    times: Ints = field(default_factory=no_ints)
 
     @classmethod
     def of(cls, keys: Ints, values: Ints) -> "SegmentCounts":
@@ -51,12 +69,10 @@ class SegmentCounts:
         """Add counts together."""
         if len(parts) == 1:
             return parts[0]
-        return _added(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("keys", "values", "times"))
-        )
+        return _added(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
 
     def totals(self) -> tuple[Ints, Ints]:
-        """Return the segments, and how many numbers came from each."""
+        """Return the segments' keys, and how many numbers came from each."""
         starts = run_starts(self.keys)
         return self.keys[starts], np.add.reduceat(self.times, starts)
 
@@ -65,11 +81,12 @@ class SegmentCounts:
         own = slice(self.keys.searchsorted(key), self.keys.searchsorted(key, "right"))
         return self.values[own], self.times[own]
 
-    def of_others(self, keys: Sequence[int]) -> tuple[Ints, Ints]:
-        """Return the same for all but some segments, taken together."""
-        chosen = np.isin(self.keys, keys, invert=True)
-        pooled = _added(np.zeros_like(self.keys[chosen]), self.values[chosen], self.times[chosen])
-        return pooled.values, pooled.times
+    def keeping_apart(self, keys: Sequence[int]) -> "SegmentCounts":
+        """Return the counts with all segments but these taken together as "other"."""
+        is_kept = np.isin(self.keys, keys)
+        if is_kept.all():
+            return self
+        return _added(np.where(is_kept, self.keys, segment_key(OTHER_SEGMENT)), self.values, self.times)
 
 
 def _added(keys: Ints, values: Ints, times: Ints) -> SegmentCounts:
@@ -81,12 +98,12 @@ def _added(keys: Ints, values: Ints, times: Ints) -> SegmentCounts:
 
 @dataclass(frozen=True)
 class Breakdown:
-    """One epoch's tally, by the values of one column."""
+    """One epoch's tally, by the values of one segment column."""
 
-    strata: SegmentCounts
-    """Of all the active users."""
-    votes: SegmentCounts
-    estimates: SegmentCounts
+    strata: SegmentCounts = field(default_factory=SegmentCounts)
+    """Of all the active users, so it also says how many each segment has."""
+    votes: SegmentCounts = field(default_factory=SegmentCounts)
+    answers: SegmentCounts = field(default_factory=SegmentCounts)
     names: dict[int, str] = field(default_factory=dict)
     """The values that may have enough users to be published, by key."""
 
@@ -96,7 +113,7 @@ class Breakdown:
         return cls(
             SegmentCounts.sum([part.strata for part in parts]),
             SegmentCounts.sum([part.votes for part in parts]),
-            SegmentCounts.sum([part.estimates for part in parts]),
+            SegmentCounts.sum([part.answers for part in parts]),
             {key: name for part in parts for key, name in part.names.items()},
         )
 
@@ -104,3 +121,19 @@ class Breakdown:
         """Return one shard's breakdown with its names. If a value has enough users, some shard has its share."""
         keys, users = self.strata.totals()
         return replace(self, names={key: names[key] for key in keys[users * shards >= FEWEST_USERS].tolist()})
+
+    def published(self, column: SegmentColumn) -> "Breakdown":
+        """Return all users' breakdown by the values that may be published, with the rest as "other", named last.
+
+        Those are the values that the study lists, in its order; or else the largest that have enough users, sorted.
+        """
+        if column.values is None:
+            keys, users = self.strata.totals()
+            largest = np.argsort(-users, kind="stable")[: MOST_VALUES + 1]
+            names = [self.names[key] for key in keys[largest[users[largest] >= FEWEST_USERS]].tolist()]
+            values = sorted([name for name in names if name != OTHER_SEGMENT][:MOST_VALUES])
+        else:
+            values = [value for value in column.values if value != OTHER_SEGMENT]
+        by_key = {segment_key(value): value for value in [*values, OTHER_SEGMENT]}
+        strata, votes, answers = (part.keeping_apart(list(by_key)) for part in (self.strata, self.votes, self.answers))
+        return Breakdown(strata, votes, answers, by_key)

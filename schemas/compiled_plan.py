@@ -2,11 +2,14 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.plain import from_plain
+from ldpstream.protocol.statistics.kinds import KINDS
+from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.protocol.user.values import COMPARISONS, Condition, Fill
+from ldpstream.schemas.json_records import from_plain
 
 COMPILED_FORMAT = 1
 
@@ -39,34 +42,46 @@ class Calendar:
 
 
 @dataclass(frozen=True)
-class FieldTest:
-    """What a field must be: one of some texts, or else a number within some limits."""
-
-    one_of: tuple[str, ...] | None
-    limits: dict[str, float]
-
-
-@dataclass(frozen=True)
 class MetricRules:
-    """How an event gives one metric its value."""
+    """How an event gives one metric its value. It has the terms of every kind of statistic, as clients read them."""
 
     name: str
-    kind: Literal["rate", "mean", "frequency", "distribution"]
+    kind: str
     share: float
     value: str
     """The field's name."""
-    fill: bool | float | str | None
+    fill: Fill
     bounds: tuple[float, float]
-    test: FieldTest
-    where: dict[str, FieldTest]
+    test: Condition
+    where: dict[str, Condition]
     edges: tuple[float, ...]
     dictionary: tuple[str, ...] | None
     longest: int
 
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(f"it has a kind of statistic that this client does not know, {self.kind!r}")
+
+    @classmethod
+    def of(
+        cls, name: str, share: float, value: str, fill: Fill, where: dict[str, Condition], statistic: Statistic
+    ) -> "MetricRules":
+        """Return the rules of a metric. Terms that its statistic lacks get values that stand for none."""
+        terms: dict[str, Any] = {"range": (0.0, 1.0), "one_of": None, "edges": (), "dictionary": None, "longest": 32}
+        terms |= vars(statistic)
+        test = Condition(terms["one_of"], {key: terms[key] for key in COMPARISONS if terms.get(key) is not None})
+        own = terms["edges"], terms["dictionary"], terms["longest"]
+        return cls(name, statistic.kind, share, value, fill, terms["range"], test, where, *own)
+
+    @property
+    def statistic(self) -> Statistic:
+        """The statistic, with those of its terms that say how an event is read."""
+        return KINDS[self.kind].of(vars(self) | self.test.limits | {"range": self.bounds, "one_of": self.test.one_of})
+
 
 @dataclass(frozen=True)
 class Rules:
-    """How a device adds its events up."""
+    """How a device adds its events up: the part of a compiled plan that takes no calibration to work out."""
 
     fingerprint: str
     epochs: Calendar
@@ -75,7 +90,7 @@ class Rules:
 
 @dataclass(frozen=True)
 class CompiledPlan(Rules):
-    """A plan that could cost more than its `epsilon` cannot be constructed."""
+    """The contents of plan.json. One that could cost more than its `epsilon` cannot be constructed."""
 
     name: str
     epsilon: float

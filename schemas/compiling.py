@@ -3,17 +3,16 @@
 from functools import lru_cache
 from itertools import groupby, pairwise
 
-from ldpstream.schemas.compiled_plan import Calendar, CompiledPlan, FieldTest, MetricRules, Rules
+from ldpstream.schemas.bulletins import plan_hash
+from ldpstream.schemas.compiled_plan import Calendar, CompiledPlan, MetricRules, Rules
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.notices import plan_hash
-from ldpstream.schemas.statistic import Condition
 from ldpstream.schemas.study import Study
 
 
 def rules_of(study: Study) -> Rules:
-    """Return the part that needs no planner."""
+    """Return how a device adds its events up, which takes no calibration to work out."""
     study.require_fit_for_devices()
-    metrics = (_metric(*each) for each in zip(study.metric_names, study.shares, study.per_metric, strict=True))
+    metrics = (MetricRules.of(m.name, m.share, m.column, m.fill, m.where, m.statistic) for m in study.all_metrics)
     return Rules(study.fingerprint, _calendar(study.epochs), tuple(metrics))
 
 
@@ -23,27 +22,6 @@ def compiled(study: Study) -> CompiledPlan:
     rules, plans = rules_of(study), study.plan().per_metric
     hashes = tuple(map(plan_hash, plans))
     return CompiledPlan(rules.fingerprint, rules.epochs, rules.metrics, study.name, study.epsilon, plans, hashes)
-
-
-def _metric(name: str, share: float, own: Study) -> MetricRules:
-    statistic = own.statistic
-    return MetricRules(
-        name=name,
-        kind=statistic.kind,
-        share=share,
-        value=own.input.value,
-        fill=own.input.fill,
-        bounds=statistic.value_bounds,
-        test=_test(statistic),
-        where={field: _test(condition) for field, condition in (statistic.where or {}).items()},
-        edges=statistic.edges or (),
-        dictionary=statistic.dictionary,
-        longest=statistic.longest,
-    )
-
-
-def _test(condition: Condition) -> FieldTest:
-    return FieldTest(condition.one_of, condition.limits)
 
 
 @lru_cache(maxsize=4)

@@ -36,7 +36,10 @@ def duration_flag(text: str, flag: str) -> timedelta:
 
 
 class Epochs(Section):
-    """With a time zone, days and months begin at the same local time, whatever daylight saving does."""
+    """[epochs]: when each begins, and how many there are.
+
+    With a time zone, days and months begin at the same local time, whatever daylight saving does.
+    """
 
     timezone: TimeZone | None = None
     start: datetime | None = None

@@ -7,6 +7,9 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from ldpstream.protocol.plan import Plan, without_unused
+from ldpstream.protocol.segments import segment_text
+from ldpstream.protocol.statistics.kinds import KINDS
+from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.schemas.records import stamp
 from ldpstream.schemas.study import Study
 
@@ -28,9 +31,23 @@ class PublicStudy:
     @classmethod
     def of(cls, study: Study, terms: dict[str, Any], plan: Plan) -> "PublicStudy":
         """Return that of a study, with the terms and the plan that it started with."""
-        first, *others = (statistic.dictionary for statistic in study.statistics)
-        value = study.input.value if study.is_adaptive and not study.metrics else None
+        first, *others = (metric.statistic.known_items for metric in study.all_metrics)
+        value = study.input.value if study.is_adaptive and not study.names_metrics else None
         return cls(terms, plan, first, tuple(others), value)
+
+    @property
+    def metrics(self) -> list[dict[str, Any]]:
+        """The terms of each metric, or of the one [statistic], which has the study's name."""
+        own = {key.removeprefix("statistic."): each for key, each in self.terms.items() if key.startswith("statistic.")}
+        if self.value:
+            own["value"] = self.value
+        return list(self.terms.get("metrics") or [own | {"name": segment_text(self.terms["name"])}])
+
+    @property
+    def statistics(self) -> list[Statistic]:
+        """The statistic of each metric."""
+        pairs = zip(self.metrics, (self.dictionary, *self.dictionaries), strict=True)
+        return [KINDS[terms["kind"]].of(terms | {"dictionary": dictionary}) for terms, dictionary in pairs]
 
     def encode(self) -> bytes:
         """Return the file's contents."""

@@ -1,74 +1,38 @@
-"""The published tables."""
+"""The CSV files of public/. Users' text in them stays text when a spreadsheet opens them."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple
+from datetime import datetime
 from typing import Any
 
-from ldpstream.schemas.records import Estimate, estimates_avro, start_text
+from ldpstream.schemas.records import Estimate, estimates_avro, figures_of, rows_name_metric, start_text
 from ldpstream.schemas.study import Study
 
 ESTIMATES, ESTIMATES_AVRO = "estimates.csv", "estimates.avro"
 PROVISIONAL = "provisional"
 """The folder in public/ that has the same files for the epochs that devices may still report on."""
+_NAMES = ("metric", "segment")
 _FORMULA_STARTS = tuple("=+-@'＝＋－＠")
 
 
 def public_tables(study: Study, rows: Sequence[Estimate], *, with_received: bool = False) -> dict[str, bytes]:
     """Return the contents of each file that a study has. estimates.csv is last: it tells how many epochs are public."""
-    kinds, numbers = {metric.kind for metric in study.statistics}, ["estimate", "low", "high"]
-    names = ["metric", "segment"] * study.is_divided
-
-    def named(row: Estimate, always: bool = False) -> list[str]:
-        return [_inert(row.metric), _inert(row.segment)] * (study.is_divided or always)
-
-    tables = {ESTIMATES_AVRO: estimates_avro(rows, study, with_received=with_received)}
-    if "frequency" in kinds:
-        tables["top.csv"] = _csv(
-            ["epoch", *names, "rank", "item", *numbers],
-            (
-                [row.epoch, *named(row), rank, _inert(leader.item), *_numbers(leader.estimate, leader.low, leader.high)]
-                for row in rows
-                for rank, leader in enumerate(row.top, start=1)
-            ),
-        )
-    if "distribution" in kinds:
-        tables["quantiles.csv"] = _csv(
-            ["epoch", "metric", "segment", "quantile", *numbers],
-            ([row.epoch, *named(row, True), *_numbers(*astuple(each))] for row in rows for each in row.quantiles),
-        )
-        tables["histograms.csv"] = _csv(
-            ["epoch", "metric", "segment", "above", "at_most", *numbers],
-            ([row.epoch, *named(row, True), *_numbers(*astuple(each))] for row in rows for each in row.bins),
-        )
+    files = {ESTIMATES_AVRO: estimates_avro(rows, study, with_received=with_received)}
+    for statistic in {metric.statistic.kind: metric.statistic for metric in study.all_metrics}.values():
+        names = _NAMES if rows_name_metric(study, statistic) else ()
+        for table in statistic.tables:
+            lines = ((row, own) for row in rows for own in table.rows(figures_of(row)))
+            files[table.name] = _csv(["epoch", *names], table.columns, lines)
+    leading = ["epoch", "start", *(_NAMES if study.is_divided else ())]
     if study.is_divided:
-        tables["changes.csv"] = _csv(
-            ["epoch", "start", *names, "what", "before", "after"],
-            (
-                [
-                    row.epoch,
-                    start_text(row.start),
-                    *named(row),
-                    _inert(moved.what),
-                    *_numbers(moved.before, moved.after),
-                ]
-                for row in rows
-                if (moved := row.change)
-            ),
-        )
-    tables[ESTIMATES] = _csv(
-        ["epoch", "start", *names, *numbers, "updated", "status", *["received"] * with_received],
-        (
-            [
-                *(row.epoch, start_text(row.start), *named(row)),
-                *(*_numbers(row.estimate, row.low, row.high), str(row.updated).lower(), row.status),
-                *[f"{row.received or 0:.4g}"] * with_received,
-            ]
-            for row in rows
-        ),
-    )
-    return tables
+        changes = ((row, astuple(row.change)) for row in rows if row.change)
+        files["changes.csv"] = _csv(leading, ("what", "before", "after"), changes)
+    leading += ["estimate", "low", "high", "updated", "status"]
+    received = ((row, [f"{row.received or 0:.4g}"] if with_received else []) for row in rows)
+    files[ESTIMATES] = _csv(leading, ["received"] if with_received else [], received)
+    return files
 
 
 def last_epoch_in(estimates: bytes) -> int:
@@ -82,19 +46,26 @@ def as_written(cell: str) -> str:
     return cell.removeprefix("'")
 
 
-def _numbers(*numbers: float | None) -> list[str]:
-    return ["" if number is None else f"{number:.12g}" for number in numbers]
-
-
-def _inert(text: str) -> str:
-    """Put an apostrophe before what a spreadsheet would run, and before an apostrophe, so it can be undone."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
-
-
-def _csv(header: list[str], rows: Iterable[list[Any]]) -> bytes:
-    text = io.StringIO()
-    for row in [header, *rows]:
+def _csv(fields: Sequence[str], columns: Sequence[str], lines: Iterable[tuple[Estimate, Sequence[Any]]]) -> bytes:
+    """Return a table in which each line has some fields of a row, and then its own cells for some more columns."""
+    text, header = io.StringIO(), [*fields, *columns]
+    cells = ([_cell(each) for each in (*(getattr(row, name) for name in fields), *own)] for row, own in lines)
+    for line in [header, *cells]:
         # A spreadsheet may split on a semicolon or a tab, and begin a new cell in the middle of an item.
-        splits = any(isinstance(cell, str) and set(cell) & set(";\t\r") for cell in row)
-        csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL).writerow(row)
+        splits = any(set(cell) & set(";\t\r") for cell in line)
+        csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL).writerow(line)
     return text.getvalue().encode()
+
+
+def _cell(value: str | float | datetime | None) -> str:
+    """Text that a spreadsheet would run gets an apostrophe before it. So does an apostrophe, so it can be undone."""
+    match value:
+        case str():
+            return f"'{value}" if value.startswith(_FORMULA_STARTS) else value
+        case bool():
+            return str(value).lower()
+        case float():
+            return f"{value:.12g}"
+        case int() | datetime():
+            return start_text(value)
+    return ""

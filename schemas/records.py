@@ -1,4 +1,4 @@
-"""The records that are published, and their Avro form."""
+"""The records that are published, and their Avro form. The .avsc files beside this one are their schemas."""
 
 import io
 import json
@@ -12,11 +12,10 @@ from typing import IO, Any, Literal, TypeAlias
 import fastavro
 from pydantic import TypeAdapter
 
-from ldpstream.protocol.center.readings import Change, Leader, Level, Reading, Status, within_range
+from ldpstream.protocol.results import Change, Reading, Status
+from ldpstream.protocol.statistics.statistic import Bin, Figures, Leader, Quantile, Statistic
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.quantiles import Bin, Quantile, bins_of, quantiles_of
-from ldpstream.schemas.statistic import Statistic
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Metric, Study
 
 FORMAT_VERSION = 1
 SchemaName: TypeAlias = Literal["estimate", "metric_estimate", "oracle", "weighted_oracle", "report"]
@@ -45,7 +44,7 @@ class Estimate:
     updated: bool
     status: Status
     unbiased: float | None
-    """The debiased mean of the newest reports, neither smoothed nor clipped."""
+    """The debiased mean of the newest answers, neither smoothed nor clipped."""
     top: tuple[Leader, ...]
     """In a study of frequencies, the leaders, the most frequent first."""
     active: int
@@ -55,7 +54,7 @@ class Estimate:
     ones: int
     """How many of them were 1."""
     reports: int
-    """How many estimate messages arrived, apart from cover."""
+    """How many answers arrived, apart from cover."""
     epsilon_spent: float
     """The odometer: the most that any user can have lost so far."""
     voters_with_budget: Share | None
@@ -77,54 +76,41 @@ _ESTIMATE = TypeAdapter(Estimate)
 
 def to_estimates(study: Study, readings: Iterable[Reading]) -> list[Estimate]:
     """Return the rows of some readings and of their segments, by epoch and then by metric."""
-    in_order = sorted(readings, key=lambda reading: (reading.epoch, reading.tally.metric))
-    return [to_estimate(study, each) for whole in in_order for each in (whole, *whole.segments)]
+    metrics, in_order = study.all_metrics, sorted(readings, key=lambda reading: (reading.epoch, reading.tally.metric))
+    return [
+        _estimate(study, metrics[whole.tally.metric], each) for whole in in_order for each in (whole, *whole.segments)
+    ]
 
 
-def to_estimate(study: Study, reading: Reading) -> Estimate:
-    """Put a reading into its statistic's units, and clip it to the range."""
-    statistic, level, poll = study.statistics[reading.tally.metric], reading.level, reading.voters_with_budget
-    estimate, low, high = (_in_units(statistic, share) for share in _clipped(level)) if level else (None,) * 3
-    found, edges = reading.distribution, statistic.edges or ()
+def _estimate(study: Study, metric: Metric, reading: Reading) -> Estimate:
+    statistic, tally, poll = metric.statistic, reading.tally, reading.voters_with_budget
     return Estimate(
         epoch=reading.epoch,
         start=study.epochs.start_of(reading.epoch),
-        estimate=estimate,
-        low=low,
-        high=high,
         updated=reading.updated,
         status=reading.status,
-        unbiased=_in_units(statistic, level.unbiased) if level and level.unbiased is not None else None,
-        top=tuple(Leader(x.item, *_clipped(x)) for x in reading.leaders),
-        active=reading.tally.active,
-        votes=reading.tally.votes.total,
-        ones=reading.tally.votes.ones,
-        reports=reading.tally.estimates.total,
+        active=tally.active,
+        votes=tally.votes.total,
+        ones=tally.votes.ones,
+        reports=tally.answers.total,
         epsilon_spent=reading.epsilon_spent,
-        voters_with_budget=Share(*_clipped(poll)) if poll else None,
-        metric=study.metric_names[reading.tally.metric] if study.is_divided or edges else "",
+        voters_with_budget=Share(*poll.clipped) if poll else None,
+        metric=metric.name if rows_name_metric(study, statistic) else "",
         segment=reading.segment,
-        quantiles=quantiles_of(found, edges, statistic.quantiles) if found else (),
-        bins=bins_of(found, edges) if found else (),
-        change=reading.change and _change_in_units(statistic, reading.change),
+        change=statistic.change_in_units(reading.change) if reading.change and study.is_divided else None,
         received=reading.received,
+        **vars(statistic.figures(reading.result) if reading.result else Figures()),
     )
 
 
-def _in_units(statistic: Statistic, share: float) -> float:
-    lowest, highest = statistic.bounds
-    return lowest + share * (highest - lowest)
+def figures_of(row: Estimate) -> Figures:
+    """Return the part of a row that its statistic filled in."""
+    return Figures(row.estimate, row.low, row.high, row.unbiased, row.top, row.quantiles, row.bins)
 
 
-def _change_in_units(statistic: Statistic, change: Change) -> Change:
-    before, after = (_in_units(statistic, min(1.0, max(0.0, share))) for share in (change.before, change.after))
-    if statistic.edges:
-        return Change(f"share above {statistic.edges[int(change.what)]:g}", 1 - before, 1 - after)
-    return Change(change.what, before, after)
-
-
-def _clipped(shares: Level | Leader) -> list[float]:
-    return list(map(float, within_range(shares.estimate, shares.low, shares.high)))
+def rows_name_metric(study: Study, statistic: Statistic) -> bool:
+    """Return whether a statistic's records have a metric and a segment: all do, but those that 0.1.0 could publish."""
+    return study.is_divided or not statistic.has_old_columns
 
 
 def start_text(start: datetime | int) -> str:
@@ -133,15 +119,15 @@ def start_text(start: datetime | int) -> str:
 
 
 def oracle_records(readings: Iterable[Reading]) -> Iterator[dict[str, Any]]:
-    """Yield a record for each epoch and segment in which reports added to a frequency oracle."""
+    """Yield a record for each epoch and segment in which answers added to a frequency oracle."""
     for reading in (each for whole in readings for each in (whole, *whole.segments)):
-        if (tally := reading.tally).estimates.total:
+        if (tally := reading.tally).answers.total:
             yield {
                 "epoch": tally.epoch,
                 "metric": tally.metric,
                 "segment": reading.segment,
-                "values": tally.estimates.values.tolist(),
-                "times": tally.estimates.times.tolist(),
+                "values": tally.answers.values.tolist(),
+                "times": tally.answers.times.tolist(),
                 "strata": tally.turns.strata.tolist() if tally.turns else [],
             }
 
@@ -162,7 +148,7 @@ def estimate_json(row: Estimate, study: Study) -> bytes:
 
 
 def _schema_of(study: Study) -> SchemaName:
-    return "metric_estimate" if study.is_divided or study.statistic.edges else "estimate"
+    return "metric_estimate" if rows_name_metric(study, study.all_metrics[0].statistic) else "estimate"
 
 
 def _record(row: Estimate) -> dict[str, Any]:
@@ -200,6 +186,6 @@ def _write(file: IO[bytes], schema: Any, records: Iterable[dict[str, Any]], fing
 
 @cache
 def avro_schema(name: str, *, with_received: bool = False) -> Any:
-    """Return the parsed contents of `<name>.avsc`."""
+    """Return the parsed contents of `<name>.avsc`, and if asked, the field that only devices' studies have."""
     schema = json.loads((files(__package__) / f"{name}.avsc").read_text("utf-8"))
-    return fastavro.parse_schema(schema | {"fields": schema["fields"] + [_RECEIVED] * with_received})
+    return fastavro.parse_schema(schema | {"fields": [*schema["fields"], _RECEIVED]} if with_received else schema)

@@ -2,22 +2,57 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import spelled
-from ldpstream.protocol.plan import ItemSetting, Plan, Setting
-from ldpstream.protocol.segments import MOST_VALUES, segment_text
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import MOST_VALUES, SegmentColumn, segment_text
+from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.protocol.user.values import Condition, Fill
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.fields import Flag, Name, Number, Section, Share, Whole
 from ldpstream.schemas.input import Input as Input
-from ldpstream.schemas.statistic import Metric, Statistic
+from ldpstream.schemas.statistic_keys import MetricKeys, StatisticKeys
 
 MOST_METRICS, MOST_SEGMENT_COLUMNS = 32, 8
 _USUAL_HOLD, _MOST_HELD_EPOCHS = timedelta(days=3), 72
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One question of a study, however the file puts it. Each user answers for one metric only."""
+
+    number: int
+    """Its place in the study, from 0."""
+    name: str
+    column: str
+    """That of its value."""
+    fill: Fill
+    where: dict[str, Condition]
+    """What the cells of other columns must be, for an event to count."""
+    statistic: Statistic
+    share: float
+    """Of the users."""
+    is_named: bool
+    """Whether it is one of [[metrics]]."""
+
+    @property
+    def column_key(self) -> str:
+        """The key that names its column, as `Study.columns` has it."""
+        return f"metrics.{self.name}.value" if self.is_named else "value"
+
+    def key_name(self, key: str) -> str:
+        """Return one of its keys as the file spells it, for a message: "input.fill", "statistic.range", or bare."""
+        if self.is_named:
+            return key
+        return f"input.{key}" if key in ("value", "fill") else f"statistic.{key}"
 
 
 class Expect(Section):
@@ -33,7 +68,10 @@ class Expect(Section):
 
 
 class Study(Section):
-    """The contents of a study file. Make one with `load_study` or `parse_study`."""
+    """The contents of a study file. Make one with `load_study` or `parse_study`.
+
+    Its fields are the file's keys. Within ldpstream, go by `all_metrics`, and not by `statistic` or `metrics`.
+    """
 
     name: Name
     epsilon: Annotated[Number, Field(gt=0)]
@@ -44,9 +82,9 @@ class Study(Section):
     polls: Annotated[Whole, Field(ge=0, le=1000)] = 0
     epochs: Epochs
     input: Input = Input()
-    statistic: Statistic
+    statistic: StatisticKeys
     """With metrics, the first of them."""
-    metrics: Annotated[tuple[Metric, ...], Field(max_length=MOST_METRICS)] = ()
+    metrics: Annotated[tuple[MetricKeys, ...], Field(max_length=MOST_METRICS)] = ()
     segments: Annotated[dict[Name, tuple[str, ...] | Literal["any"]], Field(max_length=MOST_SEGMENT_COLUMNS)] = Field(
         {}
     )
@@ -86,8 +124,8 @@ class Study(Section):
             raise ValueError(f"input.{key} does not go with [[metrics]]. Give each metric its own {key}")
         if self.is_divided and not self.is_adaptive:
             raise ValueError('[[metrics]] and [segments] need calibration = "adaptive"')
-        if self.calibration == "paper" and self.statistic.edges:
-            raise ValueError('A distribution needs calibration = "adaptive" or "tuned"')
+        if self.calibration == "paper" and not self.statistic.built().is_in_paper:
+            raise ValueError(f'A {self.statistic.kind} needs calibration = "adaptive" or "tuned"')
         if self.input.user in self.segments:
             raise ValueError("input.user cannot be a segment: segments are published")
         return self
@@ -117,44 +155,31 @@ class Study(Section):
         return hash((self.fingerprint, self.input))
 
     @property
-    def is_adaptive(self) -> bool:
-        """Whether users are divided as the study goes."""
-        return self.calibration == "adaptive"
+    def all_metrics(self) -> tuple[Metric, ...]:
+        """What the study tracks: its [[metrics]], or else its [statistic] as one metric with the study's name."""
+        if not self.metrics:
+            return (_metric(0, segment_text(self.name), self.input, self.statistic, 1.0),)
+        total = sum(keys.share for keys in self.metrics)
+        return tuple(_metric(n, keys.name, keys, keys, keys.share / total) for n, keys in enumerate(self.metrics))
+
+    @property
+    def names_metrics(self) -> bool:
+        """Whether the file gives its metrics names, by which messages to its owner should then call them."""
+        return bool(self.metrics)
 
     @property
     def is_divided(self) -> bool:
-        """Whether it has metrics or segments, which its outputs then name."""
+        """Whether it has [[metrics]] or segments. If not, its outputs keep the columns that release 0.1.0 gave them."""
         return bool(self.metrics or self.segments)
 
     @property
-    def statistics(self) -> tuple[Statistic, ...]:
-        """Its metrics, or its one statistic."""
-        return self.metrics or (self.statistic,)
+    def is_adaptive(self) -> bool:
+        """Whether roles are given out as the study goes.
 
-    @property
-    def metric_names(self) -> list[str]:
-        """Their names. One statistic has the study's."""
-        return [metric.name for metric in self.metrics] or [segment_text(self.name)]
-
-    @property
-    def shares(self) -> list[float]:
-        """The share of users that each gets."""
-        return [metric.share / sum(each.share for each in self.metrics) for metric in self.metrics] or [1.0]
-
-    @property
-    def per_metric(self) -> tuple["Study", ...]:
-        """For each metric, the study of its own users."""
-        return tuple(
-            self.model_copy(
-                update={
-                    "metrics": (),
-                    "statistic": metric,
-                    "input": self.input.model_copy(update={"value": metric.value, "fill": metric.fill}),
-                    "users": self.users and max(1, round(self.users * share)),
-                }
-            )
-            for metric, share in zip(self.metrics, self.shares, strict=False)
-        ) or (self,)
+        The other calibrations were released first, so some defaults and stored forms that came later are only this
+        one's.
+        """
+        return self.calibration == "adaptive"
 
     @property
     def hold_gaps(self) -> timedelta | None:
@@ -178,21 +203,17 @@ class Study(Section):
     @property
     def columns(self) -> dict[str, str]:
         """The column that each key names, defaults included. A key that is not under [input] is given in full."""
-        clock = "round" if self.epochs.rounds else "time"
+        clock, metrics = "round" if self.epochs.rounds else "time", self.all_metrics
         named = {"user": self.input.user, clock: getattr(self.input, clock) or clock}
-        named |= {f"metrics.{metric.name}.value": metric.value for metric in self.metrics} or {
-            "value": self.input.value
-        }
+        named |= {metric.column_key: metric.column for metric in metrics}
         named |= {key: name for key, name in (("weight", self.input.weight), ("event_id", self.input.event_id)) if name}
-        named |= {f"where.{name}": name for statistic in self.statistics for name in statistic.where or ()}
+        named |= {f"where.{name}": name for metric in metrics for name in metric.where}
         return named | {f"segments.{name}": name for name in sorted(self.segments)}
 
     @property
     def needed_fields(self) -> dict[str, str]:
         """The columns that input with no schema must show. With a fill or a where, no record need have the value."""
-        keys = [f"metrics.{metric.name}.value" for metric in self.metrics] or ["value"]
-        pairs = zip(keys, self.per_metric, strict=True)
-        spared = [key for key, own in pairs if own.input.fill is not None or own.statistic.where]
+        spared = [metric.column_key for metric in self.all_metrics if metric.fill is not None or metric.where]
         return {key: name for key, name in self.columns.items() if key not in spared}
 
     def with_canonical_ids(self, is_canonical: bool) -> "Study":
@@ -203,6 +224,40 @@ class Study(Section):
         """Return the study with another number of users, if one is given."""
         return self.model_copy(update={"users": users}) if users else self
 
+    def alone(self, metric: Metric) -> "Study":
+        """Return the study that one metric's users would make by themselves, which is what a simulation runs."""
+        if not self.metrics:
+            return self
+        given = self.input.model_copy(update={"value": metric.column, "fill": metric.fill})
+        keys = {
+            "metrics": (),
+            "statistic": self.metrics[metric.number],
+            "input": given,
+            "users": self._users_of(metric),
+        }
+        return self.model_copy(update=keys)
+
+    # TEMPORARY, from here to `terms`
+    @property
+    def statistics(self) -> tuple[StatisticKeys, ...]:
+        return self.metrics or (self.statistic,)
+
+    @property
+    def metric_names(self) -> list[str]:
+        return [metric.name for metric in self.all_metrics]
+
+    @property
+    def shares(self) -> list[float]:
+        return [metric.share for metric in self.all_metrics]
+
+    @property
+    def per_metric(self) -> tuple["Study", ...]:
+        return tuple(map(self.alone, self.all_metrics))
+
+    @property
+    def setting(self) -> Setting:
+        return self.setting_of(self.all_metrics[0])
+
     @property
     def terms(self) -> dict[str, object]:
         """The keys that may not change during a study, by dotted name: all but [input].
@@ -210,19 +265,12 @@ class Study(Section):
         Keys at their defaults are left out, so that a key added by a later release changes nothing.
         """
         terms: dict[str, object] = {}
-        for key, value in self.model_dump(
-            exclude={"input", *["statistic"] * bool(self.metrics)}, exclude_defaults=True
-        ).items():
+        left_out = {"input", "statistic"} if self.metrics else {"input"}
+        for key, value in self.model_dump(exclude=left_out, exclude_defaults=True).items():
+            if key in ("statistic", "metrics"):
+                value = _with_digest(value) if key == "statistic" else tuple(map(_with_digest, value))
             nested = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
             terms |= {name: _plain(term) for name, term in nested.items()}
-        if self.metrics:
-            dumps = (metric.model_dump(exclude_defaults=True) for metric in self.metrics)
-            terms["metrics"] = [
-                _plain(each | ({"dictionary": _digest(each["dictionary"])} if "dictionary" in each else {}))
-                for each in dumps
-            ]
-        elif items := self.statistic.dictionary:
-            terms["statistic.dictionary"] = _digest(items)
         return terms
 
     @property
@@ -230,29 +278,73 @@ class Study(Section):
         """32 hex digits that identify the study's terms."""
         return hashlib.sha256(json.dumps(self.terms, sort_keys=True).encode()).hexdigest()[:32]
 
-    @property
-    def setting(self) -> Setting:
-        """What the study tells a calibration."""
-        guesses = self.expect.model_dump(exclude_none=True)
-        if self.epochs.rounds:
-            guesses.setdefault("events_per_epoch", self.epochs.rounds)
+    def setting_of(self, metric: Metric) -> Setting:
+        """Return what a calibration is told of one metric."""
+        guesses, epochs = self.expect.model_dump(exclude_none=True), self.epochs
+        if epochs.rounds:
+            guesses.setdefault("events_per_epoch", epochs.rounds)
         guesses.setdefault("smallest_change", max(Setting.smallest_change, 2 * self.tolerance))
-        guesses |= {"tolerance": self.tolerance, "polls": self.polls, "has_end": self.epochs.count is not None}
         guesses.setdefault("smallest_group", 1 / guesses.get("groups", 1))
-        if (statistic := self.statistic).kind in ("frequency", "distribution"):
-            size = len(statistic.items) if statistic.items else None
-            guesses["items"] = ItemSetting(size, statistic.longest, statistic.top)
-        return Setting(self.fingerprint, self.epsilon, self.users or 0, self.epochs.span, self.delta, **guesses)
+        return Setting(
+            self.fingerprint,
+            self.epsilon,
+            self._users_of(metric) or 0,
+            epochs.span,
+            self.delta,
+            tolerance=self.tolerance,
+            polls=self.polls,
+            domain=metric.statistic.domain,
+            last_epoch=None if epochs.count else epochs.last,
+            epochs_in_a_day=epochs.in_a_day,
+            **guesses,
+        )
 
     def plan(self) -> Plan:
-        """Return the protocol's parameters for this study."""
-        from ldpstream.schemas.planning import plan_for  # it needs SciPy, and a device's stored plan does not
+        """Return the protocol's parameters for this study, with a plan for each metric."""
+        # Calibrations need SciPy, which takes long to load, and a device that has its plan already does not.
+        from ldpstream.protocol.calibrations import adaptive, paper, tuned
 
-        return plan_for(self)
+        calibrate = {"adaptive": adaptive.calibrate, "paper": paper.calibrate, "tuned": tuned.calibrate}[
+            self.calibration
+        ]
+        columns = tuple(SegmentColumn(name, None if each == "any" else each) for name, each in self.segments.items())
+        plans = tuple(
+            replace(metric.statistic.fitted(calibrate(self.setting_of(metric))), segments=columns)
+            for metric in self.all_metrics
+        )
+        warnings = (*plans[0].warnings, *self._exposures())
+        return replace(plans[0], metrics=plans if self.is_divided else (), warnings=warnings)
+
+    def _users_of(self, metric: Metric) -> int | None:
+        return self.users and max(1, round(self.users * metric.share))
+
+    def _exposures(self) -> Iterator[str]:
+        """Yield a warning wherever a segment or a filter, which are public, goes by a metric's own value."""
+        for metric in self.all_metrics:
+            if metric.column in self.segments:
+                yield (
+                    f"The column {metric.column!r} is a segment, which is public, so {metric.name} does not "
+                    f"protect it. "
+                    "To protect it, take it out of [segments]."
+                )
+            if metric.column in metric.where:
+                yield (
+                    f"Whether a user has a row that meets `where` is public, and for {metric.name} that depends on its "
+                    f"own value, {metric.column!r}. To protect the value fully, take that column out of `where`."
+                )
 
 
-def _digest(items: tuple[str, ...]) -> str:
-    return f"{len(items)} items with SHA-256 {hashlib.sha256(json.dumps(items).encode()).hexdigest()}"
+def _metric(number: int, name: str, source: Input | MetricKeys, keys: StatisticKeys, share: float) -> Metric:
+    where = {column: each.condition for column, each in (keys.where or {}).items()}
+    return Metric(number, name, source.value, source.fill, where, keys.built(), share, isinstance(source, MetricKeys))
+
+
+def _with_digest(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return a statistic's keys with a hash in the place of its dictionary, which may have millions of items."""
+    if not (items := keys.get("dictionary")):
+        return keys
+    digest = hashlib.sha256(json.dumps(items).encode()).hexdigest()
+    return keys | {"dictionary": f"{len(items)} items with SHA-256 {digest}"}
 
 
 def _plain(term: object) -> object:

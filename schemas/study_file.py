@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.statistic import Condition, Metric
+from ldpstream.schemas.statistic_keys import ConditionKeys, MetricKeys
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
 
@@ -49,6 +49,8 @@ def parse_input(keys: Mapping[str, Any]) -> Input:
 
 
 def _validated(keys: Mapping[str, Any], folder: Path) -> Study:
+    """Check a study's keys, once each dictionary that names a file in `folder` has been replaced by its items."""
+
     def with_items(statistic: Any) -> Any:
         if not (isinstance(statistic, Mapping) and isinstance(name := statistic.get("dictionary"), str | os.PathLike)):
             return statistic
@@ -102,11 +104,12 @@ def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
 
 
 def _sections() -> dict[str, list[str]]:
+    """Return the keys that each section may have. Those at the top are under ""."""
     sections = {"": list(Study.model_fields)}
     for name, field in Study.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             sections[name] = list(field.annotation.model_fields)
-    return sections | {"metrics": list(Metric.model_fields), "where": list(Condition.model_fields)}
+    return sections | {"metrics": list(MetricKeys.model_fields), "where": list(ConditionKeys.model_fields)}
 
 
 def _place(section: str) -> str:
@@ -114,6 +117,7 @@ def _place(section: str) -> str:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
+    """Return one of pydantic's errors as a sentence about the file. Metrics are counted from 1."""
     path = [
         str(part + 1 if isinstance(part, int) and problem["loc"][0] == "metrics" else part) for part in problem["loc"]
     ]

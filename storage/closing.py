@@ -1,159 +1,107 @@
-"""The steps of closing epochs that read and write the private folder. They publish nothing."""
+"""An attempt to close some epochs, and the files that it writes on the way. None of that is public until a commit."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from ldpstream.protocol.center.bulletins import decisions_left
-from ldpstream.protocol.messages import Bulletin, Reports, Tally
+from ldpstream.protocol.center import EpochRecord
+from ldpstream.protocol.messages import Messages, TalliesByEpoch, Tally, bulletins_of
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.schedule.decisions import Decisions
 from ldpstream.schemas.records import SchemaName, write_avro
-from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import NoiseKey
-from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.codecs import tally_table
-from ldpstream.storage.tables.shards import Shards, StoredShard, ledger_tables, shards_for
-from ldpstream.storage.tables.store import Store, Stored, Written
+from ldpstream.storage.tables.store import ClosingFile, Store, Stored
 
-_LONG_REPLAY, _FEW_USERS = 16, 10_000
-_MOST_MERGED = 4
-Sent: TypeAlias = list[tuple[pa.Array, list[Reports]]]
-"""For each metric, its users' ids and their messages."""
+KeptMessages: TypeAlias = list[tuple[pa.Array, list[Messages]]]
+"""For --keep-reports: some lists of users' ids, each with those users' messages."""
 
 
 @dataclass(frozen=True)
-class Search:
-    """How far the search for one metric's decisions has got."""
+class ClosingAttempt:
+    """One attempt to close the epochs after `closed` through `until`, and the decisions that it has found so far.
 
-    decisions: tuple[Bulletin, ...] = ()
-    """The changes of bulletin that are known: updates, and revisions of the schedule."""
-    bulletins: dict[str, Any] | None = None
-    """Where there is a schedule, what the center went by for the last decision."""
-    is_decided: bool = False
-    """Whether there are taken to be no more."""
-
-    @property
-    def standing(self) -> Bulletin:
-        """The last decision."""
-        return self.decisions[-1] if self.decisions else Bulletin(0)
-
-
-@dataclass(frozen=True)
-class Closing:
-    """One attempt to close the epochs after `closed` through `until`, and how far it has got."""
+    It goes round one loop, in every kind of job. While it is not decided, shards look ahead, and `after` takes in the
+    sum of their tallies. Then they answer for real, with the same draws on the same data, and `records` are committed.
+    """
 
     key: NoiseKey
     shards: int
     closed: int
     until: int
-    searches: tuple[Search, ...]
-    """One for each metric."""
+    decisions: tuple[Decisions, ...]
+    """For each metric."""
     commits: int = 0
     """Which committed state it grew from."""
     step: int = 0
-    """In an unbounded job, a number that rises with every turn of the loop."""
+    """In an unbounded job, a number that rises each time round the loop."""
 
     @property
     def is_decided(self) -> bool:
-        """Whether all decisions are taken to be known, so that shards answer. Until then they only vote."""
-        return all(search.is_decided for search in self.searches)
-
-    @property
-    def decisions(self) -> list[tuple[Bulletin, ...]]:
-        """Each metric's."""
-        return [search.decisions for search in self.searches]
+        """Whether all decisions are taken to be known, so that shards answer."""
+        return all(own.is_complete for own in self.decisions)
 
     @property
     def settled(self) -> int:
-        """The last epoch through which every decision is known."""
-        return min(self.until if search.is_decided else self.settled_in(search) for search in self.searches)
+        """The last epoch through which every metric's decisions are known."""
+        return min(self.until if own.is_complete else own.settled for own in self.decisions)
 
-    def settled_in(self, search: Search) -> int:
-        """Return the epoch of a search's last decision, or the last closed one."""
-        return max(self.closed, search.standing.epoch)
-
-    def as_decided(self) -> "Closing":
-        """Return the closing with no more decisions to find."""
-        return replace(self, searches=tuple(replace(search, is_decided=True) for search in self.searches))
-
-    def decisions_left(self, plan: Plan) -> int:
+    def most_decisions_left(self, plan: Plan) -> int:
         """Return how many more decisions might be found for any one metric."""
-        return max(self.left_in(search, plan) for search in self.searches)
+        return max(own.most_left(its, self.until) for own, its in zip(self.decisions, plan.per_metric, strict=True))
 
-    def left_in(self, search: Search, plan: Plan) -> int:
-        """Return the same for one."""
-        epochs = self.until - self.settled_in(search)
-        return 0 if search.is_decided else decisions_left(plan, search.standing.updates, epochs)
+    def as_decided(self) -> "ClosingAttempt":
+        """Return the attempt on the supposition that there are no more decisions."""
+        return replace(self, decisions=tuple(replace(own, is_complete=True) for own in self.decisions))
 
+    def after(self, tallies: Sequence[Tally], plan: Plan) -> "ClosingAttempt":
+        """GlobalUpdate: return the attempt with the next decision that all users' tallies call for, in each metric.
 
-def shards_to_close(study: Study, state: State, until: int, keep_reports: bool) -> int:
-    """Return a number of shards. Kept reports have a file for each, so then it must not depend on the values."""
-    if not keep_reports:
-        # A shard costs a fixed time for each count that it makes, which is most of a long replay of few users.
-        counts = (until - state.closed) * len(study.statistics) * (1 + len(study.segments))
-        is_narrow = study.is_adaptive and counts > max(_LONG_REPLAY, state.open_rows / _FEW_USERS)
-        return shards_for(*_size_to_load(state), fewest=1 if is_narrow else 4)
-    if study.users and not study.is_adaptive:
-        return shards_for(study.users * (until - state.closed), study.users)
-    return shards_for(sum(state.open_turnout.values()), state.ledger_rows)
+        If shards have answered, this checks the supposition that there was none, and changes nothing if it was right.
+        """
+        decisions = list(self.decisions)
+        for metric, own in enumerate(self.decisions):
+            if self.is_decided or not own.is_complete:
+                decisions[metric] = own.with_next(plan.per_metric[metric], TalliesByEpoch(tallies, metric), self.until)
+        return replace(self, decisions=tuple(decisions))
 
+    def has_all_ledgers(self, files: Sequence[ClosingFile]) -> bool:
+        """Return whether every shard has stored its ledger. A commit without one would forget what its users spent."""
+        return sorted(file.number for file in files if file.kind == "ledger") == list(range(self.shards))
 
-def _size_to_load(state: State) -> tuple[float, int]:
-    """Return about how many summaries and users the shards will hold.
-
-    A user's summaries of one epoch become one as they are loaded, unless they are of different items. Until then they
-    take memory too, so they are never counted as fewer than a part of those that are stored.
-    """
-    if any(plan.listing for plan in state.plan.per_metric):
-        return state.open_rows, state.ledger_rows
-    turnout = state.pending_turnout
-    merged = max(sum(turnout.counts.values()), state.open_rows / _MOST_MERGED)
-    return merged, max(turnout.users, state.ledger_rows)
+    def records(self, tallies: Sequence[Tally]) -> list[EpochRecord]:
+        """Return what the centers are told of each epoch and metric, given the tallies of the real messages."""
+        by_metric = (TalliesByEpoch(tallies, metric) for metric in range(len(self.decisions)))
+        return [
+            EpochRecord(by_epoch[epoch], bulletins_of(own.bulletins, epoch)[1], follows_from_votes=True)
+            for own, by_epoch in zip(self.decisions, by_metric, strict=True)
+            for epoch in range(self.closed + 1, self.until + 1)
+        ]
 
 
-def stored_shard(state: State, store: Store, until: int) -> StoredShard:
-    """Return all users as one shard: the ledgers, and the summaries that have rows through `until`."""
-    due = [(n, record) for n, record in enumerate(state.pending) if any(epoch <= until for epoch in record.open_epochs)]
-    summaries = [stored for _, record in due for stored in record.summaries]
-    straddling = [
-        (n, stored) for n, record in due if record.turnout.after(until).sketches for stored in record.summaries
-    ]
-    return StoredShard(store, state.ledgers, summaries, straddling, state.plan, until)
+@dataclass(frozen=True)
+class ClosedEpochs:
+    """All that a commit needs in order to close some epochs."""
+
+    records: Sequence[EpochRecord]
+    """For each metric, one for each epoch, in order."""
+    files: Sequence[ClosingFile] = ()
 
 
-def write_tallies(tallies: Sequence[Tally], store: Store) -> Written:
-    """Store the epochs' tallies."""
-    return Written("tallies", 0, store.write("tallies", [tally_table(sorted(tallies, key=lambda t: t.epoch))]))
-
-
-def write_shard(stored: StoredShard, shards: Shards, sent: Sent) -> list[Written]:
-    """Store a shard's ledger (first), any messages that are kept, and its share of the rows that stay open."""
-    store, number = stored.store, stored.number
-    written = [Written("ledger", number, store.write("ledger", ledger_tables(shards)))]
-    if any(messages for _, messages in sent):
-        written.append(write_reports(number, sent, store))
-    for place, file in stored.straddling[number :: stored.shards]:
-        tables = (table.filter(pc.field("epoch") > stored.until) for table in store.read(file))
-        written.append(Written("rest", place, store.write("source", tables)))
-    return written
-
-
-def write_reports(number: int, sent: Sent, store: Store) -> Written:
+def write_messages(number: int, kept: KeptMessages, store: Store) -> ClosingFile:
     """Store a shard's randomized messages in the order of their ids, which hides the order of the input."""
     records = (
-        {"user": user, "epoch": reports.epoch, "kind": reports.kind, "value": value}
-        for ids, messages in sent
-        for reports in messages
-        for user, value in sorted(zip(ids.take(reports.users).to_pylist(), reports.values.tolist(), strict=True))
+        {"user": user, "epoch": sent.epoch, "kind": sent.kind, "value": value}
+        for ids, messages in kept
+        for sent in messages
+        for user, value in sorted(zip(ids.take(sent.users).to_pylist(), sent.values.tolist(), strict=True))
     )
-    return Written("reports", number, stored_avro(store, "report", records))
+    return ClosingFile("reports", number, write_records(store, "report", records))
 
 
-def stored_avro(store: Store, schema: SchemaName, records: Iterator[dict[str, Any]]) -> Stored:
-    """Store records that a commit will publish."""
+def write_records(store: Store, schema: SchemaName, records: Iterator[dict[str, Any]]) -> Stored:
+    """Store Avro records that a commit will publish."""
     name = store.new_name(schema, "avro")
     with store.files.create(store.path(name)) as file:
         write_avro(file, schema, records, store.fingerprint)

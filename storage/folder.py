@@ -19,6 +19,8 @@ from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.public_tables import ESTIMATES, last_epoch_in
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.centers import Centers
+from ldpstream.storage.closing import ClosedEpochs
 from ldpstream.storage.files import Files
 from ldpstream.storage.keys import GivenKey, Keyring, NoiseKey, key_check
 from ldpstream.storage.state.identity import Identity
@@ -35,7 +37,9 @@ _PULSE_SECONDS = 30
 CANCELLED = "private/cancelled"
 """The commit at which the last cancelled job was launched. One that outlives its cancel reads it, and stops."""
 _DRAFT_COMMITS = 100
+"""A draft that is left behind is swept once this many commits have gone by."""
 _TAG = re.compile(r"-on(?P<commits>\d+)-by(?P<owner>\w+)\.|-through(?P<epoch>\d+)\.")
+"""What `store_for` and `store_through` put in a working file's name."""
 
 
 class Overtaken(InputError):
@@ -53,13 +57,18 @@ class Folder:
         self._root = root.rstrip("/")
         self._study = study
         self._published: int | None = None
+        """The last closed epoch that this process has published."""
         self._delivered: int | None = None
+        """The commit whose deliveries it has made."""
         self._committed: int | None = None
+        """Its own last commit."""
         self._is_unsure = False
         """Whether a commit got no answer, and so may yet take effect."""
         self._known: tuple[str, State] | None = None
+        """The state that it last saw, and the version of its file."""
         self._owner = secrets.token_hex(4)
         self.store = Store(files, self.path("private/work"), study.fingerprint)
+        self.centers = Centers(study)
 
     def path(self, name: str) -> str:
         """Return where a file of the folder lies."""
@@ -76,7 +85,7 @@ class Folder:
     def opened(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> Iterator[State]:
         """Hold the folder, and yield the state to go on from. A new one gets `plan`. Devices need no keyring."""
         with self.files.own(self.path("private")):
-            if time.time() - self.note(PULSE) < _PULSE_SECONDS:
+            if time.time() - self.number(PULSE) < _PULSE_SECONDS:
                 raise InputError(
                     f"A streaming job is using {self._root}. Cancel it, and allow {_PULSE_SECONDS} seconds."
                 )
@@ -149,13 +158,21 @@ class Folder:
         if (latest := self.state()) and latest.runs > state.runs and self._committed != latest.runs:
             raise Overtaken(self._root) from None
 
-    def commit(self, state: State) -> State:
-        """Make durable a state that grew from the committed one, and then publish what it holds."""
-        version = None
+    def commit(self, state: State, closed: ClosedEpochs | None = None) -> State:
+        """Make durable a state that grew from the committed one, with some more epochs closed if they are given.
+
+        Every job commits by this. It then publishes what the state holds, and deletes the files that it no longer
+        needs. Raises `Overtaken` if another commit came first.
+        """
+        version, delivered = None, {}
         if state.runs:
             version, before = self._version_and_state(state.runs)
             self._deliver(before)  # in case whoever committed it died before doing so
-        state = replace(state, runs=state.runs + 1)
+            delivered = before.deliveries
+        if closed:
+            state = self.centers.after_closing(state, self.store_for(state.runs), closed)
+        deliveries = {name: target for name, target in state.deliveries.items() if name not in delivered}
+        state = replace(state, runs=state.runs + 1, deliveries=deliveries)
         self._is_unsure = True
         version = self.swap(STATE, version, encode_state(state))
         self._is_unsure = False
@@ -163,10 +180,11 @@ class Folder:
             raise Overtaken(self._root)
         self._known, self._committed = (version, state), state.runs
         self.publish(state)
+        self.sweep()
         return state
 
     def publish(self, state: State) -> None:
-        """Safe to repeat, which is how the work of a process that died after its commit is finished."""
+        """Write public/ as a committed state has it. Repeating this finishes the work of a process that died in it."""
         if self._published is None:
             self._check_not_behind(state)
         self._deliver(state)
@@ -199,6 +217,7 @@ class Folder:
         return latest
 
     def _deliver(self, state: State) -> None:
+        """Move a committed state's finished files out of private/work/, to where they belong."""
         if self._delivered != state.runs:
             for name, target in state.deliveries.items():
                 if self.files.exists(self.store.path(name)):
@@ -233,8 +252,8 @@ class Folder:
         except OSError:
             return ""
 
-    def note(self, name: str) -> float:
-        """Return the number in such a file, or 0."""
+    def number(self, name: str) -> float:
+        """Return the number in a small file whose loss costs only a wait or a repeat, or 0."""
         try:
             return float(self.text(name))
         except ValueError:
@@ -254,7 +273,7 @@ class Folder:
         return self.files.swap(self.path(name), version, content, self._draft())
 
     def _draft(self) -> str:
-        """It is swept if it is left behind, but not before some commits have gone by."""
+        """Return where to write a small file before it is moved into place."""
         commits = self._known[1].runs if self._known else 0
         return self.store.path(self.store_for(commits + _DRAFT_COMMITS).new_name("draft", "tmp"))
 
@@ -286,6 +305,7 @@ class Folder:
             )
 
     def _check_not_behind(self, state: State) -> None:
+        """Refuse a private/ that was put back from a backup, and so has forgotten what users have spent."""
         if (published := self.published_epochs()) > state.closed:
             if (latest := self.state()) and latest.closed >= published:
                 return

@@ -1,4 +1,4 @@
-"""Takes event files and messages into the private folder."""
+"""Reads event files and messages, and stores their sums and their rejected rows in private/work/."""
 
 import hashlib
 import json
@@ -10,6 +10,8 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.checks import check_inputs
 from ldpstream.readers.checks.refusals import require_recognized
 from ldpstream.readers.columns import Chunk
 from ldpstream.readers.event_file import EventFile
@@ -31,26 +33,37 @@ def rejected_line(record: dict[str, Any], origin: str, fingerprint: str) -> byte
 
 @dataclass(frozen=True)
 class Ingester:
-    """Takes files in for one run."""
+    """Reads input for one run, or for one cycle of a stream. What it stores counts only once `take_in` is committed."""
 
     summarizer: Summarizer
     inputs: Files
     store: Store
     closed: int
+    """The last epoch for which a row is late."""
     known: Collection[str]
     """The checksums of files that earlier runs took."""
     open_files: Sequence[InputRecord]
     """Those that have rows in open epochs."""
-    proven: bool = True
+    has_had_rows: bool = True
     """Whether the study has ever had a usable row."""
 
-    def take(self, path: str) -> InputRecord:
-        """Store a file's summaries and rejected rows, unless it was taken before."""
+    def take(self, path: str, others: Sequence[InputRecord] = ()) -> InputRecord:
+        """Store and check one file of a stream, given the others of its cycle. Raises `InputError` if it is refused."""
         source, parts = self.survey(path)
-        return reduce(InputRecord.absorb, (self.take_part(path, part) for part in parts), source)
+        source = reduce(InputRecord.absorb, (self.take_part(path, part) for part in parts), source)
+        earlier = [each for each in (*self.open_files, *others) if each.sha256 != source.sha256]
+        kept = [each for each in earlier if not source.replaces(each, self.closed)]
+        try:
+            check_inputs(self.summarizer.study, [source], kept, has_had_rows=self.has_had_rows, needs_rows=False)
+        except InputError as error:
+            raise InputError(str(error).replace("The input", path, 1)) from None
+        return source
 
     def survey(self, path: str) -> tuple[InputRecord, list[Part]]:
-        """Return what identifies a file, and the parts in which to take it: none, if it was taken before."""
+        """Return what identifies a file, and the parts in which to take it: none, if it was taken before.
+
+        Its checksum is also noted at the size of each earlier file, which shows if it is one of those with rows added.
+        """
         source, prefix = InputRecord(path), EventFile(self.inputs, path, self.summarizer.study).checksum_prefix()
         stops = [*sorted({earlier.size for earlier in self.open_files}), WHOLE[1]]
         checksum = hashlib.sha256(prefix)
@@ -74,8 +87,8 @@ class Ingester:
         return source
 
     def take_chunk(self, origin: str, chunk: Chunk) -> InputRecord:
-        """Store the summaries and rejected rows of some messages."""
-        if not self.proven:
+        """Store the summaries and rejected rows of some messages. A study's first are checked for its columns."""
+        if not self.has_had_rows:
             require_recognized(self.summarizer.study, chunk, origin)
         return self._stored(InputRecord(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
 

@@ -11,10 +11,9 @@ import fastavro
 import numpy as np
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Counts, Tally, Turns
-from ldpstream.protocol.segments import segment_text
+from ldpstream.protocol.messages import Counts, Tally, TurnSums
 from ldpstream.readers.files.damage import DAMAGE
-from ldpstream.schemas.notices import NOTICE
+from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 from ldpstream.schemas.public_tables import ESTIMATES_AVRO, PROVISIONAL
 from ldpstream.schemas.records import FORMAT_VERSION
@@ -43,7 +42,7 @@ class Published:
     @property
     def is_from_devices(self) -> bool:
         """Whether devices randomized the values, and not a gateway."""
-        return (self.folder / NOTICE).exists()
+        return (self.folder / BULLETIN_FILE).exists()
 
     @property
     def closed(self) -> int:
@@ -52,12 +51,8 @@ class Published:
 
     @property
     def metrics(self) -> list[dict[str, Any]]:
-        """The keys of each metric, or of the one statistic, which has the study's name."""
-        terms = self.public_study.terms
-        own = {key.removeprefix("statistic."): term for key, term in terms.items() if key.startswith("statistic.")}
-        if value := self.public_study.value:
-            own["value"] = value
-        return list(terms.get("metrics") or [own | {"name": segment_text(terms["name"])}])
+        """The terms of each metric."""
+        return self.public_study.metrics
 
     def rows_of(self, metric: int) -> list[dict[str, Any]]:
         """Return one metric's rows, with those of its segments."""
@@ -71,7 +66,7 @@ class Published:
         for row in (row for row in self.rows_of(metric) if row.get("segment", "") == segment):
             record = records.get(row["epoch"], {})
             counts = Counts(*(np.array(record.get(part, ()), np.int64) for part in ("values", "times")))
-            turns = Turns(strata=np.array(record["strata"], np.int64)) if "strata" in record else None
+            turns = TurnSums(strata=np.array(record["strata"], np.int64)) if "strata" in record else None
             if counts.total != row["reports"]:
                 raise InputError(f"{self.folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
             votes = Counts.of_dense([row["votes"] - row["ones"], row["ones"]])

@@ -67,7 +67,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         finished=finished,
         waiting_for=None if finished else held or _waiting_for(state, epochs, now),
         open_epochs=[OpenEpoch(epoch, users, rows.get(epoch, 0)) for epoch, users in state.open_turnout.items()],
-        turnout={row.epoch: row.active for row in state.estimates if not state.bulletins} | state.past_turnout,
+        turnout=state.past_turnout,
         files_taken=len(state.known),
         open_files=[source.path for source in state.open_files],
         withdrawn_files=list(state.withdrawn),
@@ -103,6 +103,7 @@ def _deadline(state: State) -> float:
 
 
 def _faults(state: State, epochs: Epochs, now: datetime) -> list[str]:
+    """Return what shows that a study is behind its clock, or that its last epoch went wrong."""
     faults = []
     if not epochs.rounds:
         length = epochs.shortest.total_seconds()

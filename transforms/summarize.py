@@ -17,15 +17,18 @@ from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.schemas.study import Study
 from ldpstream.storage.ingest import TRANSFORM_INPUT, Ingester, rejected_line
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.beam_files import BeamFiles
-from ldpstream.transforms.job import Job
+from ldpstream.transforms.files.beam_files import BeamFiles
+from ldpstream.transforms.job import JobSettings
 
 REJECTED = "rejected"
 _BATCH_ROWS = 1 << 16
 
 
 class BatchEvents(beam.DoFn):
-    """Events → tables of the study's columns, each with the timestamp of its earliest event."""
+    """Events → tables of the study's columns, each with the timestamp of its earliest event.
+
+    Rows have no schema, so the first `fewest_judged` of them together must show every column that the study needs.
+    """
 
     def __init__(self, study: Study, fewest_judged: int = 1) -> None:
         self._wanted, self._needed = study.columns, study.needed_fields
@@ -92,7 +95,7 @@ def set_aside(table: pa.Table, summary: Summary) -> Iterator[Any]:
 class KeepRows(beam.DoFn):
     """Writes rows that were set aside to the output folder, in a file for each bundle that has any."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: JobSettings) -> None:
         self._job = job
 
     def start_bundle(self) -> None:

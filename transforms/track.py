@@ -6,22 +6,27 @@ import secrets
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
-from ldpstream.protocol.center.bulletins import decisions_left
-from ldpstream.protocol.center.center import centers_for, conclude_all
+from ldpstream.protocol.center import Center
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.schedule.decisions import Decisions
+from ldpstream.protocol.schedule.schedulers import scheduler_for
+from ldpstream.protocol.statistics.frequency import Frequency
+from ldpstream.protocol.statistics.mean import Average
+from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.readers.counters import LATE
+from ldpstream.readers.sums.buckets import by_shard
 from ldpstream.readers.sums.by_epoch import rows_by_epoch
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.readers.sums.tables import through
@@ -29,25 +34,30 @@ from ldpstream.schemas.epochs import duration_flag
 from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import as_study
-from ldpstream.storage.closing import Closing, Search
+from ldpstream.storage.closing import ClosingAttempt
 from ldpstream.storage.keys import GivenKey, NoiseKey
-from ldpstream.storage.last_step import abandon_step
 from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.shards import Shards, check_shards, shards_for
-from ldpstream.transforms.beam_files import fetch_key, given_key, locate
+from ldpstream.storage.steps import skip_earlier_steps
+from ldpstream.storage.tables.shards import Shards, by_metric, check_shards, shards_for
+from ldpstream.transforms.bounded.close import (
+    MOST_SHARDS_FOR_ONE_WORKER,
+    MOST_STAGES,
+    AllAnswers,
+    AnswerEpochs,
+    FindDecisions,
+)
 from ldpstream.transforms.bounded.resume import ResumeFolder
-from ldpstream.transforms.bounded.search import MOST_SHARDS_HELD, FindDecisionsAtOnce
-from ldpstream.transforms.bounded.stages import MOST_STAGES, AnswerEpochs, FindDecisions
-from ldpstream.transforms.hints import Collection, Transform
-from ldpstream.transforms.job import Job
-from ldpstream.transforms.shards import Order, ShardUsers
+from ldpstream.transforms.closing.requests import ShardRequest
+from ldpstream.transforms.files.beam_files import fetch_key, given_key, locate
+from ldpstream.transforms.job import Collection, JobSettings, Keyed, Transform
 from ldpstream.transforms.summarize import REJECTED, BatchEvents, KeepRows, summarize, summarize_into
-from ldpstream.transforms.unbounded.follow import FollowWatermark
+from ldpstream.transforms.unbounded.coordinator import FollowWatermark
 from ldpstream.transforms.windows import WindowByEpoch
 
 _FEWEST_JUDGED_IN_A_STREAM = 100
+"""A stream's bundles may have one row, which alone need not show every column."""
 
 
 class Track(Transform):
@@ -74,15 +84,15 @@ class Track(Transform):
             an epoch, whether from other rows or from other settings under [input]: that reveals true values.
         until: The last epoch to estimate. The default is the study's last; but for bounded events with `out`, it is
             the last that they show to be complete, and with neither `out` nor an end, the last that they reach.
-        shards: How many groups users are processed in. It changes no result. With up to 16, an adaptive study's
-            decisions are looked for by one worker, so give more for a replay of more than a gigabyte of sums.
+        shards: How many groups users are processed in. It changes no result. With up to 16, the center's decisions
+            are looked for by one worker, so give more for a replay of more than a gigabyte of sums.
         keep_reports: With `out`, also publish every randomized message.
         rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
         late: The same, for rows whose epoch was already closed. With `out`, rows that no transform is given for are
             kept in `private/rejected/`.
     """
 
-    _KINDS: tuple[str, ...] = ("rate", "mean", "frequency", "distribution")
+    _TRACKS: type = Statistic
 
     def __init__(
         self,
@@ -100,9 +110,9 @@ class Track(Transform):
     ) -> None:
         super().__init__()
         study = as_study(study)
-        if not (kinds := {str(statistic.kind) for statistic in study.statistics}) <= set(self._KINDS):
-            other = next(each for each in (TrackMean, TrackFrequencies, Track) if kinds <= set(each._KINDS))
-            raise InputError(f'A study with kind = "{min(kinds - set(self._KINDS))}" needs {other.__name__}.')
+        if others := self._kinds_not_tracked(study):
+            fitting = next(each for each in (TrackMean, TrackFrequencies, Track) if not each._kinds_not_tracked(study))
+            raise InputError(f'A study with kind = "{min(others)}" needs {fitting.__name__}.')
         if keep_reports and out is None:
             raise InputError("keep_reports needs a folder to keep them in. Give out=DIR.")
         self._study, self._plan, self._key = study, study.plan(), given_key(key_file, secret_file)
@@ -110,9 +120,7 @@ class Track(Transform):
         self._last = self._until or study.epochs.last
         self._shards = None if shards is None else check_shards(shards)
         self._lateness, self._outputs = _lateness(allowed_lateness), {REJECTED: rejected, LATE: late}
-        self._job = None if out is None else Job(study, locate(out), keep_reports, self._shards)
-        if out is None:
-            self._search(self._plan, 0, 0, self._shards)
+        self._job = None if out is None else JobSettings(study, locate(out), keep_reports, self._shards)
         for warning in self._plan.warnings:
             warnings.warn(warning, stacklevel=2)
 
@@ -128,81 +136,90 @@ class Track(Transform):
             estimates = self._resumed(tables, job, state) if events.is_bounded else self._followed(tables, job, state)
         return estimates | WindowByEpoch(self._study.epochs)
 
+    @classmethod
+    def _kinds_not_tracked(cls, study: Study) -> list[str]:
+        return [each.statistic.kind for each in study.all_metrics if not isinstance(each.statistic, cls._TRACKS)]
+
     def _in_memory(self, tables: Collection) -> Any:
+        """With no folder: the users are shuffled to their shards, and the centers start from nothing."""
         key, plan, last = self._key or GivenKey(_temporary_key(), repeats_noise=False), self._plan, self._last
         identity = Identity.new(self._study, repeats_noise=key.repeats_noise)
         study = self._study.with_canonical_ids(identity.is_canonical)
-        shards = self._shards or shards_for((study.users or 0) * min(last, plan.horizon), study.users or 0)
+        shards = self._shards or self._expected_shards()
         summaries = tables | "Summarize" >> beam.FlatMap(summarize, Summarizer(study)).with_outputs(
             REJECTED, main="sums"
         )
         self._pass_on({REJECTED: summaries[REJECTED]})
-        users = summaries.sums | "Until" >> beam.Map(through, last) | ShardUsers(plan, shards)
-        closing = Closing(
-            NoiseKey.for_closing(key.place, study.noise_label, repeats_noise=key.repeats_noise),
-            shards,
-            0,
-            last,
-            (Search(),) * len(plan.per_metric),
+        users = (
+            summaries.sums
+            | "Until" >> beam.Map(through, last)
+            | "Split" >> beam.FlatMap(by_shard, shards).with_output_types(Keyed)
+            | "Group" >> beam.GroupByKey()
+            | "Load" >> beam.Map(_loaded, plan).with_output_types(Keyed)
         )
-        first = tables.pipeline | "Start" >> beam.Create([Order(plan, closing)], reshuffle=False)
+        noise_key = NoiseKey.for_closing(key.place, study.noise_label, repeats_noise=key.repeats_noise)
+        decisions = tuple(
+            Decisions.none_yet(own.bulletin, own.snapshot()) for own in map(scheduler_for, plan.per_metric)
+        )
+        first = ShardRequest(plan, ClosingAttempt(noise_key, shards, 0, last, decisions))
+        request = tables.pipeline | "Start" >> beam.Create([first], reshuffle=False)
         if not (self._until or study.epochs.count):
             turnouts = beam.pvalue.AsList(users | "Turnout" >> beam.MapTuple(_turnout))
-            first = first | "Last epoch" >> beam.Map(_through_last_rows, turnouts, study)
-        found = (first, users) | self._search(plan, 0, 0, shards)
-        order = found | "Check" >> beam.Map(_require_decided)
-        tallies, _ = (order, users) | AnswerEpochs(study.epochs)
-        return order | "Center" >> beam.FlatMap(_estimates, beam.pvalue.AsList(tallies), study)
+            request = request | "Last epoch" >> beam.Map(_through_last_rows, turnouts, study)
+        decided = (request, users) | self._find_decisions(plan, 0, 0, shards) | "Check" >> beam.Map(_require_decided)
+        return (decided, users) | AnswerEpochs(study.epochs) | "Center" >> beam.FlatMap(_estimates, plan, study)
 
-    def _opened(self, job: Job) -> tuple[Job, State]:
+    def _opened(self, job: JobSettings) -> tuple[JobSettings, State]:
         with job.folder.opened(self._plan, self._key, fetch_key) as opened:
             state = job.folder.commit(opened)
-            abandon_step(job.folder, state.runs)
+            skip_earlier_steps(job.folder, state.runs)
         return replace(job, study=job.study.with_canonical_ids(state.identity.is_canonical)), state
 
-    def _resumed(self, tables: Collection, job: Job, state: State) -> Any:
-        # With fixed roles, a study's first update needs no vote.
-        search = self._search(state.plan, max(1, state.bulletin.updates), state.closed, self._shards)
+    def _resumed(self, tables: Collection, job: JobSettings, state: State) -> Any:
+        """Bounded events into a folder. A reserve has a decision every few epochs, so it is staged only on request."""
+        shards = self._shards or (1 if state.plan.has_reserve else self._expected_shards())
+        find_decisions = self._find_decisions(state.plan, state.standing[0].updates, state.closed, shards)
         summarizer, store = Summarizer(job.study, timedelta()), job.folder.store_for(state.runs)
         summarized = beam.FlatMap(summarize_into, summarizer, store, state.frozen_through)
         records = tables | "Summarize" >> summarized.with_outputs(REJECTED, LATE, main="records")
         self._pass_on({tag: records[tag] for tag in self._outputs}, job)
-        return records.records | ResumeFolder(job, state, self._until, search)
+        return records.records | ResumeFolder(job, state.runs, self._until, find_decisions)
 
-    def _followed(self, tables: Collection, job: Job, state: State) -> Any:
+    def _followed(self, tables: Collection, job: JobSettings, state: State) -> Any:
+        """Unbounded events into a folder. Keyed state may hold two epochs of each user's sums."""
         job = replace(job, shards=job.shards or shards_for(2 * (job.study.users or 0), job.study.users or 0))
         estimates, rejected, late = tables | FollowWatermark(job, state.closed, self._lateness, self._last)
         self._pass_on({REJECTED: rejected, LATE: late}, job)
         return estimates
 
-    def _pass_on(self, rows: dict[str, Collection], job: Job | None = None) -> None:
+    def _pass_on(self, rows: dict[str, Collection], job: JobSettings | None = None) -> None:
+        """Give rows that were set aside to the user's transforms, or else keep them in the folder."""
         for tag, collection in rows.items():
             if (transform := self._outputs[tag]) is not None:
                 _ = collection | tag.capitalize() >> transform
             elif job:
                 _ = collection | f"Keep {tag}" >> beam.ParDo(KeepRows(job))
 
-    def _search(self, plan: Plan, updates: int, closed: int, shards: int | None) -> Transform:
-        """An adaptive study seldom needs all the decisions that it may, so it is not refused beforehand."""
-        if self._study.is_adaptive and (shards or 0) <= MOST_SHARDS_HELD:
-            return FindDecisionsAtOnce()
-        stages = decisions_left(plan, updates, self._last - closed)
-        if stages > MOST_STAGES and not self._study.is_adaptive:
-            raise InputError(
-                f"This study may need {stages} updates, and one Beam graph holds {MOST_STAGES}. "
-                "Use `ldpstream run`, which loops over several jobs."
-            )
-        return FindDecisions(plan, self._study.epochs, updates, min(stages, MOST_STAGES))
+    def _expected_shards(self) -> int:
+        """Return the number of shards for a replay of the whole study, going by its `users`."""
+        users = self._study.users or 0
+        return shards_for(users * min(self._last, self._plan.horizon), users)
+
+    def _find_decisions(self, plan: Plan, updates: int, closed: int, shards: int) -> FindDecisions:
+        """Return the search for the decisions after some epochs and updates, for users in about this many shards."""
+        if shards <= MOST_SHARDS_FOR_ONE_WORKER:
+            return FindDecisions(self._study.epochs, stages=None)
+        return FindDecisions(self._study.epochs, min(MOST_STAGES, plan.most_decisions(updates, self._last - closed)))
 
 
 class TrackMean(Track):
     __doc__ = f"Tracks a rate or a mean. {Track.__doc__}"
-    _KINDS = ("rate", "mean")
+    _TRACKS = Average
 
 
 class TrackFrequencies(Track):
     __doc__ = f"Tracks the most frequent items, which are in each estimate's `top`. {Track.__doc__}"
-    _KINDS = ("frequency",)
+    _TRACKS = Frequency
 
 
 def _lateness(given: timedelta | float | str) -> timedelta:
@@ -214,27 +231,33 @@ def _lateness(given: timedelta | float | str) -> timedelta:
     return timedelta(seconds=seconds)
 
 
+def _loaded(keyed: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shards]:
+    shard, summaries = keyed
+    return shard, by_metric(summaries, plan)
+
+
 def _turnout(_: int, shards: Shards) -> dict[int, int]:
     return rows_by_epoch(np.concatenate([shard.population.history.epochs for shard in shards]))
 
 
-def _through_last_rows(order: Order, turnouts: list[dict[int, int]], study: Study) -> Order:
+def _through_last_rows(request: ShardRequest, turnouts: list[dict[int, int]], study: Study) -> ShardRequest:
     last = last_reached(study.epochs, sum(map(Counter, turnouts), Counter[int]()), datetime.now(UTC))
-    return replace(order, closing=replace(order.closing, until=last))
+    return replace(request, attempt=replace(request.attempt, until=last))
 
 
-def _require_decided(order: Order) -> Order:
-    if not order.closing.is_decided:
+def _require_decided(request: ShardRequest) -> ShardRequest:
+    if not request.attempt.is_decided:
         raise InputError(
-            f"One Beam graph holds {MOST_STAGES} decisions, which reach epoch {order.closing.settled}. "
+            f"One Beam graph holds {MOST_STAGES} decisions, which reach epoch {request.attempt.settled}. "
             "Give out=DIR to go on from there, or use `ldpstream run`, which loops over several jobs."
         )
-    return order
+    return request
 
 
-def _estimates(order: Order, tallies: list[Tally], study: Study) -> Iterator[Estimate]:
-    centers = centers_for(order.plan, [statistic.dictionary for statistic in study.statistics])
-    yield from to_estimates(study, conclude_all(centers, tallies, order.closing.decisions, order.closing.until))
+def _estimates(answers: AllAnswers, plan: Plan, study: Study) -> list[Estimate]:
+    centers = [Center(own, metric.statistic) for own, metric in zip(plan.per_metric, study.all_metrics, strict=True)]
+    records = answers.attempt.records(answers.tallies)
+    return to_estimates(study, [centers[record.tally.metric].close(record) for record in records])
 
 
 def _temporary_key() -> str:

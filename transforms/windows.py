@@ -8,7 +8,7 @@ from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.transforms.hints import Collection, Transform
+from ldpstream.transforms.job import Collection, Transform
 
 
 class WindowByEpoch(Transform):

@@ -5,7 +5,7 @@ import math
 from scipy.optimize import brentq
 from scipy.stats import binom
 
-from ldpstream.protocol.center.leaders import false_alarm
+from ldpstream.protocol.estimators.leaders import false_alarm
 from ldpstream.protocol.hashing.prefixes import slice_shares
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.plan import Plan
@@ -20,7 +20,7 @@ def smallest_discovered(plan: Plan, reports: float) -> float | None:
 
     Its root must stand out among all cells, and each of its bytes, here half of the longest, among the other bytes.
     """
-    randomizer = plan.estimate
+    randomizer = plan.randomizer
     assert isinstance(randomizer, HadamardRandomizer)
     assert plan.listing is not None
     stray, signal = randomizer.stray_chance, randomizer.hit_chance - randomizer.stray_chance

@@ -7,9 +7,10 @@ import numpy as np
 
 from ldpstream.analysis.planning.discovery import smallest_discovered
 from ldpstream.protocol.calibrations import adaptive, paper, tuned
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import MOST_VOTERS
-from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.study import Study
 
 _WAITS = (1, 4, 16, 64)
@@ -72,7 +73,7 @@ def forecast(study: Study) -> Forecast:
         return _adaptive_forecast(setting, plan, scale)
     design = tuned.Design.of(setting)
     roles, waits = design.best, [wait for wait in _WAITS if wait <= design.detection.stretch or wait == 1]
-    error, panel = design.mean_error(roles), design.report_variance / design.panel_variance(roles)
+    error, panel = design.mean_error(roles), design.answer_variance / design.panel_variance(roles)
     at_update = design.active(roles.estimator_slots, roles.cohorts)
     return Forecast(
         error * scale,
@@ -134,20 +135,20 @@ def _steady(design: tuned.Design) -> float:
 
 def _restless(design: tuned.Design, reports: float) -> float:
     """Real users may differ as much as they can: half have the lowest value, and half the highest."""
-    variance = design.report_variance
-    if isinstance(randomizer := design.estimate, MeanRandomizer):
+    variance = design.answer_variance
+    if isinstance(randomizer := design.randomizer, MeanRandomizer):
         variance = float(randomizer.probabilities(np.array([0.0, 1.0])).mean(axis=1) @ (randomizer.debiased - 0.5) ** 2)
     else:
         variance += 0.25
-    return _error_of(design, reports * design.report_variance / variance)
+    return _error_of(design, reports * design.answer_variance / variance)
 
 
 def _error_of(design: tuned.Design, reports: float) -> float:
     """Return the mean absolute error of the mean of some reports."""
-    return min(_WORST, _MEAN_OF_ABSOLUTE * math.sqrt(design.report_variance / max(reports, 1e-9)))
+    return min(_WORST, _MEAN_OF_ABSOLUTE * math.sqrt(design.answer_variance / max(reports, 1e-9)))
 
 
 def _discovered(plan: Plan, in_an_epoch: float, in_a_stretch: float) -> Discovered | None:
-    if not getattr(plan.estimate, "longest", 0):
+    if not getattr(plan.randomizer, "longest", 0):
         return None
     return Discovered(smallest_discovered(plan, in_an_epoch), smallest_discovered(plan, in_a_stretch))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from ldpstream.analysis.planning.forecast import error_at
 from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.plan import Setting
 from ldpstream.schemas.study import Study
 
 FEWEST_USERS = 1000

@@ -9,8 +9,9 @@ from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.protocol.accountant import audit, rounded_up
-from ldpstream.protocol.center.global_update import bar, trigger_for
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.schedule.global_update import threshold
+from ldpstream.protocol.schedule.schedulers import scheduler_for
 
 
 class Method:
@@ -48,10 +49,11 @@ class Method:
     def _votes(self) -> Chart:
         """Return the share of votes that were yes in each epoch, beside the share that causes an update."""
         rows = [row for row in self._rows if row["votes"]]
-        threshold = {votes: bar(trigger_for(self._plan, votes), votes) for votes in {row["votes"] for row in rows}}
+        trigger = scheduler_for(self._plan).trigger
+        thresholds = {votes: threshold(trigger(votes), votes) for votes in {row["votes"] for row in rows}}
         lines = {
             "signals": _exact({row["epoch"]: row["ones"] / row["votes"] for row in rows}),
-            "threshold": _exact({row["epoch"]: min(1, threshold[row["votes"]]) for row in rows}),
+            "threshold": _exact({row["epoch"]: min(1, thresholds[row["votes"]]) for row in rows}),
         }
         return self._chart(lines, Precision(1, is_share=True))
 

@@ -1,19 +1,17 @@
 """Asks a published frequency oracle about any strings."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.protocol.center.global_update import GlobalUpdate, evidence_from_reserve
-from ldpstream.protocol.center.missing import widened
-from ldpstream.protocol.center.readings import Evidence, within_range
-from ldpstream.protocol.center.trackers import oracle_for
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.estimators.leaders import oracle_for
 from ldpstream.protocol.items import OTHER, ItemEncoder
-from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.protocol.results import widened, within_range
+from ldpstream.protocol.schedule.schedulers import scheduler_for
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.published import Published
 
@@ -48,7 +46,8 @@ class Oracle:
         if segment not in (segments := {"", *(row.get("segment", "") for row in published.rows_of(number))}):
             known = ", ".join(sorted(segments - {""})) or "none"
             raise InputError(f"There is no segment {segment!r}.{did_you_mean(segment, segments)} There are: {known}.")
-        self._evidence = {evidence.epoch: evidence for evidence in self._replayed(published, number, segment)}
+        replay = scheduler_for(self._plan).replay
+        self._evidence = {tally.epoch: replay(tally, updated) for tally, updated in published.tallies(number, segment)}
         self._received = {row["epoch"]: row.get("received", 1.0) for row in published.rows_of(number)}
 
     @property
@@ -82,12 +81,6 @@ class Oracle:
         ends = widened(answers.estimate - answers.error, answers.estimate + answers.error, self._received[epoch])
         estimate, low, high = within_range(answers.estimate, *ends)
         return Frequencies(epoch, items, estimate * known, low * known, high, np.where(known, answers.unbiased, np.nan))
-
-    def _replayed(self, published: Published, metric: int, segment: str) -> Iterator[Evidence]:
-        global_update = GlobalUpdate(self._plan)
-        for tally, is_update in published.tallies(metric, segment):
-            is_adaptive = isinstance(self._plan.roles, Reserve)
-            yield evidence_from_reserve(tally, is_update) if is_adaptive else global_update.end_epoch(tally)[0]
 
 
 def _frequency_metric(published: Published, name: str | None, folder: object) -> int:

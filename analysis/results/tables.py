@@ -13,13 +13,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.csv
 
-from ldpstream.protocol.center.center import Center, centers_for
-from ldpstream.protocol.center.readings import Reading
+from ldpstream.protocol.center import Center, EpochRecord
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.noise import KEY_BYTES, Noise
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.user.population import Exchange, by_segment
+from ldpstream.protocol.results import Reading
 from ldpstream.protocol.user.users import Users
 from ldpstream.readers.cells.types import Conventions
 from ldpstream.readers.checks import check_inputs
@@ -30,7 +28,7 @@ from ldpstream.readers.nesting import is_within
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.public_tables import as_written
 from ldpstream.schemas.records import Estimate, to_estimates
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Metric, Study
 from ldpstream.schemas.study_file import as_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.keys import read_key
@@ -68,9 +66,8 @@ def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str |
 
     last = study.epochs.count or last_reached(study.epochs, summary.turnout.counts, datetime.now(UTC))
     noise = Noise(key, plan.fingerprint, study.noise_label)
-    centers = centers_for(plan, [statistic.dictionary for statistic in study.statistics])
-    metrics = enumerate(zip(plan.per_metric, by_metric([summary.table], plan), centers, strict=True))
-    readings = (reading for metric, parts in metrics for reading in _readings(metric, *parts, noise, last))
+    metrics = zip(study.all_metrics, plan.per_metric, by_metric([summary.table], plan), strict=True)
+    readings = (reading for parts in metrics for reading in _readings(*parts, noise, last))
     return _like(events, _table(study, to_estimates(study, readings)))
 
 
@@ -96,14 +93,13 @@ def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table
     return table
 
 
-def _readings(metric: int, plan: Plan, shard: Shard, center: Center, noise: Noise, last: int) -> Iterator[Reading]:
-    users = Users(plan, noise, shard.population.digests, shard.population.ledger)
+def _readings(metric: Metric, plan: Plan, shard: Shard, noise: Noise, last: int) -> Iterator[Reading]:
+    """Run one metric's epochs. All its users are in one place, so the center decides as soon as they have voted."""
+    population, center = shard.population, Center(plan, metric.statistic)
+    users = Users(plan, noise, population.digests, population.ledger)
     for epoch in range(1, last + 1):
-        activity = shard.population.history.at(epoch)
-        votes = users.vote(center.bulletin, activity)
-        decision = center.decide(len(activity), Counts.of(votes), by_segment(users, activity, votes, None))
-        tally = Exchange.after(users, votes, decision, activity).tally().named(shard.segment_names, shards=1)
-        yield center.close(replace(tally, metric=metric))
+        sent = users.run_epoch(center.scheduler.bulletin, population.history.at(epoch), center.scheduler.decide)
+        yield center.close(EpochRecord(replace(sent.tally.named(shard.segment_names, shards=1), metric=metric.number)))
 
 
 def _library(table: Any) -> str:

@@ -1,22 +1,20 @@
 """Runs the real protocol on made-up users, drawing data only for those who are called."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Ints
-from ldpstream.protocol.center.center import Center
-from ldpstream.protocol.center.readings import Reading
-from ldpstream.protocol.messages import Counts, Tally
+from ldpstream.protocol.arrays import Ints, no_ints
+from ldpstream.protocol.center import Center, EpochRecord
+from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.noise import Digests, Noise, digest
-from ldpstream.protocol.parts.reserve import Reserve
-from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.results import Reading
 from ldpstream.protocol.user.activity import Activity
-from ldpstream.protocol.user.population import Exchange
 from ldpstream.protocol.user.users import Ledger, Users
+from ldpstream.schemas.study import Study
 
 
 class SimulatedUsers(Protocol):
@@ -36,43 +34,60 @@ class SimulatedUsers(Protocol):
         """Return the activity of those among `users` who are active, or who `present` has said are."""
 
 
-def run_protocol(
-    plan: Plan, population: SimulatedUsers, seed: int, dictionary: Sequence[str] | None = None, epochs: int = 0
-) -> Iterator[Reading]:
-    """Yield each epoch's reading, by default for a horizon. The key comes from `seed`, so this is never private."""
+def run_protocol(study: Study, population: SimulatedUsers, seed: int, epochs: int = 0) -> Iterator[Reading]:
+    """Yield each epoch's reading of a study's first metric, by default for a horizon.
+
+    The key comes from `seed`, so this is never private.
+    """
+    plan = study.plan().per_metric[0]
     digests, noise = numbered_digests(population.users), noise_of(seed, plan.fingerprint)
-    users, center = Users(plan, noise, digests, Ledger.blank(plan, digests)), Center(plan, dictionary)
-    exchange, voters = _from_reserve if isinstance(plan.roles, Reserve) else _with_fixed_roles, np.zeros(0, np.int64)
-    for _ in range(epochs or plan.horizon):
-        if center.bulletin.anchored_at == center.bulletin.epoch - 1:
-            voters = np.flatnonzero(plan.roles.voting(users.assignments, center.bulletin))
-        yield center.close(exchange(users, center, population, voters))
+    users = Users(plan, noise, digests, Ledger.blank(plan, digests))
+    center, activity = Center(plan, study.all_metrics[0].statistic), _DrawnActivity(population, users)
+    for epoch in range(1, (epochs or plan.horizon) + 1):
+        activity.begin(epoch)
+        sent = users.run_epoch(center.scheduler.bulletin, activity, center.scheduler.decide)
+        yield center.close(EpochRecord(sent.tally))
 
 
-def _with_fixed_roles(users: Users, center: Center, population: SimulatedUsers, voters: Ints) -> Tally:
-    roles, epoch = users.plan.roles, center.bulletin.epoch
-    activity = population.draw(epoch, voters)
-    votes = users.vote(center.bulletin, activity)
-    decision = center.decide(population.active(epoch), Counts.of(votes))
-    if len(voters) < population.users:
-        called = roles.estimating(users.assignments, decision)
-        if decision.is_update:
-            called |= roles.voting(users.assignments, decision)
-        activity = population.draw(epoch, np.flatnonzero(called))
-    return Exchange.of_called(users, votes, decision, activity, population.active(epoch), None).tally()
+class _DrawnActivity:
+    """An `EpochActivity` that draws the values of only those who are called: a small share of a large population."""
 
+    segments = None
 
-def _from_reserve(users: Users, center: Center, population: SimulatedUsers, voters: Ints) -> Tally:
-    epoch = center.bulletin.epoch
-    present = population.present(epoch)
-    if is_some := len(present) < population.users:
-        voters = voters[np.append(present, -1)[present.searchsorted(voters)] == voters]
-    votes = users.vote(center.bulletin, population.draw(epoch, voters, are_present=True))
-    decision = center.decide(len(present), Counts.of(votes))
-    turns = users.take_turn(decision, present)
-    called = present[(users.assignments.turn[present] if is_some else users.assignments.turn) == epoch]
-    activity = population.draw(epoch, called, are_present=True)
-    return Exchange.of_called(users, votes, decision, activity, len(present), turns).tally()
+    def __init__(self, population: SimulatedUsers, users: Users) -> None:
+        self._population, self._roles, self._assignments = population, users.plan.roles, users.assignments
+        self._needs_turns = users.plan.has_reserve
+        self._epoch, self.users, self._voters = 0, no_ints(), no_ints()
+
+    def begin(self, epoch: int) -> None:
+        """Go on to an epoch. Who is active is drawn for everyone only if users count their turns."""
+        self._epoch = epoch
+        if self._needs_turns:
+            self.users = self._population.present(epoch)
+
+    def __len__(self) -> int:
+        return len(self.users) if self._needs_turns else self._population.active(self._epoch)
+
+    def of_voters(self, bulletin: Bulletin) -> Activity:
+        """Draw the voters' activity. They are others only just after an anchoring."""
+        if bulletin.anchored_at == bulletin.epoch - 1:
+            self._voters = np.flatnonzero(self._roles.voting(self._assignments, bulletin))
+        self._voted = self._draw(self._voters)
+        return self._voted
+
+    def of_called(self, bulletin: Bulletin) -> Activity:
+        """Draw the activity of respondents and of new voters, unless everyone's has been drawn for the vote."""
+        if len(self._voters) == self._population.users:
+            return self._voted
+        called = self._roles.answering(self._assignments, bulletin)
+        if bulletin.anchored_at == bulletin.epoch:
+            called |= self._roles.voting(self._assignments, bulletin)
+        return self._draw(np.flatnonzero(called))
+
+    def _draw(self, called: Ints) -> Activity:
+        if self._needs_turns and len(self.users) < self._population.users:
+            called = called[np.append(self.users, -1)[self.users.searchsorted(called)] == called]
+        return self._population.draw(self._epoch, called, are_present=self._needs_turns)
 
 
 def noise_of(seed: int, fingerprint: str) -> Noise:

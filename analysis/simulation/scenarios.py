@@ -15,8 +15,7 @@ from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.tuned import GUESSED_EVENTS
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import OTHER, ItemEncoder, Items
-from ldpstream.protocol.user.activity import Activity, History
-from ldpstream.protocol.user.histograms import Histograms
+from ldpstream.protocol.user.activity import Activity, Histograms, History
 from ldpstream.readers.all_columns import all_columns
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import Conventions
@@ -87,7 +86,7 @@ class _ItemScenario(ItemUsers):
     def __init__(self, study: Study, rates: RateUsers, events: int, seed: int) -> None:
         dictionary = study.statistic.items
         items = [*(dictionary or [str(n) for n in range(_BACKGROUND_ITEMS)])[:_BACKGROUND_ITEMS]]
-        items += ["any other item"] * (not study.statistic.edges)
+        items += ["any other item"] * (not study.plan().bins)
         self.truth, self.changes, encoder, rest = (
             rates.truth,
             rates.changes,
@@ -130,7 +129,7 @@ class SampleScenario:
         if not isinstance(values, Histograms):
             return None
         _, firsts, places = np.unique(values.keys, return_index=True, return_inverse=True)
-        return values.encoded[firsts[[np.bincount(places, values.shares * (values.keys != OTHER)).argmax()]]]
+        return values.items[firsts[[np.bincount(places, values.shares * (values.keys != OTHER)).argmax()]]]
 
     @cached_property
     def truth(self) -> Floats:

@@ -12,15 +12,14 @@ from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, noise_of,
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.adaptive import design_of
 from ldpstream.protocol.calibrations.tuned import Design
-from ldpstream.protocol.center.global_update import GlobalUpdate
-from ldpstream.protocol.center.oracles import debiased
-from ldpstream.protocol.center.readings import Reading, within_range
-from ldpstream.protocol.center.trackers import oracle_for
+from ldpstream.protocol.estimators.leaders import oracle_for
 from ldpstream.protocol.items import Items
-from ldpstream.protocol.messages import Counts, Reports
+from ldpstream.protocol.messages import Counts, Messages
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.user.randomizers import noisy_estimates
+from ldpstream.protocol.results import BinShares, Reading, ShareEstimate, within_range
+from ldpstream.protocol.schedule.schedulers import scheduler_for
+from ldpstream.protocol.user.randomizers import noisy_answers
 from ldpstream.schemas.study import Study
 
 OURS = "ldpstream"
@@ -92,7 +91,7 @@ def simulate(
 ) -> Trial:
     """Return one trial. `on_epoch` is told of each epoch that the protocol has got through."""
     plan, readings = study.plan().per_metric[0], []
-    for reading in run_protocol(plan, scenario, seed, study.statistic.items, len(scenario.truth)):
+    for reading in run_protocol(study, scenario, seed, len(scenario.truth)):
         readings.append(reading)
         on_epoch(reading.epoch)
     estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scenario.watched))).T)
@@ -127,15 +126,13 @@ def score(trials: Sequence[Trial], scale: float = 1.0) -> Scores:
 def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> Iterator[tuple[float, float, float]]:
     """An epoch with no estimate is scored as a guess of the middle."""
     if watched is None or plan.bins:
-        levels = (
-            reading.distribution.bins[watched.keys[0] - 1] if watched and reading.distribution else reading.level
-            for reading in readings
-        )
-        yield from ((level.estimate, level.low, level.high) if level else (0.5, 0, 1) for level in levels)
+        for result in (reading.result for reading in readings):
+            share = result.bins[watched.keys[0] - 1] if watched and isinstance(result, BinShares) else result
+            yield (share.estimate, share.low, share.high) if isinstance(share, ShareEstimate) else (0.5, 0, 1)
         return
-    global_update, oracle = GlobalUpdate(plan), oracle_for(plan)
+    scheduler, oracle = scheduler_for(plan), oracle_for(plan)
     for reading in readings:
-        oracle.add(global_update.end_epoch(reading.tally)[0])
+        oracle.add(scheduler.replay(reading.tally, reading.updated))
         answers = oracle.ask(watched) if oracle.is_ready else None
         share, error = (answers.estimate.item(), answers.error.item()) if answers else (0.5, 1)
         yield share, share - error, share + error
@@ -147,11 +144,11 @@ def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[st
     values, reports = _sampled(design, scenario, epochs, seed, user_range)
     yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
     yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)
-    yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.report_variance), truth)
+    yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.answer_variance), truth)
     active = np.array([scenario.active(int(epoch)) for epoch in epochs], float)
     level, random = baselines.latest(truth, active), np.random.default_rng([seed, 5])
     for name, absorbs in zip(LDP_IDS, (False, True), strict=True):
-        yield name, np.clip(baselines.ldp_ids(level, active, design.report_variance, random, absorbs=absorbs), 0, 1)
+        yield name, np.clip(baselines.ldp_ids(level, active, design.answer_variance, random, absorbs=absorbs), 0, 1)
     if scenario.watched is None:
         random = np.random.default_rng([seed, 2])
         split = baselines.responses(level, active, study.epsilon / len(epochs), random)
@@ -167,12 +164,12 @@ def _sampled(
     design: Design, scenario: Scenario, epochs: Ints, seed: int, user_range: tuple[float, float] | None
 ) -> tuple[Floats, Floats]:
     """Divide all users evenly among some epochs, to report once with the whole ε, as `tuned` would have them."""
-    randomizer, digests, noise = design.estimate, numbered_digests(scenario.users), noise_of(seed, "baseline")
+    randomizer, digests, noise = design.randomizer, numbered_digests(scenario.users), noise_of(seed, "baseline")
     order = np.random.default_rng([seed, 3]).permutation(scenario.users)
     values, reports = np.zeros((2, len(epochs)))
     for turn, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
         if len(activity := scenario.draw(epoch, np.sort(users)).within(user_range)):
-            sent = noisy_estimates(
+            sent = noisy_answers(
                 randomizer, activity, np.ones(len(activity), bool), partial(noise.draw, digests[activity.users], epoch)
             )
             reports[turn] = len(sent)
@@ -180,7 +177,7 @@ def _sampled(
                 values[turn] = randomizer.debiased[sent].mean()
             elif scenario.watched:
                 support = randomizer.support(
-                    Counts.of(Reports(epoch, "estimate", activity.users, sent)), scenario.watched
+                    Counts.of(Messages(epoch, "estimate", activity.users, sent)), scenario.watched
                 )
-                values[turn] = debiased(randomizer, support, len(sent)).item()
+                values[turn] = randomizer.debiased_share(support / len(sent)).item()
     return values, reports

@@ -14,8 +14,8 @@ import numpy as np
 from ldpstream.analysis.simulation.churn import ChurningUsers
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.adaptive import design_of
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.calibrations.tuned import GUESSED_DRIFT
-from ldpstream.protocol.plan import Setting
 from ldpstream.protocol.user.activity import Activity
 
 _START = np.array([0.3, 0.2, 0.4])

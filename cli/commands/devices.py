@@ -128,7 +128,7 @@ def tally(
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.pipelines.sources.endpoints import Endpoints
     from ldpstream.pipelines.tally.loop import run_tally
-    from ldpstream.transforms.beam_files import locate
+    from ldpstream.transforms.files.beam_files import locate
 
     study, options = study_at(study_file), beam_options(rest or [], own_flags(context))
     topic, printer = Endpoints(kafka_config).topic(source), Printer(study, source, out)

@@ -70,7 +70,7 @@ def run(
     from ldpstream.cli.views.run import show_outcome
     from ldpstream.pipelines.batch import Request, run_batch
     from ldpstream.pipelines.launch import beam_options
-    from ldpstream.transforms.beam_files import given_key
+    from ldpstream.transforms.files.beam_files import given_key
 
     options = beam_options(rest[first_flag:], own_flags(context))
     if first_flag == 0 and not (withdraw or until):
@@ -143,8 +143,8 @@ def stream(
     from ldpstream.pipelines.sources.endpoints import Endpoints
     from ldpstream.pipelines.sources.lateness import LatenessPolicy
     from ldpstream.pipelines.stream import run_stream
-    from ldpstream.transforms.beam_files import given_key, locate
-    from ldpstream.transforms.job import Job
+    from ldpstream.transforms.files.beam_files import given_key, locate
+    from ldpstream.transforms.job import JobSettings
 
     options = beam_options(rest or [], own_flags(context), streaming=True)
     endpoints, policy = (
@@ -152,7 +152,7 @@ def stream(
         LatenessPolicy.of(study.epochs, lateness, idle),
     )
     events, sink = endpoints.source(source, locate(out)), endpoints.sink(results) if results else None
-    cycles = Cycles(Job(study, locate(out), keep_reports, shards), events, policy, sink, until)
+    cycles = Cycles(JobSettings(study, locate(out), keep_reports, shards), events, policy, sink, until)
     printer = Printer(study, source, out, policy.lateness)
     with until_stopped():
         run_stream(cycles, given_key(key, secret), options, printer, detach)

@@ -18,7 +18,7 @@ from ldpstream.readers.counters import FILLED, NOT_WANTED, ROWS
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.state.identity import repeat_warnings
-from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.transforms.files.beam_files import BeamFiles
 
 _MOST_ROWS = 20
 
@@ -42,7 +42,9 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             "rows": totals.by_epoch.total(),
         }
         facts |= {"filled": totals.counters[FILLED], "users_absent_for_missing_values": found.exposed_users}
-        listed = {"in_dictionary": totals.listed} if study.statistic.dictionary and not study.metrics else {}
+        listed = (
+            {"in_dictionary": totals.listed} if study.all_metrics[0].statistic.known_items and not study.metrics else {}
+        )
         facts |= {"metrics": by_metric} if study.metrics else {}
         facts |= {"not_meeting_where": unwanted} if unwanted else {}
         print(
@@ -69,7 +71,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
         if unwanted:
             terminal.say(f"Rows that do not meet the `where` of their user's metric: {unwanted:,}.")
         terminal.say(*unprotected(study))
-        if study.statistic.dictionary and not study.metrics:
+        if study.all_metrics[0].statistic.known_items and not study.metrics:
             terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
         epochs_shown = list(found.active)
         if len(epochs_shown) > _MOST_ROWS:

@@ -7,7 +7,7 @@ from ldpstream.cli.views.wording.caveats import unprotected
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.compiling import compiled
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 from ldpstream.schemas.study import Study
 
 

@@ -14,7 +14,7 @@ from ldpstream.readers.all_columns import sample_of
 from ldpstream.readers.cells.types import as_text
 from ldpstream.schemas.input import Input
 from ldpstream.schemas.study_file import parse_input
-from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.transforms.files.beam_files import BeamFiles
 
 _MOST_FILES, _MOST_ROWS = 20, 200_000
 """How much of the input a draft is made from."""

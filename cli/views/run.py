@@ -47,7 +47,7 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
     )
     if closed:
         terminal.say(f"For charts: ldpstream report {shlex.quote(request.out)}")
-    if outcome.is_outrun:
+    if outcome.is_exhausted:
         terminal.warn(
             "There were more changes than the study provides for, so later ones show late or never. Such epochs have "
             'the status `exhausted`. For a new study, use calibration = "adaptive", which does not run out.'

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from ldpstream.cli import terminal
 from ldpstream.storage.status import Status, read_status
-from ldpstream.transforms.beam_files import durable_files, locate
+from ldpstream.transforms.files.beam_files import durable_files, locate
 
 _MOST_ROWS = 10
 

@@ -18,7 +18,7 @@ class OneUser:
     def __init__(self, device: Device, dictionary_size: int = 0) -> None:
         plan, digests = device.plan, digest([device.user])
         self._device, self._ledger = device, (ledger := Ledger.blank(plan, digests))
-        ledger.yes_votes[0], ledger.estimates[0] = device.yes_votes, device.estimates
+        ledger.yes_votes[0], ledger.answers[0] = device.yes_votes, device.estimates
         ledger.anchored_at[0] = device.anchored_at
         for name, column in ledger.turns.columns.items() if ledger.turns and device.turns else ():
             column[0] = device.turns[name]
@@ -44,7 +44,7 @@ class OneUser:
         return replace(
             self._device,
             yes_votes=int(ledger.yes_votes[0]),
-            estimates=int(ledger.estimates[0]),
+            estimates=int(ledger.answers[0]),
             anchored_at=int(ledger.anchored_at[0]),
             memory=tuple(memory.tolist()) if isinstance(memory, np.ndarray) else (),
             turns={name: column[0].item() for name, column in ledger.turns.columns.items()} if ledger.turns else {},

@@ -16,7 +16,7 @@ from urllib.error import HTTPError
 
 import numpy as np
 
-from ldpstream.devices.client.events import EventReader, text_of
+from ldpstream.devices.client.events import EventReader, Field
 from ldpstream.devices.client.faults import Fault, Faults
 from ldpstream.devices.client.network import fetch
 from ldpstream.devices.client.phases import as_addressed, follow_phase
@@ -28,9 +28,9 @@ from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
 from ldpstream.protocol.parts.metrics import metrics_of
 from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
+from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin, plan_hash
 from ldpstream.schemas.compiled_plan import CompiledPlan
-from ldpstream.schemas.notices import Calling, Notice, plan_hash
-from ldpstream.schemas.plain import from_plain
+from ldpstream.schemas.json_records import from_plain
 
 Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged"] | Fault
 
@@ -112,7 +112,7 @@ class Client:
             if (own := values[device.metric]) is None:
                 return
             if _is_adaptive(device):
-                file.note_turn(epoch, [each.value_of(text_of(event, each.name)) for each in device.plan.segments])
+                file.note_turn(epoch, [each.value_of(Field(event, each.name).text()) for each in device.plan.segments])
             elif 1 <= epoch <= self._rules.epochs.last:
                 file.keep_near(epoch)
             else:
@@ -155,20 +155,20 @@ class Client:
         except OSError as error:
             return self._faults.of_error(error)
         try:
-            notice = from_plain(Calling if is_adaptive else Notice, json.loads(body))
+            notice = from_plain(AdaptiveBulletin if is_adaptive else PhaseBulletin, json.loads(body))
         except (ValueError, RecursionError):
             return self._faults.of_reply(body)
-        assert isinstance(notice, Calling | Notice)
+        assert isinstance(notice, AdaptiveBulletin | PhaseBulletin)
         return self._follow(notice)
 
-    def _follow(self, notice: Notice | Calling) -> Outcome:
+    def _follow(self, notice: PhaseBulletin | AdaptiveBulletin) -> Outcome:
         file, heard_at, epochs = self._opened(), time.monotonic(), self._rules.epochs
         with file.transaction(durable=True):
             before = file.load()
-            plans = notice.plans if isinstance(notice, Calling) else (notice.plan,)
+            plans = notice.plans if isinstance(notice, AdaptiveBulletin) else (notice.plan,)
             if (notice.fingerprint, *plans[before.metric :][:1]) != (before.plan.fingerprint, plan_hash(before.plan)):
                 return "refused"
-            if isinstance(notice, Calling):
+            if isinstance(notice, AdaptiveBulletin):
                 device, answers = follow_calls(before, file, notice, epochs, self._clock())
             else:
                 size, addressed = len(self._rules.metrics[0].dictionary or ()), as_addressed(before, notice)
@@ -183,7 +183,7 @@ class Client:
         if device.outbox is None:
             return "idle"
         # A collector of release 0.1.0 takes a panel's report only in the estimate phase.
-        is_early = isinstance(notice, Notice) and as_addressed(device, notice) != notice
+        is_early = isinstance(notice, PhaseBulletin) and as_addressed(device, notice) != notice
         return self._deliver(device.outbox, may_be_early=is_early) if is_settled else "retry"
 
     def _hide_duration(self, heard_at: float, step: float) -> None:

@@ -1,21 +1,21 @@
-"""Reads an application's event by a metric's rules, as the gateway reads a row."""
+"""Reads an application's event by a metric's rules. The statistic does so as it does a gateway's rows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.items import ItemEncoder, spelled
-from ldpstream.protocol.user.values import as_bins, as_shares, within_limits
-from ldpstream.schemas.compiled_plan import FieldTest, MetricRules
+from ldpstream.protocol.items import spelled
+from ldpstream.schemas.compiled_plan import MetricRules
 
 
 @dataclass(frozen=True)
 class Value:
-    """An item with its spelling, or a share of the range."""
+    """An event's value: an item's key with its spelling, or a share of the range."""
 
     item: int = 0
     spelling: bytes | None = None
@@ -26,60 +26,59 @@ class EventReader:
     """Reads events for one metric."""
 
     def __init__(self, rules: MetricRules) -> None:
-        self._rules, self._encoder = rules, ItemEncoder(rules.dictionary)
+        self._rules, self._statistic = rules, rules.statistic
 
     def read(self, event: Mapping[str, Any]) -> Value | None:
         """Return an event's value, or None if it has none or does not meet `where`."""
         rules = self._rules
-        if not all(_meets(event, name, test) for name, test in rules.where.items()):
+        if not all(condition.is_met_by(Field(event, name))[0] for name, condition in rules.where.items()):
             return None
-        if _is_missing(event.get(rules.value)):
-            event = {rules.value: rules.fill}
-        if rules.test.one_of:
-            # A missing value is not one of them. Leaving its event out would let taking part depend on the value.
-            return Value(share=float(_meets(event, rules.value, rules.test)))
-        if (value := event[rules.value]) is None:
+        found = self._statistic.values(Field(event, rules.value), rules.fill)
+        if found.is_absent[0] and rules.fill is None:
             return None
-        if rules.kind == "frequency":
-            if not isinstance(value, str):
-                raise InputError(f"{rules.value} should be text, not {type(value).__name__}.")
-            encoded = self._encoder.encode([value])
-            return Value(
-                int(encoded.keys[0]), None if encoded.spellings is None else encoded.spellings[0][: rules.longest]
-            )
-        number = _number(value, rules.value)
-        if rules.edges:
-            return Value(int(as_bins(number, rules.edges)[0]) + 1)
-        return Value(share=float(as_shares(number, rules.test.limits, rules.bounds)[0]))
+        if found.shares is not None:
+            return Value(share=float(found.shares[0]))
+        assert found.items is not None
+        assert found.places is not None
+        item = found.items[found.places]
+        return Value(int(item.keys[0]), None if item.spellings is None else item.spellings[0])
 
 
-def text_of(event: Mapping[str, Any], name: str) -> str:
-    """Return a field as a cell would be spelled, or nothing if it is missing."""
-    value = event.get(name)
-    try:
-        return "" if _is_missing(value) else spelled(value.item() if isinstance(value, np.generic) else value)
-    except ValueError:
-        raise InputError(f"{name} should be text, a number or a bool, not {type(value).__name__}.") from None
+class Field:
+    """One field of one event, as `Cells`. A value of the wrong type is the application's mistake, and is refused."""
 
+    def __init__(self, event: Mapping[str, Any], name: str) -> None:
+        value = event.get(name)
+        is_blank = isinstance(value, str) and not value.strip()
+        is_nan = isinstance(value, float | np.floating) and math.isnan(value)
+        self._name, self._value = name, None if is_blank or is_nan else value
 
-def _meets(event: Mapping[str, Any], name: str, test: FieldTest) -> bool:
-    if _is_missing(event.get(name)):
-        return False
-    if test.one_of:
-        return text_of(event, name) in test.one_of
-    return bool(within_limits(_number(event[name], name), test.limits)[0])
+    def text(self) -> str:
+        """Return the field as a cell would be spelled, or nothing if it is missing."""
+        value = self._value.item() if isinstance(self._value, np.generic) else self._value
+        try:
+            return "" if value is None else spelled(value)
+        except ValueError:
+            raise self._wrong_type("text, a number or a bool") from None
 
+    def numbers(self) -> Floats:
+        try:
+            if not isinstance(self._value, str | bytes):
+                return np.array([math.nan if self._value is None else float(self._value)])
+        except (TypeError, OverflowError):
+            pass
+        raise self._wrong_type("a number or a bool")
 
-def _number(value: Any, name: str) -> Any:
-    try:
-        if not isinstance(value, str | bytes):
-            return np.array([float(value)])
-    except (TypeError, OverflowError):
-        pass
-    raise InputError(f"{name} should be a number or a bool, not {type(value).__name__}.")
+    def items(self) -> tuple[Sequence[str], Ints]:
+        if not isinstance(self._value, str | None):
+            raise self._wrong_type("text")
+        return ([], np.array([-1])) if self._value is None else ([self._value], np.array([0]))
 
+    def is_one_of(self, values: Sequence[str]) -> Flags:
+        return np.array([self._value is not None and self.text() in values])
 
-def _is_missing(value: object) -> bool:
-    if isinstance(value, str):
-        return not value.strip()
-    return value is None or (isinstance(value, float | np.floating) and math.isnan(value))
+    def is_missing(self) -> Flags:
+        return np.array([self._value is None])
+
+    def _wrong_type(self, wanted: str) -> InputError:
+        return InputError(f"{self._name} should be {wanted}, not {type(self._value).__name__}.")

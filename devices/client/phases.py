@@ -6,11 +6,11 @@ from ldpstream.devices.client.answers import OneUser
 from ldpstream.devices.client.state import Device, DeviceFile
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.roles import Cohorts
-from ldpstream.schemas.notices import Notice
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.bulletins import PhaseBulletin
+from ldpstream.schemas.json_records import to_json
 
 
-def as_addressed(device: Device, notice: Notice) -> Notice:
+def as_addressed(device: Device, notice: PhaseBulletin) -> PhaseBulletin:
     """Return the bulletin as it applies to a device. The panel need not wait for the vote, which cannot affect it."""
     roles = device.plan.roles
     if notice.phase != "vote" or not isinstance(roles, Cohorts):
@@ -20,7 +20,7 @@ def as_addressed(device: Device, notice: Notice) -> Notice:
 
 
 def follow_phase(
-    device: Device, file: DeviceFile, notice: Notice, epoch_now: int, dictionary_size: int
+    device: Device, file: DeviceFile, notice: PhaseBulletin, epoch_now: int, dictionary_size: int
 ) -> tuple[Device, bool]:
     """Return the device with any message in its outbox, and whether it had to look at its values."""
     # Each epoch is answered once, in order, and only after it has ended here.
@@ -32,21 +32,17 @@ def follow_phase(
         return device, False
     one, bulletin = OneUser(device, dictionary_size), notice.bulletin
     activity = one.activity(file.sums(notice.epoch))
-    if notice.phase == "vote":
-        sent = one.users.vote(bulletin, activity)
-    else:
-        one.users.anchor(bulletin, activity)
-        sent = one.users.estimate(bulletin, activity)
+    sent = one.users.vote(bulletin, activity) if notice.phase == "vote" else one.users.answer(bulletin, activity)
     report = {"fingerprint": device.plan.fingerprint, "user": device.user, "epoch": sent.epoch, "kind": sent.kind}
     outbox = to_json(report | {"value": sent.values.item()}) if len(sent.values) else device.outbox
     return replace(one.device(), outbox=outbox), True
 
 
-def _is_called(device: Device, notice: Notice) -> bool:
+def _is_called(device: Device, notice: PhaseBulletin) -> bool:
     """Return whether the bulletin asks this device to vote, to estimate or to take an anchor. Anyone can tell."""
     roles, bulletin = device.plan.roles, notice.bulletin
     assignments = roles.assign(digest([device.user]), device.plan.fingerprint)
     is_voter = bool(roles.voting(assignments, bulletin)[0])
     if notice.phase == "vote":
         return is_voter
-    return bool(roles.estimating(assignments, bulletin)[0]) or (is_voter and bulletin.is_update)
+    return bool(roles.answering(assignments, bulletin)[0]) or (is_voter and bulletin.is_update)

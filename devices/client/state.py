@@ -13,8 +13,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.notices import MOST_OPEN_EPOCHS
-from ldpstream.schemas.plain import from_plain, to_json
+from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS
+from ldpstream.schemas.json_records import from_plain, to_json
 
 MOST_ITEMS = 1024
 """The most distinct items that are kept for an epoch."""

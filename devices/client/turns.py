@@ -8,11 +8,12 @@ import numpy as np
 
 from ldpstream.devices.client.answers import OneUser
 from ldpstream.devices.client.state import Device, DeviceFile
-from ldpstream.protocol.messages import STRATA, Call
+from ldpstream.protocol.messages import STRATA, Bulletin, DeviceBulletin
+from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.turns import in_reserve_units
+from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS, NOT_OPEN_YET, AdaptiveBulletin
 from ldpstream.schemas.compiled_plan import Calendar
-from ldpstream.schemas.notices import MOST_OPEN_EPOCHS, NOT_OPEN_YET, Calling
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 
 _STEPS_OFF = 3
 """A clock is put right if it is off by this many of the collector's steps. A cached bulletin may be one behind."""
@@ -25,7 +26,7 @@ def epoch_of_event(device: Device, epochs: Calendar, clock: float) -> int:
 
 
 def follow_calls(
-    device: Device, file: DeviceFile, notice: Calling, epochs: Calendar, clock: float
+    device: Device, file: DeviceFile, notice: AdaptiveBulletin, epochs: Calendar, clock: float
 ) -> tuple[Device, int]:
     """Return the device with its reports in its outbox, and in how many epochs it had to look at its values."""
     device = _with_clock_set(device, file, notice, epochs, clock)
@@ -59,7 +60,9 @@ def still_due(outbox: str | None, sent: str, reply: bytes) -> tuple[str | None, 
     return to_json(left) if left else None, answer["accepted"] > 0
 
 
-def _with_clock_set(device: Device, file: DeviceFile, notice: Calling, epochs: Calendar, clock: float) -> Device:
+def _with_clock_set(
+    device: Device, file: DeviceFile, notice: AdaptiveBulletin, epochs: Calendar, clock: float
+) -> Device:
     """Go by the collector's time, unless this is an old copy of its bulletin."""
     if notice.time <= device.collector_time:
         return device
@@ -73,19 +76,39 @@ def _with_clock_set(device: Device, file: DeviceFile, notice: Calling, epochs: C
     return replace(device, clock_error=error, collector_time=notice.time)
 
 
-def _take_turn(device: Device, file: DeviceFile, call: Call) -> tuple[Device, dict[str, Any], bool]:
-    decision, one = call.decision, OneUser(device)
-    users, report = one.users, dict[str, Any]()
-    is_voter = users.plan.roles.voting(users.assignments, call.before_vote)[0]
-    users.take_turn(decision, np.zeros(1, np.int64))
-    # Who is called is public, and nobody else need look at its values.
-    if is_called := bool(is_voter or users.assignments.turn[0] == decision.epoch):
-        activity = one.activity(file.sums(decision.epoch))
-        if is_voter:
-            report["vote"] = users.vote(call.before_vote, activity).values.item()
-        users.anchor(decision, activity)
-        if len(estimates := users.estimate(decision, activity).values):
-            report["estimate"] = estimates.item() // STRATA
+class _OwnEpoch:
+    """A device's epoch, as `Users.run_epoch` takes it. Who is called is public, and nobody else looks at its values."""
+
+    users, segments = np.zeros(1, np.int64), None
+
+    def __init__(self, one: OneUser, file: DeviceFile, epoch: int) -> None:
+        self._one, self._file, self._epoch = one, file, epoch
+        self.was_read = False
+
+    def __len__(self) -> int:
+        return 1
+
+    def of_voters(self, bulletin: Bulletin) -> Activity:
+        users = self._one.users
+        return self._activity(bool(users.plan.roles.voting(users.assignments, bulletin)[0]))
+
+    def of_called(self, bulletin: Bulletin) -> Activity:
+        return self._activity(self.was_read or self._one.users.assignments.cohort[0] == bulletin.epoch)
+
+    def _activity(self, is_called: bool) -> Activity:
+        if not is_called:
+            return Activity(self.users[:0], np.zeros(0), np.zeros(0))
+        self.was_read = True
+        return self._one.activity(self._file.sums(self._epoch))
+
+
+def _take_turn(device: Device, file: DeviceFile, posted: DeviceBulletin) -> tuple[Device, dict[str, Any], bool]:
+    """Return the device after an epoch, what it reports of that epoch, and whether it had to look at its values."""
+    decision, one = posted.decision, OneUser(device)
+    epoch = _OwnEpoch(one, file, decision.epoch)
+    sent = one.users.run_epoch(posted.before_vote, epoch, lambda _: decision)
+    messages = {"vote": sent.votes.values, "estimate": sent.answers.values // STRATA}
+    report = {kind: values.item() for kind, values in messages.items() if len(values)}
     device = replace(one.device(), answered=device.answered | {"turn": decision.epoch})
     turns = device.turns
     public = {
@@ -94,7 +117,7 @@ def _take_turn(device: Device, file: DeviceFile, call: Call) -> tuple[Device, di
         "stratum": turns["stratum"],
         "reserve": in_reserve_units(np.array([turns["uncalled"]])).item(),
     }
-    return device, public | report, is_called
+    return device, public | report, epoch.was_read
 
 
 def _report(device: Device, epoch: int, kind: str) -> dict[str, Any]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.notices import Calling, Notice
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
+from ldpstream.schemas.json_records import to_json
 
 MOST_CACHE_SECONDS = 3600
 _STEPS_IN_AN_EPOCH, _LONGEST_STEP = 48, 600.0
@@ -36,13 +36,13 @@ class BulletinCache:
     def __init__(self, plan: Plan) -> None:
         in_a_day = plan.model.epochs_in_a_day if isinstance(plan.model, AdaptiveModel) else None
         self._step = min(_LONGEST_STEP, 86_400 / in_a_day / _STEPS_IN_AN_EPOCH) if in_a_day else _LONGEST_STEP
-        self._last: tuple[Notice | Calling, float, Served] | None = None
+        self._last: tuple[PhaseBulletin | AdaptiveBulletin, float, Served] | None = None
 
-    def served(self, notice: Notice | Calling, now: float) -> Served:
+    def served(self, notice: PhaseBulletin | AdaptiveBulletin, now: float) -> Served:
         """Return what to serve now."""
         time = now - now % self._step
         if self._last is None or self._last[0] is not notice or self._last[1] != time:
-            if isinstance(notice, Calling):
+            if isinstance(notice, AdaptiveBulletin):
                 body, expires = to_json(replace(notice, time=time, time_step=self._step)), time + self._step
                 tag = hashlib.sha256(body.encode()).hexdigest()[:32]
                 self._last = notice, time, Served(body.encode(), f'"{tag}"', expires)

@@ -13,10 +13,10 @@ from ldpstream.devices.collector.open_epochs import TurnCount
 from ldpstream.devices.collector.phases import Count
 from ldpstream.devices.collector.turns import ACTIVE, MISSED, TURN, Row, messages_in, tallies_of
 from ldpstream.protocol.errors import InputError, Unreachable
-from ldpstream.protocol.messages import Counts, Reports, Tally
-from ldpstream.schemas.notices import Calling, Notice
+from ldpstream.protocol.messages import Counts, Messages, Tally
+from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
 from ldpstream.schemas.wire import Report
-from ldpstream.storage.closing import write_reports
+from ldpstream.storage.closing import write_messages
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
 
@@ -66,20 +66,20 @@ class ReportDatabase:
             self._counted.pop(epoch, None)
         self._insert(_ADD_TURN, list(map(tuple, rows)))  # SQLite binds plain tuples faster
 
-    def count(self, notice: Notice, state: State) -> Count:
+    def count(self, notice: PhaseBulletin, state: State) -> Count:
         with self._db:
             self._db.execute("DELETE FROM reports WHERE epoch <= ?", (state.closed,))
         query = "SELECT user, value FROM reports WHERE epoch = ? AND kind = ? ORDER BY user"
         rows = self._db.execute(query, (notice.epoch, notice.phase)).fetchall()
         values = np.array([value for _, value in rows], np.int64)
-        reports = Reports(notice.epoch, "vote" if notice.phase == "vote" else "estimate", np.arange(len(rows)), values)
+        reports = Messages(notice.epoch, "vote" if notice.phase == "vote" else "estimate", np.arange(len(rows)), values)
         if not (rows and self._keep_reports):
             return Count(Counts.of(reports))
         return Count(
-            Counts.of(reports), [write_reports(0, [(pa.array(user for user, _ in rows), [reports])], self._store)]
+            Counts.of(reports), [write_messages(0, [(pa.array(user for user, _ in rows), [reports])], self._store)]
         )
 
-    def count_turns(self, notice: Calling, closing: int, state: State) -> TurnCount:
+    def count_turns(self, notice: AdaptiveBulletin, closing: int, state: State) -> TurnCount:
         with self._db:
             self._db.execute("DELETE FROM turns WHERE epoch <= ?", (state.closed,))
         epochs = [*(call.epoch for call in notice.open), notice.epoch]
@@ -89,7 +89,7 @@ class ReportDatabase:
             return TurnCount(tallies)
         called = self._rows("epoch <= ? AND max(vote, estimate) >= 0 ORDER BY epoch, user", closing)
         sent = messages_in(list(map(Row._make, called)))
-        return TurnCount(tallies, [write_reports(0, sent, self._store)] if sent else [])
+        return TurnCount(tallies, [write_messages(0, sent, self._store)] if sent else [])
 
     def close(self) -> None:
         """Let go of the file."""

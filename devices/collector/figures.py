@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from ldpstream.devices.collector.group_commit import GroupCommit
 from ldpstream.devices.collector.phases import Refusal
-from ldpstream.schemas.notices import Calling
+from ldpstream.schemas.bulletins import AdaptiveBulletin
 
 WRONG_TOKEN, WRONG_URL, REDIRECTED = "wrong token", "wrong url", "redirected"
 
@@ -35,9 +35,9 @@ class Figures(Collector):
         for cause in (WRONG_TOKEN, WRONG_URL, REDIRECTED):
             requests.add_metric([cause], self.misdirected[cause])
         yield requests
-        closed = notice.closed if isinstance(notice, Calling) else notice.epoch - (notice.phase != "done")
+        closed = notice.closed if isinstance(notice, AdaptiveBulletin) else notice.epoch - (notice.phase != "done")
         yield GaugeMetricFamily("ldpstream_closed_epochs", "Closed epochs.", closed)
-        if isinstance(notice, Calling):
+        if isinstance(notice, AdaptiveBulletin):
             yield GaugeMetricFamily("ldpstream_open_epochs", "Ended epochs that take reports.", len(notice.open))
         else:
             left = self._updates - notice.updates

@@ -10,7 +10,7 @@ from itertools import islice
 
 from ldpstream.devices.collector.report_stores import Refusals, ReportStore
 from ldpstream.protocol.errors import InputError, Unreachable
-from ldpstream.schemas.notices import Calling, Notice
+from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
 from ldpstream.schemas.wire import Report, TurnReport
 
 _LOG = logging.getLogger("ldpstream.devices")
@@ -26,7 +26,7 @@ class GroupCommit:
         self._store = store
         self._waiting: list[tuple[_Reports, asyncio.Future[Refusals]]] = []
         self._wake = asyncio.Event()
-        self.notice: Notice | Calling = store.notice()
+        self.notice: PhaseBulletin | AdaptiveBulletin = store.notice()
         self.fault: str | None = None
         self.outcomes: Counter[str] = Counter()
 

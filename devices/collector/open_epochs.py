@@ -5,30 +5,35 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Protocol
 
-from ldpstream.protocol.center.adaptive.calls import Calls, by_metric
-from ldpstream.protocol.center.center import Center
-from ldpstream.protocol.center.readings import Reading
+from ldpstream.protocol.center import EpochRecord
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Tally
-from ldpstream.schemas.notices import MOST_GRACE, MOST_OPEN_EPOCHS, NOTICE, Calling, OpenCall, plan_hash
-from ldpstream.schemas.plain import to_json
+from ldpstream.protocol.messages import TalliesByEpoch, Tally
+from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
+from ldpstream.schemas.bulletins import (
+    BULLETIN_FILE,
+    MOST_GRACE,
+    MOST_OPEN_EPOCHS,
+    AdaptiveBulletin,
+    EpochBulletins,
+    plan_hash,
+)
+from ldpstream.schemas.json_records import to_json
 from ldpstream.schemas.public_tables import PROVISIONAL, public_tables
 from ldpstream.schemas.records import to_estimates
 from ldpstream.schemas.study import Study
-from ldpstream.storage.epoch_closer import EpochCloser
+from ldpstream.storage.closing import ClosedEpochs
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.state.archive import Archive
-from ldpstream.storage.state.collection import Collection, OpenEpoch
-from ldpstream.storage.state.cursors import Cursor
-from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.store import Written
+from ldpstream.storage.state.inputs import Cursor
+from ldpstream.storage.state.state import OpenEpoch, OpenEpochsRecord, State
+from ldpstream.storage.tables.store import ClosingFile
 
 _USUAL_GRACE = 3
 _LOOKS = 4
 """Reports are counted this many times in an epoch."""
 _ALIVE = "private/alive"
 """When reports could last be taken."""
-_Tallies = list[dict[int, Tally]]
+_Tallies = list[TalliesByEpoch]
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class TurnCount:
     """The reports that have come for the epochs that are not closed."""
 
     tallies: list[Tally]
-    written: list[Written] = field(default_factory=list)
+    written: list[ClosingFile] = field(default_factory=list)
     """The messages of the epochs that are being closed, if they are kept."""
     cursors: dict[str, Cursor] = field(default_factory=dict)
 
@@ -44,7 +49,7 @@ class TurnCount:
 class TurnCounter(Protocol):
     """Where reports are kept."""
 
-    def count_turns(self, notice: Calling, closing: int, state: State) -> TurnCount:
+    def count_turns(self, notice: AdaptiveBulletin, closing: int, state: State) -> TurnCount:
         """Count what a bulletin allowed. The epochs through `closing` are about to be closed."""
 
 
@@ -83,14 +88,14 @@ class OpenEpochs:
         self._longest_pause = max(self._length / 16, 4 * self._heartbeat)
         self._hashes = tuple(map(plan_hash, state.plan.per_metric))
         if not state.runs:
-            collection = Collection([Calls()] * len(self._hashes))
+            collection = OpenEpochsRecord([OpenBulletins()] * len(self._hashes))
             state = folder.commit(replace(state, collection=collection, archive=Archive(with_received=True)))
         self.state = state
-        self._alive_at = self._noted_at = max(folder.note(_ALIVE), self._collection.looked_at)
-        self._notice: Calling | None = None
+        self._alive_at = self._noted_at = max(folder.number(_ALIVE), self._collection.looked_at)
+        self._notice: AdaptiveBulletin | None = None
         """As it was last published, unless this has just started or has failed since."""
 
-    def advance(self) -> Calling:
+    def advance(self) -> AdaptiveBulletin:
         """Do what is due, and return the bulletin, which is then public. Call it only while reports can be taken."""
         now, notice, self._notice = self._clock(), self._notice, None
         if notice is None:
@@ -110,7 +115,7 @@ class OpenEpochs:
         return notice
 
     @property
-    def _collection(self) -> Collection:
+    def _collection(self) -> OpenEpochsRecord:
         assert self.state.collection
         return self.state.collection
 
@@ -135,7 +140,8 @@ class OpenEpochs:
     def _allow_for_downtime(self, now: float) -> None:
         downtime = now - self._alive_at
         later = [replace(each, deadline=each.deadline + downtime) for each in self._collection.open_epochs]
-        self._commit(replace(self.state, collection=replace(self._collection, open_epochs=later, looked_at=now)))
+        collection = replace(self._collection, open_epochs=later, looked_at=now)
+        self.state = self._folder.commit(replace(self.state, collection=collection))
         self._alive_at = now
 
     def _look(self, now: float) -> None:
@@ -146,18 +152,22 @@ class OpenEpochs:
         if due:  # so that no report is acknowledged after the count
             self._published(open_epochs, without=len(due))
         count = self._counter.count_turns(allowed, self._last_opened(due), self.state)
-        tallies, looks = by_metric(count.tallies, len(plans)), _LOOKS * self._grace
-        memories = self.state.bulletins or [{}] * len(plans)
-        given = list(zip(plans, memories, tallies, strict=True))
-        calls = [own.after_look(*each, looks) for own, each in zip(self._collection.calls, given, strict=True)]
+        tallies = [TalliesByEpoch(count.tallies, metric) for metric in range(len(plans))]
+        given = list(zip(plans, self._folder.centers.schedulers(self.state, self._folder.store), tallies, strict=True))
+        counts = _LOOKS * self._grace
+        calls = [own.after_count(*each, counts) for own, each in zip(self._collection.calls, given, strict=True)]
         ended, opened = self._ended(now), []
         for epoch in range(max(self._last_opened(open_epochs), ended - MOST_OPEN_EPOCHS) + 1, ended + 1):
-            calls = [own.opening(*each, epoch) for own, each in zip(calls, given, strict=True)]
+            calls = [own.opened(*each, epoch) for own, each in zip(calls, given, strict=True)]
             delay = now - self._end_of(epoch)
             deadline = self._end_of(epoch + self._grace) + delay * (delay > self._longest_pause)
             opened.append(OpenEpoch(epoch, deadline, count.cursors))
-        state = replace(self.state, collection=Collection(calls, open_epochs[staying:] + opened, now), deliveries={})
-        self._commit(self._closed(state, due[-1], tallies, count.written) if due else state)
+        state, closed = self.state, None
+        if due:
+            calls, records = _closing(state, calls, tallies, due[-1].epoch, is_final=True)
+            state, closed = replace(state, cursors=due[-1].cursors), ClosedEpochs(records, count.written)
+        collection = OpenEpochsRecord(calls, open_epochs[staying:] + opened, now)
+        self.state = self._folder.commit(replace(state, collection=collection), closed)
         self._publish_provisional(tallies)
 
     def _forget_unended(self, now: float) -> None:
@@ -168,32 +178,25 @@ class OpenEpochs:
         if len(kept) < len(collection.open_epochs):
             latest = now + self._grace * self._length
             kept = [replace(each, deadline=min(each.deadline, latest)) for each in kept]
-            self.state = replace(self.state, collection=Collection([replace(c, fired_in=0) for c in calls], kept, now))
-
-    def _closed(self, state: State, last: OpenEpoch, tallies: _Tallies, written: list[Written]) -> State:
-        closer, store = EpochCloser(self._study), self._folder.store_for(state.runs)
-        centers, _ = closer.centers_for(state, store)
-        calls, readings = _closing(state, centers, tallies, last.epoch, is_final=True)
-        assert state.collection
-        state = replace(state, collection=replace(state.collection, calls=calls), cursors=last.cursors)
-        return closer.with_readings(state, store, written, centers, readings)
+            self.state = replace(
+                self.state, collection=OpenEpochsRecord([replace(c, fired_in=0) for c in calls], kept, now)
+            )
 
     def _publish_provisional(self, tallies: _Tallies) -> None:
-        centers, _ = EpochCloser(self._study).centers_for(self.state, self._folder.store)
+        centers = self._folder.centers.load(self.state, self._folder.store)
         until = self._last_opened(self._collection.open_epochs)
-        rows = to_estimates(self._study, _closing(self.state, centers, tallies, until, is_final=False)[1])
+        _, records = _closing(self.state, self._collection.calls, tallies, until, is_final=False)
+        rows = to_estimates(self._study, [centers[record.tally.metric].close(record) for record in records])
         for name, content in public_tables(self._study, rows, with_received=True).items():
             self._folder.put(f"public/{PROVISIONAL}/{name}", content)
 
-    def _commit(self, state: State) -> None:
-        self.state = self._folder.commit(state)
-        self._folder.sweep()
-
-    def _calling(self, open_epochs: Sequence[OpenEpoch]) -> Calling:
+    def _calling(self, open_epochs: Sequence[OpenEpoch]) -> AdaptiveBulletin:
         calls = self._collection.calls
-        listed = (OpenCall(e.epoch, e.deadline, tuple(own.by_epoch[e.epoch] for own in calls)) for e in open_epochs)
+        listed = (
+            EpochBulletins(e.epoch, e.deadline, tuple(own.by_epoch[e.epoch] for own in calls)) for e in open_epochs
+        )
         current = self._last_opened(open_epochs) + 1
-        return Calling(
+        return AdaptiveBulletin(
             self.state.plan.fingerprint,
             self._hashes,
             current,
@@ -202,20 +205,26 @@ class OpenEpochs:
             self._collection.looked_at,
         )
 
-    def _published(self, open_epochs: Sequence[OpenEpoch], without: int = 0) -> Calling:
+    def _published(self, open_epochs: Sequence[OpenEpoch], without: int = 0) -> AdaptiveBulletin:
         notice = self._calling(open_epochs)
         notice = replace(notice, open=notice.open[without:])
-        self._folder.put(f"public/{NOTICE}", to_json(notice).encode())
+        self._folder.put(f"public/{BULLETIN_FILE}", to_json(notice).encode())
         return notice
 
 
 def _closing(
-    state: State, centers: list[Center], tallies: _Tallies, until: int, *, is_final: bool
-) -> tuple[list[Calls], list[Reading]]:
-    """Close each metric's center through an epoch, and return the calls that are left and the readings."""
-    assert state.collection
-    closed = [
-        calls.closing(state.plan.per_metric[n], centers[n], tallies[n], until, metric=n, is_final=is_final)
-        for n, calls in enumerate(state.collection.calls)
-    ]
-    return [calls for calls, _ in closed], [reading for _, readings in closed for reading in readings]
+    state: State, open_bulletins: list[OpenBulletins], tallies: _Tallies, until: int, *, is_final: bool
+) -> tuple[list[OpenBulletins], list[EpochRecord]]:
+    """Return each metric's bulletins after an epoch, and the records of the open epochs through it."""
+    left, records = [], []
+    for plan, standing, own, by_epoch in zip(
+        state.plan.per_metric, state.standing, open_bulletins, tallies, strict=True
+    ):
+        for epoch in range(state.closed + 1, until + 1):
+            tally, posted = by_epoch[epoch], own.posted(replace(standing, epoch=epoch))
+            records.append(
+                EpochRecord(tally, posted.decision, posted.changed, own.share_received(tally, is_final=is_final))
+            )
+            standing, own = posted.decision, own.closed(plan, tally)
+        left.append(own)
+    return left, records

@@ -12,13 +12,13 @@ from ldpstream.devices.collector.phases import Phases, Refusal, refusals
 from ldpstream.devices.collector.turns import Row, turn_refusals
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.notices import NOTICE, Calling, Notice
-from ldpstream.schemas.plain import from_plain
+from ldpstream.schemas.bulletins import BULLETIN_FILE, AdaptiveBulletin, PhaseBulletin
+from ldpstream.schemas.json_records import from_plain
 from ldpstream.schemas.wire import REPORT, TURN_REPORT, Report, TurnReport
 
 SETTLING = 2.0
 """Seconds between a deadline and the count of a topic, for forwarded reports to land and clocks to differ."""
-_Notice = TypeVar("_Notice", Notice, Calling)
+_Notice = TypeVar("_Notice", PhaseBulletin, AdaptiveBulletin)
 _Report = TypeVar("_Report")
 Refusals = list[Refusal | None]
 
@@ -28,7 +28,7 @@ class ReportStore(Protocol):
 
     plan: Plan
 
-    def notice(self) -> Notice | Calling:
+    def notice(self) -> PhaseBulletin | AdaptiveBulletin:
         """Return the present bulletin."""
 
     def keep(self, notice: Any, reports: Sequence[Any]) -> Refusals:
@@ -50,12 +50,12 @@ class LocalReportStore:
         self._phases, self._database, self._clock = phases, database, clock
         self._notice = phases.advance(clock())
 
-    def notice(self) -> Notice:
+    def notice(self) -> PhaseBulletin:
         if self._notice.deadline is not None and self._notice.deadline <= (now := self._clock()):
             self._notice = self._phases.advance(now)
         return self._notice
 
-    def keep(self, notice: Notice, reports: Sequence[Report]) -> Refusals:
+    def keep(self, notice: PhaseBulletin, reports: Sequence[Report]) -> Refusals:
         outcomes = refusals(self.plan, notice, reports)
         self._database.add(_accepted(reports, outcomes))
         return outcomes
@@ -71,13 +71,13 @@ class LocalTurnStore:
         """While these cannot be stored, the collector is as good as down."""
         self.notice()
 
-    def notice(self) -> Calling:
+    def notice(self) -> AdaptiveBulletin:
         if self._unstored:
             self._database.add_turns(self._unstored)
             self._unstored = []
         return self._epochs.advance()
 
-    def keep(self, notice: Calling, reports: Sequence[TurnReport]) -> Refusals:
+    def keep(self, notice: AdaptiveBulletin, reports: Sequence[TurnReport]) -> Refusals:
         outcomes = turn_refusals(self.plan, notice, reports)
         self._unstored = [Row.of(report, self.plan) for report in _accepted(reports, outcomes)]
         self._database.add_turns(self._unstored)
@@ -89,7 +89,7 @@ class _SharedBulletin(Generic[_Notice]):
     """The file that `ldpstream tally` writes."""
 
     def __init__(self, public: Path, kind: type[_Notice]) -> None:
-        self._path = public / NOTICE
+        self._path = public / BULLETIN_FILE
         self._kind: type[_Notice] = kind
         self._last: tuple[bytes, _Notice] | None = None
 
@@ -108,14 +108,14 @@ class ForwardingReportStore:
 
     def __init__(self, plan: Plan, public: Path, topic: ReportTopic, clock: Callable[[], float]) -> None:
         self.plan = plan
-        self._bulletin, self._topic, self._clock = _SharedBulletin(public, Notice), topic, clock
+        self._bulletin, self._topic, self._clock = _SharedBulletin(public, PhaseBulletin), topic, clock
 
-    def notice(self) -> Notice:
+    def notice(self) -> PhaseBulletin:
         notice = self._bulletin.read()
         is_over = notice.deadline is not None and notice.deadline <= self._clock()
         return replace(notice, phase="wait") if is_over else notice
 
-    def keep(self, notice: Notice, reports: Sequence[Report]) -> Refusals:
+    def keep(self, notice: PhaseBulletin, reports: Sequence[Report]) -> Refusals:
         outcomes = refusals(self.plan, notice, reports)
         if accepted := _accepted(reports, outcomes):
             self._topic.send([(report["user"], REPORT.dump_json(report)) for report in accepted])
@@ -131,17 +131,17 @@ class ForwardingTurnStore:
         self, plan: Plan, public: Path, topic: ReportTopic, clock: Callable[[], float], heartbeat: float
     ) -> None:
         self.plan = plan
-        self._bulletin, self._topic, self._clock = _SharedBulletin(public, Calling), topic, clock
+        self._bulletin, self._topic, self._clock = _SharedBulletin(public, AdaptiveBulletin), topic, clock
         self._heartbeat, self._sent_at = heartbeat, 0.0
 
-    def notice(self) -> Calling:
+    def notice(self) -> AdaptiveBulletin:
         notice = self._bulletin.read()
         if abs((now := self._clock()) - self._sent_at) >= self._heartbeat:
             self._topic.send([("", b"")])
             self._sent_at = now
         return notice
 
-    def keep(self, notice: Calling, reports: Sequence[TurnReport]) -> Refusals:
+    def keep(self, notice: AdaptiveBulletin, reports: Sequence[TurnReport]) -> Refusals:
         outcomes = turn_refusals(self.plan, notice, reports)
         self._topic.send([(report["user"], TURN_REPORT.dump_json(report)) for report in _accepted(reports, outcomes)])
         # An epoch leaves the bulletin before it is counted, so a report whose epoch is still there will count.

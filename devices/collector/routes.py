@@ -22,7 +22,7 @@ from ldpstream.devices.collector.group_commit import GroupCommit
 from ldpstream.devices.collector.report_stores import ReportStore
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.protocol.parts.reserve import Reserve
-from ldpstream.schemas.notices import Calling, Notice
+from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
 from ldpstream.schemas.wire import REPORT, REPORTS, TURN_REPORT, TURN_REPORTS
 from ldpstream.storage.published import Published
 
@@ -116,7 +116,7 @@ def make_app(
         status = 200 if is_batch else _STATUS[str(outcomes[0])]
         return JSONResponse({"accepted": len(outcomes) - len(refused), "refused": refused}, status)
 
-    @app.get(f"/{version}/bulletin", response_model=Calling if is_adaptive else Notice)
+    @app.get(f"/{version}/bulletin", response_model=AdaptiveBulletin if is_adaptive else PhaseBulletin)
     async def bulletin(request: Request) -> Response:
         """Say which messages are wanted now. It is the same for everyone, and may be cached."""
         served = bulletins.served(group_commit.notice, now := clock())
@@ -125,7 +125,7 @@ def make_app(
         return Response(served.body, headers=served.headers(now), media_type=_JSON)
 
     @lru_cache(maxsize=1)
-    def published(notice: Notice | Calling) -> Published:
+    def published(notice: PhaseBulletin | AdaptiveBulletin) -> Published:
         return Published(public)
 
     @app.get("/v1/estimates")

@@ -20,7 +20,7 @@ from ldpstream.devices.collector.report_stores import (
     ReportTopic,
 )
 from ldpstream.protocol.errors import InputError, needing_extra
-from ldpstream.schemas.notices import NOTICE
+from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import Folder
@@ -63,8 +63,8 @@ def forwarding_store(
     study: Study, out: Path, topic: ReportTopic, clock: Callable[[], float] = time.time
 ) -> Iterator[ReportStore]:
     """Yield the store of one of several collectors. It only reads the output folder's `public/`."""
-    if not (out / "public" / NOTICE).exists():
-        raise InputError(f"{out} has no public/{NOTICE}. Start `ldpstream tally` on that folder first.")
+    if not (out / "public" / BULLETIN_FILE).exists():
+        raise InputError(f"{out} has no public/{BULLETIN_FILE}. Start `ldpstream tally` on that folder first.")
     plan = Published(out).public_study.plan
     if plan.fingerprint != study.fingerprint:
         raise InputError(f"{out} belongs to a different study. Give the study file that `ldpstream tally` has.")

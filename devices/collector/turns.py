@@ -10,13 +10,12 @@ import pyarrow as pa
 
 from ldpstream.devices.collector.phases import Refusal
 from ldpstream.protocol.arrays import Ints
-from ldpstream.protocol.messages import RESERVE_UNITS, STRATA, Counts, Reports, Tally, Turns
-from ldpstream.protocol.parts.metrics import SegmentColumn
+from ldpstream.protocol.messages import RESERVE_UNITS, STRATA, Counts, Messages, Tally, TurnSums
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.segments import Breakdown, SegmentCounts, segment_key
-from ldpstream.schemas.notices import MOST_OPEN_EPOCHS, Calling
+from ldpstream.protocol.segments import Breakdown, SegmentColumn, SegmentCounts, segment_key
+from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS, AdaptiveBulletin
 from ldpstream.schemas.wire import TurnReport
-from ldpstream.storage.closing import Sent
+from ldpstream.storage.closing import KeptMessages
 
 ACTIVE, TURN, MISSED = range(3)
 _KINDS = {"active": ACTIVE, "turn": TURN, "missed": MISSED}
@@ -57,9 +56,9 @@ class Row(NamedTuple):
         )
 
 
-def turn_refusals(plan: Plan, notice: Calling, reports: Sequence[TurnReport]) -> list[Refusal | None]:
+def turn_refusals(plan: Plan, notice: AdaptiveBulletin, reports: Sequence[TurnReport]) -> list[Refusal | None]:
     """Return why each report cannot count now, or None where it can."""
-    open_epochs, sizes = {call.epoch for call in notice.open}, [own.estimate.size for own in plan.per_metric]
+    open_epochs, sizes = {call.epoch for call in notice.open}, [own.randomizer.size for own in plan.per_metric]
 
     def refusal(report: TurnReport) -> Refusal | None:
         epoch, is_promise = report["epoch"], report["kind"] == "active"
@@ -116,28 +115,28 @@ def tallies_of(rows: Sequence[Row], parts: int) -> Iterator[Tally]:
         votes, estimates = _messages(turns)
         columns = zip(*(row.segments.split("\n") for row in turns), strict=True) if turns[0].segments else ()
         breakdowns = tuple(_breakdown(values, stratum, votes, estimates, parts) for values in columns)
-        summed = Turns.of(number, age, reserve, stratum, np.ones_like(number))
+        summed = TurnSums.of(number, age, reserve, stratum, np.ones_like(number))
         yield Tally(epoch, len(turns), Counts.of(votes), Counts.of(estimates), summed, metric, breakdowns, absent)
 
 
-def messages_in(rows: Sequence[Row]) -> Sent:
+def messages_in(rows: Sequence[Row]) -> KeptMessages:
     """Return the votes and estimates among the rows that count, which are in the order of their epochs."""
     called = (row for row in rows if row.kind == TURN and max(row.vote, row.estimate) != _NOT_SENT)
     by_epoch = (list(group) for _, group in groupby(called, attrgetter("epoch")))
     return [(pa.array(row.user for row in turns), list(_messages(turns))) for turns in by_epoch]
 
 
-def _messages(turns: Sequence[Row]) -> tuple[Reports, Reports]:
+def _messages(turns: Sequence[Row]) -> tuple[Messages, Messages]:
     """Return one epoch's votes and estimates as a gateway's users would send them."""
     votes, estimates, strata = np.array([(row.vote, row.estimate, row.stratum) for row in turns], np.int64).T
     voters, estimators = np.flatnonzero(votes != _NOT_SENT), np.flatnonzero(estimates != _NOT_SENT)
     return (
-        Reports(turns[0].epoch, "vote", voters, votes[voters]),
-        Reports(turns[0].epoch, "estimate", estimators, (estimates * STRATA + strata)[estimators]),
+        Messages(turns[0].epoch, "vote", voters, votes[voters]),
+        Messages(turns[0].epoch, "estimate", estimators, (estimates * STRATA + strata)[estimators]),
     )
 
 
-def _breakdown(values: Sequence[str], strata: Ints, votes: Reports, estimates: Reports, parts: int) -> Breakdown:
+def _breakdown(values: Sequence[str], strata: Ints, votes: Messages, estimates: Messages, parts: int) -> Breakdown:
     key_of = {value: segment_key(value) for value in set(values)}
     keys = np.array([key_of[value] for value in values], np.int64)
     counts = (SegmentCounts.of(keys[sent.users], sent.values) for sent in (votes, estimates))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ldpstream.storage.ingest import Ingester
-from ldpstream.storage.state.cursors import Cursor
-from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.inputs import Cursor, InputRecord
 from ldpstream.storage.tables.store import Stored
 
 MOST_MESSAGES = 200_000

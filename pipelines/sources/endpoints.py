@@ -16,7 +16,7 @@ from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.readers.messages import Decoder
 from ldpstream.schemas.records import avro_schema
 from ldpstream.storage.files import read_text
-from ldpstream.transforms.beam_files import BeamFiles, locate
+from ldpstream.transforms.files.beam_files import BeamFiles, locate
 
 if TYPE_CHECKING:
     from ldpstream.pipelines.sources.kafka_topic import Topic

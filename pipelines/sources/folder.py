@@ -10,12 +10,10 @@ from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import check_inputs
 from ldpstream.readers.files.selection import Selection, is_glob, outside_output_folders, real_path, refuse_tables
 from ldpstream.storage.ingest import Ingester
-from ldpstream.storage.state.cursors import Cursor
-from ldpstream.storage.state.inputs import InputRecord
-from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.storage.state.inputs import Cursor, InputRecord
+from ldpstream.transforms.files.beam_files import BeamFiles
 
 _SETTLE = 0.5
 
@@ -47,22 +45,13 @@ class FolderSource:
             try:
                 if self._refused.get(path, [None])[0] == look[path]:
                     raise InputError(self._refused[path][1])
-                sources.append(self._take(path, ingester, [*ingester.open_files, *sources]))
+                refuse_tables([path], BeamFiles())
+                sources.append(ingester.take(path, sources))
                 taken[path] = look[path]
             except (InputError, FileNotFoundError) as error:
                 problem = str(error)
                 self._refused[path] = look[path], problem
         return ReadResult(partition, taken, problem is None, sources, problem=problem)
-
-    def _take(self, path: str, ingester: Ingester, earlier: Sequence[InputRecord]) -> InputRecord:
-        refuse_tables([path], BeamFiles())
-        source = ingester.take(path)
-        kept = [each for each in earlier if each.sha256 != source.sha256 and not source.replaces(each, ingester.closed)]
-        try:
-            check_inputs(ingester.summarizer.study, [source], kept, has_had_rows=ingester.proven, needs_rows=False)
-        except InputError as error:
-            raise InputError(str(error).replace("The input", path, 1)) from None
-        return source
 
     def _look(self) -> dict[str, list[float]]:
         marks = self._list()

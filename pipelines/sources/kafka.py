@@ -8,7 +8,7 @@ from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult
 from ldpstream.pipelines.sources.kafka_topic import Topic
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.ingest import Ingester
-from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import Cursor
 
 _LONG_TRANSACTION_SECONDS = 10
 

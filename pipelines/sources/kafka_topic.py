@@ -13,7 +13,7 @@ from urllib.parse import parse_qsl
 from ldpstream.pipelines.sources.kafka_settings import broker_settings
 from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
 from ldpstream.storage.files import Files
-from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import Cursor
 
 with needing_extra("kafka", "Kafka"):
     from confluent_kafka import (

@@ -13,7 +13,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs, duration_flag
 from ldpstream.storage.state.completeness import reached
-from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import Cursor
 
 _WAKING_SECONDS = 3.0
 

@@ -19,9 +19,9 @@ from ldpstream.pipelines.sources.pubsub_puller import BATCH, FAILURES, SHORTEST_
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.ingest import Ingester
-from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import Cursor
 from ldpstream.storage.tables.store import Stored
-from ldpstream.transforms.beam_files import durable_files
+from ldpstream.transforms.files.beam_files import durable_files
 
 _REMEMBERED_SECONDS = 3600
 _MOST_REMEMBERED = 2_000_000

@@ -11,7 +11,7 @@ import requests
 from ldpstream.pipelines.sources.kafka_settings import registry_login
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.files.damage import DAMAGE
-from ldpstream.transforms.beam_files import BeamFiles
+from ldpstream.transforms.files.beam_files import BeamFiles
 
 _NO_SUCH_SCHEMA = 40403
 

@@ -17,18 +17,18 @@ from ldpstream.devices.collector.turns import Row, first_rows, messages_in, tall
 from ldpstream.pipelines.launch import run_job
 from ldpstream.pipelines.sources.kafka_topic import Topic
 from ldpstream.pipelines.tally.offsets import Offsets, Range, Select, in_order, read_range, reports_in
-from ldpstream.protocol.messages import Counts, Reports, Tally
+from ldpstream.protocol.messages import Counts, Messages, Tally
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.notices import Calling, Notice
+from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
 from ldpstream.schemas.wire import REPORT, TURN_REPORT
-from ldpstream.storage.closing import Sent, write_reports, write_tallies
+from ldpstream.storage.closing import KeptMessages, write_messages
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.codecs import table_tallies
-from ldpstream.storage.tables.store import Store, Written
-from ldpstream.transforms.center import SumTallies
-from ldpstream.transforms.hints import Keyed
+from ldpstream.storage.tables.codecs import read_tallies, write_tallies
+from ldpstream.storage.tables.store import ClosingFile, Store
+from ldpstream.transforms.closing.combine import SumTallies
+from ldpstream.transforms.job import Keyed
 
-_Counted = tuple[list[Tally], Sent]
+_Counted = tuple[list[Tally], KeptMessages]
 _SHARED_FOLDER_DELAY = 1.0
 """Seconds for every collector to see that an epoch has left the bulletin."""
 
@@ -42,14 +42,14 @@ class KafkaReportCounter:
     options: PipelineOptions
     keep_reports: bool
 
-    def count(self, notice: Notice, state: State) -> Count:
+    def count(self, notice: PhaseBulletin, state: State) -> Count:
         offsets = Offsets.after(state.cursors, self.topic)
         select = partial(_of_phase, state.plan, notice)
         tallies, written = self._run(offsets, state, select, partial(_count_phase, notice))
         # The panel's estimates lie among the votes, so those offsets are read again.
-        return Count(Tally.sum(tallies).estimates, written, {} if notice.phase == "vote" else offsets.ends)
+        return Count(Tally.sum(tallies).answers, written, {} if notice.phase == "vote" else offsets.ends)
 
-    def count_turns(self, notice: Calling, closing: int, state: State) -> TurnCount:
+    def count_turns(self, notice: AdaptiveBulletin, closing: int, state: State) -> TurnCount:
         if closing > state.closed:
             time.sleep(_SHARED_FOLDER_DELAY)
         offsets = Offsets.after(state.cursors, self.topic)
@@ -60,7 +60,7 @@ class KafkaReportCounter:
 
     def _run(
         self, offsets: Offsets, state: State, select: Select, count: Callable[[list[Any]], _Counted]
-    ) -> tuple[list[Tally], list[Written]]:
+    ) -> tuple[list[Tally], list[ClosingFile]]:
         if not offsets.ranges:
             return [], []
         store, topic, keep_reports = self.store_for(state.runs), self.topic, self.keep_reports
@@ -72,7 +72,7 @@ class KafkaReportCounter:
             tallies, sent = count(in_order(pieces))
             yield from tallies
             if keep_reports and sent:
-                yield beam.pvalue.TaggedOutput("kept", write_reports(number, sent, store))
+                yield beam.pvalue.TaggedOutput("kept", write_messages(number, sent, store))
 
         def build(pipeline: beam.Pipeline) -> Any:
             counted = (
@@ -89,29 +89,26 @@ class KafkaReportCounter:
             )
             return [summed, counted.kept] | beam.Flatten()
 
-        written = run_job(self.options, store, Written, build)
-        tables = (table for file in written if file.kind == "tallies" for table in store.read(file.stored))
-        return [tally for table in tables for tally in table_tallies(table)], [
-            f for f in written if f.kind == "reports"
-        ]
+        written = run_job(self.options, store, ClosingFile, build)
+        return read_tallies(written, store), [file for file in written if file.kind == "reports"]
 
 
-def _of_phase(plan: Plan, notice: Notice, values: list[bytes]) -> Iterator[tuple[str, tuple[str, int]]]:
+def _of_phase(plan: Plan, notice: PhaseBulletin, values: list[bytes]) -> Iterator[tuple[str, tuple[str, int]]]:
     reports = reports_in(values, REPORT)
     for report, refusal in zip(reports, refusals(plan, notice, reports), strict=True):
         if refusal is None and report["kind"] == notice.phase:
             yield report["user"], (report["user"], report["value"])
 
 
-def _count_phase(notice: Notice, sent: list[tuple[str, int]]) -> _Counted:
+def _count_phase(notice: PhaseBulletin, sent: list[tuple[str, int]]) -> _Counted:
     first = dict(reversed(sent))
     users = sorted(first)
     values = np.array([first[user] for user in users], np.int64)
-    reports = Reports(notice.epoch, "vote" if notice.phase == "vote" else "estimate", np.arange(len(users)), values)
-    return [Tally(estimates=Counts.of(reports))], [(pa.array(users), [reports])]
+    reports = Messages(notice.epoch, "vote" if notice.phase == "vote" else "estimate", np.arange(len(users)), values)
+    return [Tally(answers=Counts.of(reports))], [(pa.array(users), [reports])]
 
 
-def _of_open_epochs(plan: Plan, notice: Calling, values: list[bytes]) -> Iterator[tuple[str, Row]]:
+def _of_open_epochs(plan: Plan, notice: AdaptiveBulletin, values: list[bytes]) -> Iterator[tuple[str, Row]]:
     reports = reports_in(values, TURN_REPORT)
     for report, refusal in zip(reports, turn_refusals(plan, notice, reports), strict=True):
         if refusal is None:

@@ -16,7 +16,7 @@ from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.folder import Folder
-from ldpstream.transforms.beam_files import durable_files
+from ldpstream.transforms.files.beam_files import durable_files
 
 _PAUSE = 0.05
 _SILENT_HEARTBEATS = 8

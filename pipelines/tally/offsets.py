@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from ldpstream.pipelines.sources.base import MOST_MESSAGES
 from ldpstream.pipelines.sources.kafka_topic import Topic
 from ldpstream.protocol.errors import Unreachable
-from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import Cursor
 from ldpstream.storage.tables.shards import shards_for
 
 _Sent = TypeVar("_Sent")

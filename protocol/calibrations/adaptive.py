@@ -2,20 +2,25 @@
 
 import math
 
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.calibrations.tuned import Design
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.parts.randomizers import VoteRandomizer
 from ldpstream.protocol.parts.reserve import Reserve
-from ldpstream.protocol.parts.triggers import BinomialTrigger
-from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.parts.thresholds import BinomialTrigger
+from ldpstream.protocol.plan import Plan
 
 _STRAY_YESES = 0.1
+"""How many yeses a voter may lose to chance on one span, over a horizon."""
 _SMALLEST_GROUP = 1 / 3
-"""A cohort is large enough to hear a change that this share of users notice at once."""
+"""A full cohort is large enough to cause an update if this share of its voters say yes at once."""
 _SCORE = 6.2
 """By this many standard deviations, which passes the trigger even once some have spent their yes by chance."""
-_FEWEST_VOTES = 60
+_QUIET_WEIGHT, _LOUD_WEIGHT = 0.7, 0.3
+"""That deviation is a mean of a vote's with no change and with one. Most of the score goes to avoiding false alarms."""
+_FEWEST_VOTES, _MOST_VOTES = 60, 1e12
 _GUESSED_STRETCHES = 7
+"""Unless the study expects otherwise, a horizon is first taken to hold this many stretches between changes."""
 
 
 def design_of(setting: Setting) -> Design:
@@ -23,9 +28,9 @@ def design_of(setting: Setting) -> Design:
     return Design(setting, _STRAY_YESES)
 
 
-def calibrate(setting: Setting, last_epoch: int, epochs_in_a_day: float | None) -> Plan:
-    """Return the plan. `setting.epochs` is the horizon, and `setting.users` is not used."""
-    design, horizon = design_of(setting), setting.epochs
+def calibrate(setting: Setting) -> Plan:
+    """Return the plan. It does not depend on `setting.users`."""
+    design, horizon, last_epoch = design_of(setting), setting.epochs, setting.last_epoch or setting.epochs
     detection = design.detection
     roles = Reserve(
         horizon,
@@ -40,16 +45,17 @@ def calibrate(setting: Setting, last_epoch: int, epochs_in_a_day: float | None) 
         epochs=last_epoch,
         updates=roles.most_updates(last_epoch),
         roles=roles,
-        ladder=detection.ladder,
+        ladder=detection.local_test,
         vote=detection.vote,
         trigger=detection.trigger,
-        estimate=design.estimate,
-        model=AdaptiveModel(horizon, epochs_in_a_day),
+        estimate=design.randomizer,
+        model=AdaptiveModel(horizon, setting.epochs_in_a_day),
         listing=setting.listing,
     )
 
 
 def _cohort(vote: VoteRandomizer, trigger: BinomialTrigger) -> int:
+    """Return how many votes a full cohort sends in an epoch."""
     quiet, loud = trigger.quiet_chance, vote.chance(_SMALLEST_GROUP)
-    spread = math.sqrt(quiet * (1 - quiet)) * 0.7 + math.sqrt(loud * (1 - loud)) * 0.3
-    return max(_FEWEST_VOTES, math.ceil(min(1e12, (_SCORE * spread / max(loud - quiet, 1e-12)) ** 2)))
+    spread = math.sqrt(quiet * (1 - quiet)) * _QUIET_WEIGHT + math.sqrt(loud * (1 - loud)) * _LOUD_WEIGHT
+    return max(_FEWEST_VOTES, math.ceil(min(_MOST_VOTES, (_SCORE * spread / max(loud - quiet, 1e-12)) ** 2)))

@@ -1,21 +1,20 @@
 """The `paper` calibration: Thresh and HeavyThresh with the published a, b and τ.
 
-docs/paper.md lists the corrections.
+The numbers in its formulas are the paper's own. docs/paper.md lists the corrections.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.parts.item_randomizers import Projection, ProjectionRandomizer
-from ldpstream.protocol.parts.local_tests import HeavyThreshTest, ThreshTest
 from ldpstream.protocol.parts.models import LastUpdateModel
-from ldpstream.protocol.parts.polls import Poll
-from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.randomizers import MeanRandomizer, Poll, VoteRandomizer
 from ldpstream.protocol.parts.roles import Everyone
-from ldpstream.protocol.parts.triggers import HoeffdingTrigger
-from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.parts.thresholds import HeavyThreshTest, HoeffdingTrigger, ThreshTest
+from ldpstream.protocol.plan import Plan
 
 _NOISE_FACTOR = 3 / math.sqrt(2)
 _MOST_HEAVY_USERS = 100_000
@@ -32,13 +31,13 @@ class Theorem:
 
 def calibrate(setting: Setting) -> Plan:
     """Return the paper's plan, or refuse a setting that its analysis does not cover."""
-    vote_level, estimate_level = _vote_level(setting), _estimate_level(setting)
+    vote_level, answer_level = _vote_level(setting), _answer_level(setting)
     yes_votes = math.floor(setting.epsilon / (4 * vote_level))
     updates = _updates(setting)
     vote = VoteRandomizer.symmetric(vote_level)
     rungs, response = (
         ThreshTest(_radius(setting), _top_rung(setting), _tolerance(setting)),
-        MeanRandomizer.at(estimate_level),
+        MeanRandomizer.at(answer_level),
     )
     projection = Projection(int(setting.fingerprint[:13], 16), _width(setting))
     log_term = _heavy_log(setting) if setting.items else _log_term(setting)
@@ -72,15 +71,15 @@ def theorem(setting: Setting) -> Theorem:
     if setting.items:
         size, log_rows = _dictionary_size(setting), _heavy_log(setting, _width(setting))
         bound = 4 * (log_epochs + 2) * _radius(setting) + math.sqrt(_heavy_log(setting, users * size) / users)
-        by_estimates = (
+        by_answers = (
             log_epochs * _radius(setting) * math.sqrt(users / 20)
             - math.sqrt(_heavy_log(setting, size) / 10)
             - 2 * log_rows * math.sqrt(5 / users)
         ) / (math.sqrt(log_rows) * (1 + 20 / math.sqrt(users)))
     else:
         bound = 4 * (_top_rung(setting) + 2) * _radius(setting)
-        by_estimates = (log_epochs * math.sqrt(users / _events(setting)) - 1) / math.sqrt(2)
-    fewer_than = setting.epsilon / 4 * min(by_votes, by_estimates)
+        by_answers = (log_epochs * math.sqrt(users / _events(setting)) - 1) / math.sqrt(2)
+    fewer_than = setting.epsilon / 4 * min(by_votes, by_answers)
     return Theorem(bound + _tolerance(setting), max(0, min(math.ceil(fewer_than), _updates(setting)) - 1))
 
 
@@ -125,14 +124,17 @@ def _events(setting: Setting) -> float:
 
 
 def _top_rung(setting: Setting) -> int:
+    """⌊log2 T⌋."""
     return setting.epochs.bit_length() - 1
 
 
 def _log_term(setting: Setting, times: float = 1) -> float:
+    """ln(12T/δ), with T multiplied by the size of a union bound."""
     return math.log(12 * times * setting.epochs / setting.delta)
 
 
 def _heavy_log(setting: Setting, times: float = 1) -> float:
+    """ln(16T/δ), its twin in HeavyThresh."""
     return math.log(16 * times * setting.epochs / setting.delta)
 
 
@@ -156,11 +158,12 @@ def _radius(setting: Setting) -> float:
 
 
 def _vote_noise(setting: Setting) -> float:
+    """√(n ln(12mT/δ)), the scale of the noise in a count of votes."""
     return math.sqrt(_users(setting) * _log_term(setting, setting.groups))
 
 
 def _vote_level(setting: Setting) -> float:
-    """The paper's a."""
+    """The paper's a: the privacy level of a vote. Refuses a setting in which no user could afford one."""
     group, noise = setting.smallest_group * _users(setting), _vote_noise(setting)
     assumed = (_NOISE_FACTOR + math.sqrt(32) / setting.epsilon) * noise
     affordable = (_NOISE_FACTOR + 4 * math.sqrt(32) / setting.epsilon) * noise
@@ -184,7 +187,7 @@ def _vote_level(setting: Setting) -> float:
     raise InputError(f"{cause} {fix}. {_OR_ADAPTIVE}")
 
 
-def _estimate_terms(setting: Setting) -> tuple[float, float, float]:
+def _answer_terms(setting: Setting) -> tuple[float, float, float]:
     """The paper's b is noise / (allowed − sampling). Only `allowed` depends on ℓ, as 1/√ℓ."""
     users, log_epochs = _users(setting), math.log2(setting.epochs)
     if not setting.items:
@@ -200,9 +203,9 @@ def _estimate_terms(setting: Setting) -> tuple[float, float, float]:
     )
 
 
-def _estimate_level(setting: Setting) -> float:
-    """The paper's b."""
-    noise, allowed, sampling = _estimate_terms(setting)
+def _answer_level(setting: Setting) -> float:
+    """The paper's b: the privacy level of an answer. Refuses a setting in which no user could afford one."""
+    noise, allowed, sampling = _answer_terms(setting)
     if allowed == 0:
         raise InputError(f'calibration = "paper" needs epochs.count of at least 2. {_OR_ADAPTIVE}')
     level = noise / (allowed - sampling) if allowed > sampling else None
@@ -223,7 +226,8 @@ def _estimate_level(setting: Setting) -> float:
 
 
 def _updates(setting: Setting) -> int:
-    return min(setting.epochs, math.floor(setting.epsilon / (4 * _estimate_level(setting))))
+    """How many answers a quarter of ε pays for."""
+    return min(setting.epochs, math.floor(setting.epsilon / (4 * _answer_level(setting))))
 
 
 def _rounded_up(number: float) -> str:

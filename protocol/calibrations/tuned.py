@@ -1,4 +1,10 @@
-"""The `tuned` calibration: cohorts and a panel, sized by a model of the error."""
+"""The `tuned` calibration: cohorts and a panel, sized by a model of the error.
+
+Users are divided among voters, respondents at updates, and a panel (`parts/roles.py`). For each division on a grid, the
+model gives the mean squared error under the study's guesses: the noise of the filter between changes, plus the size of
+a change for as long as it goes unnoticed (`detection_model.py`). The plan takes the division with the least.
+`benchmarks/forecasts.py` compares the model with simulation.
+"""
 
 import itertools
 import math
@@ -10,29 +16,33 @@ from scipy.special import betaincinv, ndtri
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.calibrations.detection_model import DetectionModel
-from ldpstream.protocol.hashing.hadamard import MOST_BITS
+from ldpstream.protocol.calibrations.setting import Setting
+from ldpstream.protocol.parts.domains import item_variance
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
-from ldpstream.protocol.parts.local_tests import WindowTest
 from ldpstream.protocol.parts.models import FilterModel
-from ldpstream.protocol.parts.polls import POLL_SHARE, Poll
-from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.randomizers import POLL_SHARE, MeanRandomizer, Poll, VoteRandomizer
 from ldpstream.protocol.parts.roles import SLOTS, Cohorts
-from ldpstream.protocol.parts.triggers import BinomialTrigger
-from ldpstream.protocol.plan import Plan, Setting
+from ldpstream.protocol.parts.thresholds import BinomialTrigger, WindowTest
+from ldpstream.protocol.plan import Plan
 
 _SPANS = (1, 4, 16, 64)
-_MOST_UPDATES = 64
-_MOST_LEVELS = 16
+"""Of the local test, in epochs."""
 _BUCKETS = 32
-_OPEN_CELLS = 2**18
-"""With no dictionary, items are hashed into at least this many cells."""
-_CHEAP_CELLS = 2**20
+"""Into which the local test hashes a voter's items."""
+_MOST_UPDATES = 64
+_VOTING_MUST_WIN_BY = 0.8
+"""Voting rests on more guesses than the panel alone, so it is used only if its squared error is below this share."""
+_PANEL_STEP = 50
 _LEAST_PANEL_SLOTS = 100
 """The panel is all that is left when the guesses are wrong, so it never gets less."""
 _VOTER_SLOTS = (5, 10, 20, 35, 50, 75, 100, 125, 150, 200, 300, 400)
 _LEAST_POLLED_SLOTS = 100
+"""A poll of fewer voters would say little."""
 _STRAY_YESES = (0.08, 0.25, 0.8)
-"""How many yeses a voter may lose to chance on one rung, over the whole study. More hear sooner, and last less."""
+"""How many yeses a voter may lose to chance on one span, over the whole study. With more, voters notice a change
+sooner, and fewer still have their yes by then."""
+_MOST_STRAY_CHANCE = 0.01
+"""Of a yes by chance, each time that a span is tried."""
 _RESTLESS_USERS = 0.01
 """The share of users whose values may change in an epoch without causing an update."""
 GUESSED_EVENTS = 100
@@ -40,8 +50,17 @@ GUESSED_DRIFT = 0.1
 """How far a drifting statistic is taken to wander over the whole study."""
 LARGEST_ERROR = 0.25
 """Clipping keeps the mean absolute error within about this share of the range."""
+_HOPELESS_ERROR = 0.15
+"""A study with a larger mean error is warned of, however large the changes that it expects."""
+_TYPICAL_MEAN, _OWN_SPREAD, _MOST_SPREAD = 0.35, 0.05, 0.9
+"""Users' means are taken to have a beta distribution around this mean. Its variance, as a share of the largest
+possible, is that of their few events plus this much for their own natures, and at most this."""
+_UNIFORM_PRECISION = 12
+"""One over the variance of a level that may be anywhere in [0, 1]."""
+_Z_90 = 1.28
 _QUANTILES = (np.arange(64) + 0.5) / 64
 _SIZES = np.geomspace(0.002, 0.8, 53).round(4).tolist()
+"""The sizes of change among which the smallest that voters notice is looked for."""
 
 
 def calibrate(setting: Setting) -> Plan:
@@ -60,10 +79,10 @@ def calibrate(setting: Setting) -> Plan:
         epochs=setting.epochs,
         updates=roles.cohorts,
         roles=roles,
-        ladder=design.detection.ladder,
+        ladder=design.detection.local_test,
         vote=design.detection.vote,
         trigger=design.detection.trigger,
-        estimate=design.estimate,
+        estimate=design.randomizer,
         model=FilterModel(
             epochs=setting.epochs,
             jump_chance=min(0.5, (design.changes + 1) / setting.epochs),
@@ -81,22 +100,13 @@ def calibrate(setting: Setting) -> Plan:
     )
 
 
-def _report_variance(randomizer: MeanRandomizer | HadamardRandomizer) -> float:
-    """Return the variance of one debiased report: for an item with a share of 2%, or at the worst mean."""
-    if isinstance(randomizer, HadamardRandomizer):
-        signal = randomizer.hit_chance - randomizer.stray_chance
-        chance = randomizer.stray_chance + 0.02 * signal
-        return chance * (1 - chance) / signal**2
-    means = np.linspace(0, 1, 61)
-    return float((randomizer.debiased**2 @ randomizer.probabilities(means) - means**2).max())
-
-
 @dataclass(frozen=True)
 class Design:
     """The parts of a plan that do not depend on how users are divided, and the error of each division."""
 
     setting: Setting
     strays: float
+    """One of _STRAY_YESES."""
 
     @classmethod
     @lru_cache(maxsize=8)
@@ -111,36 +121,28 @@ class Design:
         return min(epochs - 1, math.ceil(epochs**0.5 / 2) if guess is None else guess)
 
     @cached_property
-    def estimate(self) -> MeanRandomizer | HadamardRandomizer:
-        """A wider report says more and is flipped more; a larger ε affords a wider one."""
-        epsilon, items = self.setting.epsilon, self.setting.items
-        if items is None:
-            return min((MeanRandomizer.at(epsilon, k) for k in range(2, _MOST_LEVELS + 1)), key=_report_variance)
-        cells, longest = (items.dictionary_size + 1, 0) if items.dictionary_size else (_OPEN_CELLS, items.longest)
-        options = [
-            HadamardRandomizer(MeanRandomizer.at(epsilon, 2**bits), math.ceil((cells - 1).bit_length() / bits), longest)
-            for bits in range(1, MOST_BITS + 1)
-        ]
-        return min((o for o in options if o.family.cells <= max(_CHEAP_CELLS, 4 * cells)), key=_report_variance)
+    def randomizer(self) -> MeanRandomizer | HadamardRandomizer:
+        """The randomizer of answers, which spends the whole ε."""
+        return self.setting.domain.randomizer(self.setting.epsilon)
 
     @cached_property
-    def report_variance(self) -> float:
-        """For a mean, that of a report from users who differ by chance, and a little by nature."""
-        if isinstance(self.estimate, HadamardRandomizer):
-            return _report_variance(self.estimate)
-        spread = min(0.9, 1 / (self.setting.events_per_epoch or GUESSED_EVENTS) + 0.05)
-        means = betaincinv(0.35 * (1 / spread - 1), 0.65 * (1 / spread - 1), _QUANTILES)
-        chances = self.estimate.probabilities(means).mean(axis=1)
-        return float(chances @ (self.estimate.debiased - means.mean()) ** 2)
+    def answer_variance(self) -> float:
+        """The variance of one debiased answer. For a mean, users differ by chance, and a little by nature."""
+        if isinstance(self.randomizer, HadamardRandomizer):
+            return item_variance(self.randomizer)
+        spread = min(_MOST_SPREAD, 1 / (self.setting.events_per_epoch or GUESSED_EVENTS) + _OWN_SPREAD)
+        means = betaincinv(_TYPICAL_MEAN * (1 / spread - 1), (1 - _TYPICAL_MEAN) * (1 / spread - 1), _QUANTILES)
+        chances = self.randomizer.probabilities(means).mean(axis=1)
+        return float(chances @ (self.randomizer.debiased - means.mean()) ** 2)
 
     @cached_property
     def detection(self) -> DetectionModel:
         """The local test, the vote and GlobalUpdate."""
         setting, buckets = self.setting, _BUCKETS if self.setting.items else 1
         spans = tuple(span for span in _SPANS if span <= max(1, setting.epochs / 2))
-        strays = [min(0.01, self.strays * span / setting.epochs) for span in spans]
+        strays = [min(_MOST_STRAY_CHANCE, self.strays * span / setting.epochs) for span in spans]
         thresholds = tuple(round(float(ndtri(chance / 2 / buckets)) ** 2, 3) for chance in strays)
-        vote = VoteRandomizer.for_rare_yes(setting.epsilon * (1 - POLL_SHARE * bool(setting.polls)))
+        vote = VoteRandomizer.for_rare_yes(setting.epsilon * (1 - POLL_SHARE) if setting.polls else setting.epsilon)
         # With few events, stray yeses exceed their nominal chance.
         quiet_chance = vote.chance(_RESTLESS_USERS + 2 * sum(strays))
         return DetectionModel(
@@ -181,32 +183,34 @@ class Design:
         return self._undetected[key]
 
     def smallest_noticed(self, roles: Cohorts, within: int) -> float | None:
-        """Return the smallest change that is heard within this many epochs nine times in ten."""
+        """Return the smallest change that causes an update within this many epochs nine times in ten."""
         voters = self.active(roles.voter_slots, roles.cohorts)
         chances = (self.detection.undetected(self.detection.yes_shares(size), voters)[:within][-1] for size in _SIZES)
         return next((size for size, undetected in zip(_SIZES, chances, strict=True) if undetected < 0.1), None)
 
-    def active(self, slots: int, turns: int) -> float:
-        """Return how many users are active in one turn of a role."""
-        return self.setting.users * self.setting.active * slots / SLOTS / turns
+    def active(self, slots: int, cohorts: int) -> float:
+        """Return how many users of one cohort are active in an epoch, for a role with this many slots and cohorts."""
+        return self.setting.users * self.setting.active * slots / SLOTS / cohorts
 
     @cached_property
     def best(self) -> Cohorts:
-        """The division with the least error. Voting rests on more guesses than the panel, so it must win clearly."""
+        """The division with the least error. It has a few cohorts more than the changes that are expected."""
         epochs = self.setting.epochs
         cohorts = min(epochs, _MOST_UPDATES, self.changes + 2 + self.changes // 8)
+        least_voters = _LEAST_POLLED_SLOTS if self.setting.polls else 0
         candidates = [
             Cohorts(cohorts, epochs, voters, SLOTS - voters - panel)
-            for voters, panel in itertools.product(_VOTER_SLOTS, range(_LEAST_PANEL_SLOTS, SLOTS, 50))
-            if voters + panel < SLOTS and voters >= _LEAST_POLLED_SLOTS * bool(self.setting.polls)
+            for voters, panel in itertools.product(_VOTER_SLOTS, range(_LEAST_PANEL_SLOTS, SLOTS, _PANEL_STEP))
+            if voters + panel < SLOTS and voters >= least_voters
         ]
         voting, panel_alone = min(candidates, key=self.squared_error), Cohorts(1, epochs, 0, 0)
-        return voting if self.squared_error(voting) < 0.8 * self.squared_error(panel_alone) else panel_alone
+        is_better = self.squared_error(voting) < _VOTING_MUST_WIN_BY * self.squared_error(panel_alone)
+        return voting if is_better else panel_alone
 
     def panel_variance(self, roles: Cohorts) -> float:
         """Return the variance of one epoch's panel."""
         slots = SLOTS - roles.voter_slots - roles.estimator_slots
-        return self.report_variance / self.active(slots, self.setting.epochs)
+        return self.answer_variance / self.active(slots, self.setting.epochs)
 
     def panel_delays(self, roles: Cohorts) -> Floats:
         """Return about how many epochs the panel alone takes to see each change planned for."""
@@ -221,14 +225,13 @@ class Design:
 
     def panel_notices(self, roles: Cohorts, within: int) -> float:
         """Return the smallest change that the panel shows within this many epochs, nine times in ten."""
-        return (math.sqrt(2 * math.log(1 + self.detection.stretch)) + 1.28) * math.sqrt(
-            self.panel_variance(roles) / within
-        )
+        score = math.sqrt(2 * math.log(1 + self.detection.stretch)) + _Z_90
+        return score * math.sqrt(self.panel_variance(roles) / within)
 
     @property
     def is_hopeless(self) -> bool:
         """Whether the error would be as large as the changes that the study is meant to show."""
-        return self.mean_error(self.best) > min(0.15, self.setting.smallest_change)
+        return self.mean_error(self.best) > min(_HOPELESS_ERROR, self.setting.smallest_change)
 
     def squared_error(self, roles: Cohorts) -> float:
         """Return the mean squared error over the study."""
@@ -239,7 +242,11 @@ class Design:
         return min(LARGEST_ERROR, self._error(roles, 1))
 
     def _error(self, roles: Cohorts, power: int) -> float:
-        """Return the mean of |error|^power over a stretch between two changes: noise, plus lag."""
+        """Return the mean of |error|^power over a stretch between two changes: noise, plus lag.
+
+        A stretch begins with an update, if voters announce its change and the plan has an update left. It is then off
+        by the change until they do. Otherwise the panel is left to find the change alone.
+        """
         stretch, panel = self.detection.stretch, self.panel_variance(roles)
         drift = GUESSED_DRIFT**2 / self.setting.epochs if self.setting.drift else 0.0
         epochs, costs = self.setting.epochs, self.sizes**power / stretch
@@ -248,14 +255,14 @@ class Design:
             variances = _kalman(1 / (precision + 1 / panel), wander, panel, (length - 1) * _QUANTILES)
             return float(np.mean(variances if power == 2 else np.sqrt(2 / math.pi * variances)))
 
-        update = 12 + self.active(roles.estimator_slots, roles.cohorts) / self.report_variance
+        update = _UNIFORM_PRECISION + self.active(roles.estimator_slots, roles.cohorts) / self.answer_variance
         fresh, later = noise(update, drift, stretch), self.changes / (self.changes + 1)
         # Without voters, the filter either finds each jump, or follows them all as if they were drift.
         found = np.array([noise(size**-2, drift, stretch) for size in self.sizes]) + costs * self.panel_delays(roles)
         alone = min(float(found.mean()), noise(update, drift + later * float(np.mean(self.sizes**2)) / stretch, epochs))
         served = min(1, roles.cohorts / (self.changes + 1))
-        heard = served * (1 - self.undetected(roles)[:, -1])
-        after_change = heard * fresh + served * costs * self.delays(roles) + (1 - heard) * alone
+        announced = served * (1 - self.undetected(roles)[:, -1])
+        after_change = announced * fresh + served * costs * self.delays(roles) + (1 - announced) * alone
         return float(later * after_change.mean() + (1 - later) * fresh)
 
 

@@ -32,6 +32,7 @@ class Family:
 
     @cached_property
     def _masks(self) -> list[Ints]:
+        """For each bit of an outcome, each row's mask: the row times a power of x, in the field."""
         starts = [self.outcomes**digit for digit in range(self._digits)]
         masks = [np.concatenate([np.arange(start, 2 * start) for start in starts])]
         top_bits = sum(starts) << (self._bits - 1)
@@ -55,15 +56,19 @@ class Family:
             outcome |= (np.bitwise_count(mask[rows] & cells) & 1) << place
         return outcome.astype(np.int64)
 
-    def support(self, reports: Ints, times: Ints, cells: Ints | None = None) -> Floats:
-        """Return how many reports (row × outcomes + outcome) agree with each cell, or with every cell."""
-        if cells is not None and len(reports) * len(cells) * self._bits < 4 * self.cells:
-            rows, outcomes = np.divmod(reports, self.outcomes)
+    def support(self, answers: Ints, times: Ints, cells: Ints | None = None) -> Floats:
+        """Return how many answers (row × outcomes + outcome) agree with each cell, or with every cell.
+
+        A few are compared directly. Otherwise each row's counts are transformed into the Walsh spectrum at that row's
+        masks, and one transform of the whole spectrum gives every cell's support.
+        """
+        if cells is not None and len(answers) * len(cells) * self._bits < 4 * self.cells:
+            rows, outcomes = np.divmod(answers, self.outcomes)
             return np.asarray((self.hash(rows, cells[:, None]) == outcomes) @ times, np.float64)
         # Single precision is twice as fast, and exact while the sums stay below 2^24.
         exact = "float32" if times.sum() * self.outcomes < 2**24 else "float64"
         table = np.zeros(self.rows * self.outcomes, exact)
-        table[reports] = times
+        table[answers] = times
         spectrum = np.empty(self.cells, exact)
         spectrum[self._spans] = (table.reshape(self.rows, -1) @ _matrix(self.outcomes, exact)).ravel()
         spectrum[0] = times.sum()

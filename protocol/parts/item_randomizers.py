@@ -1,15 +1,17 @@
-"""Randomizers for histograms of items.
+"""The randomizers of items: their output probabilities, and the privacy loss of each.
 
-Each report supports some items. It supports the one it was made from with `hit_chance`, and any other
-with `stray_chance`, so counting support gives an unbiased frequency.
+Each answer *supports* some items. It supports the one that it was made from with `hit_chance`, and any other with
+`stray_chance`, so counting support gives an unbiased frequency. `user/randomizers.py` draws from them.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import TypeAlias
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.hashing import prefixes
 from ldpstream.protocol.hashing.hadamard import Family, family
 from ldpstream.protocol.hashing.mixing import mix
@@ -22,19 +24,33 @@ _BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)
-class _ItemRandomizer:
+class _ItemRandomizer(ABC):
     response: MeanRandomizer
-    """The randomized response that hides the item. All else in a report is drawn without looking at it."""
+    """The randomized response that hides the item. All else in an answer is drawn without looking at it."""
 
     @property
     def worst_ratio(self) -> Fraction:
-        """The largest factor by which the input can change a report's probability."""
+        """The largest factor by which the input can change an answer's probability."""
         return self.response.worst_ratio
 
     @property
     def hit_chance(self) -> float:
-        """The chance that a report supports the item it was made from."""
+        """The chance that an answer supports the item it was made from."""
         return self.response.true_chance
+
+    @property
+    @abstractmethod
+    def stray_chance(self) -> float:
+        """The chance that an answer supports any one other item."""
+
+    @property
+    def signal(self) -> float:
+        """How much more often an answer supports its own item than another."""
+        return self.hit_chance - self.stray_chance
+
+    def debiased_share(self, supporting: Floats | Flags) -> Floats:
+        """Return an unbiased estimate of an item's share of events, given the share of answers that support it."""
+        return np.asarray((supporting - self.stray_chance) / self.signal)
 
 
 @dataclass(frozen=True)
@@ -42,10 +58,11 @@ class HadamardRandomizer(_ItemRandomizer):
     """Sends a random row of a hash family, and the hash of one of the user's events in that row.
 
     The row does not depend on the values. Each of the k outcomes has probability q = 1 / (e^ε + k − 1),
-    and the remaining 1 − kq goes to the true one. So a report loses ε.
+    and the remaining 1 − kq goes to the true one. So an answer loses ε.
     """
 
     digits: int
+    """Of a cell, in base k. See `hashing/hadamard.py`."""
     longest: int = 0
     """With no dictionary, how many bytes of an item are spelled out, each by its own slice of users."""
 
@@ -55,31 +72,35 @@ class HadamardRandomizer(_ItemRandomizer):
         return family(self.response.levels.bit_length() - 1, self.digits)
 
     @property
+    def lie_chance(self) -> float:
+        """The chance of each outcome but the true one."""
+        return (1 - self.hit_chance) / (self.family.outcomes - 1)
+
+    @property
     def stray_chance(self) -> float:
-        """The chance that a report supports any one other item."""
-        lie = (1 - self.hit_chance) / (self.family.outcomes - 1)
-        return lie + self.family.collision * (self.hit_chance - lie)
+        """Another item is supported by a lie, or by the truth in a row in which it collides with the user's own."""
+        return self.lie_chance + self.family.collision * (self.hit_chance - self.lie_chance)
 
     @property
     def slice_size(self) -> int:
-        """The number of possible reports in one slice."""
+        """The number of possible answers in one slice."""
         return self.family.rows * self.family.outcomes
 
     @property
     def size(self) -> int:
-        """Reports are integers below this."""
+        """Answers are integers below this."""
         return self.slice_size * (1 + self.longest)
 
     def of_slice(self, counts: Counts, number: int) -> Counts:
-        """Return the reports of one slice, numbered from 0."""
+        """Return the answers of one slice, numbered from 0."""
         first = number * self.slice_size
         part = slice(*counts.values.searchsorted([first, first + self.slice_size]))
         return Counts(counts.values[part] - first, counts.times[part])
 
-    def support(self, counts: Counts, encoded: Items) -> Floats:
-        """Return how many of the reports support each item."""
-        support = np.zeros(len(encoded.keys))
-        for number, cells in enumerate(prefixes.all_cells(encoded, self.longest, self.family.cells)):
+    def support(self, counts: Counts, items: Items) -> Floats:
+        """Return how many of the answers support each item."""
+        support = np.zeros(len(items.keys))
+        for number, cells in enumerate(prefixes.all_cells(items, self.longest, self.family.cells)):
             if len((part := self.of_slice(counts, number)).values):
                 support += self.family.support(part.values, part.times, cells)
         return support
@@ -108,25 +129,28 @@ class ProjectionRandomizer(_ItemRandomizer):
     """The paper's R: sends a random row j of Φ, and a noisy sign for that row of the hashed histogram h.
 
     The sign is + with probability 1/2 + h_j·√w·(e^b − 1) / 2(e^b + 1). That is Est applied to
-    (1 + h_j·√w) / 2, so a report loses b. Cover is R(0): a fair coin.
+    (1 + h_j·√w) / 2, so an answer loses b. Cover is R(0): a fair coin.
     """
 
     projection: Projection
 
     @property
     def stray_chance(self) -> float:
-        """The chance that a report's sign is that of another item, over the choice of Φ."""
+        """The chance that an answer's sign is that of another item, over the choice of Φ."""
         return 0.5
 
     @property
     def size(self) -> int:
-        """Reports are integers below this."""
+        """Answers are integers below this."""
         return 2 * self.projection.width
 
-    def support(self, counts: Counts, encoded: Items) -> Floats:
-        """Return how many of the reports agree in sign with each item's column."""
+    def support(self, counts: Counts, items: Items) -> Floats:
+        """Return how many of the answers agree in sign with each item's column."""
         rows, signed = counts.values >> 1, counts.times * (2 * (counts.values & 1) - 1)
-        agreement = np.zeros(len(encoded.keys))
-        for block in self.projection.blocks(len(encoded.keys), len(rows)):
-            agreement[block] = self.projection.signs(encoded.keys[block, None], rows) @ signed
+        agreement = np.zeros(len(items.keys))
+        for block in self.projection.blocks(len(items.keys), len(rows)):
+            agreement[block] = self.projection.signs(items.keys[block, None], rows) @ signed
         return (counts.total + agreement) / 2
+
+
+AnswerRandomizer: TypeAlias = MeanRandomizer | HadamardRandomizer | ProjectionRandomizer

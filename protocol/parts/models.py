@@ -1,4 +1,4 @@
-"""What the center assumes when it turns reports into estimates."""
+"""What the center assumes when it turns answers into estimates. The kind of model chooses the estimator."""
 
 import math
 from dataclasses import dataclass
@@ -15,13 +15,19 @@ class LastUpdateModel:
     unnoticed: float
     """The largest change that need not cause an update."""
     quorum: int
-    """The fewest votes among which a unanimous group is sure to be heard."""
+    """The fewest votes among which a unanimous group is sure to cause an update."""
     sure_changes: int
     """After this many changes, a group may have no yes left."""
 
-    def is_outrun(self, bulletin: Bulletin) -> bool:
+    def is_exhausted(self, bulletin: Bulletin) -> bool:
         """Return whether silence from the voters has stopped meaning that nothing changed."""
         return not bulletin.is_update and bulletin.updates - 1 >= self.sure_changes
+
+    def moved_since_update(self, *, has_answers: bool, watched: bool) -> float:
+        """Return how far the truth may have moved since the last update, in an epoch with or without answers."""
+        if has_answers:
+            return 0.0
+        return self.unnoticed if watched else math.inf
 
     def error(self, spread: float, terms: int) -> float:
         """Return Hoeffding's bound on the mean of this many terms, each within a range of `spread`."""
@@ -30,13 +36,14 @@ class LastUpdateModel:
 
 @dataclass(frozen=True)
 class FilterModel:
-    """The filter's prior."""
+    """The prior of `estimators/mixture_filter.py`, from the study's guesses and from what its voters can notice."""
 
     epochs: int
     jump_chance: float
     """The chance of a jump in any one epoch."""
     expected_jump: float
     drift_chance: float
+    """The chance that the level also drifts."""
     noticed: float | None
     """The size of a change that the voters soon announce, if they can announce any."""
     missed: float
@@ -48,14 +55,14 @@ class FilterModel:
     quorum: float
     """With fewer votes than this, silence says nothing."""
 
-    def is_outrun(self, bulletin: Bulletin) -> bool:
+    def is_exhausted(self, bulletin: Bulletin) -> bool:
         """Return False: each update brings fresh voters."""
         return False
 
 
 @dataclass(frozen=True)
 class AdaptiveModel:
-    """All that the bank of filters is told. It learns the rest."""
+    """All that `estimators/filter_bank.py` is told. It learns the rest."""
 
     horizon: int
     epochs_in_a_day: float | None

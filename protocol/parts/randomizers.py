@@ -1,4 +1,6 @@
-"""The randomizers' output probabilities, and the loss of each. `user/randomizers.py` draws from them.
+"""The randomizers of votes, means and polls: their output probabilities, and the privacy loss of each.
+
+`user/randomizers.py` draws from them.
 
 Probabilities are integers out of `TICKS`, rounded toward more noise. The accountant reads the same
 integers that the samplers compare with, so rounding cannot hide any loss.
@@ -15,12 +17,16 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import TICKS
 
 _TOO_SMALL = "epsilon is too small for a report to carry any information. Raise it."
+_ROUNDING_TICKS = 4
+"""More than floating point can err by, in a probability out of TICKS."""
+POLL_SHARE = 0.25
+"""The share of a voter's ε that all polls together take. The paper leaves this much unspent."""
 
 
 def lie_ticks(epsilon: float, outcomes: int = 2) -> int:
     """Return 1 / (e^ε + outcomes − 1) in ticks, rounded up by more than floating point can err."""
     odds = math.exp(-epsilon)
-    return math.ceil(TICKS * odds / (1 + (outcomes - 1) * odds)) + 4
+    return math.ceil(TICKS * odds / (1 + (outcomes - 1) * odds)) + _ROUNDING_TICKS
 
 
 @dataclass(frozen=True)
@@ -64,11 +70,12 @@ class MeanRandomizer:
 
     Every level has probability q = 1 / (e^ε + k − 1). The remaining 1 − kq is split between the two
     levels around the mean, in proportion to their nearness. So each level's probability lies in
-    [q, q·e^ε], and a report loses ε. With k = 2 this is the paper's Est.
+    [q, q·e^ε], and an answer loses ε. With k = 2 this is the paper's Est.
     """
 
     levels: int
     floor_ticks: int
+    """q, in ticks."""
 
     def __post_init__(self) -> None:
         if self.levels < 2 or self.floor_ticks < 1 or self._signal_ticks < 1:
@@ -85,7 +92,7 @@ class MeanRandomizer:
 
     @property
     def worst_ratio(self) -> Fraction:
-        """The largest factor by which the input can change a report's probability."""
+        """The largest factor by which the input can change an answer's probability."""
         return Fraction(self.floor_ticks + self._signal_ticks, self.floor_ticks)
 
     @property
@@ -95,7 +102,7 @@ class MeanRandomizer:
 
     @property
     def size(self) -> int:
-        """Reports are integers below this."""
+        """Answers are integers below this."""
         return self.levels
 
     @property
@@ -112,3 +119,21 @@ class MeanRandomizer:
         """Return the chance of each level (rows) for each mean (columns)."""
         tails = [self.ticks_at_least(level, means) for level in range(1, self.levels)]
         return np.asarray(-np.diff(tails, axis=0, prepend=TICKS, append=0) / TICKS)
+
+
+@dataclass(frozen=True)
+class Poll:
+    """The paper's poll: a private estimate of the share of voters who still have a yes to spend.
+
+    In fixed epochs, a vote carries a second noisy bit. A user votes once in an epoch, which caps the loss.
+    """
+
+    epochs: tuple[int, ...]
+    response: MeanRandomizer
+
+    @classmethod
+    def spread(cls, polls: int, epochs: int, epsilon: float) -> "Poll | None":
+        """Return evenly spaced polls, the last in the last epoch, or None for none."""
+        when = tuple(sorted({math.ceil(epochs * (n + 1) / polls) for n in range(min(polls, epochs))}))
+        just_under_share = epsilon * POLL_SHARE * (1 - 1e-12)  # so that rounding cannot take the sum over ε
+        return cls(when, MeanRandomizer.at(just_under_share / len(when))) if when else None

@@ -1,4 +1,8 @@
-"""Roles that are given out as a study goes: a user has none until it is called, and then keeps it for life."""
+"""Roles that are given out as a study goes: a user waits in the *reserve* until it is called, and then keeps its role.
+
+`user/turns.py` says when a user is called, and `schedule/pacing.py` how the center steers that. The chances, and
+`epochs_left`, are applied by users, and may never change.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ from ldpstream.protocol.messages import STRATA, Bulletin
 from ldpstream.protocol.noise import Digests
 from ldpstream.protocol.parts.roles import Assignments, Budget
 
-UNCALLED, VOTER, ESTIMATOR = range(3)
+UNCALLED, VOTER, RESPONDENT = range(3)
 MOST_VOTERS = 0.12
 """The share of users who may be made voters, in a study or in one horizon, in cohorts of at most the usual size."""
 FIRST_VOTERS = 0.06
@@ -22,13 +26,19 @@ USUAL_COHORT, LARGEST_COHORT = 0.01, 0.03
 MOST_VOTERS_OF_FEW = MOST_VOTERS * LARGEST_COHORT / USUAL_COHORT
 """The share of users who may be made voters if every cohort is the largest."""
 SHORTEST_REVIEW_GAP = 8
+"""In epochs, after the first few reviews. Each review costs a gateway one more look at its users."""
 _REVIEWS = 12
 """In a horizon, after the first few."""
+_EARLY_REVIEW_FACTOR = 3
+"""The first reviews come in the first, third, ninth (and so on) epoch, while turnout still has much to tell."""
 
 _STEP_BITS, _FRACTION_BITS = 3, 52
 _STEPS = 2**_STEP_BITS
 CHANCES = np.array([(2 * _STEPS - n % _STEPS) / (2 * _STEPS) / 2 ** (n // _STEPS) for n in range(STRATA - 1)] + [0.0])
-"""The chance of being called, in each stratum: 1, 15/16, …, 8/16, 15/32 and so on."""
+"""The chance of being called, in each stratum: 1, 15/16, …, 8/16, 15/32 and so on, and last 0.
+
+A user's chance is rounded down to one of these. Each is a float with few bits, so every client gets the same, and its
+number fits in an answer, from which the center weights it."""
 
 
 def strata_of(chances: Floats) -> Ints:
@@ -44,13 +54,13 @@ def _rank(chances: Floats) -> Ints:
 
 @dataclass(frozen=True)
 class Reserve:
-    """Each user spends the whole ε on one yes vote or on one estimate. `user/turns.py` says when it is called."""
+    """Each user spends the whole ε on one yes vote or on one answer."""
 
     horizon: int
     """The study's epochs or, if it has no end, how many a user's chance of being called is spread over."""
     has_end: bool
     cohort: int
-    """How many votes an epoch needs for a change to be heard."""
+    """How many votes an epoch needs for a change to be noticed almost surely."""
     first_gap: float
     """A guess of the epochs from one of a user's turns to the next, until turnout shows it."""
     first_stretch: float
@@ -77,7 +87,7 @@ class Reserve:
 
     def review_gap(self, age: int) -> int:
         """Return the epochs to the next review of the schedule, from one that comes this long after the first."""
-        return min(2 * (age + 1), max(SHORTEST_REVIEW_GAP, math.ceil(self.horizon / _REVIEWS)))
+        return min((_EARLY_REVIEW_FACTOR - 1) * (age + 1), max(SHORTEST_REVIEW_GAP, math.ceil(self.horizon / _REVIEWS)))
 
     def most_updates(self, epochs: int) -> int:
         """Return the most updates that this many epochs in a row can hold."""
@@ -87,7 +97,8 @@ class Reserve:
     def most_decisions(self, epochs: int) -> int:
         """Return the same for updates and reviews together."""
         steady = self.review_gap(self.horizon + SHORTEST_REVIEW_GAP)
-        return min(epochs, math.ceil(math.log(steady, 3)) + 1 + math.ceil(epochs / steady) + self.most_updates(epochs))
+        early_reviews = math.ceil(math.log(steady, _EARLY_REVIEW_FACTOR)) + 1
+        return min(epochs, early_reviews + math.ceil(epochs / steady) + self.most_updates(epochs))
 
     def assign(self, users: Digests, fingerprint: str) -> Assignments:
         """Return the roles that users start with: none."""
@@ -95,11 +106,11 @@ class Reserve:
 
     def voting(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
         """Return who votes under a bulletin."""
-        return np.asarray((assignments.role == VOTER) & (assignments.turn == bulletin.anchored_at))
+        return np.asarray((assignments.role == VOTER) & (assignments.cohort == bulletin.anchored_at))
 
-    def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
-        """Return who sends an estimate message."""
-        return np.asarray((assignments.role == ESTIMATOR) & (assignments.turn == bulletin.epoch))
+    def answering(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who sends an answer."""
+        return np.asarray((assignments.role == RESPONDENT) & (assignments.cohort == bulletin.epoch))
 
     def wants_truth(self, bulletin: Bulletin) -> bool:
         """Return True: whoever is called is wanted."""

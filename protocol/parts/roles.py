@@ -1,4 +1,7 @@
-"""Who is called when, and what each user may spend. Roles depend on ids, never on values."""
+"""Roles that are given out beforehand: who is called when, and what each user may spend.
+
+Roles depend on ids, never on values. `reserve.py` has the same methods for roles that are given out as a study goes.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +14,7 @@ from ldpstream.protocol.noise import Digests, Noise
 SLOTS = 1000
 """Shares of users are whole numbers out of this."""
 
-_VOTER, _ESTIMATOR, _PANEL = range(3)
+_VOTER, _RESPONDENT, _PANEL = range(3)
 
 
 @dataclass(frozen=True)
@@ -22,26 +25,30 @@ class Budget:
     share: float
     yes_votes: int
     estimates: int
+    """Answers, under the name that `audit --json` gives them."""
 
 
 @dataclass(frozen=True)
 class Assignments:
-    """For each user, a role (an index into the budgets) and a turn (an update or an epoch, from 1)."""
+    """Each user's role, and when it plays it."""
 
     role: Ints
-    turn: Ints
+    """An index into the budgets."""
+    cohort: Ints
+    """The number of the update, or of the epoch, at which it is called. Both count from 1."""
 
     def of(self, users: Ints) -> "Assignments":
         """Return the assignments of some users."""
-        return Assignments(self.role[users], self.turn[users])
+        return Assignments(self.role[users], self.cohort[users])
 
 
 @dataclass(frozen=True)
 class Everyone:
-    """The paper's arrangement: every user sends a vote and an estimate in every epoch."""
+    """The paper's arrangement: every user sends a vote and an answer in every epoch."""
 
     yes_votes: int
     estimates: int
+    """How many of a user's answers may be truthful."""
 
     @property
     def budgets(self) -> tuple[Budget, ...]:
@@ -56,32 +63,33 @@ class Everyone:
         """Return who votes under a bulletin."""
         return np.ones(len(assignments.role), bool)
 
-    def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
-        """Return who sends an estimate message."""
+    def answering(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who sends an answer."""
         return np.ones(len(assignments.role), bool)
 
     def wants_truth(self, bulletin: Bulletin) -> bool:
-        """Return whether this epoch's estimate messages carry values, or are cover."""
+        """Return whether this epoch's answers carry values. If not, they are cover: noise that stands for no value."""
         return bulletin.is_update
 
-    def active_users(self, decision: Bulletin, votes: int, estimates: int) -> float:
+    def active_users(self, bulletin: Bulletin, votes: int, answers: int) -> float:
         """Return about how many users were active, given how many messages came."""
-        return max(1, votes, estimates)
+        return max(1, votes, answers)
 
 
 @dataclass(frozen=True)
 class Cohorts:
     """Divides users instead of ε: each has one role, and spends the whole ε in it.
 
-    Estimator cohort j answers at update j, and voter cohort j votes from then until update j + 1.
-    Everyone else is in the panel of one epoch. A user who is idle at its turn misses it: moving the
-    turn to a later epoch would over-represent users who are seldom active.
+    Cohort j of the respondents answers at update j, and cohort j of the voters votes from then until update j + 1.
+    Everyone else is in the panel of one epoch. A user who is idle when it is called never answers: calling it in a
+    later epoch instead would over-represent users who are seldom active.
     """
 
     cohorts: int
     panels: int
     voter_slots: int
     estimator_slots: int
+    """Of the respondents, whom stored plans and `audit` call estimators."""
 
     @property
     def budgets(self) -> tuple[Budget, ...]:
@@ -98,30 +106,31 @@ class Cohorts:
         lots = Noise.public(fingerprint)
         bounds = [self.voter_slots, self.voter_slots + self.estimator_slots]
         role = np.digitize(lots.draw(users, 0, "role") % SLOTS, bounds)
-        turns = np.where(role == _PANEL, self.panels, self.cohorts)
-        return Assignments(role, lots.draw(users, 0, "cohort") % turns + 1)
+        cohorts = np.where(role == _PANEL, self.panels, self.cohorts)
+        return Assignments(role, lots.draw(users, 0, "cohort") % cohorts + 1)
 
     def voting(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
         """Return who votes under a bulletin."""
-        return np.asarray((assignments.role == _VOTER) & (assignments.turn == bulletin.updates))
+        return np.asarray((assignments.role == _VOTER) & (assignments.cohort == bulletin.updates))
 
-    def estimating(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
-        """Return who sends an estimate message."""
+    def answering(self, assignments: Assignments, bulletin: Bulletin) -> Flags:
+        """Return who sends an answer."""
         called = self.in_panel(assignments, bulletin.epoch)
         if bulletin.is_update:
-            called |= (assignments.role == _ESTIMATOR) & (assignments.turn == bulletin.updates)
+            called |= (assignments.role == _RESPONDENT) & (assignments.cohort == bulletin.updates)
         return called
 
     def in_panel(self, assignments: Assignments, epoch: int) -> Flags:
         """Return who answers in an epoch however its vote goes, and so need not wait for it."""
-        return np.asarray((assignments.role == _PANEL) & (assignments.turn == epoch))
+        return np.asarray((assignments.role == _PANEL) & (assignments.cohort == epoch))
 
     def wants_truth(self, bulletin: Bulletin) -> bool:
         """Return True: whoever is called is wanted."""
         return True
 
-    def active_users(self, decision: Bulletin, votes: int, estimates: int) -> float:
+    def active_users(self, bulletin: Bulletin, votes: int, answers: int) -> float:
         """Return about how many users were active, given how many messages came."""
-        voters, estimators, panel = (budget.share for budget in self.budgets)
-        in_cohorts = voters * (decision.updates > decision.is_update) + estimators * decision.is_update
-        return max(1, votes + estimates) / (in_cohorts / self.cohorts + panel / self.panels)
+        voters, respondents, panel = (budget.share for budget in self.budgets)
+        earlier_updates = bulletin.updates - 1 if bulletin.is_update else bulletin.updates
+        in_cohorts = (voters if earlier_updates else 0) + (respondents if bulletin.is_update else 0)
+        return max(1, votes + answers) / (in_cohorts / self.cohorts + panel / self.panels)

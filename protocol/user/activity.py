@@ -1,4 +1,4 @@
-"""Raw values: what users did. Nothing of these types may become public."""
+"""Raw values: what each user did in each epoch, added up. Nothing of these types may become public."""
 
 from dataclasses import dataclass, replace
 
@@ -6,19 +6,65 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts, run_starts
 from ldpstream.protocol.items import Items
+from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
-from ldpstream.protocol.user.histograms import Histograms
 
 ONE = 2**24
 """Sums are integers in units of 1/ONE, so they do not depend on the order of the rows."""
 MOST_WEIGHT = 1e9
 """The most events that one row may stand for."""
+_SAMPLING_UNITS = 2**32
+"""An item is sampled by its share as an integer out of this, so that every client samples the same."""
+_SMALL_KEY = 2**23
+"""Keys below this are sorted as they are. Larger ones are first replaced by their ranks, to fit beside other keys."""
 
 
 def to_fixed(numbers: Floats) -> Ints:
     """Return numbers in units of 1/ONE."""
     scaled = np.multiply(numbers, ONE, dtype=np.float64)
     return np.rint(scaled, out=scaled).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Histograms:
+    """Users' histograms of items, stored sparsely.
+
+    Histogram i has the entries from `offsets[i]` up to `offsets[i + 1]`, in order of their keys.
+    """
+
+    offsets: Ints
+    items: Items
+    shares: Floats
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, keep: Flags | Ints | slice) -> "Histograms":
+        starts, ends = self.offsets[:-1][keep], self.offsets[1:][keep]
+        offsets = np.concatenate([[0], np.cumsum(ends - starts)])
+        entries: Ints | slice
+        if isinstance(keep, slice) and len(starts):
+            entries = slice(starts[0], ends[-1])
+        else:
+            entries = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
+        return Histograms(offsets, self.items[entries], self.shares[entries])
+
+    @property
+    def keys(self) -> Ints:
+        """Each entry's item."""
+        return self.items.keys
+
+    @property
+    def owners(self) -> Ints:
+        """For each entry, the histogram that it is in."""
+        return np.repeat(np.arange(len(self)), np.diff(self.offsets))
+
+    def sample(self, draws: Ints) -> Items:
+        """Return one item of each histogram, chosen in proportion to its share by one of `draws`."""
+        edges = np.concatenate([[0], np.cumsum(np.maximum((self.shares * _SAMPLING_UNITS).astype(np.int64), 1))])
+        bounds = edges[self.offsets]
+        chosen = edges.searchsorted(bounds[:-1] + draws % np.diff(bounds), side="right") - 1
+        return self.items[chosen]
 
 
 @dataclass(frozen=True)
@@ -51,8 +97,20 @@ class Activity:
         segments = None if self.segments is None else self.segments[keep]
         return Activity(self.users[keep], self.events[keep], self.values[keep], segments)
 
+    def of_voters(self, bulletin: Bulletin) -> "Activity":
+        """Return everyone's activity, which holds the voters'."""
+        return self
+
+    def of_called(self, bulletin: Bulletin) -> "Activity":
+        """Return everyone's activity, which holds that of the called."""
+        return self
+
     def within(self, user_range: tuple[float, float] | None) -> "Activity":
-        """Return means clamped to a range, as shares of it. They vary more, as would the means of fewer events."""
+        """Return the means clamped to a part of [0, 1], as shares of that part.
+
+        Stretching them makes them vary more, as the means of fewer events would, so the local test is told of fewer. A
+        range that starts at 0 holds rare events, whose variance grows only with the stretch, and not with its square.
+        """
         if user_range is None:
             return self
         lowest, width = user_range[0], user_range[1] - user_range[0]
@@ -70,13 +128,15 @@ class History:
 
     @classmethod
     def of(cls, epochs: Ints, users: Ints, weights: Ints, values: Ints | Items) -> "History":
-        """Add up fixed-point weights, in any order, with their fixed-point totals or their items."""
+        """Add up rows that come in any order, each with a fixed-point weight, and a fixed-point total or an item."""
         if not isinstance(values, Items):
             groups = groups_of(epochs, users)
             weight = np.maximum(groups.sums(weights), 1)
             means = np.clip(groups.sums(values) / weight, 0, 1)
             return cls(groups.keys[0].astype(np.int32), Activity(groups.keys[1].astype(np.int32), weight / ONE, means))
-        ranks = values.keys if values.keys.max(initial=0) < 2**23 else np.unique(values.keys, return_inverse=True)[1]
+        ranks = (
+            values.keys if values.keys.max(initial=0) < _SMALL_KEY else np.unique(values.keys, return_inverse=True)[1]
+        )
         entries = SortedGroups.of(epochs, users, ranks)
         epochs, users, _ = entries.keys
         offsets = run_starts(epochs, users)
@@ -113,13 +173,13 @@ class History:
         return History(self.epochs[keep], replace(kept, users=renumbered))
 
 
-def _entry_items(encoded: Items, groups: SortedGroups) -> Items:
+def _entry_items(items: Items, groups: SortedGroups) -> Items:
     """Return each entry's item. If a user spelled one key in several ways, the least counts, in any order of rows."""
     order, is_entry = groups.order, np.zeros(len(groups.order), bool)
     is_entry[groups.starts] = True
-    entries = encoded[order[is_entry]]
-    if encoded.spellings is not None and entries.spellings is not None:
-        places, spellings = np.cumsum(is_entry)[~is_entry] - 1, encoded.spellings[order[~is_entry]]
+    entries = items[order[is_entry]]
+    if items.spellings is not None and entries.spellings is not None:
+        places, spellings = np.cumsum(is_entry)[~is_entry] - 1, items.spellings[order[~is_entry]]
         differs = spellings != entries.spellings[places]
         np.minimum.at(entries.spellings, places[differs], spellings[differs])
     return entries

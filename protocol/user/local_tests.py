@@ -1,10 +1,8 @@
 """Local tests: how a voter decides, from its own values, that something has changed.
 
-The answer goes only to the vote randomizer, so how it is reached costs no privacy. A test keeps a row of memory for
+The outcome goes only to the vote randomizer, so how it is reached costs no privacy. A test keeps a row of memory for
 each voter, all zero after an update until the voter is next active.
 """
-
-from typing import TypeAlias
 
 import numpy as np
 
@@ -12,11 +10,17 @@ from ldpstream.protocol.arrays import Flags, Floats, Ints, Memory
 from ldpstream.protocol.hashing.mixing import mix
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.parts.item_randomizers import Projection
-from ldpstream.protocol.parts.local_tests import HeavyThreshTest, ThreshTest, WindowTest
+from ldpstream.protocol.parts.thresholds import HeavyThreshTest, LocalTest, ThreshTest, WindowTest
 from ldpstream.protocol.user.activity import Activity
 
-LocalTest: TypeAlias = ThreshTest | HeavyThreshTest | WindowTest
 _CACHED_ENTRIES = 1 << 14
+"""A padded test works through Φ in blocks of this many entries, which fit in the processor's cache."""
+_FIRST_ROWS = 64
+"""Of Φ, which an unpadded test tries before the rest."""
+_LARGEST_MOVE = 2
+"""Two histograms differ by at most this much in all, so a higher threshold is never passed."""
+_TINY = 1e-12
+"""Keeps a ratio, and a logarithm, away from 0."""
 
 
 def blank_memory(test: LocalTest, voters: int) -> Memory:
@@ -50,6 +54,7 @@ def observe(
 
 
 def _observe_mean(memory: Memory, activity: Activity, threshold: float) -> Flags:
+    """The paper's Vote: yes if the mean is further than the threshold from the first since the update."""
     anchored, anchor = memory.T
     anchor[:] = np.where(anchored, anchor, activity.means)
     anchored[:] = 1
@@ -59,12 +64,13 @@ def _observe_mean(memory: Memory, activity: Activity, threshold: float) -> Flags
 def _observe_histogram(
     projection: Projection, memory: Memory, activity: Activity, threshold: float, padded_keys: int
 ) -> Flags:
+    """The paper's HeavyVote: yes if any row of the hashed histogram has moved by more than the threshold."""
     histograms, yes = activity.histograms, np.zeros(len(activity), bool)
     for voter, (start, end) in enumerate(zip(histograms.offsets, histograms.offsets[1:], strict=False)):
         keys, shares = histograms.keys[start:end], histograms.shares[start:end]
         if not isinstance(memory[voter, 0], np.ndarray):
             memory[voter, 0] = np.concatenate([keys, shares])
-        elif threshold < 2:
+        elif threshold < _LARGEST_MOVE:
             old_keys, old_shares = memory[voter, 0].reshape(2, -1)
             moved, places = np.unique(np.concatenate([keys, old_keys.astype(np.int64)]), return_inverse=True)
             change = np.asarray(np.bincount(places, np.concatenate([shares, -old_shares])), np.float64)
@@ -79,11 +85,12 @@ def _exceeds(projection: Projection, keys: Ints, change: Floats, threshold: floa
     """√w·‖ΦΔ‖∞ ≤ ‖Δ‖₁ clears most voters, and a real change shows within the first few rows."""
     if np.abs(change).sum() <= threshold:
         return False
-    blocks = [slice(0, min(64, projection.width)), *projection.blocks(projection.width, len(keys))]
+    blocks = [slice(0, min(_FIRST_ROWS, projection.width)), *projection.blocks(projection.width, len(keys))]
     return any(_largest_in(projection, keys, change, rows.start, rows.stop) > threshold for rows in blocks)
 
 
 def _largest_move(projection: Projection, keys: Ints, change: Floats, padded_keys: int) -> float:
+    """Return √w·‖ΦΔ‖∞, after as much work as `padded_keys` items would take."""
     spare = (0, max(0, padded_keys - len(keys)))
     all_keys, all_change, width = np.pad(keys, spare), np.pad(change, spare), projection.width
     step = max(1, _CACHED_ENTRIES // len(all_keys))
@@ -96,6 +103,10 @@ def _largest_in(projection: Projection, keys: Ints, change: Floats, first_row: i
 
 
 def _observe_windows(test: WindowTest, memory: Memory, activity: Activity, age: int, salts: Ints) -> Flags:
+    """Add the epoch's events to each span's current block, and test the blocks that end now against all earlier events.
+
+    `age` is the number of epochs since the anchor. A block is emptied first if its voter has been idle since it began.
+    """
     fresh = activity.events[:, None] * np.column_stack([np.ones(len(activity)), _shares(activity, test.buckets, salts)])
     last_age, (overall, *recents) = memory[:, 0], np.hsplit(memory[:, 1:], 1 + len(test.spans))
     overall += fresh
@@ -110,6 +121,7 @@ def _observe_windows(test: WindowTest, memory: Memory, activity: Activity, age: 
 
 
 def _shares(activity: Activity, buckets: int, salts: Ints) -> Floats:
+    """Return each voter's mean, or else its share of events in each bucket of a hash that is salted by its id."""
     if buckets == 1:
         return activity.means
     histograms = activity.histograms
@@ -124,9 +136,9 @@ def _likelihood_ratio(recent: Floats, earlier: Floats, tolerance: float) -> Floa
     Bits vary the most of all values in [0, 1], so for other values the test errs toward no.
     """
     events = recent[:, :1], np.maximum(earlier[:, :1], 0)
-    now, before = (np.clip(sums[:, 1:] / np.maximum(sums[:, :1], 1e-12), 0, 1) for sums in (recent, earlier))
+    now, before = (np.clip(sums[:, 1:] / np.maximum(sums[:, :1], _TINY), 0, 1) for sums in (recent, earlier))
     now = now - np.clip(now - before, -tolerance, tolerance)
-    pooled = np.clip((events[0] * now + events[1] * before) / (events[0] + events[1]), 1e-12, 1 - 1e-12)
+    pooled = np.clip((events[0] * now + events[1] * before) / (events[0] + events[1]), _TINY, 1 - _TINY)
     halves = (
         n * (_relative_entropy(p, pooled) + _relative_entropy(1 - p, 1 - pooled))
         for n, p in zip(events, (now, before), strict=True)

@@ -8,29 +8,23 @@ import numpy as np
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.hashing import prefixes
 from ldpstream.protocol.noise import Draw
-from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
-from ldpstream.protocol.parts.polls import Poll
-from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.item_randomizers import AnswerRandomizer, HadamardRandomizer, ProjectionRandomizer
+from ldpstream.protocol.parts.randomizers import MeanRandomizer, Poll, VoteRandomizer
 from ldpstream.protocol.user.activity import Activity
 
 
 def noisy_votes(randomizer: VoteRandomizer, yes: Flags, draws: Ints) -> Ints:
-    """Return each user's vote."""
+    """Return each user's vote: 1 if its draw is below the chance of a 1 after its yes or its no."""
     return (draws < np.where(yes, randomizer.yes_ticks, randomizer.no_ticks)).astype(np.int64)
 
 
-def noisy_poll_answers(poll: Poll, has_budget: Flags, draws: Ints) -> Ints:
+def noisy_poll_replies(poll: Poll, has_budget: Flags, draws: Ints) -> Ints:
     """Return what each voter adds to its vote: 2 for a noisy "I have a yes left", and else 0."""
     return 2 * noisy_levels(poll.response, has_budget.astype(np.float64), np.ones(len(draws), bool), draws)
 
 
-def noisy_estimates(
-    randomizer: MeanRandomizer | HadamardRandomizer | ProjectionRandomizer,
-    activity: Activity,
-    truthful: Flags,
-    draw: Draw,
-) -> Ints:
-    """Return each user's estimate message. Where `truthful` is false it is cover."""
+def noisy_answers(randomizer: AnswerRandomizer, activity: Activity, truthful: Flags, draw: Draw) -> Ints:
+    """Return each user's answer. Where `truthful` is false it is cover: noise that does not depend on the values."""
     match randomizer:
         case MeanRandomizer():
             return noisy_levels(randomizer, activity.means, truthful, draw("estimate"))
@@ -50,21 +44,24 @@ def noisy_levels(randomizer: MeanRandomizer, means: Floats, truthful: Flags, dra
 
 
 def _noisy_hashes(randomizer: HadamardRandomizer, activity: Activity, truthful: Flags, draw: Draw) -> Ints:
-    """Return (slice × rows + row) × k + outcome. Cover is drawn as for outcome 0."""
+    """Return (slice × rows + row) × k + outcome, for one item that is drawn from each user's histogram.
+
+    The first k × q of a draw's range pick an outcome evenly, and the rest the true one. Cover takes that to be 0.
+    """
     family, response, longest = randomizer.family, randomizer.response, randomizer.longest
     items = activity.histograms.sample(draw("item"))
     slices = prefixes.slices(draw("slice"), longest) if longest else np.zeros(len(activity), np.int64)
     rows = draw("row") % family.rows
     true_outcomes = family.hash(rows, prefixes.cells(items, slices, family.cells))
     uniform = draw("estimate") // response.floor_ticks
-    outcomes = np.where(uniform < response.levels, uniform, true_outcomes * truthful)
+    outcomes = np.where(uniform < response.levels, uniform, np.where(truthful, true_outcomes, 0))
     return np.asarray(slices * randomizer.slice_size + rows * family.outcomes + outcomes)
 
 
 def _noisy_signs(randomizer: ProjectionRandomizer, activity: Activity, truthful: Flags, draw: Draw) -> Ints:
-    """Return 2j, plus 1 if the sign in row j is +."""
+    """Return 2j, plus 1 if the noisy sign of the hashed histogram in a random row j is +. Cover hashes to 0."""
     rows, histograms = draw("row") % randomizer.projection.width, activity.histograms
     owners = histograms.owners
     entries = histograms.shares * randomizer.projection.signs(histograms.keys, rows[owners])
-    hashed = np.bincount(owners, entries, len(rows)) * truthful
+    hashed = np.where(truthful, np.bincount(owners, entries, len(rows)), 0)
     return 2 * rows + noisy_levels(randomizer.response, (1 + hashed) / 2, np.ones(len(rows), bool), draw("estimate"))

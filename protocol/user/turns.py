@@ -3,6 +3,13 @@
 A turn is an epoch in which a user is active. A public hash gives each user a lot between 0 and 1. Each turn uses up a
 part of that interval, from the top, and the user is called in the turn whose part holds its lot. So it is called at
 most once, and the width of a part is exactly its chance of being called then and not before.
+
+The part is the user's chance of not having been called, times a hazard that follows from the schedule:
+
+    hazard = attrition[turn class] + (pace + burst) / (the turns that the user can still expect)
+
+That is rounded down to a stratum's chance. Where voters are recruited, a second part below it makes the user a voter.
+A change to anything here would give some users a second role, so `clients/js` and every release must agree on it.
 """
 
 from dataclasses import dataclass, fields
@@ -12,11 +19,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts
-from ldpstream.protocol.messages import RESERVE_UNITS, Bulletin, Schedule, Turns
-from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
+from ldpstream.protocol.messages import RESERVE_UNITS, Bulletin, Schedule, TurnSums
+from ldpstream.protocol.parts.reserve import CHANCES, RESPONDENT, UNCALLED, VOTER, Reserve, strata_of
 
 _GAP_PRIOR = 4
-"""The usual gap between turns counts as this many of a user's own."""
+"""In a user's own mean gap between turns, the schedule's usual gap counts as this many of its turns."""
 _MOST_AT_ONCE = 0.8
 """Until the last epoch, a user keeps some chance, in case it comes again."""
 
@@ -32,8 +39,9 @@ class TurnLedger:
     """The chance of not having been called yet."""
     role: NarrowInts
     called_at: NarrowInts
+    """The epoch in which it was given its role."""
     stratum: NarrowInts
-    """Of its latest turn."""
+    """The number of its chance of being called in its latest turn."""
 
     @classmethod
     def blank(cls, users: int) -> "TurnLedger":
@@ -51,11 +59,11 @@ class TurnLedger:
         return TurnLedger(*(getattr(self, name)[users] for name in self.columns))
 
 
-def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bulletin, users: Ints) -> Turns:
+def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, bulletin: Bulletin, users: Ints) -> TurnSums:
     """Count a turn for each active user, and give a role to those whom it calls."""
-    if decision.schedule is None or not len(users):
-        return Turns()
-    epoch, schedule, rows = decision.epoch, decision.schedule, slice(None) if len(users) == len(lots) else users
+    if bulletin.schedule is None or not len(users):
+        return TurnSums()
+    epoch, schedule, rows = bulletin.epoch, bulletin.schedule, slice(None) if len(users) == len(lots) else users
     earlier = ledger.turns[rows]
     ledger.first_turn[users[np.flatnonzero(earlier == 0)]] = epoch
     first, uncalled = ledger.first_turn[rows], ledger.uncalled[rows]
@@ -65,19 +73,19 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, decision: Bullet
 
     group_turns, group_ages, groups = _groups(turns, ages)
     strata = strata_of(uncalled * _hazards(roles, schedule, epoch, group_turns, group_ages)[groups])
-    after_voters = after_estimators = uncalled - CHANCES[strata]
+    after_voters = after_respondents = uncalled - CHANCES[strata]
     if recruits_voters := schedule.voters_since == epoch:
-        after_voters = after_estimators * (1 - _voter_hazards(schedule, group_turns))[groups]
+        after_voters = after_respondents * (1 - _voter_hazards(schedule, group_turns))[groups]
     sizes, reserve = (np.bincount(groups, each, len(group_turns)) for each in (None, in_reserve_units(after_voters)))
-    summed = Turns.of(group_turns, group_ages, reserve, strata, sizes)
+    summed = TurnSums.of(group_turns, group_ages, reserve, strata, sizes)
 
     places = np.flatnonzero((lots[rows] >= after_voters) & (ledger.role[rows] == UNCALLED))
     called = users[places]
-    ledger.role[called], ledger.called_at[called] = ESTIMATOR, epoch
+    ledger.role[called], ledger.called_at[called] = RESPONDENT, epoch
     if recruits_voters:
-        ledger.role[called[lots[called] < after_estimators[places // copies]]] = VOTER
+        ledger.role[called[lots[called] < after_respondents[places // copies]]] = VOTER
     ledger.turns[rows], ledger.uncalled[rows], ledger.stratum[rows] = turns, after_voters, strata.astype(np.uint8)
-    return Turns.unpacked(copies * summed.packed)
+    return TurnSums.unpacked(copies * summed.packed)
 
 
 def _groups(turns: Ints, ages: Ints) -> tuple[Ints, Ints, Ints]:
@@ -98,14 +106,15 @@ def in_reserve_units(uncalled: Floats) -> Ints:
 
 
 def _hazards(roles: Reserve, schedule: Schedule, epoch: int, turns: Ints, ages: Ints) -> Floats:
-    """Return the chance that a user who has not been called is called now, as an estimator."""
+    """Return the chance that a user who has not been called is called now, to answer."""
     left, classes = roles.epochs_left(epoch, ages), np.frexp(turns)[1] - 1
     gaps = (ages + _GAP_PRIOR * schedule.usual_gap) / (turns - 1 + _GAP_PRIOR)
     pace = schedule.pace + (schedule.burst if epoch < schedule.burst_end else 0)
+    # fmin and fmax also turn a NaN from a dishonest bulletin into a chance.
     hazards = np.take((*schedule.attrition, 0.0), classes, mode="clip") + pace / (1 + (left - 1) / gaps)
     return np.asarray(np.fmin(np.fmax(hazards, 0), np.where(left > 1, _MOST_AT_ONCE, 1)))
 
 
 def _voter_hazards(schedule: Schedule, turns: Ints) -> Floats:
-    """Return the same, as a voter, in an epoch in which voters are recruited."""
+    """Return the chance that a user who is still not called is made a voter, in an epoch that recruits them."""
     return np.where(turns >= schedule.voter_turns, np.fmin(np.fmax(schedule.voter_hazard, 0), _MOST_AT_ONCE), 0)

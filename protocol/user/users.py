@@ -1,16 +1,19 @@
-"""The users' side: Vote and Est, with the counters that cap them, for many users at once."""
+"""The users' side of an epoch: the paper's Vote and Est, with the counters that cap them, for many users at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints, Memory, NarrowInts
-from ldpstream.protocol.messages import STRATA, Bulletin, Reports, Turns
+from ldpstream.protocol.messages import STRATA, Bulletin, Counts, Messages, Tally, TurnSums
 from ldpstream.protocol.noise import TICKS, Digests, Noise
 from ldpstream.protocol.parts.reserve import VOTER, Reserve
 from ldpstream.protocol.parts.roles import Assignments
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import Breakdown, SegmentCounts
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.local_tests import blank_memory, observe
@@ -19,17 +22,18 @@ from ldpstream.protocol.user.turns import TurnLedger, take_turn
 
 @dataclass
 class Ledger:
-    """All that users remember, a row each. It depends on their values, so it is never public."""
+    """All that users remember, a row each: privacy counters and anchors. It depends on values, so it is private."""
 
     yes_votes: NarrowInts
     """Yes votes spent (the paper's c^V / a)."""
-    estimates: NarrowInts
-    """Estimates spent (c^E / b)."""
+    answers: NarrowInts
+    """Truthful answers spent (c^E / b)."""
     anchored_at: NarrowInts
     """The epoch that `memory` dates from, or 0."""
     slots: NarrowInts
     """Each user's row of `memory`, or −1 for those who are not voters."""
     memory: Memory
+    """What the local test keeps of each voter's earlier values."""
     turns: TurnLedger | None = None
     """Where there is a reserve."""
 
@@ -37,10 +41,11 @@ class Ledger:
     def blank(cls, plan: Plan, digests: Digests) -> "Ledger":
         """Return the ledger of users who have done nothing yet."""
         caps = np.array([budget.yes_votes for budget in plan.roles.budgets])
-        votes = caps[plan.roles.assign(digests, plan.fingerprint).role] > 0
-        yes_votes, estimates, anchored_at = np.zeros((3, len(digests)), np.int32)
-        turns = TurnLedger.blank(len(digests)) if isinstance(plan.roles, Reserve) else None
-        return cls(yes_votes, estimates, anchored_at, _slots(votes), blank_memory(plan.ladder, int(votes.sum())), turns)
+        is_voter = caps[plan.roles.assign(digests, plan.fingerprint).role] > 0
+        yes_votes, answers, anchored_at = np.zeros((3, len(digests)), np.int32)
+        memory = blank_memory(plan.local_test, int(is_voter.sum()))
+        turns = TurnLedger.blank(len(digests)) if plan.has_reserve else None
+        return cls(yes_votes, answers, anchored_at, _slots(is_voter), memory, turns)
 
     def enlist(self) -> None:
         """Give a row of memory to each user who has been called from the reserve as a voter, and has none."""
@@ -51,115 +56,188 @@ class Ledger:
     def copy_of(self, users: Ints | Flags) -> "Ledger":
         """Return a copy of some users' rows."""
         slots = self.slots[users]
-        counters = self.yes_votes[users], self.estimates[users], self.anchored_at[users]
+        counters = self.yes_votes[users], self.answers[users], self.anchored_at[users]
         return Ledger(
             *counters, _slots(slots >= 0), self.memory[slots[slots >= 0]], self.turns and self.turns.copy_of(users)
         )
 
 
-def _slots(votes: Flags) -> NarrowInts:
-    return np.where(votes, np.cumsum(votes, dtype=np.int32) - 1, -1)
+def _slots(is_voter: Flags) -> NarrowInts:
+    return np.where(is_voter, np.cumsum(is_voter, dtype=np.int32) - 1, -1)
+
+
+class EpochActivity(Protocol):
+    """What users did in one epoch. Who was active is public, and the values of those who are called can be asked for.
+
+    A recorded `Activity` has everyone's values at hand. A device reads its own only if it is called, so that its timing
+    tells nothing, and a simulation draws only those that are needed.
+    """
+
+    def __len__(self) -> int:
+        """Return how many users were active."""
+
+    @property
+    def users(self) -> Ints:
+        """Their row numbers, in order. They are asked for only where there is a reserve."""
+
+    @property
+    def segments(self) -> Ints | None:
+        """Their key in each segment column, if messages are to be counted by segment."""
+
+    def of_voters(self, bulletin: Bulletin) -> Activity:
+        """Return the activity of at least those who vote under a bulletin."""
+
+    def of_called(self, bulletin: Bulletin) -> Activity:
+        """Return the activity of at least those whom a bulletin asks to answer, or to take an anchor."""
+
+
+@dataclass(frozen=True)
+class EpochMessages:
+    """Everything that some users sent in one epoch, and its tally."""
+
+    votes: Messages
+    answers: Messages
+    tally: Tally
 
 
 class Users:
     """Runs the randomizers of some users, and keeps their ledger up to date in place.
 
-    Who sends a message depends only on who is active and on the bulletin. Caps are checked before
-    spending, whatever the bulletin says; a voter who has no yes left goes on sending noisy noes.
+    Who sends a message depends only on who is active and on the bulletin. Caps are checked before spending, whatever
+    the bulletin says; a voter who has no yes left goes on sending noisy noes.
+
+    `padded_keys` is for a device, whose local test must take the same time whatever its values (`local_tests.observe`).
     """
 
     def __init__(self, plan: Plan, noise: Noise, digests: Digests, ledger: Ledger, padded_keys: int = 0) -> None:
         self.plan = plan
-        self._padded_keys = padded_keys
-        self._noise = noise
-        self._digests = digests
-        self._ledger = ledger
+        self._noise, self._digests, self._ledger, self._padded_keys = noise, digests, ledger, padded_keys
         turns = ledger.turns
         self.assignments = (
             Assignments(turns.role, turns.called_at) if turns else plan.roles.assign(digests, plan.fingerprint)
         )
         self._vote_caps = np.array([budget.yes_votes for budget in plan.roles.budgets])
-        self._estimate_caps = np.array([budget.estimates for budget in plan.roles.budgets])
-        self._answered = {"vote": 0, "turn": 0, "estimate": 0}
+        self._answer_caps = np.array([budget.estimates for budget in plan.roles.budgets])
+        self._last_epochs = {"vote": 0, "turn": 0, "answer": 0}
 
-    def vote(self, bulletin: Bulletin, activity: Activity) -> Reports:
-        """Return the noisy votes of the active users who are called."""
+    def run_epoch(
+        self, bulletin: Bulletin, activity: EpochActivity, decide: Callable[[Tally], Bulletin]
+    ) -> EpochMessages:
+        """Take the users through one epoch: they vote, the center decides, and they answer.
+
+        Args:
+            bulletin: What they hear before the vote.
+            activity: What they did in the epoch.
+            decide: Is given the tally of their votes, and returns what they hear after it. That is the center's own
+                `Scheduler.decide` where these are all the users. A shard or a device looks up what was decided.
+        """
+        votes = self.vote(bulletin, activity.of_voters(bulletin))
+        voted = self.tally(activity, votes)
+        bulletin = decide(voted)
+        turns = self.take_turn(bulletin, activity.users) if self._ledger.turns else None
+        answers = self.answer(bulletin, activity.of_called(bulletin))
+        counts = Counts.of(answers) if self.plan.roles.wants_truth(bulletin) else Counts()
+        breakdowns = self._breakdowns(activity, votes, answers)
+        tally = Tally(bulletin.epoch, voted.active, voted.votes, counts, turns, breakdowns=breakdowns)
+        return EpochMessages(votes, answers, tally)
+
+    def tally(self, activity: EpochActivity, votes: Messages) -> Tally:
+        """Return an epoch's tally as it stands after the vote: all that a decision goes by."""
+        return Tally(votes.epoch, len(activity), Counts.of(votes), breakdowns=self._breakdowns(activity, votes))
+
+    def vote(self, bulletin: Bulletin, activity: Activity) -> Messages:
+        """The paper's Vote: return the noisy votes of the active users who are voters under a bulletin."""
         self._refuse_replay("vote", bulletin.epoch)
         voters = self._voters(bulletin, activity)
         users = voters.users
         if not len(users):
-            return Reports(bulletin.epoch, "vote", users, users)
+            return Messages(bulletin.epoch, "vote", users, users)
         caps = self._vote_caps[self.assignments.role[users]]
         yes = self._observe(bulletin, voters) & (self._ledger.yes_votes[users] < caps)
         self._ledger.yes_votes[users] += yes
         draw = partial(self._noise.draw, self._digests[users], bulletin.epoch)
         values = randomizers.noisy_votes(self.plan.vote, yes, draw("vote"))
         if poll := self.plan.poll_in(bulletin.epoch):
-            values += randomizers.noisy_poll_answers(poll, self._ledger.yes_votes[users] < caps, draw("poll"))
-        return Reports(bulletin.epoch, "vote", users, values)
+            values += randomizers.noisy_poll_replies(poll, self._ledger.yes_votes[users] < caps, draw("poll"))
+        return Messages(bulletin.epoch, "vote", users, values)
 
-    def take_turn(self, decision: Bulletin, active: Ints) -> Turns | None:
-        """Where there is a reserve, give roles to those of the active users whom the schedule calls."""
+    def take_turn(self, bulletin: Bulletin, active: Ints) -> TurnSums | None:
+        """Where there is a reserve, give roles to those of the active users whom the bulletin's schedule calls."""
         if not (isinstance(self.plan.roles, Reserve) and self._ledger.turns):
             return None
-        self._refuse_replay("turn", decision.epoch)
-        turns = take_turn(self.plan.roles, self._ledger.turns, self._lots, decision, active)
-        if decision.anchored_at == decision.epoch:
+        self._refuse_replay("turn", bulletin.epoch)
+        turns = take_turn(self.plan.roles, self._ledger.turns, self._lots, bulletin, active)
+        if bulletin.anchored_at == bulletin.epoch:
             self._ledger.enlist()
         return turns
 
-    def strata(self, users: Ints) -> Ints:
-        """Return the stratum of some users' latest turns."""
-        return (
-            self._ledger.turns.stratum[users].astype(np.int64) if self._ledger.turns else np.zeros(len(users), np.int64)
-        )
+    def answer(self, bulletin: Bulletin, activity: Activity) -> Messages:
+        """The paper's Est: return the noisy answers of the active users whom the bulletin after the vote calls.
 
-    @cached_property
-    def _lots(self) -> Floats:
-        return Noise.public(self.plan.fingerprint).draw(self._digests, 0, "role") / TICKS
-
-    def anchor(self, decision: Bulletin, activity: Activity) -> None:
-        """Let new voters start from this epoch. Idle ones start when next active."""
-        if decision.anchored_at == decision.epoch:
-            self._observe(decision, self._voters(decision, activity))
-
-    def estimate(self, decision: Bulletin, activity: Activity) -> Reports:
-        """Return the noisy estimates of the active users who are called."""
-        self._refuse_replay("estimate", decision.epoch)
+        If that bulletin starts new voters off, they take this epoch as their anchor. Idle ones do when next active.
+        """
+        self._refuse_replay("answer", bulletin.epoch)
+        if bulletin.anchored_at == bulletin.epoch:
+            self._observe(bulletin, self._voters(bulletin, activity))
         roles = self.plan.roles
-        chosen = np.flatnonzero(roles.estimating(self.assignments.of(activity.users), decision))
-        wants_truth = roles.wants_truth(decision)
-        if wants_truth:
+        chosen = np.flatnonzero(roles.answering(self.assignments.of(activity.users), bulletin))
+        if wants_truth := roles.wants_truth(bulletin):
             # Cover would bias the estimate, and silence reveals nothing: this counter never depends on values.
             rows = activity.users[chosen]
-            chosen = chosen[self._ledger.estimates[rows] < self._estimate_caps[self.assignments.role[rows]]]
+            chosen = chosen[self._ledger.answers[rows] < self._answer_caps[self.assignments.role[rows]]]
+        if not len(chosen):
+            return Messages(bulletin.epoch, "estimate", chosen, chosen)
         called = activity.where(chosen).within(self.plan.user_range)
         users = called.users
         truthful = np.full(len(users), wants_truth)
-        self._ledger.estimates[users] += truthful
-        draw = partial(self._noise.draw, self._digests[users], decision.epoch)
-        values = randomizers.noisy_estimates(self.plan.estimate, called, truthful, draw)
+        self._ledger.answers[users] += truthful
+        draw = partial(self._noise.draw, self._digests[users], bulletin.epoch)
+        values = randomizers.noisy_answers(self.plan.randomizer, called, truthful, draw)
         if self._ledger.turns:
-            values = values * STRATA + self.strata(users)
-        return Reports(decision.epoch, "estimate", users, values)
+            values = values * STRATA + self._ledger.turns.stratum[users]
+        return Messages(bulletin.epoch, "estimate", users, values)
+
+    @cached_property
+    def _lots(self) -> Floats:
+        """Each user's public lot in [0, 1), which decides the turn in which it is called from the reserve."""
+        return Noise.public(self.plan.fingerprint).draw(self._digests, 0, "role") / TICKS
 
     def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
         return activity.where(np.flatnonzero(self.plan.roles.voting(self.assignments.of(activity.users), bulletin)))
 
     def _observe(self, bulletin: Bulletin, voters: Activity) -> Flags:
+        """Run the local test on voters' activity, and return who wants to say yes. Older memory is wiped first."""
         ledger, users = self._ledger, voters.users
+        if not len(users):
+            return np.zeros(0, bool)
         memory = ledger.memory[ledger.slots[users]]
         memory[ledger.anchored_at[users] != bulletin.anchored_at] = 0
-        salts = self._digests[users].view("<i8")[::2]
-        wants_yes = observe(
-            self.plan.ladder, memory, voters.within(self.plan.user_range), bulletin, salts, self._padded_keys
-        )
+        salts, values = self._digests[users].view("<i8")[::2], voters.within(self.plan.user_range)
+        wants_yes = observe(self.plan.local_test, memory, values, bulletin, salts, self._padded_keys)
         ledger.memory[ledger.slots[users]] = memory
         ledger.anchored_at[users] = bulletin.anchored_at
         return wants_yes
 
+    def _breakdowns(
+        self, activity: EpochActivity, votes: Messages, answers: Messages | None = None
+    ) -> tuple[Breakdown, ...]:
+        """Count messages by each segment column. Users' strata are counted only with the answers, which they weight."""
+        if activity.segments is None or self._ledger.turns is None:
+            return ()
+
+        def counted(keys: Ints, sent: Messages) -> SegmentCounts:
+            return SegmentCounts.of(keys[activity.users.searchsorted(sent.users)], sent.values)
+
+        if answers is None:
+            return tuple(Breakdown(votes=counted(keys, votes)) for keys in activity.segments.T)
+        strata = self._ledger.turns.stratum[activity.users].astype(np.int64)
+        return tuple(
+            Breakdown(SegmentCounts.of(keys, strata), counted(keys, votes), counted(keys, answers))
+            for keys in activity.segments.T
+        )
+
     def _refuse_replay(self, kind: str, epoch: int) -> None:
         """Two messages from one draw could prove which way a value moved."""
-        if epoch <= self._answered[kind]:
+        if epoch <= self._last_epochs[kind]:
             raise ValueError(f"These users have already sent their {kind} for epoch {epoch} or a later one.")
-        self._answered[kind] = epoch
+        self._last_epochs[kind] = epoch

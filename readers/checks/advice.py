@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from ldpstream.readers.cells.types import USUAL_MISSING
 from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.counters import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
-from ldpstream.schemas.statistic import Metric
+from ldpstream.schemas.statistic_keys import MetricKeys
 from ldpstream.schemas.study import Study
 
 FILL = "Set input.fill, or a metric's own fill, to the value that they stand for, such as false."
@@ -26,7 +26,7 @@ _DAYS_SINCE_1970 = range(7_000, 50_000)
 """Read as seconds, these fall on the first day of 1970. As days, they are the years 1989 to 2106."""
 
 
-def advice_on_rejected(study: Study, reason: str, example: str, metric: Metric | None = None) -> str:
+def advice_on_rejected(study: Study, reason: str, example: str, metric: MetricKeys | None = None) -> str:
     """Return what to do about rows that were rejected for a reason, given the first as JSON."""
     if reason != NO_VALUE:
         return _BY_REASON.get(reason, _RAISE)

@@ -10,7 +10,7 @@ from ldpstream.readers.checks.warnings import has_two_encodings
 from ldpstream.readers.columns import Chunk, resolve
 from ldpstream.readers.counters import CLAMPED, NO_VALUE
 from ldpstream.schemas.records import start_text
-from ldpstream.schemas.statistic import Metric
+from ldpstream.schemas.statistic_keys import MetricKeys
 from ldpstream.schemas.study import Study
 
 _FEWEST_JUDGED_ALONE = 100
@@ -60,7 +60,9 @@ def require_understood(study: Study, sources: Sequence[InputCounts], *, has_had_
         _require_metric_understood(study, metric, totals, sources)
 
 
-def _require_metric_understood(study: Study, metric: Metric, totals: Totals, sources: Sequence[InputCounts]) -> None:
+def _require_metric_understood(
+    study: Study, metric: MetricKeys, totals: Totals, sources: Sequence[InputCounts]
+) -> None:
     rows, valueless = (totals.of_metric(kind, metric.name) for kind in (counters.ROWS, NO_VALUE))
     if valueless >= FEWEST_FAULTS and valueless > study.input.max_rejected * (rows + valueless):
         advice = advice_on_rejected(study, NO_VALUE, next((s.example for s in sources if s.example), ""), metric)

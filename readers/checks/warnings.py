@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ldpstream.protocol.plan import Setting
+from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.readers import counters
 from ldpstream.readers.checks.advice import DICTIONARY, FILL
 from ldpstream.readers.checks.counts import FEWEST_FAULTS, Totals

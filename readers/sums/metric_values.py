@@ -7,14 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import OTHER, ItemEncoder, normalized, spelled
-from ldpstream.protocol.user.values import as_bins
-from ldpstream.readers import counters
+from ldpstream.protocol.items import normalized
+from ldpstream.protocol.user.values import EventValues
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct
-from ldpstream.readers.counters import CLAMPED, LOOKALIKE
-from ldpstream.schemas.statistic import Condition
-from ldpstream.schemas.study import Study
+from ldpstream.readers.counters import CLAMPED, LOOKALIKE, UNLISTED
+from ldpstream.schemas.input import Input
+from ldpstream.schemas.study import Metric
 
 
 @dataclass
@@ -34,74 +33,68 @@ class RowValues:
     """What the operator is told of, for the rows that count."""
 
 
-class MetricReader:
-    """Reads the values of a study that has one statistic."""
+@dataclass(frozen=True)
+class _Column:
+    """A column of a table, as the `Cells` that a statistic reads."""
 
-    def __init__(self, study: Study) -> None:
-        self._given, self._statistic = study.input, study.statistic
-        self._encoder = ItemEncoder(study.statistic.items)
-        self.columns = list(dict.fromkeys([study.input.value, *(study.statistic.where or ())]))
+    cells: pa.Array
+    given: Input
+    conventions: Conventions
+
+    def numbers(self) -> Floats:
+        numbers = to_numbers(self.cells, self.conventions)
+        if not self.given.missing:
+            return numbers
+        sentinels = to_numbers(pa.array(self.given.missing), Conventions(self.given, learns=False))
+        return np.where(np.isin(numbers, sentinels), np.nan, numbers)
+
+    def items(self) -> tuple[list[str], Ints]:
+        return to_items(self.cells, self.given.missing)
+
+    def is_one_of(self, values: Sequence[str]) -> Flags:
+        texts, places = distinct(self.cells)
+        listed = [text is not None and normalized(text) in values for text in as_text(texts).to_pylist()]
+        return np.asarray(np.array([*listed, False])[places])
+
+    def is_missing(self) -> Flags:
+        return self.items()[1] < 0
+
+
+class MetricReader:
+    """Reads one metric's values from tables."""
+
+    def __init__(self, metric: Metric, given: Input) -> None:
+        self._metric, self._given = metric, given
+        self.columns = list(dict.fromkeys([metric.column, *metric.where]))
 
     def read(self, table: Mapping[str, pa.Array], conventions: Conventions) -> RowValues:
         """Return the values. A row that `where` leaves out is not read, so its value can trouble nothing."""
-        cells, where = table[self._given.value], self._statistic.where
+        cells, where = table[self._metric.column], self._metric.where
         if not where:
             return self._values(cells, conventions)
-        met = [self._meets(table[name], condition, conventions) for name, condition in where.items()]
+        met = [each.is_met_by(_Column(table[name], self._given, conventions)) for name, each in where.items()]
         wanted = np.flatnonzero(is_wanted := np.logical_and.reduce(met))
         found = gathered([(wanted, self._values(cells.take(wanted), conventions))], len(cells))
         found.is_wanted = is_wanted
         return found
 
-    def _meets(self, cells: pa.Array, condition: Condition, conventions: Conventions) -> Flags:
-        if not condition.one_of:
-            return condition.holds(self._numbers(cells, conventions))
-        texts, places = distinct(cells)
-        listed = [text is not None and normalized(text) in condition.one_of for text in as_text(texts).to_pylist()]
-        return np.asarray(np.array([*listed, False])[places])
-
     def _values(self, cells: pa.Array, conventions: Conventions) -> RowValues:
-        statistic, fill = self._statistic, self._given.fill
-        if statistic.kind == "frequency":
-            return self._items(cells)
-        if statistic.one_of:
-            # An empty cell is not one of them. Leaving its row out would let taking part depend on the value.
-            counts = self._meets(cells, statistic, conventions)
-            if fill is not None and spelled(fill) in statistic.one_of:
-                counts = counts | (to_items(cells, self._given.missing)[1] < 0)
-            return RowValues(np.zeros(len(cells), bool), counts.astype(np.float64))
-        numbers = self._numbers(cells, conventions)
-        is_absent = np.isnan(numbers)
-        if fill is not None:
-            numbers = np.where(is_absent, float(fill), numbers)
-        if statistic.edges:
-            bins = len(statistic.edges) + 1
-            return RowValues(is_absent, None, as_bins(numbers, statistic.edges), np.arange(1, bins + 1), [None] * bins)
-        lowest, highest = statistic.value_bounds
-        noted = {} if statistic.limits else {CLAMPED: (numbers < lowest) | (numbers > highest)}
-        return RowValues(is_absent, statistic.shares(numbers), noted=noted)
+        values = self._metric.statistic.values(_Column(cells, self._given, conventions), self._metric.fill)
+        doubts = {CLAMPED: values.is_clamped, UNLISTED: values.is_unlisted, LOOKALIKE: self._looks_missing(values)}
+        noted = {name: flags for name, flags in doubts.items() if flags is not None}
+        if values.items is None:
+            return RowValues(values.is_absent, values.shares, noted=noted)
+        keys, spellings = values.items.keys, values.items.spellings
+        spelled = [None] * len(keys) if spellings is None else spellings.tolist()
+        return RowValues(values.is_absent, None, values.places, keys, spelled, noted=noted)
 
-    def _numbers(self, cells: pa.Array, conventions: Conventions) -> Floats:
-        numbers, given = to_numbers(cells, conventions), self._given
-        if not given.missing:
-            return numbers
-        sentinels = to_numbers(pa.array(given.missing), Conventions(given, learns=False))
-        return np.where(np.isin(numbers, sentinels), np.nan, numbers)
-
-    def _items(self, cells: pa.Array) -> RowValues:
-        statistic, fill = self._statistic, self._given.fill
-        texts, items = to_items(cells, self._given.missing)
-        is_absent, texts = items < 0, [*texts, str(fill or "")]
-        items, encoded = np.where(is_absent, len(texts) - 1, items), self._encoder.encode(texts)
-        noted = {counters.UNLISTED: (encoded.keys == OTHER)[items]} if statistic.dictionary else {}
-        suspects = [place for place, text in enumerate(texts) if text.lower() in USUAL_MISSING]
-        if suspects and self._given.missing is None:
-            listed = {fill, *(statistic.dictionary or ())}
-            noted[LOOKALIKE] = np.isin(items, [place for place in suspects if texts[place] not in listed])
-        spellings = (
-            [None] * len(texts) if encoded.spellings is None else [s[: statistic.longest] for s in encoded.spellings]
-        )
-        return RowValues(is_absent, None, items, encoded.keys, list(spellings), noted=noted)
+    def _looks_missing(self, values: EventValues) -> Flags | None:
+        """Return which rows have an item such as "NA", unless the study shows that it knows of them."""
+        suspects = [place for place, text in enumerate(values.texts) if text.lower() in USUAL_MISSING]
+        if not suspects or self._given.missing is not None or values.places is None:
+            return None
+        known = {self._metric.fill, *(self._metric.statistic.known_items or ())}
+        return np.isin(values.places, [place for place in suspects if values.texts[place] not in known])
 
 
 def gathered(parts: list[tuple[Ints, RowValues]], count: int) -> RowValues:

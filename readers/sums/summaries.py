@@ -79,8 +79,11 @@ class Summarizer:
     def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
         self._lateness = lateness
         self.study = study
-        self._readers, self._fingerprint = [MetricReader(own) for own in study.per_metric], study.fingerprint
-        self._has_fill = np.array([own.input.fill is not None for own in study.per_metric])
+        self._readers, self._fingerprint = (
+            [MetricReader(each, study.input) for each in study.all_metrics],
+            study.fingerprint,
+        )
+        self._has_fill = np.array([metric.fill is not None for metric in study.all_metrics])
         self._edges = study.epochs.edges
         self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])

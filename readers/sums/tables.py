@@ -22,9 +22,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints, in_blocks
-from ldpstream.protocol.parts.metrics import SegmentColumn
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.segments import OTHER_SEGMENT
+from ldpstream.protocol.segments import OTHER_SEGMENT, SegmentColumn
 from ldpstream.protocol.user.activity import ONE, to_fixed
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.readers.cells.id_hashes import hashes_of

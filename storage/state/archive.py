@@ -15,7 +15,7 @@ from ldpstream.storage.tables.store import Store, Stored
 
 @dataclass(frozen=True)
 class Archive:
-    """The first rows."""
+    """The rows of the first epochs, as the beginning of each public file."""
 
     through: int = 0
     """The epoch of the last of them, whose other rows may not be here."""
@@ -32,7 +32,7 @@ class Archive:
         return {name: table[name][0].as_py() + content[len(headers[name]) :] for name, content in contents.items()}
 
     def rows(self, study: Study, store: Store) -> list[Estimate]:
-        """Return the rows."""
+        """Return the archived rows, decoded."""
         records = fastavro.reader(io.BytesIO(self.public_files([], study, store)[ESTIMATES_AVRO]))
         return [from_record(record, study.epochs) for record in records]
 

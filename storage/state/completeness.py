@@ -7,22 +7,25 @@ import numpy as np
 
 from ldpstream.schemas.epochs import Epochs
 
+_ENOUGH_OF_USUAL, _ENOUGH_OF_MANY, _ENOUGH_USERS = 10, 100, 50
+
 
 def reached(turnout: Mapping[int, int]) -> int:
     """Return the last epoch that has more users than a few wrong clocks would explain, or 0.
 
-    That is a tenth of the usual turnout, or else a hundredth of it and at least 50.
+    That is a tenth of the usual turnout, or else a hundredth of it and at least 50. The usual turnout is that of the
+    epoch that the median user is in, so many nearly empty epochs do not lower it.
     """
     if not any(turnout.values()):
         return 0
     sizes = np.sort(list(turnout.values()))
     usual = sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]
-    enough = min(usual / 10, max(50, usual / 100))
+    enough = min(usual / _ENOUGH_OF_USUAL, max(_ENOUGH_USERS, usual / _ENOUGH_OF_MANY))
     return max(epoch for epoch, users in turnout.items() if users >= enough)
 
 
 def last_reached(epochs: Epochs, turnout: Mapping[int, int], now: datetime) -> int:
-    """The same, but with no end to bound them, rows far ahead are taken to be misdated.
+    """Return the last epoch that the input has `reached`. With no end, rows far ahead are taken to be misdated.
 
     Rows in the future count only as far as they go on without a break, and rounds only until a break of a horizon.
     """
@@ -36,7 +39,10 @@ def last_reached(epochs: Epochs, turnout: Mapping[int, int], now: datetime) -> i
 
 
 def complete_through(epochs: Epochs, latest: int, last_moment: int, now: datetime) -> int:
-    """Return the last epoch that may close unasked: the one reached may still be filling up."""
+    """Return the last epoch that may close unasked, given the latest that was reached, and the time of the last row.
+
+    The one that was reached may still be filling up, unless it is the study's last and has ended.
+    """
     end = epochs.start_of(epochs.last + 1)
     ended = end <= now if isinstance(end, datetime) else last_moment >= end - 1
     return latest if latest == epochs.last and ended else max(0, latest - 1)

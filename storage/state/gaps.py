@@ -12,6 +12,9 @@ from ldpstream.schemas.study import Study
 _NEIGHBOURS = 7
 """On each side."""
 _THIN = 1 / 3
+_CHANCE = 3
+"""In standard deviations of a Poisson count."""
+_MOST_SPANS = 10
 
 
 def find_gaps(turnout: Mapping[int, int], epochs: range) -> list[int]:
@@ -22,7 +25,7 @@ def find_gaps(turnout: Mapping[int, int], epochs: range) -> list[int]:
             turnout.get(other, 0) for other in range(epoch - _NEIGHBOURS, epoch + _NEIGHBOURS + 1) if other != epoch
         )
         users, usual = turnout.get(epoch, 0), median([users for users in near if users] or [0])
-        return not users or users < min(_THIN * usual, usual - 3 * math.sqrt(usual))
+        return not users or users < min(_THIN * usual, usual - _CHANCE * math.sqrt(usual))
 
     return list(filter(is_gap, epochs))
 
@@ -69,13 +72,12 @@ def gap_warnings(turnout: Mapping[int, int], closing: range, hold: timedelta | N
     if not (gaps := find_gaps(turnout, closing)):
         return []
     advice = "" if hold else ' To wait for such rows, set input.hold_gaps, for example to "3d".'
-    return [
-        f"Closing with no users, or far fewer than usual: epoch{'s' * (len(gaps) > 1)} {_spans(gaps)}. Rows that come "
-        f"later are skipped.{advice}"
-    ]
+    which = f"{'epochs' if len(gaps) > 1 else 'epoch'} {_spans(gaps)}"
+    return [f"Closing with no users, or far fewer than usual: {which}. Rows that come later are skipped.{advice}"]
 
 
 def _spans(epochs: Iterable[int]) -> str:
+    """Return some rising epochs in words, such as "3, 7 to 9"."""
     runs = [[epoch for _, epoch in run] for _, run in groupby(enumerate(epochs), lambda pair: pair[1] - pair[0])]
     texts = [f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs]
-    return ", ".join(texts[:10]) + " and more" * bool(texts[10:])
+    return ", ".join(texts[:_MOST_SPANS]) + (" and more" if texts[_MOST_SPANS:] else "")

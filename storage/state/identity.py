@@ -17,7 +17,7 @@ from ldpstream.storage.tables.store import Store, Stored
 
 _SAMPLED_ROWS = 200_000
 _FEWEST_COMPARED = 10
-_FEWEST_ROWS_FOR_REPEATS = 20
+_FEWEST_ROWS_FOR_REPEATS, _FEWEST_ROWS_PER_ID = 20, 1.02
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,11 @@ class Identity:
 
     @classmethod
     def new(cls, study: Study, *, repeats_noise: bool) -> "Identity":
-        """A repeated draw must meet the same value as in every earlier release that had it, and so the same ids."""
+        """Return the identity of a new study.
+
+        Ids are made canonical by default, except where --key repeats the noise of a calibration that release 0.1.0 had.
+        A repeated draw must meet the same value as it did then, and so the same ids.
+        """
         given = study.input
         is_canonical = (study.is_adaptive or not repeats_noise) if given.canonical_ids is None else given.canonical_ids
         return cls(given.user, _place(given), is_canonical, renamed_from=given.user_renamed_from)
@@ -59,8 +63,11 @@ class Identity:
             raise InputError(
                 f"In {folder}, input.user {change}. Other ids for the same people would spend their ε twice, so put it "
                 f"back. If the column holds the very same ids as before, set input.user_renamed_from = {self.column!r}."
-                + " That key is left over from before: run once with the old column and without it."
-                * is_named
+                + (
+                    " That key is left over from before: run once with the old column and without it."
+                    if is_named
+                    else ""
+                )
             )
         return replace(self, column=given.user, place=place, renamed_from=given.user_renamed_from)
 
@@ -92,9 +99,9 @@ def _place(given: Input) -> int | None:
 
 
 def _require_overlap(old: pa.Array, new: pa.Array, given: Input) -> None:
-    if min(len(old), len(new)) >= _FEWEST_COMPARED and len(pa.concat_arrays([old, new]).unique()) == len(old) + len(
-        new
-    ):
+    """Refuse new ids of which none is among the stored ones, unless there are too few to tell."""
+    are_disjoint = len(pa.concat_arrays([old, new]).unique()) == len(old) + len(new)
+    if are_disjoint and min(len(old), len(new)) >= _FEWEST_COMPARED:
         raise InputError(
             f"None of the ids in the column {given.user!r} is one that this study has stored. If input.user has "
             "changed, put it back: other ids for the same people would spend their ε twice. If they are indeed all "
@@ -104,7 +111,7 @@ def _require_overlap(old: pa.Array, new: pa.Array, given: Input) -> None:
 
 def repeat_warnings(given: Input, rows: int, rows_per_id: float) -> Iterator[str]:
     """Yield a warning if the ids look like those of events."""
-    if rows >= _FEWEST_ROWS_FOR_REPEATS and rows_per_id < 1.02:
+    if rows >= _FEWEST_ROWS_FOR_REPEATS and rows_per_id < _FEWEST_ROWS_PER_ID:
         yield (
             f"{'No' if rows_per_id == 1 else 'Almost no'} id repeats in the column {given.user!r}. If it names events "
             "or sessions, each gets an ε of its own, and a person's loss has no bound. input.user must be the same "
@@ -121,6 +128,7 @@ def rows_per_id(sources: Sequence[InputRecord], store: Store) -> float:
 
 
 def _sampled_buckets(files: Sequence[Stored]) -> range:
+    """Return buckets that hold about _SAMPLED_ROWS of some files' rows, and all the rows of their users."""
     rows = max(_SAMPLED_ROWS, sum(stored.rows for stored in files))
     return range(max(1, BUCKETS * _SAMPLED_ROWS // rows))
 

@@ -1,9 +1,9 @@
-"""What each input held, remembered so that no row counts twice."""
+"""What has been read, from files and from streams. It is remembered so that no row counts twice, and none is lost."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Self
+from typing import Any, Self
 
 from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.sums.turnout import Turnout
@@ -40,7 +40,11 @@ class InputRecord(InputCounts):
         return InputRecord(self.path, rows, dated, turnout)
 
     def replaces(self, earlier: "InputRecord", closed: int) -> bool:
-        """Return whether this is a longer version of a file that an earlier run took."""
+        """Return whether this is a longer version of a file that an earlier run took.
+
+        Either it begins with the earlier file's very bytes. Or it has the same first row, covers the same times, has at
+        least the earlier one's events in each open epoch, and has the same path or the same rows in the closed epochs.
+        """
         if earlier.sha256 in self.grown_from:
             return True
         if not (self.sha256 and earlier.sha256 and self.span and earlier.span):
@@ -59,3 +63,20 @@ def merged(sources: Sequence[InputRecord], store: Store) -> InputRecord:
     whole = reduce(InputRecord.absorb, sources, InputRecord("messages"))
     tables = (table for stored in whole.summaries for table in store.read(stored))
     return replace(whole, summaries=[store.write("source", tables)], rejects=[])
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """How far one partition of a source has been read. Times are Unix seconds."""
+
+    position: Any = None
+    """Whatever the source needs to go on, as JSON."""
+    memo: Stored | None = None
+    """The same, where it is large."""
+    passed: Turnout = field(default_factory=Turnout)
+    """Its users, by the epoch that their events fall in once the lateness is taken off."""
+    heard_at: float = 0.0
+    """When it last gave any input."""
+    caught_up_at: float = 0.0
+    origin: str = ""
+    """What the position is a position in, where the name does not say: a Kafka topic's id."""

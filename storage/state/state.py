@@ -1,4 +1,4 @@
-"""The record of a study's progress. Replacing it is what commits a run."""
+"""The record of a study's progress. Replacing it is what commits a run, so its fields' names stay."""
 
 import hashlib
 import json
@@ -10,27 +10,46 @@ from typing import Any
 
 from pydantic import TypeAdapter, with_config
 
-from ldpstream.protocol.center.bulletins import bulletin_in
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Bulletin, as_decisions
-from ldpstream.protocol.parts.reserve import Reserve
+from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
-from ldpstream.schemas.study import Input, Study
+from ldpstream.schemas.study import Study
 from ldpstream.storage.state.archive import Archive
-from ldpstream.storage.state.collection import Collection
 from ldpstream.storage.state.completeness import complete_through, last_reached
-from ldpstream.storage.state.cursors import Cursor
 from ldpstream.storage.state.gaps import Gaps
 from ldpstream.storage.state.identity import Identity
-from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.state.inputs import Cursor, InputRecord
 from ldpstream.storage.state.migrations import migrated
-from ldpstream.storage.tables.store import Store, Stored, Written
+from ldpstream.storage.tables.store import ClosingFile, Stored
 
-_VERSION = 2
-"""Of this file alone. A release that knows only format 1 would read ids and draw noise otherwise, and refuses it."""
+_VERSION = 3
+"""Of this file alone. `migrations.py` reads the earlier ones, and an earlier release refuses this one."""
+
+
+@dataclass(frozen=True)
+class OpenEpoch:
+    """An epoch that has ended, and whose grace has not."""
+
+    epoch: int
+    deadline: float
+    """In Unix seconds. Downtime moves it."""
+    cursors: dict[str, Cursor] = field(default_factory=dict)
+    """Where a topic of reports ended when this epoch was opened. Nothing about a later epoch lies before that."""
+
+
+@dataclass(frozen=True)
+class OpenEpochsRecord:
+    """In an adaptive study of devices: the epochs that still take their messages, and the bulletins of those."""
+
+    calls: list[OpenBulletins]
+    """Each metric's bulletins."""
+    open_epochs: list[OpenEpoch] = field(default_factory=list)
+    looked_at: float = 0.0
+    """When the reports were last counted."""
 
 
 @with_config(ser_json_inf_nan="constants")
@@ -56,12 +75,15 @@ class State:
     past_turnout: dict[int, int] = field(default_factory=dict)
     """About how many users had rows in each, usable or not."""
     tallies: list[Stored] = field(default_factory=list)
-    """Of every closed epoch, unless `center` takes their place."""
-    bulletins: list[dict[str, Any]] = field(default_factory=list)
-    """In an adaptive study, what each metric's center goes by when it decides."""
+    """The records of the closed epochs, from which the centers can be built again."""
+    tallies_from: int = 1
+    """The first epoch that has them. Release 0.2.0 dropped those of most studies."""
+    bulletins: list[Bulletin] = field(default_factory=list)
+    """`standing`, once an epoch has been closed."""
     center: Stored | None = None
-    """All that the centers go by, where that is bounded."""
+    """The snapshot of the centers."""
     ledgers: list[Stored] = field(default_factory=list)
+    """The users' privacy counters and anchors, in a file for each shard of the last closing."""
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
     withdrawn: dict[str, str] = field(default_factory=dict)
@@ -72,14 +94,14 @@ class State:
     frozen: int = 0
     """The epochs through this one take no more rows, although they may not be closed yet."""
     pending: list[InputRecord] = field(default_factory=list)
-    """The input files that have rows in open epochs."""
+    """The inputs that have rows in open epochs."""
     cursors: dict[str, Cursor] = field(default_factory=dict)
     """How far each partition of a stream has been read."""
     votes: list[int] | None = None
     """With devices, once the next epoch's vote is over: how often each value was sent."""
-    held: list[Written] = field(default_factory=list)
+    held: list[ClosingFile] = field(default_factory=list)
     """Those votes, to be published with their epoch."""
-    collection: Collection | None = None
+    collection: OpenEpochsRecord | None = None
     """With devices in an adaptive study, which has no phases."""
     deliveries: dict[str, str] = field(default_factory=dict)
     """Files of the last run, and where in the output folder each goes once that run is committed."""
@@ -95,23 +117,9 @@ class State:
         return max(self.frozen, self.closed)
 
     @property
-    def decisions(self) -> list[tuple[Bulletin, ...]]:
-        """For each metric, the past decisions that are needed to go on: each update, or else the standing schedule."""
-        if not self.bulletins:
-            return [as_decisions([row.epoch for row in self.estimates if row.updated])] * len(self.plan.per_metric)
-        standing = (replace(bulletin_in(memory), epoch=self.closed) for memory in self.bulletins)
-        return [(decision,) if decision.updates else () for decision in standing]
-
-    @property
-    def bulletin(self) -> Bulletin:
-        """What the first metric's users hear before the next epoch's vote."""
-        return replace((Bulletin(0), *self.decisions[0])[-1], epoch=self.closed + 1)
-
-    def decisions_through(self, until: int) -> list[tuple[Bulletin, ...]]:
-        """Return those that need no message to be known. With fixed roles, the first epoch with users is one."""
-        first = min((epoch for source in self.pending for epoch in source.open_epochs), default=until + 1)
-        is_known = first <= until and not isinstance(self.plan.roles, Reserve)
-        return [decisions or as_decisions([first] * is_known) for decisions in self.decisions]
+    def standing(self) -> list[Bulletin]:
+        """What each metric's users hear before the next epoch's vote."""
+        return self.bulletins or [Bulletin(epoch=1)] * len(self.plan.per_metric)
 
     @property
     def user_tables(self) -> list[Stored]:
@@ -128,7 +136,7 @@ class State:
     @property
     def has_rows(self) -> bool:
         """Whether any usable row has ever come."""
-        return any(source.open_epochs for source in self.pending) or any(self.decisions)
+        return any(source.open_epochs for source in self.pending) or any(each.updates for each in self.bulletins)
 
     @property
     def open_files(self) -> list[InputRecord]:
@@ -163,7 +171,7 @@ class State:
 
     @property
     def turnout(self) -> dict[int, int]:
-        """The same for all epochs so far."""
+        """About how many users have rows in each epoch that is open, or is closed and still remembered."""
         return self.past_turnout | self.open_turnout
 
     def holding_gaps(self, study: Study, complete: int, now: float) -> tuple["State", int]:
@@ -176,32 +184,26 @@ class State:
         last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
         return complete_through(epochs, last_reached(epochs, self.turnout, now), last_moment, now)
 
-    def with_sources(
-        self, sources: Sequence[InputRecord], given: Input, store: Store
-    ) -> tuple["State", list[InputRecord], list[InputRecord]]:
-        """Return the state with a run's input, the files that are new, and the earlier ones they replace."""
-        known = set(self.known)
-        fresh = list({source.sha256 or id(source): source for source in sources if source.sha256 not in known}.values())
-        given_again = {source.sha256 for source in sources}
-        replaced = [
-            earlier
-            for earlier in self.pending
-            if earlier.sha256 not in given_again and any(source.replaces(earlier, self.closed) for source in fresh)
-        ]
-        new = [source for source in fresh if not any(source.replaces(earlier, self.closed) for earlier in replaced)]
-        late = sum(rows for source in new for epoch, rows in source.rows.items() if epoch <= self.closed)
-        state = replace(
+    def closable(self, study: Study, now: datetime) -> tuple["State", int]:
+        """Return the state with its gaps, and the last epoch that bounded input allows to close unasked."""
+        return self.holding_gaps(study, self.complete_through(study.epochs, now), now.timestamp())
+
+    def without_rows_through(self, until: int, files: Sequence[ClosingFile]) -> "State":
+        """Return the state with a closing's ledgers, and with only those rows that it leaves in open epochs."""
+        in_order = sorted(files, key=lambda file: file.number)
+        pending = []
+        for number, record in enumerate(self.pending):
+            if (later := record.turnout.after(until)).sketches:
+                rest = [file.stored for file in files if (file.kind, file.number) == ("rest", number)]
+                summaries = rest or record.summaries
+                pending.append(replace(record, turnout=later, events=record.events.after(until), summaries=summaries))
+        return replace(
             self,
-            late_rows=self.late_rows + late,
-            identity=self.identity.having_read(given, fresh, self.user_tables, store),
-            known=self.known + [source.sha256 for source in fresh if source.sha256],
-            pending=[source for source in self.pending + fresh if source.turnout.sketches and source not in replaced],
-            deliveries={
-                name: f"private/rejected/run-{self.runs + 1:06}-file-{number:04}.jsonl"
-                for number, name in enumerate((name for source in fresh for name in source.rejects), start=1)
-            },
+            ledgers=[file.stored for file in in_order if file.kind == "ledger"],
+            pending=pending,
+            gaps=self.gaps.after(until),
+            cursors={name: replace(each, passed=each.passed.after(until)) for name, each in self.cursors.items()},
         )
-        return state, fresh, replaced
 
 
 _ADAPTER = TypeAdapter(State)

@@ -1,30 +1,33 @@
-"""Ledgers and tallies as Arrow tables."""
+"""Ledgers, epochs' records and centers' snapshots as Arrow tables. The columns' names are stored, and so stay."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import io
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pydantic import TypeAdapter
 
 from ldpstream.protocol.arrays import Ints
-from ldpstream.protocol.messages import Counts, Tally, Turns
+from ldpstream.protocol.center import EpochRecord
+from ldpstream.protocol.messages import Bulletin, Counts, Tally, TurnSums
 from ldpstream.protocol.segments import Breakdown, SegmentCounts
 from ldpstream.protocol.user.users import Ledger
 from ldpstream.readers.cells.types import whole
-from ldpstream.storage.tables.snapshots import parts_snapshot, snapshot_parts
+from ldpstream.storage.tables.store import ClosingFile, Store, Stored
 
-_COUNTERS = ("yes_votes", "estimates", "anchored_at")
+_COUNTERS = {"yes_votes": "yes_votes", "estimates": "answers", "anchored_at": "anchored_at"}
+"""The field of a ledger that each column holds."""
 _MEMORY = pa.large_list(pa.float64())
 _LIST = pa.large_list(pa.int64())
-_TALLY = pa.schema(
-    [("epoch", pa.int32()), ("active", pa.int64())]
-    + [(f"{kind}_{part}", _LIST) for kind in ("votes", "estimates") for part in ("values", "times")]
-)
+_BULLETIN = TypeAdapter(Bulletin)
+_ARRAY = "array number"
 
 
 def ledger_table(ids: pa.Array, ledger: Ledger, *, everyone: bool = False) -> pa.Table:
     """Return the rows of the users who have something to remember, or of everyone."""
-    counters = {name: getattr(ledger, name) for name in _COUNTERS}
+    counters = {column: getattr(ledger, name) for column, name in _COUNTERS.items()}
     if ledger.memory.dtype == object:
         memory = pa.array([cell if isinstance(cell, np.ndarray) else [] for cell in ledger.memory[:, 0]], _MEMORY)
     else:
@@ -39,8 +42,8 @@ def ledger_table(ids: pa.Array, ledger: Ledger, *, everyone: bool = False) -> pa
 
 def restore_ledger(ledger: Ledger, rows: Ints, table: pa.Table) -> None:
     """Put stored rows back into a ledger."""
-    for name in _COUNTERS:
-        getattr(ledger, name)[rows] = table[name].to_numpy()
+    for stored_name, name in _COUNTERS.items():
+        getattr(ledger, name)[rows] = table[stored_name].to_numpy()
     for name, column in ledger.turns.columns.items() if ledger.turns else ():
         column[rows] = table[name].to_numpy()
     ledger.enlist()
@@ -53,48 +56,104 @@ def restore_ledger(ledger: Ledger, rows: Ints, table: pa.Table) -> None:
         ledger.memory[slots] = memory.flatten().to_numpy().reshape(len(slots), ledger.memory.shape[1])
 
 
-def tally_table(tallies: Sequence[Tally]) -> pa.Table:
-    """Return tallies as a table."""
-    columns = [[tally.epoch for tally in tallies], [tally.active for tally in tallies]]
-    for kind in ("votes", "estimates"):
-        columns += [[getattr(getattr(tally, kind), part) for tally in tallies] for part in ("values", "times")]
-    more = {
+def write_epoch_records(records: Sequence[EpochRecord], store: Store) -> Stored:
+    """Store some epochs' records, a row each. Workers hand on bare tallies in the same form."""
+    tallies = [record.tally for record in records]
+    counts = {"votes": [tally.votes for tally in tallies], "estimates": [tally.answers for tally in tallies]}
+    columns = {
+        "epoch": pa.array([tally.epoch for tally in tallies], pa.int32()),
+        "active": pa.array([tally.active for tally in tallies], pa.int64()),
+        **{
+            f"{kind}_{part}": pa.array([getattr(each, part) for each in own], _LIST)
+            for kind, own in counts.items()
+            for part in ("values", "times")
+        },
         "turns": pa.array([tally.turns.packed if tally.turns else None for tally in tallies], _LIST),
         "metric": pa.array([tally.metric for tally in tallies], pa.int8()),
         "breakdowns": pa.array([_packed(tally.breakdowns) for tally in tallies], pa.large_list(pa.large_binary())),
         "absent": pa.array([tally.absent for tally in tallies], pa.int64()),
+        "bulletin": pa.array([each.bulletin and _BULLETIN.dump_json(each.bulletin) for each in records], pa.binary()),
+        "changed": pa.array([record.changed for record in records], pa.bool_()),
+        "received": pa.array([record.received for record in records], pa.float64()),
     }
-    return pa.table(dict(zip(_TALLY.names, pa.table(columns, schema=_TALLY).columns, strict=True)) | more)
+    return store.write("tallies", [pa.table(columns)])
 
 
-def table_tallies(table: pa.Table) -> Iterator[Tally]:
-    """Yield the tallies that `tally_table` was given. Those of release 0.1.0 end after the estimates."""
-    for epoch, active, *cells in zip(*table.columns, strict=True):
-        parts = [cell.values.to_numpy() for cell in cells[:4]]
-        tally = Tally(epoch.as_py(), active.as_py(), Counts(*parts[:2]), Counts(*parts[2:]))
-        if cells[4:]:
-            turns, metric, breakdowns, absent = cells[4:]
-            unpacked = Turns.unpacked(turns.values.to_numpy()) if turns.is_valid else None
-            tally = replace(
-                tally,
-                turns=unpacked,
-                metric=metric.as_py(),
-                breakdowns=_unpacked(breakdowns.as_py()),
-                absent=absent.as_py(),
+def read_records(files: Iterable[Stored], store: Store) -> Iterator[EpochRecord]:
+    """Yield the records in some files. Those of format 1 end after the answers, and of format 2 after `absent`."""
+    for table in (table for stored in files for table in store.read(stored)):
+        for cells in zip(*table.columns, strict=True):
+            row: dict[str, Any] = dict(zip(table.column_names, map(_plain, cells), strict=True))
+            tally = Tally(
+                row["epoch"],
+                row["active"],
+                Counts(row["votes_values"], row["votes_times"]),
+                Counts(row["estimates_values"], row["estimates_times"]),
+                None if row.get("turns") is None else TurnSums.unpacked(row["turns"]),
+                row.get("metric", 0),
+                _unpacked(row["breakdowns"]) if "breakdowns" in row else (),
+                row.get("absent", 0),
             )
-        yield tally
+            bulletin = _BULLETIN.validate_json(row["bulletin"]) if row.get("bulletin") else None
+            yield EpochRecord(tally, bulletin, row.get("changed", False), row.get("received"))
+
+
+def write_tallies(tallies: Sequence[Tally], store: Store) -> ClosingFile:
+    """Store tallies for a launcher to read: a job's results come back to it by way of the folder."""
+    return ClosingFile("tallies", 0, write_epoch_records(list(map(EpochRecord, tallies)), store))
+
+
+def read_tallies(files: Iterable[ClosingFile], store: Store) -> list[Tally]:
+    """Return the tallies that are among a job's files."""
+    return [each.tally for each in read_records((file.stored for file in files if file.kind == "tallies"), store)]
+
+
+def _plain(cell: pa.Scalar) -> Any:
+    return cell.values.to_numpy() if cell.type == _LIST and cell.is_valid else cell.as_py()
 
 
 def _packed(breakdowns: Sequence[Breakdown]) -> list[bytes]:
     def stacked(counts: SegmentCounts) -> Ints:
         return np.stack([counts.keys, counts.values, counts.times])
 
-    plain = [[*map(stacked, (each.strata, each.votes, each.estimates)), [*each.names.items()]] for each in breakdowns]
-    return snapshot_parts({"breakdowns": plain})
+    plain = [[*map(stacked, (each.strata, each.votes, each.answers)), [*each.names.items()]] for each in breakdowns]
+    return _snapshot_parts({"breakdowns": plain})
 
 
 def _unpacked(parts: list[bytes]) -> tuple[Breakdown, ...]:
     return tuple(
-        Breakdown(SegmentCounts(*strata), SegmentCounts(*votes), SegmentCounts(*estimates), dict(names))
-        for strata, votes, estimates, names in parts_snapshot(parts)["breakdowns"]
+        Breakdown(SegmentCounts(*strata), SegmentCounts(*votes), SegmentCounts(*answers), dict(names))
+        for strata, votes, answers, names in _parts_snapshot(parts)["breakdowns"]
     )
+
+
+def snapshot_table(snapshot: dict[str, Any]) -> pa.Table:
+    """Return nested plain data that holds NumPy arrays as a table. Nothing is pickled."""
+    return pa.table({"part": pa.array(_snapshot_parts(snapshot), pa.large_binary())})
+
+
+def table_snapshot(table: pa.Table) -> dict[str, Any]:
+    """Return what `snapshot_table` was given."""
+    return _parts_snapshot(table["part"].to_pylist())
+
+
+def _snapshot_parts(snapshot: dict[str, Any]) -> list[bytes]:
+    """Return JSON, and then the arrays that it names, in NumPy's format."""
+    arrays: list[bytes] = []
+
+    def named(array: Any) -> dict[str, int]:
+        np.save(file := io.BytesIO(), array, allow_pickle=False)
+        arrays.append(file.getvalue())
+        return {_ARRAY: len(arrays)}
+
+    outline = json.dumps(snapshot, default=named).encode()
+    return [outline, *arrays]
+
+
+def _parts_snapshot(parts: list[bytes]) -> dict[str, Any]:
+    """Return what `_snapshot_parts` was given, with lists for its tuples."""
+
+    def restored(each: dict[str, Any]) -> Any:
+        return np.load(io.BytesIO(parts[each[_ARRAY]]), allow_pickle=False) if _ARRAY in each else each
+
+    return dict(json.loads(parts[0], object_hook=restored))

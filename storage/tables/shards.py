@@ -1,18 +1,17 @@
-"""A shard: some users, with their ledger and their activity in the epochs that are being closed."""
+"""A shard: the users in one range of hash buckets, with their ledger and their activity in the epochs being closed."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.messages import Bulletin, Reports, Tally
-from ldpstream.protocol.noise import Noise
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
@@ -20,9 +19,8 @@ from ldpstream.readers.cells.distinct_ids import distinct_ids
 from ldpstream.readers.sums.buckets import by_label, shard_range, users_of
 from ldpstream.readers.sums.tables import EVENT, METRIC, are_counted, summary_schema, through
 from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
-from ldpstream.storage.tables.digests import digests_of
-from ldpstream.storage.tables.histories import history_of
-from ldpstream.storage.tables.store import Store, Stored
+from ldpstream.storage.tables.loading import digests_of, history_of
+from ldpstream.storage.tables.store import ClosingFile, Store, Stored
 
 _READERS = 4
 _MOST_SHARDS = 4096
@@ -46,11 +44,12 @@ def check_shards(shards: int) -> int:
 
 @dataclass(frozen=True)
 class Shard:
-    """One metric's users."""
+    """A shard's users of one metric."""
 
     ids: pa.Array
     population: Population
     segment_names: dict[int, str] = field(default_factory=dict)
+    """The value that each of their segments' keys stands for."""
 
     @classmethod
     def of(cls, tables: Iterable[pa.Table], plan: Plan) -> "Shard":
@@ -70,31 +69,21 @@ class Shard:
             restore_ledger(ledger, its_rows, table)
         return cls(ids, Population(digests, ledger, history), names)
 
-    def answer(
-        self, plan: Plan, noise: Noise, decisions: Sequence[Bulletin], keep_reports: bool, shards: int = 1
-    ) -> tuple[list[Tally], "Shard", list[Reports]]:
-        """Return each epoch's tally, the users as they then are, and the messages if they are to be kept."""
-        population, tallies, sent = self.population.copy(), [], []  # Beam forbids changing an element
-        for exchange in population.answer(plan, noise, decisions):
-            tallies.append(exchange.tally().named(self.segment_names, shards))
-            sent += [exchange.votes, exchange.estimates] * keep_reports
-        return tallies, replace(self, population=population), sent
-
 
 Shards: TypeAlias = tuple[Shard, ...]
 """A shard's users, by metric."""
 
 
 def by_metric(tables: Iterable[pa.Table], plan: Plan) -> Shards:
-    """Return the users that some tables are about."""
+    """Return the users that some tables are about. With one metric, tables need have no column for it."""
     if len(plan.per_metric) == 1:
         return (Shard.of(tables, plan),)
     parts = [dict(by_label(table, table[METRIC].to_numpy())) for table in tables if len(table)]
-    return tuple(Shard.of((part[n] for part in parts if n in part), own) for n, own in enumerate(plan.metrics))
+    return tuple(Shard.of((part[n] for part in parts if n in part), own) for n, own in enumerate(plan.per_metric))
 
 
 def ledger_tables(shards: Shards, *, everyone: bool = False) -> list[pa.Table]:
-    """Return each metric's ledger."""
+    """Return each metric's ledger, as `by_metric` reads it."""
     tables = [ledger_table(shard.ids, shard.population.ledger, everyone=everyone) for shard in shards]
     if len(tables) == 1:
         return tables
@@ -127,6 +116,14 @@ class StoredShard:
         files, given = ([*self.ledgers, *self.summaries], []) if ledgers is None else (self.summaries, ledgers)
         with ThreadPoolExecutor(_READERS) as readers:
             return by_metric(chain(given, *readers.map(read, files)), self.plan)
+
+    def write(self, ledgers: Sequence[pa.Table]) -> list[ClosingFile]:
+        """Store the shard's new ledgers (first), and its share of the work of cutting out the rows that stay open."""
+        files = [ClosingFile("ledger", self.number, self.store.write("ledger", ledgers))]
+        for place, stored in self.straddling[self.number :: self.shards]:
+            tables = (table.filter(pc.field("epoch") > self.until) for table in self.store.read(stored))
+            files.append(ClosingFile("rest", place, self.store.write("source", tables)))
+        return files
 
 
 def _roster(columns: Sequence[pa.DictionaryArray]) -> tuple[pa.Array, list[Ints]]:

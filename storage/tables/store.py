@@ -2,7 +2,9 @@
 
 A file is a series of Arrow IPC streams, then a JSON index of them, then the index's length in 8 bytes,
 little-endian. The state knows the index by its SHA-256, and the index knows each stream by its CRC-32.
-Columns of integers may be packed, as `packing.py` says.
+
+Fixed-point sums of whole events end in many zero bits. So a column of 64-bit integers may be *packed*: shifted right
+past those, and stored in a narrower type, with the shift in its field's metadata.
 """
 
 import hashlib
@@ -13,21 +15,24 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Literal
 
+import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.readers.cells.types import whole
 from ldpstream.readers.sums.buckets import ALL, pieces, within
 from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
-from ldpstream.storage.tables.packing import packed, unpacked
 
 _WRITING = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _READING = pa.ipc.IpcReadOptions(use_threads=False)
+_SHIFT = b"ldpstream.shift"
+_FEWEST_PACKED_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A file of the private folder."""
+    """A file in private/work/, with what tells whether it is whole."""
 
     name: str
     size: int = 0
@@ -36,11 +41,13 @@ class Stored:
 
 
 @dataclass(frozen=True)
-class Written:
-    """A file that was written while closing epochs."""
+class ClosingFile:
+    """A file that an attempt to close epochs wrote, and that its commit needs."""
 
     kind: Literal["ledger", "reports", "tallies", "rest"]
+    """A shard's ledger, its kept messages, the sum of all tallies, or the rows of an input that stay in open epochs."""
     number: int
+    """Of the shard, or of that input."""
     stored: Stored
 
 
@@ -113,3 +120,26 @@ def _stream_of(table: pa.Table) -> memoryview:
 def _part(file: IO[bytes], offset: int, size: int) -> bytes:
     file.seek(offset)
     return file.read(size)
+
+
+def packed(table: pa.Table) -> pa.Table:
+    """Return a table with its columns of natural numbers as narrow as they can be. A small one is left as it is."""
+    for place, field in enumerate(table.schema if len(table) >= _FEWEST_PACKED_ROWS else ()):
+        if field.type != pa.int64() or table.column(place).null_count:
+            continue
+        numbers = whole(table.column(place)).to_numpy()
+        bits = int(np.bitwise_or.reduce(numbers))
+        shift = max(0, (bits & -bits).bit_length() - 1)
+        if 0 <= bits >> shift < 2**32:
+            narrow = pa.array((numbers >> shift).astype(np.min_scalar_type(bits >> shift)))
+            table = table.set_column(place, pa.field(field.name, narrow.type, metadata={_SHIFT: str(shift)}), narrow)
+    return table
+
+
+def unpacked(table: pa.Table) -> pa.Table:
+    """Return the table that was packed."""
+    for place, field in enumerate(table.schema):
+        if field.metadata and _SHIFT in field.metadata:
+            numbers = np.left_shift(table.column(place).to_numpy(), int(field.metadata[_SHIFT]), dtype=np.int64)
+            table = table.set_column(place, field.name, pa.array(numbers))
+    return table

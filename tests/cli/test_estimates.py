@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from ldpstream.cli.views.wording.estimates import changes_in_words
-from ldpstream.protocol.center.readings import Change
+from ldpstream.protocol.results import Change
 from support import worlds
 
 

@@ -7,7 +7,7 @@ import pytest
 from ldpstream.devices import Client
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.compiling import compiled
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 from support.device_life import live
 from support.device_vectors import PATH, STUDIES
 

@@ -1,6 +1,6 @@
 import pytest
 
-from ldpstream.pipelines.flink_cancel import cancel_on_flink
+from ldpstream.pipelines.launch import cancel_on_flink
 from support import engines
 from support.command import wait_for
 

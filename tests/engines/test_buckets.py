@@ -13,7 +13,7 @@ from google.cloud.storage import Blob
 
 from ldpstream.pipelines import batch
 from ldpstream.storage.folder import Folder
-from ldpstream.transforms.beam_files import durable_files
+from ldpstream.transforms.files.beam_files import durable_files
 from support import worlds
 from support.command import published, write_study
 from support.engines import JARS, free_port, serving

@@ -20,9 +20,9 @@ from ldpstream.schemas import parse_study
 from ldpstream.storage.closing import Search
 from ldpstream.storage.keys import GivenKey
 from ldpstream.transforms import TrackFrequencies, TrackMean
-from ldpstream.transforms.beam_files import fetch_key
-from ldpstream.transforms.job import Job
-from ldpstream.transforms.local_refs import LocalRef
+from ldpstream.transforms.closing.local_refs import LocalRef
+from ldpstream.transforms.files.beam_files import fetch_key
+from ldpstream.transforms.job import JobSettings
 from support import worlds
 from support.graphs import unpacked
 
@@ -55,7 +55,7 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     )
     source = Endpoints(kafka_config=str(settings)).source("kafka://127.0.0.1:1/events", out)
     assert source.topic._settings["sasl.password"] == "hunter2"
-    cycles = Cycles(Job(study, out, True, 4), source, LatenessPolicy.of(study.epochs, None, "10s"))
+    cycles = Cycles(JobSettings(study, out, True, 4), source, LatenessPolicy.of(study.epochs, None, "10s"))
     with cycles.folder.opened(study.plan(), GivenKey(str(key_file), False), fetch_key) as state:
         pipeline, store = beam.Pipeline(options=options), cycles.folder.store
         if job == "ingest":

@@ -4,7 +4,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from ldpstream.pipelines.flink_cancel import cancel_on_flink
+from ldpstream.pipelines.launch import cancel_on_flink
 
 JOBS = [("a", "ours", "CANCELED"), ("b", "ours", "RUNNING"), ("c", "twice", "RUNNING"), ("d", "twice", "RESTARTING")]
 

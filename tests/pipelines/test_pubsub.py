@@ -10,7 +10,7 @@ from ldpstream.pipelines.sources.endpoints import Endpoints
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.ingest import Ingester
-from ldpstream.storage.state.cursors import Cursor
+from ldpstream.storage.state.inputs import Cursor
 from ldpstream.storage.tables.store import Store
 from support import subscription, worlds
 from support.command import between, messages, protocol_alone, published, wait_for, write_study

@@ -51,7 +51,7 @@ def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstrea
     sent = [
         (ids[user], reports.epoch, reports.kind, value)
         for exchange in world.follow(parse_study(keys).plan())[0]
-        for reports in (exchange.votes, exchange.estimates)
+        for reports in (exchange.votes, exchange.answers)
         for user, value in zip(reports.users, reports.values.tolist(), strict=True)
     ]
     kept = avro_rows(*Path("out/public/reports").glob("*.avro"))

@@ -19,9 +19,9 @@ from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import CANCELLED, PULSE
 from ldpstream.storage.keys import GivenKey
-from ldpstream.storage.last_step import abandon_step
-from ldpstream.transforms.beam_files import fetch_key
-from ldpstream.transforms.job import Job
+from ldpstream.storage.steps import skip_earlier_steps
+from ldpstream.transforms.files.beam_files import fetch_key
+from ldpstream.transforms.job import JobSettings
 from support import worlds
 from support.command import avro_rows, between, closed_epochs, messages, protocol_alone, published
 from support.worlds import World
@@ -61,9 +61,9 @@ def play(tmp_path, key_file, monkeypatch):
     def run(keys, script, launched=0, turns=3, cancelled_at=None):
         study, log, out = parse_study(keys), Log(tmp_path), str(tmp_path / "out")
         policy = LatenessPolicy(timedelta(hours=2), timedelta(hours=1), ORIGIN + launched)
-        cycles = Cycles(Job(study, out, shards=2), log, policy)
+        cycles = Cycles(JobSettings(study, out, shards=2), log, policy)
         with cycles.folder.opened(study.plan(), GivenKey(str(key_file), True), fetch_key) as state:
-            abandon_step(cycles.folder, launch := cycles.folder.commit(state).runs)
+            skip_earlier_steps(cycles.folder, launch := cycles.folder.commit(state).runs)
         stream = Stream()
         for step, (seconds, rows) in enumerate(script):
             for partition, table in rows.items():
@@ -151,7 +151,9 @@ def test_a_clock_years_ahead_and_a_slow_partition_close_nothing(play):
 def test_after_silence_a_partition_that_is_read_a_moment_early_is_waited_for(ldpstream, tmp_path):
     study, log, table = worlds.study(9), Log(tmp_path), World.draw([0.3] * 4, 100).table()
     start = ORIGIN + 9 * DAY
-    cycles = Cycles(Job(study, str(tmp_path / "out")), log, LatenessPolicy(timedelta(), timedelta(seconds=10), start))
+    cycles = Cycles(
+        JobSettings(study, str(tmp_path / "out")), log, LatenessPolicy(timedelta(), timedelta(seconds=10), start)
+    )
     complete = []
     with cycles.folder.opened(study.plan(), None, fetch_key) as state:
         for seconds, partition, days in ((0, "a", (0, 0.5)), (60, "a", (1, 4)), (61, "b", (0.5, 1)), (80, "a", (0, 0))):

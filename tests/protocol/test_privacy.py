@@ -16,10 +16,9 @@ from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit, odometer
 from ldpstream.protocol.messages import STRATA, Bulletin, Schedule, as_decisions
 from ldpstream.protocol.noise import TICKS, Noise, digest
-from ldpstream.protocol.parts.local_tests import ThreshTest
-from ldpstream.protocol.parts.polls import Poll
-from ldpstream.protocol.parts.randomizers import MeanRandomizer, VoteRandomizer
+from ldpstream.protocol.parts.randomizers import MeanRandomizer, Poll, VoteRandomizer
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
+from ldpstream.protocol.parts.thresholds import ThreshTest
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.users import Ledger, Users
@@ -169,7 +168,7 @@ def test_tuned_loss_is_exactly_the_accountants(epsilon, role):
     plan = replace(worlds.study(4, epsilon=epsilon).plan(), updates=2, roles=Cohorts(2, 4, 300, 300))
     ids = [str(number) for number in range(100)]
     assignments = plan.roles.assign(digest(ids), plan.fingerprint)
-    user = ids[np.flatnonzero((assignments.role == role) & (assignments.turn == 1))[0]]
+    user = ids[np.flatnonzero((assignments.role == role) & (assignments.cohort == 1))[0]]
     loss = worst_loss(plan, user, orderly_courses(4) + lying_courses(4, 60, cohort=1))
     assert loss == pytest.approx(audit(plan).roles[role].total, abs=1e-12)
     assert loss == pytest.approx(epsilon, abs=1e-12)
@@ -226,7 +225,7 @@ def test_under_the_same_schedules_who_is_called_does_not_depend_on_values():
     plan = worlds.parse_study(keys).plan()
     restless, readings, _ = world.follow(plan)
     flat = worlds.World(world.events, np.zeros_like(world.means)).population(plan)
-    calm = flat.answer(plan, Noise(worlds.key(), plan.fingerprint), [reading.decision for reading in readings])
+    calm = flat.answer(plan, Noise(worlds.key(), plan.fingerprint), [reading.bulletin for reading in readings])
     for one, other in zip(restless, calm, strict=True):
         assert np.array_equal(one.votes.users, other.votes.users)
         assert np.array_equal(one.estimates.users, other.estimates.users)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.center.readings import within_range
+from ldpstream.protocol.results import within_range
 from support import worlds
 from support.worlds import World
 

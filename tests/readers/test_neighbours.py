@@ -127,7 +127,7 @@ def test_a_user_keeps_its_own_spelling_of_a_key_that_two_strings_share(monkeypat
     for table in (rows, rows[::-1]):
         shard = Shard.of([Summarizer(study).summarize(table).table], study.plan())
         spellings = zip(
-            shard.ids.to_pylist(), shard.population.history.activity.histograms.encoded.spellings, strict=True
+            shard.ids.to_pylist(), shard.population.history.activity.histograms.items.spellings, strict=True
         )
         assert dict(spellings) == {"a": b"evil", "b": b"good", "c": b"y", "d": b"good"}
 

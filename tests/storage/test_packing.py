@@ -6,8 +6,7 @@ import pytest
 
 from ldpstream.protocol.user.activity import ONE
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.tables.packing import packed
-from ldpstream.storage.tables.store import Store
+from ldpstream.storage.tables.store import Store, packed
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import pytest
 
 from ldpstream.cli.main import main
 from ldpstream.schemas import parse_study
-from ldpstream.schemas.records import estimates_avro, to_estimate
+from ldpstream.schemas.records import estimates_avro, to_estimates
 from support import worlds
 from support.worlds import DAY, START
 
@@ -73,7 +73,7 @@ def snapshot(folder):
 
 def protocol_alone(keys, world):
     study = parse_study(keys)
-    rows = [to_estimate(study, reading) for reading in world.follow(study.plan(), label=study.noise_label)[1]]
+    rows = to_estimates(study, world.follow(study.plan(), label=study.noise_label)[1])
     return estimates_avro(rows, study)
 
 

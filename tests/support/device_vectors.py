@@ -7,11 +7,11 @@ from itertools import count
 from pathlib import Path
 
 from ldpstream.devices import Client
-from ldpstream.protocol.messages import Bulletin, Call, Schedule
+from ldpstream.protocol.messages import Bulletin, DeviceBulletin, Schedule
 from ldpstream.schemas import parse_study
+from ldpstream.schemas.bulletins import AdaptiveBulletin, EpochBulletins
 from ldpstream.schemas.compiling import compiled
-from ldpstream.schemas.notices import Calling, OpenCall
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 from support import worlds
 from support.device_life import KEY, live
 
@@ -58,7 +58,7 @@ STEPS += [(7.5, [7]), (8.5, None), (9.5, None), (12.5, [10, 11, 12])]
 def call(epoch):
     """Voters are recruited in the second epoch, and dropped after the seventh."""
     schedule = Schedule(99, 1.5, 0.4, 0.9, 5, (0.11, 0.02), 2 * (2 <= epoch < 7), 0.4, 2)
-    return Call(Bulletin(epoch, 1, 1, schedule), 2 * (2 < epoch <= 7))
+    return DeviceBulletin(Bulletin(epoch, 1, 1, schedule), 2 * (2 < epoch <= 7))
 
 
 def vectors():
@@ -71,9 +71,9 @@ def _study(name, keys, before, after):
         now = plan.epochs.start // 10**6 + round(days * 24) * HOUR
         steps.append({"time": now, "events": before if days < 4 else after})
         if epochs is not None:
-            listed = tuple(OpenCall(epoch, now + HOUR, (call(epoch),) * len(plan.plans)) for epoch in epochs)
+            listed = tuple(EpochBulletins(epoch, now + HOUR, (call(epoch),) * len(plan.plans)) for epoch in epochs)
             current, closed = max(epochs, default=0) + 1, min(epochs, default=1) - 1
-            notice = Calling(plan.fingerprint, plan.plan_hashes, current, closed, listed)
+            notice = AdaptiveBulletin(plan.fingerprint, plan.plan_hashes, current, closed, listed)
             steps[-1]["bulletin"] = json.loads(to_json(replace(notice, time=now, time_step=600)))
     study = {"name": name, "plan": json.loads(to_json(plan)), "steps": steps}
     wanted = Counter({(metric, role): 3 for metric in range(len(plan.plans)) for role in ("vote", "estimate")})

@@ -14,7 +14,7 @@ from ldpstream.pipelines.sources.endpoints import Endpoints
 from ldpstream.pipelines.tally.loop import run_tally
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.compiling import compiled
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 from support import worlds
 from support.collectors import call, collector, move_on, move_until_closed
 from support.command import wait_for

@@ -8,8 +8,7 @@ from ldpstream.devices.collector.open_epochs import OpenEpochs, TurnCount
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.user.activity import Activity
-from ldpstream.protocol.user.population import Exchange
-from ldpstream.protocol.user.users import Ledger, Users
+from ldpstream.protocol.user.users import EpochMessages, Ledger, Users
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import Folder
 from support import worlds
@@ -43,7 +42,7 @@ class Group:
                 means = self.random.binomial(EVENTS, self.habit.rate(each.epoch), count) / EVENTS
                 activity, (call,) = Activity(np.arange(count), np.full(count, EVENTS), means), each.metrics
                 votes = self.users.vote(call.before_vote, activity)
-                self.tallies[each.epoch] = Exchange.after(self.users, votes, call.decision, activity).tally()
+                self.tallies[each.epoch] = EpochMessages.after(self.users, votes, call.decision, activity).tally
 
 
 class Crowd:

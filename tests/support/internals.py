@@ -12,7 +12,7 @@ from ldpstream.protocol.segments import segment_key
 from ldpstream.readers.sums.buckets import buckets_of
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas import load_study
-from ldpstream.schemas.plain import from_plain
+from ldpstream.schemas.json_records import from_plain
 from ldpstream.storage.tables.shards import by_metric
 from support.collectors import collector
 
@@ -33,8 +33,8 @@ def sent_under(study, events, decisions, key):
     noise = Noise(key, study.fingerprint, study.noise_label)
     shards = by_metric([Summarizer(study).summarize(events).table], plan)
     for own_plan, shard in zip(plan.per_metric, shards, strict=True):
-        for exchange in shard.population.answer(own_plan, noise, bulletins):
-            for sent in (exchange.votes, exchange.estimates):
+        for exchange in shard.population.send(own_plan, noise, bulletins):
+            for sent in (exchange.votes, exchange.answers):
                 for user, value in zip(shard.ids.take(sent.users).to_pylist(), sent.values.tolist(), strict=True):
                     yield sent.epoch, sent.kind, user, value
 

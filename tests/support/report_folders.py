@@ -7,7 +7,7 @@ import fastavro
 import numpy as np
 
 from ldpstream.schemas import parse_study
-from ldpstream.schemas.notices import NOTICE
+from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PublicStudy
 from ldpstream.schemas.records import avro_schema, stamp, start_text
 from support import worlds
@@ -66,7 +66,7 @@ def publish(folder, keys, final, provisional=None):
     if provisional is not None:
         files["provisional/estimates.avro"] = provisional
         Path(folder, "provisional").mkdir()
-        Path(folder, NOTICE).write_text("{}")
+        Path(folder, BULLETIN_FILE).write_text("{}")
     own = stamp(study.fingerprint) | {"received": 1.0}
     for path, records in files.items():
         with Path(folder, path).open("wb") as file:

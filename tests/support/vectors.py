@@ -9,8 +9,8 @@ import numpy as np
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.user.activity import History, to_fixed
-from ldpstream.protocol.user.randomizers import noisy_estimates, noisy_votes
-from ldpstream.schemas.notices import plan_hash
+from ldpstream.protocol.user.randomizers import noisy_answers, noisy_votes
+from ldpstream.schemas.bulletins import plan_hash
 from ldpstream.schemas.wire import REPORT
 from support import worlds
 
@@ -61,15 +61,15 @@ def _case(study, plan, user, epoch):
         given = {"mean": epoch / 8}
         weights, values = np.ones(1), to_fixed(np.array([given["mean"]]))
     rows = np.zeros(len(weights), np.int64)
-    value = noisy_estimates(
-        plan.estimate, History.of(rows + 1, rows, to_fixed(weights), values).activity, np.ones(1, bool), draw
+    value = noisy_answers(
+        plan.randomizer, History.of(rows + 1, rows, to_fixed(weights), values).activity, np.ones(1, bool), draw
     )
     report = {"fingerprint": plan.fingerprint, "user": user, "epoch": epoch, "kind": "estimate", "value": value.item()}
     return {
         "user": user,
         "digest": digests.tobytes().hex(),
         "role": plan.roles.budgets[assignments.role[0]].role,
-        "turn": assignments.turn.item(),
+        "turn": assignments.cohort.item(),
         "epoch": epoch,
         "vote_draw": draw("vote").item(),
         "vote_if_no_and_if_yes": noisy_votes(plan.vote, np.array([False, True]), draw("vote")).tolist(),

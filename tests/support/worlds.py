@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.center.center import Center
+from ldpstream.protocol.center import Center, EpochRecord
 from ldpstream.protocol.items import ItemEncoder
-from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.noise import Noise, digest
+from ldpstream.protocol.statistics.distribution import Distribution
+from ldpstream.protocol.statistics.frequency import Frequency
+from ldpstream.protocol.statistics.rate import Rate
 from ldpstream.protocol.user.activity import History, to_fixed
-from ldpstream.protocol.user.population import Exchange, Population
+from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.schemas import parse_study
 
@@ -31,15 +33,20 @@ class EventClass:
     weight: int
 
 
+def statistic_for(plan, dictionary=None):
+    """Return a statistic whose estimator reads a plan's answers."""
+    if plan.bins:
+        return Distribution(edges=tuple(range(1, plan.bins)))
+    return Frequency(dictionary) if plan.listing else Rate()
+
+
 def follow(population, plan, noise, dictionary, epochs):
     """Run a whole study, users and center, epoch by epoch. The ledger is spent."""
-    users, center = Users(plan, noise, population.digests, population.ledger), Center(plan, dictionary)
+    users = Users(plan, noise, population.digests, population.ledger)
+    center = Center(plan, statistic_for(plan, dictionary))
     for epoch in range(1, (epochs if plan.epochs > plan.horizon else plan.epochs) + 1):
-        activity = population.history.at(epoch)
-        votes = users.vote(center.bulletin, activity)
-        decision = center.decide(len(activity), Counts.of(votes))
-        exchange = Exchange.after(users, votes, decision, activity)
-        yield exchange, center.close(exchange.tally())
+        sent = users.run_epoch(center.scheduler.bulletin, population.history.at(epoch), center.scheduler.decide)
+        yield sent, center.close(EpochRecord(sent.tally))
 
 
 def key(seed=0):

@@ -5,14 +5,14 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from ldpstream.protocol import InputError
 from ldpstream.schemas import parse_study
-from ldpstream.schemas.records import to_estimate
+from ldpstream.schemas.records import to_estimates
 from ldpstream.transforms import TrackFrequencies, TrackMean
 from support import worlds
 from support.worlds import Event, EventClass, World
 
 
 def expected(study, world):
-    return [to_estimate(study, reading) for reading in world.follow(study.plan(), label=study.noise_label)[1]]
+    return to_estimates(study, world.follow(study.plan(), label=study.noise_label)[1])
 
 
 @pytest.mark.filterwarnings("ignore:The paper's error bound")

@@ -1,83 +1,74 @@
-"""Bounded events into an output folder, as `ldpstream run` takes in files."""
+"""Bounded events into an output folder, in a user's own pipeline: the steps of `ldpstream run`, in one graph."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import reduce
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import AsList, AsSingleton
 
-from ldpstream.readers.checks import check_inputs
 from ldpstream.schemas.records import Estimate
-from ldpstream.storage.closing import stored_shard
 from ldpstream.storage.ingest import TRANSFORM_INPUT
+from ldpstream.storage.intake import take_in
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
-from ldpstream.transforms.bounded.stages import Answered, AnswerStored
-from ldpstream.transforms.hints import Collection, Transform
-from ldpstream.transforms.job import Job
-from ldpstream.transforms.shards import Order
+from ldpstream.transforms.bounded.close import AnswerEpochs, FindDecisions
+from ldpstream.transforms.closing.requests import ShardRequest
+from ldpstream.transforms.job import Collection, JobSettings, Transform
 
 _LOG = logging.getLogger(__name__)
 
 
 class ResumeFolder(Transform):
-    """Records of stored summaries → an `Estimate` for each epoch that they close, once it is committed."""
+    """Records of stored summaries → an `Estimate` for each epoch that they close, once it is committed.
 
-    def __init__(self, job: Job, state: State, until: int | None, search: Transform) -> None:
+    The state with the new input is large, so each step that needs it works it out again from the committed one.
+    """
+
+    def __init__(self, job: JobSettings, commits: int, until: int | None, find_decisions: FindDecisions) -> None:
         super().__init__()
-        self._job, self._state, self._until, self._search = job, state, until, search
+        self._job, self._commits, self._until, self._find_decisions = job, commits, until, find_decisions
 
     def expand(self, records: Collection) -> Any:
-        job, before, epochs = self._job, self._state, self._job.study.epochs
+        job, commits = self._job, self._commits
         whole = records | "Gather" >> beam.combiners.ToList() | "Join" >> beam.Map(_joined)
-        order = whole | "Plan" >> beam.FlatMap(_order, job, before.runs, self._until)
-        decided = (order,) | self._search
-        answered = decided | "Settle" >> beam.Map(_settled, beam.pvalue.AsSingleton(whole), job) | AnswerStored(epochs)
-        return whole | "Commit" >> beam.FlatMap(_commit, beam.pvalue.AsList(answered), job, before.runs)
+        request = whole | "Request" >> beam.FlatMap(_request, job, commits, self._until)
+        decided = (request,) | self._find_decisions | "Settle" >> beam.Map(_settled, AsSingleton(whole), job)
+        answers = (decided,) | AnswerEpochs(job.study.epochs)
+        return whole | "Commit" >> beam.FlatMap(_commit, AsList(answers), job, commits)
 
 
 def _joined(records: list[InputRecord]) -> InputRecord:
     return reduce(InputRecord.absorb, records, InputRecord(TRANSFORM_INPUT))
 
 
-def _with_input(record: InputRecord, job: Job, commits: int) -> tuple[State, int]:
+def _with_input(record: InputRecord, job: JobSettings, commits: int) -> tuple[State, int]:
     """Return the state with the events, and the last epoch that may close unasked."""
-    before, study = job.folder.state_at(commits), job.study
-    earlier = [source for source in before.pending if source.sha256 or source.path == TRANSFORM_INPUT]
-    advice = "Give each event once."
-    check_inputs(study, [record], earlier, has_had_rows=before.has_rows, needs_rows=True, overlap_advice=advice)
-    state, now = before.with_sources([record], study.input, job.folder.store_for(commits))[0], datetime.now(UTC)
-    return state.holding_gaps(study, state.complete_through(study.epochs, now), now.timestamp())
+    before, store = job.folder.state_at(commits), job.folder.store_for(commits)
+    return take_in(job.study, before, [record], store, is_bounded=True).state.closable(job.study, datetime.now(UTC))
 
 
-def _order(record: InputRecord, job: Job, commits: int, until: int | None) -> Iterator[Order]:
+def _request(record: InputRecord, job: JobSettings, commits: int, until: int | None) -> Iterator[ShardRequest]:
     state, complete = _with_input(record, job, commits)
-    until = until or complete
-    if until > state.closed:
-        yield Order(state.plan, job.closing(state, until), stored_shard(state, job.folder.store_for(commits), until))
+    if (until := until or complete) > state.closed:
+        yield ShardRequest.of(job, state, job.attempt(state, until))
 
 
-def _settled(order: Order, record: InputRecord, job: Job) -> Order:
+def _settled(request: ShardRequest, record: InputRecord, job: JobSettings) -> ShardRequest:
     """If the graph's stages ran out, close only the epochs whose decisions are known."""
-    if (closing := order.closing).is_decided:
-        return order
+    if (attempt := request.attempt).is_decided:
+        return request
     _LOG.warning(
-        "One graph holds the decisions through epoch %d. The next pipeline goes on from there.", closing.settled
+        "One graph holds the decisions through epoch %d. The next pipeline goes on from there.", attempt.settled
     )
-    state, store = _with_input(record, job, closing.commits)[0], job.folder.store_for(closing.commits)
-    settled = replace(closing, until=closing.settled).as_decided()
-    return replace(order, closing=settled, stored=stored_shard(state, store, settled.until))
+    state = _with_input(record, job, attempt.commits)[0]
+    return ShardRequest.of(job, state, replace(attempt, until=attempt.settled).as_decided())
 
 
-def _commit(record: InputRecord, answered: list[Answered], job: Job, commits: int) -> list[Estimate]:
-    before = state = _with_input(record, job, commits)[0]
-    for each in answered:
-        state = job.closer.closed(
-            state, job.folder.store_for(commits), each.written, each.closing.decisions, each.closing.until
-        )
-    job.folder.commit(state)
-    job.folder.sweep()
+def _commit(record: InputRecord, answers: Sequence[Any], job: JobSettings, commits: int) -> list[Estimate]:
+    before = _with_input(record, job, commits)[0]
+    state = job.folder.commit(before, next((each.closed_epochs for each in answers), None))
     return job.folder.estimates_after(before.closed, state)

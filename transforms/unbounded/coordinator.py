@@ -1,9 +1,10 @@
-"""The start of the loop in a user's own pipeline: freezes the input of epochs that have ended, and has them closed."""
+"""The loop on any unbounded Beam source, whose watermark ends the epochs: the graph, and the step that starts it."""
 
 import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from functools import reduce
 from typing import Any
 
@@ -11,18 +12,48 @@ import apache_beam as beam
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 
+from ldpstream.readers.counters import LATE
 from ldpstream.storage.folder import Overtaken
 from ldpstream.storage.ingest import TRANSFORM_INPUT
-from ldpstream.storage.last_step import read_last_step
+from ldpstream.storage.intake import take_in
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
-from ldpstream.transforms.job import Job
-from ldpstream.transforms.unbounded.epoch_windows import Handover
-from ldpstream.transforms.unbounded.loop import first_step
+from ldpstream.storage.steps import StepPoller, read_last_step
+from ldpstream.transforms.job import Collection, JobSettings, Keyed, Transform
+from ldpstream.transforms.summarize import REJECTED
+from ldpstream.transforms.unbounded.epoch_windows import EndedEpochs, HoldOpenEpochs
+from ldpstream.transforms.unbounded.loop import CloseEpochs, first_step
+from ldpstream.transforms.unbounded.routing import SplitByShard, shard_starts
 
-ESTIMATES = "estimates"
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
+_ESTIMATES = "estimates"
 _LOG = logging.getLogger(__name__)
+
+
+class FollowWatermark(Transform):
+    """Tables of events → (estimates, rejected rows, late rows)."""
+
+    def __init__(self, job: JobSettings, closed_before: int, lateness: timedelta, until: int) -> None:
+        super().__init__()
+        self._job, self._closed_before, self._lateness, self._until = job, closed_before, lateness, until
+
+    def expand(self, tables: Collection) -> Any:
+        job = self._job
+        assert job.shards is not None
+        rows = tables | "By shard" >> beam.ParDo(SplitByShard(job.study, job.shards, self._lateness))
+        windows = beam.ParDo(HoldOpenEpochs(job, self._lateness, self._until))
+        held = (
+            (rows, shard_starts(tables.pipeline, job.shards))
+            | "Address" >> beam.Flatten()
+            | "Keyed" >> beam.Map(lambda pair: pair).with_output_types(Keyed)
+            | "Epoch windows" >> windows.with_outputs(REJECTED, LATE, main="ended")
+        )
+        coordinated = (
+            held.ended
+            | "One key" >> beam.Map(lambda ended: (0, ended)).with_output_types(Keyed)
+            | "Coordinate" >> beam.ParDo(Coordinate(job, self._closed_before)).with_outputs(_ESTIMATES, main="attempts")
+        )
+        _ = coordinated.attempts | CloseEpochs(job)
+        return coordinated[_ESTIMATES], held[REJECTED], held[LATE]
 
 
 @dataclass
@@ -33,44 +64,45 @@ class _Memory:
     """For each shard, the last epoch that has ended."""
     drained: set[int] = field(default_factory=set)
     has_rows: bool = False
-    step: int | None = None
-    """The step that is under way."""
-    started_at: float = 0.0
+    under_way: StepPoller | None = None
     dealt_with: tuple[int, bool] = (0, False)
     """The last epoch that had ended, and whether every shard was drained, when input was last frozen."""
 
 
 class Coordinate(beam.DoFn):
-    """(0, Handover) → Closing, one at a time; and each Estimate to ESTIMATES, once it is committed.
+    """(0, EndedEpochs) → a ClosingAttempt, one at a time; and each Estimate to a second output, once it is committed.
 
-    It looks at the folder only while a step is under way, on an event-time timer that is already due. That kind of
-    timer also fires in a drain, and keeps the job from ending before the step has.
+    When every shard has ended an epoch, its input is *frozen*: committed, so that no draw can ever meet other rows.
+    Only then is it closed. The folder is polled only while a step is under way, on an event-time timer that is already
+    due. That kind of timer also fires in a drain, and keeps the job from ending before the step has. With a
+    processing-time timer, DirectRunner would not use Prism.
     """
 
     MEMORY = ReadModifyWriteStateSpec("memory", beam.coders.PickleCoder())
     WAITING = BagStateSpec("waiting", beam.coders.PickleCoder())
     POLL = TimerSpec("poll", TimeDomain.WATERMARK)
 
-    def __init__(self, job: Job, closed_before: int) -> None:
+    def __init__(self, job: JobSettings, closed_before: int) -> None:
         self._job, self._closed_before = job, closed_before
 
     def process(
         self,
-        element: tuple[int, Handover],
+        element: tuple[int, EndedEpochs],
         timestamp: Any = beam.DoFn.TimestampParam,
         state: Any = beam.DoFn.StateParam(MEMORY),  # noqa: B008
         waiting: Any = beam.DoFn.StateParam(WAITING),  # noqa: B008
         poll: Any = beam.DoFn.TimerParam(POLL),  # noqa: B008
     ) -> Iterator[Any]:
-        handover, memory = element[1], state.read() or _Memory(self._closed_before)
-        memory.through[handover.shard] = max(handover.through, memory.through.get(handover.shard, 0))
-        memory.drained |= {handover.shard} if handover.is_last else set()
-        memory.has_rows |= any(record.rows for record in handover.by_epoch.values())
-        for pair in handover.by_epoch.items():
+        ended, memory = element[1], state.read() or _Memory(self._closed_before)
+        memory.through[ended.shard] = max(ended.through, memory.through.get(ended.shard, 0))
+        if ended.is_last:
+            memory.drained.add(ended.shard)
+        memory.has_rows |= any(record.rows for record in ended.by_epoch.values())
+        for pair in ended.by_epoch.items():
             waiting.add(pair)
-        if memory.step is None:
+        if memory.under_way is None:
             yield from self._start(memory, waiting)
-            if memory.step is not None:
+            if memory.under_way:
                 poll.set(timestamp)
         state.write(memory)
 
@@ -83,18 +115,17 @@ class Coordinate(beam.DoFn):
         poll: Any = beam.DoFn.TimerParam(POLL),  # noqa: B008
     ) -> Iterator[Any]:
         memory = state.read()
-        if memory.step is None:  # DirectRunner may fire a timer twice
+        if memory.under_way is None:  # DirectRunner may fire a timer twice
             return
-        last = read_last_step(self._job.folder)
-        if last.step < memory.step:
-            time.sleep(min(_LONGEST_PAUSE, max(_SHORTEST_PAUSE, (time.time() - memory.started_at) / 20)))
-        elif last.step == memory.step and last.next:
-            memory.step, memory.started_at = last.next.step, time.time()
+        last = memory.under_way.poll(self._job.folder, time.time())
+        if last is None:
+            time.sleep(memory.under_way.pause(time.time()))
+        elif last.next:
             yield last.next
         else:
-            memory.step = None
+            memory.under_way = None
             yield from self._start(memory, waiting, has_news=True)
-        if memory.step is not None:
+        if memory.under_way:
             poll.set(timestamp)
         state.write(memory)
 
@@ -122,21 +153,22 @@ class Coordinate(beam.DoFn):
                     self._job.out,
                 )
         for estimate in self._job.folder.estimates_after(memory.emitted, state):
-            yield beam.pvalue.TaggedOutput(ESTIMATES, estimate)
+            yield beam.pvalue.TaggedOutput(_ESTIMATES, estimate)
         memory.emitted = state.closed
         if state.frozen_through > state.closed:
-            memory.step, memory.started_at = read_last_step(self._job.folder).step + 1, time.time()
-            yield first_step(self._job, state, state.frozen_through, memory.step)
+            memory.under_way = StepPoller()
+            step = memory.under_way.start(read_last_step(self._job.folder), time.time())
+            yield first_step(self._job, state, state.frozen_through, step)
 
     def _frozen(self, state: State, handed_over: list[tuple[int, InputRecord]], through: int) -> State:
-        """The first to freeze an epoch wins: after a restore, what is handed over for it again is dropped."""
+        """Commit some epochs' input. The first to freeze an epoch wins: after a restore, a second input is dropped."""
         folder = self._job.folder
         while True:
             records = [record for epoch, record in handed_over if epoch > state.frozen_through]
             if not records and through <= state.frozen_through:
                 return state
             joined = reduce(InputRecord.absorb, records, InputRecord(TRANSFORM_INPUT))
-            after = state.with_sources([joined], self._job.study.input, folder.store_for(state.runs))[0]
+            after = take_in(self._job.study, state, [joined], folder.store_for(state.runs), is_bounded=False).state
             try:
                 return folder.commit(replace(after, frozen=max(state.frozen, through)))
             except Overtaken:

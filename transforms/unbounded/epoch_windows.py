@@ -23,30 +23,33 @@ from ldpstream.readers.sums.summaries import Summarizer, Summary
 from ldpstream.readers.sums.tables import combined
 from ldpstream.storage.ingest import TRANSFORM_INPUT
 from ldpstream.storage.state.inputs import InputRecord
-from ldpstream.transforms.job import Job
+from ldpstream.transforms.job import JobSettings
 from ldpstream.transforms.summarize import set_aside
 from ldpstream.transforms.windows import window_of
 
 _END_OF_TIME = Timestamp(9 * 10**12)
 """Only a drain, or the end of a source, takes a watermark here. It is still within the global window."""
-_ROWS_TO_JUDGE_STAMPS = 20
+_ROWS_TO_JUDGE_STAMPS, _LATE_STAMPS_FOR_ONE_IN_TIME = 20, 10
+"""A source is refused once this many rows are stamped after their epoch, and this many times those that are not."""
 _FEWEST_COMBINED = 50_000
+"""Sums in keyed state are not added up while they have fewer rows than this."""
 _ROWS_IN_A_TABLES_OVERHEAD = 100
 
 
 @dataclass(frozen=True)
-class Handover:
-    """One shard's sums for some epochs, now stored in the output folder."""
+class EndedEpochs:
+    """One shard's word that some epochs have ended, with the records of its sums for them, now in the output folder."""
 
     shard: int
     through: int
     """The last epoch that has ended, as this shard's watermark and the clock both show."""
     by_epoch: dict[int, InputRecord]
     is_last: bool = False
+    """Whether the input has ended or is being drained, so that `by_epoch` has the open epochs too."""
 
 
 @dataclass
-class _Shard:
+class _ShardProgress:
     """What a shard remembers beside its sums."""
 
     number: int
@@ -66,7 +69,7 @@ class _Shard:
 
 
 class HoldOpenEpochs(beam.DoFn):
-    """(number, rows) → Handover, and the rows that are set aside. (number, None) only wakes a shard."""
+    """(number, rows) → EndedEpochs, and the rows that are set aside. (number, None) only wakes a shard."""
 
     SHARD = ReadModifyWriteStateSpec("shard", beam.coders.PickleCoder())
     SUMS = BagStateSpec("sums", beam.coders.PickleCoder())
@@ -74,7 +77,7 @@ class HoldOpenEpochs(beam.DoFn):
     CONFIRM = TimerSpec("confirm", TimeDomain.WATERMARK)
     DRAIN = TimerSpec("drain", TimeDomain.WATERMARK)
 
-    def __init__(self, job: Job, lateness: timedelta, until: int) -> None:
+    def __init__(self, job: JobSettings, lateness: timedelta, until: int) -> None:
         self._job, self._lateness, self._until = job, lateness, until
         self._summarizer = Summarizer(job.study, timedelta())
 
@@ -92,7 +95,7 @@ class HoldOpenEpochs(beam.DoFn):
     ) -> Iterator[Any]:
         (number, table), shard = element, state.read()
         if shard is None:
-            shard = _Shard(number, passed=self._frozen, through=self._frozen)
+            shard = _ShardProgress(number, passed=self._frozen, through=self._frozen)
             self._await(epoch_end, self._frozen + 1)
             drain.set(_END_OF_TIME)
         if table is not None:
@@ -126,7 +129,7 @@ class HoldOpenEpochs(beam.DoFn):
         state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
         sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
         epoch_end: Any = beam.DoFn.TimerParam(EPOCH_END),  # noqa: B008
-    ) -> Iterator[Handover]:
+    ) -> Iterator[EndedEpochs]:
         shard = state.read()
         if not shard.has_ended:
             shard.confirmed = shard.passed
@@ -139,20 +142,20 @@ class HoldOpenEpochs(beam.DoFn):
         self,
         state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
         sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
-    ) -> Iterator[Handover]:
+    ) -> Iterator[EndedEpochs]:
         """Leave the open epochs' sums in the folder, for the next job."""
         shard = state.read()
         shard.has_ended = True
         by_epoch = self._store(shard, sums, self._job.study.epochs.last)
         state.write(shard)
-        yield Handover(shard.number, shard.through, by_epoch, is_last=True)
+        yield EndedEpochs(shard.number, shard.through, by_epoch, is_last=True)
 
-    def _end_epochs(self, shard: _Shard, sums: Any) -> Iterator[Handover]:
+    def _end_epochs(self, shard: _ShardProgress, sums: Any) -> Iterator[EndedEpochs]:
         """The clock has a say too, since one device whose own is wrong can drag a watermark years ahead."""
         by_clock = self._job.study.epochs.last_ended(time.time() - self._lateness.total_seconds())
         if (through := min(shard.confirmed, by_clock)) > shard.through:
             shard.through = through
-            yield Handover(shard.number, through, self._store(shard, sums, through))
+            yield EndedEpochs(shard.number, through, self._store(shard, sums, through))
 
     def _deadline(self, epoch: int) -> Timestamp:
         """Runners count in milliseconds, and fire a timer once the watermark is past it."""
@@ -163,7 +166,7 @@ class HoldOpenEpochs(beam.DoFn):
         if epoch <= self._until:
             epoch_end.set(self._deadline(epoch), dynamic_timer_tag=str(epoch))
 
-    def _judge_stamps(self, shard: _Shard, summary: Summary, timestamp: Timestamp) -> None:
+    def _judge_stamps(self, shard: _ShardProgress, summary: Summary, timestamp: Timestamp) -> None:
         """A watermark follows the elements' timestamps. Unless they are the events' times, it ends epochs early."""
         if shard.stamped_in_time >= _ROWS_TO_JUDGE_STAMPS:
             return
@@ -172,7 +175,7 @@ class HoldOpenEpochs(beam.DoFn):
                 shard.stamped_in_time += rows
             elif epoch > self._frozen:
                 shard.stamped_too_late += rows
-        if shard.stamped_too_late >= max(_ROWS_TO_JUDGE_STAMPS, 10 * shard.stamped_in_time):
+        if shard.stamped_too_late >= max(_ROWS_TO_JUDGE_STAMPS, _LATE_STAMPS_FOR_ONE_IN_TIME * shard.stamped_in_time):
             own = "its round, as a number of seconds" if self._job.study.epochs.rounds else "its event's time"
             raise InputError(
                 "The elements' timestamps are later than the ends of their events' epochs, so the watermark cannot "
@@ -180,7 +183,7 @@ class HoldOpenEpochs(beam.DoFn):
                 'For ReadFromKafka, that takes timestamp_policy="CreateTime"; for ReadFromPubSub, timestamp_attribute.'
             )
 
-    def _hold(self, shard: _Shard, sums: Any, table: pa.Table) -> None:
+    def _hold(self, shard: _ShardProgress, sums: Any, table: pa.Table) -> None:
         """Add sums up whenever they have doubled, so that state grows with users, and not with events."""
         if len(table):
             sums.add(table)
@@ -188,13 +191,13 @@ class HoldOpenEpochs(beam.DoFn):
         if shard.held_rows >= shard.combine_at:
             self._replace(shard, sums, combined(sums.read()))
 
-    def _replace(self, shard: _Shard, sums: Any, table: pa.Table) -> None:
+    def _replace(self, shard: _ShardProgress, sums: Any, table: pa.Table) -> None:
         sums.clear()
         if len(table):
             sums.add(table)
         shard.held_rows, shard.combine_at = len(table), max(_FEWEST_COMBINED, 2 * len(table))
 
-    def _store(self, shard: _Shard, sums: Any, through: int) -> dict[int, InputRecord]:
+    def _store(self, shard: _ShardProgress, sums: Any, through: int) -> dict[int, InputRecord]:
         """Move the sums of the epochs up to `through` from keyed state to the folder, in a file for each."""
         counts, tables = shard.counts, list(sums.read())
         held = combined(tables) if tables else None

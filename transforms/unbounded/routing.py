@@ -40,7 +40,7 @@ class SplitByShard(beam.DoFn):
             yield from ((number, None) for number in range(self._shards))
 
 
-class _TwoTurns(beam.RestrictionProvider):
+class _TwoClaims(beam.RestrictionProvider):
     def initial_restriction(self, element: int) -> OffsetRange:
         return OffsetRange(0, 2)
 
@@ -52,17 +52,20 @@ class _TwoTurns(beam.RestrictionProvider):
 
 
 class _PauseOnce(beam.DoFn):
-    """Until some step has paused, Prism runs a stateful step only when its watermark moves. The loop turns many times
-    between two such moves. A real source pauses, but a TestStream does not."""
+    """Passes its element on after one pause.
+
+    Until some step has paused, Prism runs a stateful step only when its watermark moves, and the loop goes round many
+    times between two such moves. A real source pauses, but a TestStream does not.
+    """
 
     def __init__(self) -> None:
         pass
 
-    def process(self, element: int, tracker: Any = beam.DoFn.RestrictionParam(_TwoTurns())) -> Iterator[int]:  # noqa: B008
-        turn = tracker.current_restriction().start
-        if not tracker.try_claim(turn):
+    def process(self, element: int, tracker: Any = beam.DoFn.RestrictionParam(_TwoClaims())) -> Iterator[int]:  # noqa: B008
+        offset = tracker.current_restriction().start
+        if not tracker.try_claim(offset):
             return
-        if turn == 0:
+        if offset == 0:
             tracker.defer_remainder()
         else:
             yield element

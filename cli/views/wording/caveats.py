@@ -14,10 +14,10 @@ def unprotected(study: Study) -> Iterator[str]:
 
 def clamping(study: Study) -> Iterator[str]:
     """Yield how user_range changes what is tracked."""
-    for name, statistic in zip(study.metric_names, study.statistics, strict=True):
-        if statistic.user_range:
-            lowest, highest = statistic.user_range
+    for metric, plan in zip(study.all_metrics, study.plan().per_metric, strict=True):
+        if plan.user_range:
+            lowest, highest = metric.statistic.bounds
             yield (
-                f"Because of user_range, {name} is the mean of users' own means after each is clamped to "
+                f"Because of user_range, {metric.name} is the mean of users' own means after each is clamped to "
                 f"[{lowest:g}, {highest:g}]: one beyond an end counts as that end."
             )

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
-from ldpstream.protocol.center.readings import Change
+from ldpstream.protocol.results import Change
 from ldpstream.schemas.records import Estimate, start_text
-from ldpstream.schemas.statistic import Statistic
+from ldpstream.schemas.statistic_keys import StatisticKeys
 from ldpstream.schemas.study import Study
 
 AFRESH = "measured afresh"
@@ -70,7 +70,7 @@ def _size(change: Change) -> float:
     return abs(change.after - change.before)
 
 
-def _statistic(study: Study, row: Estimate) -> Statistic:
+def _statistic(study: Study, row: Estimate) -> StatisticKeys:
     return next((metric for metric in study.metrics if metric.name == row.metric), study.statistic)
 
 
@@ -85,6 +85,6 @@ def _cells(study: Study, row: Estimate) -> list[str]:
     return [_number(statistic, row.estimate), f"{_number(statistic, row.low)} to {_number(statistic, row.high)}"]
 
 
-def _number(statistic: Statistic, number: float) -> str:
+def _number(statistic: StatisticKeys, number: float) -> str:
     places = 3 - math.floor(math.log10(statistic.width))
     return f"{number:.{max(0, places)}f}" if statistic.kind == "mean" else f"{number:.{places - 2}%}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ldpstream.cli.views.wording.units import range_of
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.statistic import Statistic
+from ldpstream.schemas.statistic_keys import StatisticKeys
 from ldpstream.schemas.study import Study
 
 _EXAMPLE = "Give a percentage, such as 1%, or a number in the statistic's own units, such as 0.01."
@@ -18,13 +18,13 @@ class TargetError:
     number: float
     is_percent: bool
 
-    def for_statistic(self, statistic: Statistic) -> float | None:
+    def for_statistic(self, statistic: StatisticKeys) -> float | None:
         """Return it in the statistic's own units, or None if guessing the middle of the range is sure to do as well."""
         whole = statistic.width if statistic.kind == "mean" else 1
         error = self.number / 100 * whole if self.is_percent else self.number
         return error if error < statistic.width / 2 else None
 
-    def why_not(self, name: str, statistic: Statistic) -> str:
+    def why_not(self, name: str, statistic: StatisticKeys) -> str:
         """Return why it makes no sense for a statistic, and what would."""
         is_share = statistic.kind != "mean" and not self.is_percent
         means = f" means {100 * self.number:,.10g} percentage points, and" if is_share else ""

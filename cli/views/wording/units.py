@@ -4,7 +4,7 @@ import math
 from datetime import timedelta
 
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.statistic import Statistic
+from ldpstream.schemas.statistic_keys import StatisticKeys
 
 _SECONDS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
@@ -49,28 +49,28 @@ def figures(number: float) -> str:
     return f"{number:,.{max(0, 1 - math.floor(math.log10(abs(float(f'{number:.2g}')))))}f}"
 
 
-def in_units(statistic: Statistic, error: float) -> float:
+def in_units(statistic: StatisticKeys, error: float) -> float:
     """Return an error or a change in the unit that `unit_of` names."""
     return error if statistic.kind == "mean" else 100 * error
 
 
-def unit_of(statistic: Statistic) -> str:
+def unit_of(statistic: StatisticKeys) -> str:
     """Return the unit of its errors."""
     return "the value's own units" if statistic.kind == "mean" else "percentage points"
 
 
-def amount(statistic: Statistic, error: float) -> str:
+def amount(statistic: StatisticKeys, error: float) -> str:
     """Return an error or a change for a sentence, such as "0.58 percentage points"."""
     return figures(in_units(statistic, error)) + " percentage points" * (statistic.kind != "mean")
 
 
-def range_of(statistic: Statistic) -> str:
+def range_of(statistic: StatisticKeys) -> str:
     """Return the lowest and the highest estimate, such as "0% to 25%"."""
     sign = "%" * (statistic.kind != "mean")
     return " to ".join(f"{in_units(statistic, end):,.10g}{sign}" for end in statistic.bounds)
 
 
-def subject_of(statistic: Statistic) -> str:
+def subject_of(statistic: StatisticKeys) -> str:
     """Return what its errors are the errors of."""
     shares = {"frequency": "an item's share of events", "distribution": "the share of events between two edges"}
     return shares.get(statistic.kind, f"the {statistic.kind}")

@@ -22,7 +22,7 @@ from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.item_randomizers import Projection
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import History
-from ldpstream.schemas.notices import plan_hash
+from ldpstream.schemas.bulletins import plan_hash
 from support import worlds
 from support.collectors import Clock
 from support.engines import free_port
@@ -34,7 +34,7 @@ PLANS = {study: study.plan() for study in (PAPER, TUNED)}
 
 def seated(role):
     assignments = PLANS[TUNED].roles.assign(digest(map(str, range(9999))), TUNED.fingerprint)
-    return str(np.flatnonzero((assignments.role == role) & (assignments.turn == 1))[0])
+    return str(np.flatnonzero((assignments.role == role) & (assignments.cohort == 1))[0])
 
 
 DEVICES = [(PAPER, "anyone"), *((TUNED, seated(role)) for role in range(3))]

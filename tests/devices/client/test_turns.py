@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 
 from ldpstream.devices import Client
 from ldpstream.protocol import InputError
-from ldpstream.protocol.messages import Bulletin, Call, Schedule
+from ldpstream.protocol.messages import Bulletin, DeviceBulletin, Schedule
 from ldpstream.protocol.user import randomizers
 from ldpstream.schemas import parse_study
+from ldpstream.schemas.bulletins import AdaptiveBulletin, EpochBulletins
 from ldpstream.schemas.compiling import compiled
-from ldpstream.schemas.notices import Calling, OpenCall
-from ldpstream.schemas.plain import to_json
+from ldpstream.schemas.json_records import to_json
 from support import metrics, worlds
 from support.collectors import Clock
 from support.command import write_study
@@ -37,9 +37,11 @@ class Server:
 
     def announce(self, epochs, pace=0.0, burst=0.0, voter_hazard=0.0, since=(1, 1), **lies):
         schedule = Schedule(99, 1.0, pace, burst, 3, (), since[1], voter_hazard, 0)
-        listed = tuple(OpenCall(epoch, 0, (Call(Bulletin(epoch, 1, 1, schedule), since[0]),)) for epoch in epochs)
+        listed = tuple(
+            EpochBulletins(epoch, 0, (DeviceBulletin(Bulletin(epoch, 1, 1, schedule), since[0]),)) for epoch in epochs
+        )
         epoch, time = max(0, math.floor(self.clock.days)) + 1, self.clock()
-        notice = Calling(PLAN["fingerprint"], tuple(PLAN["plan_hashes"]), epoch, 0, listed, 0, time, 600)
+        notice = AdaptiveBulletin(PLAN["fingerprint"], tuple(PLAN["plan_hashes"]), epoch, 0, listed, 0, time, 600)
         self.bulletin = json.loads(to_json(notice)) | lies
 
     def __call__(self, route, body=None):

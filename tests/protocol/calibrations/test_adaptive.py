@@ -7,9 +7,9 @@ from ldpstream.analysis.simulation.churn import NEWCOMER_EXCESS
 from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.analysis.simulation.scenarios import Sizes, series_scenario, workload_scenario
 from ldpstream.analysis.simulation.workloads import RateUsers
-from ldpstream.protocol.center.center import Center
-from ldpstream.protocol.center.global_update import trigger_for
+from ldpstream.protocol.center import Center
 from ldpstream.protocol.parts.reserve import LARGEST_COHORT, MOST_VOTERS, VOTER
+from ldpstream.protocol.schedule.global_update import trigger_for
 from ldpstream.schemas import parse_study
 from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
 from support import worlds
@@ -27,7 +27,7 @@ def on_series(series, users=30_000, seed=0, **keys):
 
 
 def reports(readings):
-    return np.array([reading.tally.estimates.total for reading in readings])
+    return np.array([reading.tally.answers.total for reading in readings])
 
 
 def test_jumps_are_announced_at_once_and_get_a_burst():
@@ -137,7 +137,7 @@ def test_decisions_and_voters_stay_within_their_bounds():
     plan, world = study.plan(), worlds.World.draw(np.where(np.arange(120) // 4 % 2, 0.8, 0.2), 20_000, events=100)
     _, readings, ledger = world.follow(plan)
     assert sum(reading.updated for reading in readings) > 10
-    assert len({reading.decision.schedule for reading in readings}) <= plan.roles.most_decisions(120)
+    assert len({reading.bulletin.schedule for reading in readings}) <= plan.roles.most_decisions(120)
     assert np.mean(ledger.turns.role == VOTER) <= MOST_VOTERS * 1.05
 
 
@@ -157,7 +157,7 @@ def test_a_center_goes_on_from_its_snapshot(statistic):
     center = Center(study.plan(), world.dictionary)
     for reading in readings:
         again = center.close(reading.tally)
-        assert (again.decision, again.level, again.leaders) == (reading.decision, reading.level, reading.leaders)
+        assert (again.decision, again.level, again.leaders) == (reading.bulletin, reading.level, reading.leaders)
         if reading.epoch % 9 == 0:
             snapshot = snapshot_table(center.snapshot())
             center = Center(study.plan(), world.dictionary)

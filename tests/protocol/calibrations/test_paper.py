@@ -37,7 +37,7 @@ def test_paper_equals_the_line_by_line_reference(world, events, epsilon):
     exchanges, readings, _ = world.follow(plan)
     for exchange, reading, (votes, sent, update, estimate) in zip(exchanges, readings, expected, strict=True):
         assert exchange.votes.values.tolist() == votes
-        assert exchange.estimates.values.tolist() == sent
+        assert exchange.answers.values.tolist() == sent
         assert reading.updated == update
         assert reading.level.estimate == pytest.approx(estimate, abs=1e-12)
     assert sum(reading.updated for reading in readings) >= 2
@@ -66,7 +66,7 @@ def test_after_the_last_update_the_estimate_is_kept_and_marked():
     assert [reading.status for reading in readings] == ["ok"] * 8 + ["exhausted"] * 8
     assert {reading.level.estimate for reading in readings[4:]} == {readings[4].level.estimate}
     assert all(reading.level.low <= 0 and reading.level.high >= 1 for reading in readings[8:])
-    assert ledger.estimates.max() == 2
+    assert ledger.answers.max() == 2
 
 
 def test_spent_voters_do_not_pass_for_calm():

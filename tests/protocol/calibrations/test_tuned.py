@@ -102,9 +102,9 @@ def test_spent_budgets_bias_nothing():
         exchanges, readings, ledger = world.follow(plan, seed)
         assert len(updates(readings)) == plan.updates
         assert readings[-1].status == "exhausted"
-        assert (ledger.yes_votes + ledger.estimates).max() == 1
+        assert (ledger.yes_votes + ledger.answers).max() == 1
         for exchange, reading, truth in list(zip(exchanges, readings, world.truth, strict=True))[25:]:
-            errors.append((reading.level.unbiased - truth) * np.sqrt(len(exchange.estimates.users)))
+            errors.append((reading.level.unbiased - truth) * np.sqrt(len(exchange.answers.users)))
     assert abs(np.mean(errors)) < 4 * 0.66 / np.sqrt(len(errors))
     assert readings[-1].level.estimate == pytest.approx(0.2, abs=0.15)
 

@@ -7,10 +7,10 @@ from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
 from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.center.global_update import GlobalUpdate
-from ldpstream.protocol.center.trackers import oracle_for
+from ldpstream.protocol.estimators.leaders import oracle_for
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import TICKS, Noise, digest
+from ldpstream.protocol.schedule.global_update import GlobalUpdate
 from support import reference, worlds
 from support.worlds import ITEMS, ItemWorld, frequency
 
@@ -24,7 +24,7 @@ def test_paper_equals_the_dense_reference():
     first = np.array([0.95, 0.8, 0.5, 0.5, 0.5, 0.8, 0.0, 0.25])
     world = ItemWorld.draw(np.column_stack([first, *[(1 - first) / 3] * 3]), ITEMS, n, events)
     words, width = world.encoder.encode(ITEMS), 20 * n
-    phi = plan.estimate.projection.signs(words.keys, np.arange(width)[:, None]) / math.sqrt(width)
+    phi = plan.randomizer.projection.signs(words.keys, np.arange(width)[:, None]) / math.sqrt(width)
     noise, users = Noise(worlds.key(), plan.fingerprint), digest(world.ids)
     expected = reference.HeavyThresh(n, 8, n, 1, events, 40.0, 0.05, phi).run(
         world.means,
@@ -35,7 +35,7 @@ def test_paper_equals_the_dense_reference():
     global_update, oracle = GlobalUpdate(plan), oracle_for(plan)
     for exchange, reading, (votes, sent, update, shares) in zip(exchanges, readings, expected, strict=True):
         assert exchange.votes.values.tolist() == votes
-        assert exchange.estimates.values.tolist() == sent
+        assert exchange.answers.values.tolist() == sent
         assert reading.updated == update
         oracle.add(global_update.end_epoch(reading.tally)[0])
         assert oracle.ask(words).estimate == pytest.approx(shares, abs=1e-9)

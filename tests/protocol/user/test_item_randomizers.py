@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.center.oracles import debiased
+from ldpstream.protocol.estimators.oracles import debiased
 from ldpstream.protocol.hashing.hadamard import MOST_BITS, family
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.messages import Counts
@@ -15,7 +15,7 @@ from ldpstream.protocol.noise import TICKS
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, Projection, ProjectionRandomizer
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.user.activity import ONE, History
-from ldpstream.protocol.user.randomizers import noisy_estimates
+from ldpstream.protocol.user.randomizers import noisy_answers
 from support import worlds
 
 ITEMS = ["a", "ab", "b"]
@@ -35,7 +35,7 @@ def distribution(randomizer, words, counts, rows, truthful=True):
 
     def sent(last):
         draws = dict(zip(("item", "slice", "row", "estimate"), [*choices.T, np.full(len(choices), last)], strict=True))
-        return noisy_estimates(randomizer, activity, np.full(len(choices), truthful), draws.get)
+        return noisy_answers(randomizer, activity, np.full(len(choices), truthful), draws.get)
 
     chances = np.zeros(randomizer.size)
     edges = [level * randomizer.response.floor_ticks for level in range(randomizer.response.levels + 1)]
@@ -104,7 +104,7 @@ def test_all_pairs_of_cells_collide_equally_and_the_transform_agrees(bits):
 @pytest.mark.parametrize("epsilon", [0.5, 1.0, 2.0, 4.0])
 def test_the_tuned_report_is_as_good_as_unary_encoding(epsilon):
     plan = worlds.study(1, epsilon=epsilon, statistic=worlds.frequency(map(str, range(1000)))).plan()
-    stray, hit = plan.estimate.stray_chance, plan.estimate.hit_chance
+    stray, hit = plan.randomizer.stray_chance, plan.randomizer.hit_chance
     assert stray * (1 - stray) / (hit - stray) ** 2 < 1.1 * 4 * math.exp(epsilon) / math.expm1(epsilon) ** 2
     assert epsilon - 1e-9 < audit(plan).epsilon_spent <= epsilon
 

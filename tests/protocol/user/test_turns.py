@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ldpstream.protocol.center.adaptive.weights import PLAIN_WEIGHT, weighted
+from ldpstream.protocol.evidence import PLAIN_WEIGHT, weighted
 from ldpstream.protocol.messages import STRATA, Bulletin, Counts, Schedule
-from ldpstream.protocol.parts.reserve import CHANCES, ESTIMATOR, UNCALLED, VOTER, Reserve, strata_of
+from ldpstream.protocol.parts.reserve import CHANCES, RESPONDENT, UNCALLED, VOTER, Reserve, strata_of
 from ldpstream.protocol.user.turns import TurnLedger, take_turn
 
 USERS = 40_000
@@ -64,7 +64,7 @@ def test_users_in_groups_are_called_and_counted_as_they_would_be_a_few_at_a_time
         summed = take_turn(roles, together, LOTS[:users], decision, active)
         parts = [take_turn(roles, apart, LOTS[:users], decision, few) for few in np.array_split(active, 100)]
         assert np.array_equal(summed.packed, sum(part.packed for part in parts))
-    assert set(together.role) == {UNCALLED, VOTER, ESTIMATOR}
+    assert set(together.role) == {UNCALLED, VOTER, RESPONDENT}
     for name, column in together.columns.items():
         assert np.array_equal(column, apart.columns[name])
 
@@ -73,7 +73,7 @@ def test_weights_stand_for_the_spent_as_well_as_for_newcomers():
     old_hands = np.arange(USERS // 2)
     present = [old_hands] * 12 + [np.arange(USERS)]
     *_, (epoch, summed, ledger) = turns(reserve(20), present, Schedule(99, attrition=(0.3, 0.0)))
-    called = np.flatnonzero((ledger.called_at == epoch) & (ledger.role == ESTIMATOR))
+    called = np.flatnonzero((ledger.called_at == epoch) & (ledger.role == RESPONDENT))
     is_new = called >= len(old_hands)
     weights = weighted(Counts(*np.unique(is_new * STRATA + ledger.stratum[called], return_counts=True)), summed.strata)
     assert is_new.mean() > 0.9

@@ -1,0 +1,89 @@
+"""The distribution of a number over bins, and its quantiles, such as the median and 95th percentile of a latency."""
+
+import math
+from dataclasses import astuple, dataclass, field, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ldpstream.protocol.items import Items
+from ldpstream.protocol.parts.domains import ItemDomain
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.results import BinShares, Change
+from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic, Table
+from ldpstream.protocol.user.values import Cells, EventValues, Fill, filled_numbers
+
+if TYPE_CHECKING:
+    from ldpstream.protocol.estimators.interface import Estimator
+
+_MOST_BINS = 64
+_INTERVAL = ("estimate", "low", "high")
+
+
+@dataclass(frozen=True)
+class Distribution(Statistic):
+    """Each event falls in a bin, and a user's value is its histogram of them. Bins are randomized as items are."""
+
+    edges: tuple[float, ...] | None = field(default=None, metadata={"min_length": 1, "max_length": _MOST_BINS - 1})
+    """Between the bins. A number on an edge is in the bin below it."""
+    quantiles: tuple[float, ...] = field(default=(0.5,), metadata={"min_length": 1, "max_length": 20})
+
+    kind, subject = "distribution", "the share of events between two edges"
+    headings = ("quantiles",)
+    is_in_paper = False
+    tables = (
+        Table("quantiles.csv", ("quantile", *_INTERVAL), lambda figures: map(astuple, figures.quantiles)),
+        Table("histograms.csv", ("above", "at_most", *_INTERVAL), lambda figures: map(astuple, figures.bins)),
+    )
+
+    def __post_init__(self) -> None:
+        if not (self.edges and all(a < b for a, b in pairwise(self.edges))):
+            raise ValueError('needs rising edges for kind = "distribution", such as edges = [50, 100, 200, 400]')
+        if not all(0 < share < 1 for share in self.quantiles):
+            raise ValueError("needs quantiles that are above 0 and below 1, such as quantiles = [0.5, 0.95]")
+
+    @property
+    def _edges(self) -> tuple[float, ...]:
+        return self.edges or ()
+
+    @property
+    def domain(self) -> ItemDomain:
+        return ItemDomain(len(self._edges) + 1)
+
+    def fitted(self, plan: Plan) -> Plan:
+        return replace(plan, bins=len(self._edges) + 1)
+
+    def values(self, cells: Cells, fill: Fill) -> EventValues:
+        numbers, is_absent = filled_numbers(cells, fill)
+        keys = np.arange(1, len(self._edges) + 2)  # as in a dictionary, where 0 is for all other items
+        return EventValues(is_absent, places=np.searchsorted(self._edges, numbers), items=Items(keys))
+
+    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+        from ldpstream.protocol.estimators.distribution import DistributionFilter
+
+        return DistributionFilter(plan)
+
+    def figures(self, result: BinShares) -> Figures:
+        ends = pairwise([-math.inf, *self._edges, math.inf])
+        bins = (Bin(above, at_most, *share.clipped) for (above, at_most), share in zip(ends, result.bins, strict=True))
+        return Figures(quantiles=tuple(self._quantile(result, share) for share in self.quantiles), bins=tuple(bins))
+
+    def change_in_units(self, change: Change) -> Change:
+        """Changes are found in the share up to an edge, and published as the share above it."""
+        up_to = super().change_in_units(change)
+        return Change(f"share above {self._edges[int(change.what)]:g}", 1 - up_to.before, 1 - up_to.after)
+
+    def cells(self, figures: Figures) -> list[str]:
+        return [", ".join(f"p{100 * each.quantile:g} {each.estimate:.4g}" for each in figures.quantiles)]
+
+    def _quantile(self, result: BinShares, share: float) -> Quantile:
+        """The estimate takes values to be spread evenly within a bin. The interval assumes nothing of that.
+
+        It runs from the last edge that surely has less than `share` up to it, to the first that surely has as much.
+        """
+        up_to = list(zip(self._edges, result.cumulative, strict=True))
+        estimate = float(np.interp(share, sorted(each.estimate for _, each in up_to), self._edges))
+        surely_below = (edge for edge, each in up_to if each.high < share and edge <= estimate)
+        surely_above = (edge for edge, each in up_to if each.low >= share and edge >= estimate)
+        return Quantile(share, estimate, max(surely_below, default=-math.inf), min(surely_above, default=math.inf))

@@ -1,0 +1,88 @@
+"""The mean of a number with a known range, and what any statistic shares whose value is one number for each user."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from ldpstream.protocol.parts.domains import MeanDomain
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.results import ShareEstimate
+from ldpstream.protocol.statistics.statistic import Figures, Statistic
+from ldpstream.protocol.user.values import Cells, EventValues, Fill, clamped_shares
+
+if TYPE_CHECKING:
+    from ldpstream.protocol.estimators.interface import Estimator
+
+_WIDEST_RANGE = 1e300
+
+
+@dataclass(frozen=True)
+class Average(Statistic):
+    """A statistic that gives each event a number, and tracks the mean over users of each user's own mean."""
+
+    user_range: tuple[float, float] | None = None
+    """Each user's mean is clamped to this narrower range, which its answer then spans, with less noise."""
+
+    headings = ("estimate", "95% interval")
+
+    def __post_init__(self) -> None:
+        lowest, highest = self.value_bounds
+        if self.user_range and not lowest <= self.user_range[0] < self.user_range[1] <= highest:
+            raise ValueError(f"needs user_range = [lowest, highest], within [{lowest:g}, {highest:g}]")
+
+    @property
+    def value_bounds(self) -> tuple[float, float]:
+        """The lowest and the highest value of one event."""
+        return 0.0, 1.0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.user_range or self.value_bounds
+
+    @property
+    def domain(self) -> MeanDomain:
+        return MeanDomain()
+
+    def fitted(self, plan: Plan) -> Plan:
+        if not self.user_range:
+            return plan
+        lowest, highest = self.value_bounds
+        low, high = ((end - lowest) / (highest - lowest) for end in self.user_range)
+        return replace(plan, user_range=(low, high))
+
+    def values(self, cells: Cells, fill: Fill) -> EventValues:
+        return clamped_shares(cells, fill, self.value_bounds)
+
+    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+        from ldpstream.protocol.estimators.means import mean_estimator
+
+        return mean_estimator(plan, is_segment=is_segment)
+
+    def figures(self, result: ShareEstimate) -> Figures:
+        estimate, low, high = map(self.in_units, result.clipped)
+        return Figures(estimate, low, high, None if result.unbiased is None else self.in_units(result.unbiased))
+
+    def cells(self, figures: Figures) -> list[str]:
+        if figures.estimate is None or figures.low is None or figures.high is None:
+            return ["", ""]
+        return [self.number(figures.estimate), f"{self.number(figures.low)} to {self.number(figures.high)}"]
+
+
+@dataclass(frozen=True)
+class Mean(Average):
+    """The mean of a number, such as a latency. Values outside `range` are clamped to it."""
+
+    range: tuple[float, float] | None = None
+
+    kind, subject = "mean", "the mean"
+    is_share = False
+    has_old_columns = True
+
+    def __post_init__(self) -> None:
+        if not (self.range and 0 < self.range[1] - self.range[0] < _WIDEST_RANGE):
+            raise ValueError('needs range = [lowest, highest] for kind = "mean", such as range = [0, 100]')
+        super().__post_init__()
+
+    @property
+    def value_bounds(self) -> tuple[float, float]:
+        assert self.range
+        return self.range

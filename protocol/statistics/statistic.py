@@ -1,0 +1,169 @@
+"""The interface of a statistic, and the figures that one publishes."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from ldpstream.protocol.parts.domains import Domain
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.results import Change
+from ldpstream.protocol.user.values import Cells, EventValues, Fill
+
+if TYPE_CHECKING:
+    from ldpstream.protocol.estimators.interface import Estimator
+
+_FIGURES_OF_RANGE = 3
+"""A number is shown to this many more decimal places than the first digit of its range."""
+
+
+@dataclass(frozen=True)
+class Leader:
+    """A frequent item, and its share of events with a 95% interval."""
+
+    item: str
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Bin:
+    """The share of events above one edge and up to the next, with its 95% interval. An outer end is infinite."""
+
+    above: float
+    at_most: float
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """A quantile with its 95% interval, whose ends are edges, or are infinite beyond the outer ones."""
+
+    quantile: float
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Figures:
+    """The fields of a published row that a statistic fills in, in its own units. With no data, all are left empty."""
+
+    estimate: float | None = None
+    low: float | None = None
+    high: float | None = None
+    unbiased: float | None = None
+    top: tuple[Leader, ...] = ()
+    quantiles: tuple[Quantile, ...] = ()
+    bins: tuple[Bin, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """A CSV file in public/, for figures that do not fit in one row of estimates.csv."""
+
+    name: str
+    columns: tuple[str, ...]
+    """Those after the epoch, the metric and the segment."""
+    rows: Callable[[Figures], Iterable[tuple[str | float, ...]]]
+
+
+@dataclass(frozen=True)
+class Statistic(ABC):
+    """One kind of thing to track. An instance holds one metric's terms, and is used in this order:
+
+    1. The study file's keys for this `kind` are the subclass's fields. A field's metadata holds any limits, under the
+       names that pydantic's `Field` has for them; under "normalize", a function that gives a value its one form; and
+       under "not_with", a key that rules it out. `__post_init__` raises ValueError if the keys do not fit together.
+    2. A calibration chooses a plan, whose randomizer comes from `domain`, and `fitted` adds what else users need.
+    3. `values` reads each event, at a gateway or on a device. The events of a user are then averaged, and randomized.
+    4. The center hands each epoch's answers to an `estimator`.
+    5. `figures` and `change_in_units` put its results into the statistic's own units, and the rest shows them.
+
+    Estimators need SciPy, which a device does not have. So `estimator` imports them when it is called.
+    """
+
+    kind: ClassVar[str]
+    """Its name in the study file."""
+    subject: ClassVar[str]
+    """What its errors are the errors of, to go in a sentence."""
+    is_share: ClassVar[bool] = True
+    """Whether its errors are in percentage points, and not in the value's own units."""
+    headings: ClassVar[tuple[str, ...]]
+    """Of the columns that `cells` fills, in a terminal."""
+    tables: ClassVar[tuple[Table, ...]] = ()
+    """Its own files. The first is where its results are to be looked for, or else that is estimates.csv."""
+    has_oracle: ClassVar[bool] = False
+    """Whether its tallied answers are published, so that any item can be asked about later."""
+    is_in_paper: ClassVar[bool] = True
+    """Whether the paper's own randomizers and estimators serve it, so that calibration = "paper" may be used."""
+    has_old_columns: ClassVar[bool] = False
+    """Whether release 0.1.0 had it. If so, a study of it alone is published without `metric` and `segment`."""
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> Self:
+        """Return the statistic that some checked keys describe. Those that are not its own are passed over."""
+        return cls(**{each.name: keys[each.name] for each in fields(cls) if each.name in keys})
+
+    def check_fill(self, fill: Fill) -> None:
+        """Raise ValueError, with what it should be, if a missing value cannot stand for this."""
+        if isinstance(fill, str):
+            raise ValueError("true, false or a number")
+
+    @property
+    @abstractmethod
+    def domain(self) -> Domain:
+        """What a user's value ranges over, which gives the randomizer of its answer."""
+
+    @property
+    def known_items(self) -> tuple[str, ...] | None:
+        """The items that the study lists, if it does. They are published apart from its other terms, being many."""
+        return None
+
+    def fitted(self, plan: Plan) -> Plan:
+        """Return a calibration's plan with anything else that users and the center must agree on."""
+        return plan
+
+    @abstractmethod
+    def values(self, cells: Cells, fill: Fill) -> EventValues:
+        """Return each event's value. It may depend on no other event's cell."""
+
+    @abstractmethod
+    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+        """Return an estimator that has seen nothing: for everyone, or for one of many segments."""
+
+    @abstractmethod
+    def figures(self, result: Any) -> Figures:
+        """Return what is published of one of that estimator's results: in its own units, and within its range."""
+
+    @abstractmethod
+    def cells(self, figures: Figures) -> list[str]:
+        """Return a row's figures in a few words, one cell for each of `headings`."""
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lowest and the highest estimate, in its own units."""
+        return 0.0, 1.0
+
+    @property
+    def width(self) -> float:
+        """The size of that range."""
+        return self.bounds[1] - self.bounds[0]
+
+    def in_units(self, share: float) -> float:
+        """Return the number that lies this share of the way through the range."""
+        return self.bounds[0] + share * self.width
+
+    def change_in_units(self, change: Change) -> Change:
+        """Return a change as it is published."""
+        before, after = (self.in_units(min(1.0, max(0.0, share))) for share in (change.before, change.after))
+        return Change(change.what, before, after)
+
+    def number(self, number: float) -> str:
+        """Return a number in its units for a terminal, such as "5.2%" or "230.4"."""
+        places = _FIGURES_OF_RANGE - math.floor(math.log10(self.width))
+        return f"{number:.{places - 2}%}" if self.is_share else f"{number:.{max(0, places)}f}"

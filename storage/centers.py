@@ -1,0 +1,126 @@
+"""Keeps a study's centers between commits, and works out the state in which more epochs are closed.
+
+Two things are stored. The *records* have every closed epoch's tally and bulletin, in a form that no release changes.
+The *snapshot* has what the schedulers and estimators have made of them, so that a commit costs the same at any age. It
+has versions, and a release that cannot read it builds the centers again from the records.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ldpstream.protocol.center import Center, EpochRecord
+from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.results import Reading
+from ldpstream.schemas.records import oracle_records, to_estimates
+from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import ClosedEpochs, write_records
+from ldpstream.storage.state.migrations import versioned_snapshot
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.codecs import read_records, snapshot_table, table_snapshot, write_epoch_records
+from ldpstream.storage.tables.store import Store, Stored
+
+_RECENT_EPOCHS = 64
+"""A study with a reserve may have no end, so it remembers the turnout of only this many epochs."""
+_MOST_RECORD_FILES = 16
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """The centers of one state, which is known by its last closed epoch and its snapshot."""
+
+    identity: tuple[int, Stored | None]
+    centers: list[Center]
+    schedulers: list[dict[str, Any]]
+
+
+class Centers:
+    """One study's centers. Those of the latest state stay in memory, so a process that closes often loads them once."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._latest: _Loaded | None = None
+
+    def load(self, state: State, store: Store) -> list[Center]:
+        """Return new centers, one for each metric, as they stand in a state."""
+        plans = state.plan.per_metric
+        snapshots = table_snapshot(*store.read(state.center))["metrics"] if state.center else [None] * len(plans)
+        centers = []
+        for metric, plan, snapshot in zip(self._study.all_metrics, plans, snapshots, strict=True):
+            centers.append(center := Center(plan, metric.statistic))
+            past = _past(state, store, metric.number)
+            center.resume(state.standing[metric.number], snapshot and versioned_snapshot(snapshot, plan), past)
+        return centers
+
+    def schedulers(self, state: State, store: Store) -> list[dict[str, Any]]:
+        """Return a snapshot of each metric's scheduler, as it stands in a state."""
+        return self._loaded(state, store).schedulers
+
+    def after_closing(self, state: State, store: Store, closed: ClosedEpochs) -> State:
+        """Estimate some epochs, and return the state in which they are closed. It has yet to be committed."""
+        centers = self._loaded(state, store).centers
+        self._latest = None  # they are about to move on, and this state may never be committed
+        readings = [centers[record.tally.metric].close(record) for record in closed.records]
+        until, turnout = readings[-1].epoch, state.open_turnout
+        past_turnout = state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)}
+        forgotten = until - _RECENT_EPOCHS if state.plan.has_reserve else 0
+        rows = state.estimates + to_estimates(self._study, readings)
+        archive, estimates = state.archive.absorbing(rows, self._study, store)
+        records = [EpochRecord(each.tally, each.bulletin, each.updated, each.received) for each in readings]
+        state = replace(
+            state.without_rows_through(until, closed.files),
+            estimates=estimates,
+            archive=archive,
+            past_turnout={epoch: users for epoch, users in past_turnout.items() if epoch > forgotten},
+            bulletins=[center.scheduler.bulletin for center in centers],
+            tallies=_in_few_files([*state.tallies, write_epoch_records(records, store)], store),
+            center=store.write("center", [snapshot_table({"metrics": [center.snapshot() for center in centers]})]),
+            deliveries=state.deliveries | self._deliveries(state.closed + 1, readings, closed, store),
+        )
+        self._remember(state, centers)
+        return state
+
+    def _loaded(self, state: State, store: Store) -> _Loaded:
+        if (latest := self._latest) and latest.identity == (state.closed, state.center):
+            return latest
+        return self._remember(state, self.load(state, store))
+
+    def _remember(self, state: State, centers: list[Center]) -> _Loaded:
+        self._latest = loaded = _Loaded(
+            (state.closed, state.center), centers, [c.scheduler.snapshot() for c in centers]
+        )
+        return loaded
+
+    def _deliveries(self, first: int, readings: list[Reading], closed: ClosedEpochs, store: Store) -> dict[str, str]:
+        """Return where in public/ the kept messages go, and the oracles, which this writes."""
+        span = f"epochs-{first:06}-{readings[-1].epoch:06}"
+        kept = (file for file in closed.files if file.kind == "reports")
+        deliveries = {file.stored.name: f"public/reports/{span}-part-{file.number:04}.avro" for file in kept}
+        has_oracle = [metric.statistic.has_oracle for metric in self._study.all_metrics]
+        if added := [each for each in readings if has_oracle[each.tally.metric] and each.tally.answers.total]:
+            oracles = write_records(
+                store, "weighted_oracle" if added[0].tally.turns else "oracle", oracle_records(added)
+            )
+            deliveries[oracles.name] = f"public/oracles/{span}.avro"
+        return deliveries
+
+
+def _past(state: State, store: Store, metric: int) -> Iterator[EpochRecord]:
+    """Yield one metric's kept records, in order. Releases before format 3 stored none for an epoch with no users."""
+    by_epoch = {each.tally.epoch: each for each in read_records(state.tallies, store) if each.tally.metric == metric}
+    for epoch in range(state.tallies_from, state.closed + 1):
+        yield by_epoch.get(epoch) or EpochRecord(Tally(epoch, metric=metric))
+
+
+def _in_few_files(files: Sequence[Stored], store: Store) -> list[Stored]:
+    """Return files of records, with the newest merged if there are many.
+
+    An older file joins the merge only if it is no larger than the newer ones together. So each record is rewritten a
+    logarithmic number of times, and a commit seldom touches the old ones.
+    """
+    if len(files) <= _MOST_RECORD_FILES:
+        return list(files)
+    first = len(files) - 2
+    while first and files[first - 1].rows <= sum(file.rows for file in files[first:]):
+        first -= 1
+    return [*files[:first], write_epoch_records(list(read_records(files[first:], store)), store)]

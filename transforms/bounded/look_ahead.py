@@ -1,0 +1,68 @@
+"""Finds all of a closing's decisions on one worker, where the users are few or there is only one process.
+
+It goes round the same loop as the stages of `close.py`. Each shard is loaded once, and waits in a cache between steps.
+The answer then starts again from the committed counters, so no message that is published comes from here.
+"""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ldpstream.protocol.user.population import Population
+from ldpstream.protocol.user.users import Ledger
+from ldpstream.storage.tables.shards import Shards
+from ldpstream.transforms.closing.cache import Cache
+from ldpstream.transforms.closing.combine import summed
+from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, look_ahead, populations
+
+_THREADS = min(8, os.cpu_count() or 1)
+
+
+def find_all_decisions(request: ShardRequest, sent: Sequence[tuple[int, Shards]] = ()) -> ShardRequest:
+    """Return a request with all its decisions, given the users of each shard unless they are stored."""
+    users = dict(sent)
+    with (
+        closing(Cache(request.stored.store.folder if request.stored else None)) as own,
+        ThreadPoolExecutor(_THREADS) as pool,
+    ):
+        step = partial(_look_ahead, request.cache.get() or own)
+        while not request.attempt.is_decided:
+            shards = [
+                replace(r, users=users.get(r.shard)) for r in request.for_each_shard() if r.stored or r.shard in users
+            ]
+            request = replace(request, attempt=request.attempt.after(summed(pool.map(step, shards)), request.plan))
+    return request
+
+
+@dataclass(frozen=True)
+class _AdvancedLedger:
+    """Stands for a population that has all the loaded users, so that the cache need not hold their activity twice."""
+
+    ledger: Ledger
+    through: int
+    """The last epoch that the ledger has been through."""
+
+
+def _look_ahead(cache: Cache, request: ShardRequest) -> ShardResult:
+    """Take one shard one step on, from where the last step left it."""
+    if (users := request.users or cache.get(request.shard)) is None:
+        cache.put(request.shard, users := request.load())
+    loaded, attempt = populations(users), request.attempt
+    kept: dict[int, Population | _AdvancedLedger] = cache.get(("ahead", request.shard)) or {}
+    before = [_resumed(own, kept.get(metric), attempt.until) for metric, own in enumerate(loaded)]
+    result, after = look_ahead(request, before)
+    for metric, own in enumerate(after):
+        if own is not before[metric]:
+            is_whole = len(own.digests) == len(loaded[metric].digests)
+            kept[metric] = _AdvancedLedger(own.ledger, attempt.decisions[metric].settled) if is_whole else own
+    cache.put(("ahead", request.shard), kept)
+    return result
+
+
+def _resumed(loaded: Population, kept: Population | _AdvancedLedger | None, until: int) -> Population:
+    if isinstance(kept, _AdvancedLedger):
+        return replace(loaded.between(kept.through, until), ledger=kept.ledger)
+    return kept or loaded

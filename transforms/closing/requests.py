@@ -1,0 +1,115 @@
+"""What a shard of users is asked to do in a closing, and the two things that it does: look ahead, and answer."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from ldpstream.protocol.messages import Tally
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.user.population import Population
+from ldpstream.storage.closing import ClosingAttempt, KeptMessages, write_messages
+from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.shards import Shards, StoredShard, ledger_tables
+from ldpstream.storage.tables.store import ClosingFile
+from ldpstream.transforms.closing.cache import Cache
+from ldpstream.transforms.closing.local_refs import LocalRef
+from ldpstream.transforms.files.beam_files import fetch_key
+from ldpstream.transforms.job import JobSettings
+
+
+@dataclass(frozen=True)
+class ShardRequest:
+    """The plan, the epochs to close with the decisions found so far, and where the users are.
+
+    A job passes one request from step to step. `for_each_shard` copies it, with the place of each shard's own users.
+    """
+
+    plan: Plan
+    attempt: ClosingAttempt
+    stored: StoredShard | None = None
+    """Where the users lie in the output folder. A pipeline that has no folder sends them in `users`."""
+    users: Shards | None = None
+    shard: int = 0
+    keep_reports: bool = False
+    cache: LocalRef[Cache] = field(default_factory=LocalRef)
+    """In one process, it has the users as the look-ahead loaded them, so that they need not be loaded again."""
+    on_progress: LocalRef[Callable[[ClosingAttempt], None]] = field(default_factory=LocalRef)
+    """Is told whenever a shard has looked ahead or answered."""
+
+    @classmethod
+    def of(cls, job: JobSettings, state: State, attempt: ClosingAttempt) -> "ShardRequest":
+        """Return the request for the users of a state: its ledgers, and its summaries with rows in those epochs."""
+        until, store = attempt.until, job.folder.store_for(state.runs)
+        due = [(n, each) for n, each in enumerate(state.pending) if any(epoch <= until for epoch in each.open_epochs)]
+        summaries = [stored for _, each in due for stored in each.summaries]
+        straddling = [(n, stored) for n, each in due if each.turnout.after(until).sketches for stored in each.summaries]
+        stored = StoredShard(store, state.ledgers, summaries, straddling, state.plan, until)
+        return cls(state.plan, attempt, stored, keep_reports=job.keep_reports)
+
+    def for_each_shard(self) -> Iterator["ShardRequest"]:
+        """Yield a copy for every shard, empty or not."""
+        for number in range(self.attempt.shards):
+            stored = self.stored and replace(self.stored, number=number, shards=self.attempt.shards)
+            yield replace(self, stored=stored, shard=number)
+
+    def load(self, ledgers: Sequence[pa.Table] | None = None) -> Shards:
+        """Return this shard's users, by metric: with these ledgers if any are given, or else the committed ones."""
+        if self.stored is None:
+            assert self.users is not None
+            return self.users
+        cache = self.cache.get()
+        return (cache and cache.pop(self.shard)) or self.stored.load(ledgers)
+
+
+@dataclass(frozen=True)
+class ShardResult:
+    """What one shard sent. None of it is public until the attempt is committed."""
+
+    shard: int
+    attempt: ClosingAttempt
+    tallies: list[Tally] = field(default_factory=list)
+    files: list[ClosingFile] = field(default_factory=list)
+
+
+def populations(users: Shards) -> list[Population]:
+    """Return each metric's users without their ids, which a look-ahead does not need."""
+    return [each.population for each in users]
+
+
+def look_ahead(request: ShardRequest, users: Sequence[Population]) -> tuple[ShardResult, list[Population]]:
+    """Return the tallies that show each metric's next decision, and the users from whom to look for the one after."""
+    attempt, tallies, later = request.attempt, [], list(users)
+    noise = attempt.key.noise(fetch_key, request.plan.fingerprint)
+    for metric, (plan, decisions) in enumerate(zip(request.plan.per_metric, attempt.decisions, strict=True)):
+        if not decisions.is_complete:
+            own, later[metric] = users[metric].look_ahead(plan, noise, decisions.bulletins, attempt.until)
+            tallies += [replace(tally, metric=metric) for tally in own]
+    _tell_progress(request)
+    return ShardResult(request.shard, attempt, tallies), later
+
+
+def answer(request: ShardRequest, users: Shards) -> tuple[ShardResult, Shards]:
+    """Send the real messages of every epoch. Return their tallies, and the users with what they have spent.
+
+    With a folder, the new ledgers and any kept messages are written to it, where they count for nothing until a commit.
+    """
+    attempt, tallies, spent, kept = request.attempt, [], [], KeptMessages()
+    noise = attempt.key.noise(fetch_key, request.plan.fingerprint)
+    for metric, (plan, shard) in enumerate(zip(request.plan.per_metric, users, strict=True)):
+        population = shard.population.between(attempt.closed, attempt.until).copy()  # Beam forbids changing an element
+        for sent in population.send(plan, noise, attempt.decisions[metric].bulletins):
+            tallies.append(replace(sent.tally.named(shard.segment_names, attempt.shards), metric=metric))
+            if request.keep_reports:
+                kept.append((shard.ids, [sent.votes, sent.answers]))
+        spent.append(replace(shard, population=population))
+    files = request.stored.write(ledger_tables(tuple(spent))) if request.stored else []
+    if request.stored and kept:
+        files.append(write_messages(request.shard, kept, request.stored.store))
+    _tell_progress(request)
+    return ShardResult(request.shard, attempt, tallies, files), tuple(spent)
+
+
+def _tell_progress(request: ShardRequest) -> None:
+    if on_progress := request.on_progress.get():
+        on_progress(request.attempt)

@@ -1,1 +1,0 @@
-"""Buckets, with the conditional writes that Beam's file systems lack."""
