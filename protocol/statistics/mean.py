@@ -30,11 +30,6 @@ class Average(Statistic):
             raise ValueError(f"needs user_range = [lowest, highest], within [{lowest:g}, {highest:g}]")
 
     @property
-    def value_bounds(self) -> tuple[float, float]:
-        """The lowest and the highest value of one event."""
-        return 0.0, 1.0
-
-    @property
     def bounds(self) -> tuple[float, float]:
         return self.user_range or self.value_bounds
 

@@ -20,6 +20,7 @@ class Rate(Average):
     one_of: tuple[str, ...] | None = None
 
     kind, subject = "rate", "the rate"
+    is_yes_or_no, if_clamped = True, ("set", "above")
     has_old_columns = True
 
     @property

@@ -97,6 +97,10 @@ class Statistic(ABC):
     """Of the columns that `cells` fills, in a terminal."""
     tables: ClassVar[tuple[Table, ...]] = ()
     """Its own files. The first is where its results are to be looked for, or else that is estimates.csv."""
+    is_yes_or_no: ClassVar[bool] = False
+    """Whether an event just counts or does not. Input whose values are mostly not between 0 and 1 is then refused."""
+    if_clamped: ClassVar[tuple[str, str]] = ("check", "range")
+    """What its owner is told to do, and to which key, if values are clamped that should not be."""
     has_oracle: ClassVar[bool] = False
     """Whether its tallied answers are published, so that any item can be asked about later."""
     is_in_paper: ClassVar[bool] = True
@@ -143,6 +147,11 @@ class Statistic(ABC):
     @abstractmethod
     def cells(self, figures: Figures) -> list[str]:
         """Return a row's figures in a few words, one cell for each of `headings`."""
+
+    @property
+    def value_bounds(self) -> tuple[float, float]:
+        """The lowest and the highest value of one event, for a statistic that clamps it."""
+        return 0.0, 1.0
 
     @property
     def bounds(self) -> tuple[float, float]:
