@@ -14,6 +14,7 @@ import numpy as np
 from targets import Target, command_line, finish
 
 from ldpstream.analysis.planning.forecast import forecast
+from ldpstream.analysis.simulation.baselines import PANELS
 from ldpstream.analysis.simulation.scenarios import (
     SampleScenario,
     Sizes,
@@ -21,7 +22,7 @@ from ldpstream.analysis.simulation.scenarios import (
     series_scenario,
     workload_scenario,
 )
-from ldpstream.analysis.simulation.trials import OURS, PANELS, Scenario, Trial, score, simulate
+from ldpstream.analysis.simulation.trials import OURS, Scenario, Trial, score, simulate
 from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.schemas import Study, load_study, parse_study
 
@@ -106,7 +107,7 @@ def judge(work: Work, trials: list[Trial], active: float) -> tuple[float, list[T
     scores, errors = score(trials), np.array([each.series[OURS] - each.truth for each in trials])
     ours, means = scores.methods[OURS], {name: each.mean_error for name, each in scores.methods.items()}
     panel = min((scores.methods[name] for name in PANELS), key=lambda each: each.mean_error)
-    steady, restless = forecast(work.adaptive.with_users(round(active))).error_range
+    steady, restless = forecast(work.adaptive.with_users(round(active)), work.adaptive.all_metrics[0]).error_range
     others = [means.get(TUNED), min(error for name, error in means.items() if "LDP-IDS" in name), means[SPLIT]]
     cells = [f"{each.mean_error:.4f} / {each.worst_error:.2f}" for each in (ours, panel)]
     cells += [f"{(ratio := ours.mean_error / panel.mean_error):.2f}", *(f"{e:.4f}" if e else "" for e in others)]

@@ -7,8 +7,9 @@ import numpy as np
 from targets import Target, command_line, finish
 
 from ldpstream.analysis.planning.forecast import forecast
+from ldpstream.analysis.simulation.baselines import PANELS
 from ldpstream.analysis.simulation.scenarios import EXPECTED, workload_scenario
-from ldpstream.analysis.simulation.trials import OURS, PANELS, score, simulate
+from ldpstream.analysis.simulation.trials import OURS, score, simulate
 from ldpstream.schemas import parse_study
 
 
@@ -26,7 +27,7 @@ def compare(seeds: int, number: int) -> tuple[float, float, float]:
     study = parse_study(keys | {"name": "bench", "epochs": epochs, "statistic": {"kind": "rate"}, "expect": expect})
     scores = score([simulate(study, workload_scenario(study, EXPECTED, seed), seed) for seed in range(seeds)])
     error, panel = scores.methods[OURS].mean_error, min(scores.methods[name].mean_error for name in PANELS)
-    ratios = forecast(study).error / error, error / panel, scores.coverage
+    ratios = forecast(study, study.all_metrics[0]).error / error, error / panel, scores.coverage
     print(*keys.values(), *epochs.values(), *expect.values(), study.plan().updates, np.round(ratios, 2), flush=True)
     return ratios
 

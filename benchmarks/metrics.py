@@ -50,7 +50,7 @@ def error_among(size: Size, metrics: int, epsilon: float, seed: int) -> float:
     many = [{"name": str(number), "value": "value", "kind": "rate"} for number in range(metrics)]
     epochs = {"rounds": 400, "count": size.error_epochs}
     study = parse_study(BASE | {"epsilon": epsilon, "users": size.error_users, "epochs": epochs, "metrics": many})
-    own = study.per_metric[0]
+    own = study.alone(study.all_metrics[0])
     trial = simulate(own, workload_scenario(own, "sharp", seed), seed, with_baselines=False)
     return float(np.abs(trial.series[OURS] - trial.truth).mean())
 

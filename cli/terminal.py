@@ -1,6 +1,7 @@
 """Prints prose, warnings and tables. Text from a study or its input is never read as markup or as a command."""
 
 import io
+import json
 import logging
 import sys
 import textwrap
@@ -67,6 +68,11 @@ def explain(*paragraphs: str) -> None:
     console = _console()
     for paragraph in paragraphs:
         console.print(_wrapped(paragraph, console), soft_wrap=True)
+
+
+def print_json(facts: object) -> None:
+    """Print what --json asks for."""
+    print(json.dumps(facts, indent=2))
 
 
 def section(heading: str, *points: str) -> None:

@@ -15,6 +15,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.fields import Section, TimeZone, Whole
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _DAY = timedelta(days=1)
 _CENTURY = 36_525 * _DAY
 _MOST_EPOCHS, _MOST_ROUNDS = 10**9, 10**12
@@ -87,6 +88,24 @@ class Epochs(Section):
         if not fits:
             raise ValueError("must end before the year 10000, or within 10^12 rounds; lower count or horizon")
         return self
+
+    @classmethod
+    def of_terms(cls, terms: dict[str, Any]) -> Self:
+        """Return the epochs that a study's stored terms describe, where a length of time is a number of seconds."""
+        keys = {key.removeprefix("epochs."): term for key, term in terms.items() if key.startswith("epochs.")}
+        if isinstance(keys.get("length"), int):
+            keys["length"] = timedelta(seconds=keys["length"])
+        return cls.model_validate(keys)
+
+    @property
+    def length_in_units(self) -> tuple[int, str]:
+        """An epoch's length in rounds, in months, or in the largest unit up to a day that divides it: (6, "hour")."""
+        if self.length is None:
+            return self.rounds or 1, "round"
+        if isinstance(self.length, str):
+            return int(self.length.removesuffix("mo")), "month"
+        seconds = round(self.length.total_seconds())
+        return next((seconds // size, unit) for unit, size in _UNITS.items() if seconds % size == 0)
 
     @property
     def span(self) -> int:

@@ -1,8 +1,7 @@
 """Where a study stands, from its output folder alone. For the operator's eyes only."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from typing import Any
+from datetime import UTC, datetime
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks.warnings import turnout_warnings
@@ -55,7 +54,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         raise InputError(f"{root} has no {STATE}. Name the folder that was given as --out.")
     state = decode_state(found.content, path)
     terms = state.terms
-    epochs = _epochs(terms)
+    epochs = Epochs.of_terms(terms)
     finished, rows = state.closed == epochs.last, state.rows_by_open_epoch
     held = state.gaps.why_held(now.timestamp())
     reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")
@@ -74,13 +73,6 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         late_rows=state.late_rows,
         warnings=turnout_warnings(state.turnout, terms),
         problems=[] if finished else problems + _faults(state, epochs, now),
-    )
-
-
-def _epochs(terms: dict[str, Any]) -> Epochs:
-    keys = {key.removeprefix("epochs."): term for key, term in terms.items() if key.startswith("epochs.")}
-    return Epochs.model_validate(
-        keys | ({"length": timedelta(seconds=keys["length"])} if isinstance(keys.get("length"), int) else {})
     )
 
 

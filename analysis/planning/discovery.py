@@ -1,6 +1,7 @@
 """How large a share an item needs to be listed when there is no dictionary."""
 
 import math
+from dataclasses import dataclass
 
 from scipy.optimize import brentq
 from scipy.stats import binom
@@ -15,17 +16,34 @@ _STRAY_LETTERS = 2
 """A letter is found if noise lifts at most about this many of the 256 as high."""
 
 
-def smallest_discovered(plan: Plan, reports: float) -> float | None:
-    """Return the share at which this many reports list an item nine times in ten, or None if no share is enough.
+@dataclass(frozen=True)
+class Discovered:
+    """The smallest share of events at which an item is listed nine times in ten. None means that no share is enough."""
 
-    Its root must stand out among all cells, and each of its bytes, here half of the longest, among the other bytes.
+    at_once: float | None
+    """From one epoch's answers."""
+    lasting: float | None
+    """From the answers of all the epochs between two changes."""
+
+
+def discovered(plan: Plan, in_an_epoch: float, in_a_stretch: float) -> Discovered | None:
+    """Return what these numbers of answers can discover, or None if the plan has no items to discover."""
+    if not (isinstance(randomizer := plan.randomizer, HadamardRandomizer) and randomizer.longest and plan.listing):
+        return None
+    chance = max(1e-15, false_alarm(plan.listing, plan.horizon) / randomizer.family.cells)
+    return Discovered(*(_smallest_share(randomizer, chance, answers) for answers in (in_an_epoch, in_a_stretch)))
+
+
+def _smallest_share(randomizer: HadamardRandomizer, false_chance: float, answers: float) -> float | None:
+    """Solve for the share at which an item is found with a chance of _SUCCESS.
+
+    Some answers are about an item's hash, its root, and others about one byte of its spelling. The root's count must
+    pass a bar that noise alone passes with `false_chance`, and each byte's must stand out among the other bytes'. The
+    counts are binomial and independent, and the item is taken to be half as long as the longest.
     """
-    randomizer = plan.randomizer
-    assert isinstance(randomizer, HadamardRandomizer)
-    assert plan.listing is not None
     stray, signal = randomizer.stray_chance, randomizer.hit_chance - randomizer.stray_chance
-    for_root, for_letter = (math.floor(reports * share) for share in slice_shares(randomizer.longest))
-    root_bar = binom.isf(max(1e-15, false_alarm(plan.listing, plan.horizon) / randomizer.family.cells), for_root, stray)
+    for_root, for_letter = (math.floor(answers * share) for share in slice_shares(randomizer.longest))
+    root_bar = binom.isf(false_chance, for_root, stray)
     letter_bar = binom.isf(_STRAY_LETTERS / 256, for_letter, stray)
 
     def margin(share: float) -> float:

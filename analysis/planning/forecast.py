@@ -1,34 +1,49 @@
-"""What to expect of a study before it runs, from the model that its plan was chosen by."""
+"""Forecasts a metric's error from the study file alone. Each calibration has a `Forecaster` of its own.
+
+Most of it rests on one formula: the mean of n answers, each of variance v, is off by √(2/π × v/n) on average. What
+differs is how many answers an estimate can pool, which depends on how often the true value moves.
+`benchmarks/forecasts.py` and `benchmarks/accuracy.py` compare these forecasts with simulation.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from ldpstream.analysis.planning.discovery import smallest_discovered
+from ldpstream.analysis.planning.discovery import Discovered, discovered
 from ldpstream.protocol.calibrations import adaptive, paper, tuned
 from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import MOST_VOTERS
 from ldpstream.protocol.plan import Plan
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Metric, Study
 
+_SUPPOSED_USERS = (10_000, 100_000, 1_000_000)
+"""The sizes for which a study is forecast if it does not give its own."""
 _WAITS = (1, 4, 16, 64)
+"""The numbers of epochs for which the smallest change that shows is given."""
 _MEAN_OF_ABSOLUTE = math.sqrt(2 / math.pi)
-_WORST = 0.35
-"""Estimates are clipped to the range, so this is about as wrong as they get."""
-_LUCK = 0.5
-"""On a steady signal all epochs share one error, which is often this much of its mean."""
-_HINDSIGHT = 2.2
+"""The mean absolute value of a normal error, in standard deviations."""
+_LARGEST_ERROR = 0.35
+"""Estimates are clipped to the range, so their mean error is at most about this share of it."""
+_HOPELESS_ERROR = 0.15
+"""An adaptive study whose error is above this share of the range would publish mostly noise."""
+_LARGEST_VARIANCE = 0.25
+"""That of users' own values, when half have the lowest and half the highest."""
+_LUCKY_SHARE = 0.5
+"""On a steady signal all epochs share one error, which is often as small as this share of its mean."""
+_COST_OF_UNKNOWN_CHANGES = 2.2
 """Not knowing when changes come multiplies the variance by about this."""
-_ADAPTIVE_CHANGES = 6
-_SMALLEST_PACE = 0.7
-"""The share of the reserve that is left to a restless signal, after voters and bursts that did not pay."""
+_SUPPOSED_CHANGES = 6
+"""In an adaptive study's horizon, unless it expects another number."""
+_RESTLESS_SHARE = 0.7
+"""The share of the reserve that is left to follow a restless signal, after voters and bursts that were of no use."""
 
 
 @dataclass(frozen=True)
 class Noticed:
-    """Voters announce a change of this size within this many epochs, nine times in ten."""
+    """A change of this size shows within this many epochs, nine times in ten."""
 
     change: float
     epochs: int
@@ -36,119 +51,150 @@ class Noticed:
 
 @dataclass(frozen=True)
 class Forecast:
-    """Errors and changes are in the statistic's own units."""
+    """What to expect of one metric, in its own units. These fields are the keys of `ldpstream plan --json`."""
 
     error: float
     """The mean absolute error, with the changes that are expected. For `paper`, the theorem's bound."""
     updates: int
     changes: int
-    """How many changes the plan can follow."""
+    """How many changes the plan can follow, or for `adaptive`, how many are supposed."""
     noticed: list[Noticed]
-    """Empty if nobody votes."""
+    """By voters. Empty if nobody votes."""
     panel_noticed: list[Noticed]
+    """By the panel alone."""
     hopeless: bool
     error_range: tuple[float, float] | None = None
     """The mean absolute error on a signal that holds still, and on one that moves in every epoch."""
-    discovered: "Discovered | None" = None
+    discovered: Discovered | None = None
 
 
 @dataclass(frozen=True)
-class Discovered:
-    """With no dictionary, the smallest share that is listed nine times in ten. None means that none is."""
+class Forecaster(ABC):
+    """One calibration's model of a metric's error."""
 
-    at_once: float | None
-    """From one epoch's reports."""
-    lasting: float | None
-    """From the reports of all the epochs between two changes."""
+    setting: Setting
+    scale: float
+    """The width of the statistic's range, which turns shares of it into its own units."""
 
+    @abstractmethod
+    def error(self) -> float:
+        """Return the error alone, or infinity where only clipping bounds it. Raises InputError if there is no plan."""
 
-def forecast(study: Study) -> Forecast:
-    """Return what to expect if the study's guesses are right."""
-    setting, plan, scale = study.setting, study.plan(), study.statistic.width
-    if study.calibration == "paper":
-        promise = paper.theorem(setting)
-        noticed = [Noticed(paper.unnoticed(setting) * scale, 1)] if paper.unnoticed(setting) < 1 else []
-        return Forecast(promise.bound * scale, plan.updates, promise.changes, noticed, [], promise.bound >= 1)
-    if study.is_adaptive:
-        return _adaptive_forecast(setting, plan, scale)
-    design = tuned.Design.of(setting)
-    roles, waits = design.best, [wait for wait in _WAITS if wait <= design.detection.stretch or wait == 1]
-    error, panel = design.mean_error(roles), design.answer_variance / design.panel_variance(roles)
-    at_update = design.active(roles.estimator_slots, roles.cohorts)
-    return Forecast(
-        error * scale,
-        plan.updates,
-        plan.updates - 1,
-        [Noticed(size * scale, wait) for wait in waits if (size := design.smallest_noticed(roles, wait))],
-        [Noticed(size * scale, wait) for wait in waits if (size := design.panel_notices(roles, wait)) < 1],
-        design.is_hopeless,
-        (min(error, _steady(design)) * scale, max(error, _restless(design, panel)) * scale),
-        _discovered(plan, panel, at_update + panel * design.detection.stretch),
-    )
+    @abstractmethod
+    def forecast(self, plan: Plan) -> Forecast:
+        """Return all that is to be expected of the plan for this setting."""
 
 
-def error_at(calibration: str, setting: Setting) -> float:
-    """Return the forecast error as a share of the range, or infinity where the model only gives its ceiling."""
-    if calibration == "paper":
-        paper.calibrate(setting)
-        return paper.theorem(setting).bound
-    if calibration == "adaptive":
-        error, ceiling = _adaptive_error(setting), _WORST
-    else:
-        design = tuned.Design.of(setting)
-        error, ceiling = design.mean_error(design.best), tuned.LARGEST_ERROR
-    return error if error < ceiling else math.inf
+class _Paper(Forecaster):
+    """The paper's plan has no model of its usual error. It has a proven bound."""
+
+    def error(self) -> float:
+        paper.calibrate(self.setting)  # it refuses a setting that the theorem does not cover
+        return paper.theorem(self.setting).bound * self.scale
+
+    def forecast(self, plan: Plan) -> Forecast:
+        theorem, unnoticed = paper.theorem(self.setting), paper.unnoticed(self.setting)
+        noticed = [Noticed(unnoticed * self.scale, 1)] if unnoticed < 1 else []
+        return Forecast(theorem.bound * self.scale, plan.updates, theorem.changes, noticed, [], theorem.bound >= 1)
 
 
-def _adaptive_forecast(setting: Setting, plan: Plan, scale: float) -> Forecast:
-    design, error = adaptive.design_of(setting), _adaptive_error(setting)
-    in_an_epoch = _adaptive_reports(setting) / setting.epochs
-    return Forecast(
-        error * scale,
-        plan.updates,
-        _adaptive_changes(setting),
-        [],
-        [],
-        error > 0.15,
-        (_steady(design) * scale, _restless(design, _SMALLEST_PACE * in_an_epoch) * scale),
-        _discovered(plan, in_an_epoch, _adaptive_reports(setting) / (_adaptive_changes(setting) + 1)),
-    )
+class _Tuned(Forecaster):
+    """A tuned plan was chosen by a model of the error (`tuned.Design`), so that model is its forecast."""
+
+    def error(self) -> float:
+        design = tuned.Design.of(self.setting)
+        return error * self.scale if (error := design.mean_error(design.best)) < tuned.LARGEST_ERROR else math.inf
+
+    def forecast(self, plan: Plan) -> Forecast:
+        design, scale = tuned.Design.of(self.setting), self.scale
+        roles, waits = design.best, [wait for wait in _WAITS if wait <= design.detection.stretch or wait == 1]
+        error, panel = design.mean_error(roles), design.answer_variance / design.panel_variance(roles)
+        at_update = design.active(roles.estimator_slots, roles.cohorts)
+        return Forecast(
+            error * scale,
+            plan.updates,
+            plan.updates - 1,
+            [Noticed(size * scale, wait) for wait in waits if (size := design.smallest_noticed(roles, wait))],
+            [Noticed(size * scale, wait) for wait in waits if (size := design.panel_notices(roles, wait)) < 1],
+            design.is_hopeless,
+            (min(error, _steady_error(design)) * scale, max(error, _restless_error(design, panel)) * scale),
+            discovered(plan, panel, at_update + panel * design.detection.stretch),
+        )
 
 
-def _adaptive_changes(setting: Setting) -> int:
-    return min(setting.epochs - 1, _ADAPTIVE_CHANGES if setting.changes is None else setting.changes)
+class _Adaptive(Forecaster):
+    """An adaptive study is taken to share its answers evenly among the stretches between changes, and to pool each's.
+
+    Voters give no answers, and changes come at times that are not known. Both count as more stretches, though never as
+    more than there are epochs.
+    """
+
+    def error(self) -> float:
+        return self._error * self.scale if self._error < _LARGEST_ERROR else math.inf
+
+    def forecast(self, plan: Plan) -> Forecast:
+        design, in_an_epoch = adaptive.design_of(self.setting), self._answers / self.setting.epochs
+        ends = _steady_error(design) * self.scale, _restless_error(design, _RESTLESS_SHARE * in_an_epoch) * self.scale
+        found = discovered(plan, in_an_epoch, self._answers / (self._changes + 1))
+        is_hopeless = self._error > _HOPELESS_ERROR
+        return Forecast(self._error * self.scale, plan.updates, self._changes, [], [], is_hopeless, ends, found)
+
+    @property
+    def _changes(self) -> int:
+        return min(self.setting.epochs - 1, _SUPPOSED_CHANGES if self.setting.changes is None else self.setting.changes)
+
+    @property
+    def _answers(self) -> float:
+        """The fewest in a horizon: one from each active user, or half that if some are kept for later horizons."""
+        return self.setting.users * self.setting.active * (1 if self.setting.has_end else 1 / 2)
+
+    @property
+    def _error(self) -> float:
+        stretches = min(self.setting.epochs, _COST_OF_UNKNOWN_CHANGES * (self._changes + 1) / (1 - MOST_VOTERS))
+        return _error_of_mean(adaptive.design_of(self.setting), self._answers / stretches)
 
 
-def _adaptive_reports(setting: Setting) -> float:
-    """Return how many reports the study is worth at least. It is more if the same users are not always the active."""
-    return setting.users * setting.active * (1 if setting.has_end else 1 / 2)
+FORECASTERS: dict[str, type[Forecaster]] = {"paper": _Paper, "tuned": _Tuned, "adaptive": _Adaptive}
 
 
-def _adaptive_error(setting: Setting) -> float:
-    stretches = min(setting.epochs, _HINDSIGHT * (_adaptive_changes(setting) + 1) / (1 - MOST_VOTERS))
-    return _error_of(adaptive.design_of(setting), _adaptive_reports(setting) / stretches)
+def forecast(study: Study, metric: Metric) -> Forecast:
+    """Return what to expect of one of a study's metrics, if the study's guesses are right."""
+    forecaster = FORECASTERS[study.calibration](study.setting_of(metric), metric.statistic.width)
+    return forecaster.forecast(study.alone(metric).plan())
 
 
-def _steady(design: tuned.Design) -> float:
-    return _LUCK * _error_of(design, design.setting.users)
+@dataclass(frozen=True)
+class Outlook:
+    """A metric's forecasts, by the whole study's number of users, the fewest first."""
+
+    metric: Metric
+    by_users: dict[int, Forecast]
+
+    @classmethod
+    def of(cls, study: Study, metric: Metric) -> "Outlook":
+        """Return the forecast for the study's own size or, if it gives none, for several."""
+        sizes = [study.users] if study.users else _SUPPOSED_USERS
+        return cls(metric, {users: forecast(study.with_users(users), metric) for users in sizes})
+
+    @property
+    def middle(self) -> Forecast:
+        """The forecast for the only size, or for the middle one."""
+        return list(self.by_users.values())[len(self.by_users) // 2]
 
 
-def _restless(design: tuned.Design, reports: float) -> float:
-    """Real users may differ as much as they can: half have the lowest value, and half the highest."""
-    variance = design.answer_variance
+def _steady_error(design: tuned.Design) -> float:
+    """Return a lucky error on a signal that holds still, so that every user's answer is pooled."""
+    return _LUCKY_SHARE * _error_of_mean(design, design.setting.users)
+
+
+def _restless_error(design: tuned.Design, answers: float) -> float:
+    """Return the error from one epoch's answers alone, if users differ as much as they can."""
+    variance = design.answer_variance + _LARGEST_VARIANCE
     if isinstance(randomizer := design.randomizer, MeanRandomizer):
         variance = float(randomizer.probabilities(np.array([0.0, 1.0])).mean(axis=1) @ (randomizer.debiased - 0.5) ** 2)
-    else:
-        variance += 0.25
-    return _error_of(design, reports * design.answer_variance / variance)
+    return _error_of_mean(design, answers * design.answer_variance / variance)
 
 
-def _error_of(design: tuned.Design, reports: float) -> float:
-    """Return the mean absolute error of the mean of some reports."""
-    return min(_WORST, _MEAN_OF_ABSOLUTE * math.sqrt(design.answer_variance / max(reports, 1e-9)))
-
-
-def _discovered(plan: Plan, in_an_epoch: float, in_a_stretch: float) -> Discovered | None:
-    if not getattr(plan.randomizer, "longest", 0):
-        return None
-    return Discovered(smallest_discovered(plan, in_an_epoch), smallest_discovered(plan, in_a_stretch))
+def _error_of_mean(design: tuned.Design, answers: float) -> float:
+    """Return the mean absolute error of the mean of some answers, as a share of the range."""
+    return min(_LARGEST_ERROR, _MEAN_OF_ABSOLUTE * math.sqrt(design.answer_variance / max(answers, 1e-9)))

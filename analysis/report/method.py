@@ -9,6 +9,7 @@ from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.protocol.accountant import audit, rounded_up
+from ldpstream.protocol.parts.roles import Everyone
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.global_update import threshold
 from ldpstream.protocol.schedule.schedulers import scheduler_for
@@ -25,6 +26,10 @@ class Method:
         self.usual_users = statistics.median_low([users for users in self._users.values() if users] or [0])
         self.empty_epochs = len({row["epoch"] for row in rows if row["status"] == "no-data"})
         self.exhausted_from = next((row["epoch"] for row in rows if row["status"] == "exhausted"), None)
+        self.everyone_answers = isinstance(plan.roles, Everyone)
+        """Whether all users answer again and again, as in the paper, and not just once each."""
+        self.planned_changes = 0 if plan.has_reserve else plan.updates - 1
+        """How many changes the plan provides for, or 0 if it has no such limit."""
         self.has_votes = any(row["votes"] for row in rows)
         self.later_samples = max(0, sum(row["updated"] for row in rows) - 1)
         """How many updates followed the first."""

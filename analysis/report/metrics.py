@@ -1,4 +1,7 @@
-"""What the page shows of one metric."""
+"""What the report shows of one metric: its latest values, its changes, and its charts.
+
+It goes by the figures that a statistic publishes (one estimate, leaders, or quantiles with bins), and not by its kind.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -11,8 +14,12 @@ from ldpstream.analysis.report.charts import Chart, Conditions, ValueAxis
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series, named_bins, named_values
 from ldpstream.analysis.report.timeline import Timeline
+from ldpstream.protocol.statistics.statistic import Statistic
 
-_MOST_LINES, _MOST_SEGMENTS, _CURRENT_LEADERS = 6, 9, 3
+_MOST_LINES, _MOST_SEGMENTS = 6, 9
+"""How many lines one chart has, and how many of a column's segments get a chart."""
+_CURRENT_LEADERS = 3
+"""This many of the latest leaders always get a line."""
 
 
 @dataclass(frozen=True)
@@ -43,43 +50,47 @@ class Breakdown:
     left_out: int
 
 
-class Metric:
+class MetricSection:
     """One metric's terms and rows, the provisional ones included."""
 
-    def __init__(self, terms: dict[str, Any], rows: Iterable[Row], timeline: Timeline, *, is_divided: bool) -> None:
-        self.terms, self._timeline = terms, timeline
+    def __init__(
+        self,
+        terms: dict[str, Any],
+        statistic: Statistic,
+        rows: Iterable[Row],
+        timeline: Timeline,
+        *,
+        publishes_changes: bool,
+    ) -> None:
+        self.terms, self.statistic, self._timeline = terms, statistic, timeline
+        self.has_leaders, self.has_bins = "top" in statistic.lists, "bins" in statistic.lists
         self._segments: dict[str, list[Row]] = defaultdict(list)
         for row in rows:
             self._segments[row.get("segment", "")].append(row)
         self.rows = self._segments[""]
         """Everyone's."""
-        self.changes = published_changes(self._segments) if is_divided else derived_changes(self.rows)
+        self.changes = published_changes(self._segments) if publishes_changes else derived_changes(self.rows)
         self.latest = _last_result(self.rows[: timeline.closed])
         self.provisional = _last_result(self.rows[timeline.closed :])
 
     @cached_property
     def precision(self) -> Precision:
-        """That of its values."""
+        """How its values are written. Those of a metric with bins are quantiles, in the units of the bins' edges."""
         values = (value for row in self.rows for value in reversed(named_values(row).values()))
-        precision = Precision.for_margins(values, is_share=self.terms["kind"] in ("rate", "frequency"))
-        return replace(precision, edges=(edges[0], edges[-1])) if (edges := self.terms.get("edges")) else precision
+        precision = Precision.for_margins(values, is_share=self.statistic.is_share and not self.has_bins)
+        bins = next((row["bins"] for row in self.rows if row.get("bins")), None)
+        return replace(precision, edges=(bins[0]["at_most"], bins[-1]["above"])) if bins else precision
 
     @cached_property
     def change_precision(self) -> Precision:
-        """That of its changes and its bars, which for a distribution are shares of events."""
-        if self.terms["kind"] != "distribution":
+        """How its changes and its bars are written. With bins, those are shares of events."""
+        if not self.has_bins:
             return self.precision
         return Precision.for_margins((each for row in self.rows for each in named_bins(row).values()), is_share=True)
 
-    @property
-    def bounds(self) -> Sequence[float]:
-        """The lowest and the highest that a rate or a mean can be."""
-        bounds: Sequence[float] = self.terms.get("user_range") or self.terms.get("range") or (0, 1)
-        return bounds
-
     @cached_property
     def chart(self) -> Chart | None:
-        """Everyone's, if there is anything to draw."""
+        """The chart of everyone's values, if there is anything to draw."""
         if not self._line_names:
             return None
         lines = self._lines("")
@@ -87,7 +98,7 @@ class Metric:
 
     @property
     def breakdowns(self) -> list[Breakdown]:
-        """One for each segment column."""
+        """The charts of its segments, by column."""
         columns = defaultdict(list)
         for segment in filter(None, self._segments):
             columns[segment.partition("=")[0]].append(segment)
@@ -95,8 +106,8 @@ class Metric:
 
     @cached_property
     def _line_names(self) -> list[str]:
-        """Of many items, those that lead now, then those that changed last, then those that were ever largest."""
-        if self.terms["kind"] != "frequency":
+        """Which values get a line. Of leaders: the latest, then those that changed last, then the largest ever."""
+        if not self.has_leaders:
             newest = self.latest or self.provisional
             return spread(list(newest.values), _MOST_LINES) if newest else []
         peaks: Counter[str] = Counter()
@@ -119,6 +130,7 @@ class Metric:
         return Chart(self._timeline, lines, axis, self.precision, conditions, changes, is_small=bool(segment))
 
     def _breakdown(self, column: str, segments: list[str]) -> Breakdown:
+        """Return a column's charts: of the segments seen last, first those that changed, and then the largest."""
         changed = {change.segment for change in self.changes}
 
         def importance(segment: str) -> tuple[int, bool, int]:

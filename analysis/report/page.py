@@ -12,11 +12,12 @@ import jinja2
 from ldpstream.analysis.report.changes import Change
 from ldpstream.analysis.report.charts import SIZE
 from ldpstream.analysis.report.method import Method
-from ldpstream.analysis.report.metrics import Metric, spread
-from ldpstream.analysis.report.series import as_typed
+from ldpstream.analysis.report.metrics import MetricSection, spread
 from ldpstream.analysis.report.ticks import time_ticks
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.wording import as_typed, counted
+from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.published import Published
 
 _AXIS_CHARACTERS = {"wide": 72, "narrow": 28}
@@ -36,18 +37,13 @@ def write_report(folder: Path, target: Path | None = None) -> Path:
 
 def _page(published: Published) -> str:
     """Return the page. Everything from the study is escaped."""
-    terms, plan = published.public_study.terms, published.public_study.plan
-    rows = published.estimates + published.provisional
-    timeline = Timeline.of(terms, published.closed, rows[-1]["epoch"] if rows else 0)
-    metrics = [
-        Metric(
-            own,
-            (row for row in rows if len(plan.per_metric) == 1 or row["metric"] == own["name"]),
-            timeline,
-            is_divided=bool(plan.metrics),
-        )
-        for own in published.metrics
-    ]
+    study, rows = published.public_study, published.estimates + published.provisional
+    terms, plan = study.terms, study.plan
+    timeline = Timeline(Epochs.of_terms(terms), published.closed, rows[-1]["epoch"] if rows else 0)
+    metrics = []
+    for keys, statistic in zip(study.metrics, study.statistics, strict=True):
+        own = (row for row in rows if len(plan.per_metric) == 1 or row["metric"] == keys["name"])
+        metrics.append(MetricSection(keys, statistic, own, timeline, publishes_changes=bool(plan.metrics)))
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template),
         autoescape=True,
@@ -58,7 +54,7 @@ def _page(published: Published) -> str:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters |= {"as_typed": as_typed, "spread": spread, "source_hash": _source_hash}
     time_axes = [(name, room, time_ticks(timeline, room)) for name, room in _AXIS_CHARACTERS.items() if rows]
-    environment.globals |= {"timeline": timeline, "time_axes": time_axes, "size": SIZE}
+    environment.globals |= {"timeline": timeline, "time_axes": time_axes, "size": SIZE, "counted": counted}
     return environment.get_template("page.html").render(
         terms=terms,
         plan=plan,
@@ -71,7 +67,7 @@ def _page(published: Published) -> str:
     )
 
 
-def _newest_first(metrics: Sequence[Metric]) -> list[tuple[int, Metric, list[Change]]]:
+def _newest_first(metrics: Sequence[MetricSection]) -> list[tuple[int, MetricSection, list[Change]]]:
     """Return the changes of each epoch and metric together, since they mostly have one cause."""
     groups = defaultdict(list)
     for number, metric in enumerate(metrics):

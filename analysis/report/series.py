@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.wording import as_typed
 
 Row: TypeAlias = dict[str, Any]
 """A record of estimates.avro."""
@@ -75,11 +76,6 @@ def named_values(row: Row) -> dict[str, Interval]:
 def named_bins(row: Row) -> dict[str, Interval]:
     """Return the share of events in each bin of a distribution."""
     return {_bin_name(each["above"], each["at_most"]): Interval.of(each) for each in row.get("bins", ())}
-
-
-def as_typed(number: float) -> str:
-    """Return a number of the study file in full."""
-    return ("−" if number < 0 else "") + f"{abs(number):,.15g}"
 
 
 @cache

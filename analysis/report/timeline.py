@@ -1,15 +1,13 @@
 """Names a study's epochs as its readers would: days, hours, months or rounds."""
 
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import datetime, time
 from functools import cached_property
-from typing import Any
 from zoneinfo import ZoneInfo
 
 from ldpstream.schemas.epochs import Epochs
 
-_SECONDS = {"week": 604_800, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
-_MONTHS = {"year": 12, "month": 1}
+_LARGER_UNITS = {"day": (7, "week"), "month": (12, "year")}
 
 
 @dataclass(frozen=True)
@@ -20,25 +18,12 @@ class Timeline:
     closed: int
     last: int
 
-    @classmethod
-    def of(cls, terms: dict[str, Any], closed: int, last: int) -> "Timeline":
-        """Return the timeline that a study's published terms describe."""
-        keys = {key.removeprefix("epochs."): term for key, term in terms.items() if key.startswith("epochs.")}
-        if isinstance(keys.get("length"), int):
-            keys["length"] = timedelta(seconds=keys["length"])
-        return cls(Epochs.model_validate(keys), closed, last)
-
     @cached_property
     def length(self) -> tuple[int, str]:
-        """An epoch's length in the largest unit that divides it, such as (10, "day")."""
-        length = self.epochs.length
-        if length is None:
-            return self.epochs.rounds or 1, "round"
-        if isinstance(length, str):
-            amount, units = int(length.removesuffix("mo")), _MONTHS
-        else:
-            amount, units = int(length.total_seconds()), _SECONDS
-        return next((amount // size, unit) for unit, size in units.items() if amount % size == 0)
+        """An epoch's length in the largest unit that divides it, such as (10, "day") or (2, "week")."""
+        amount, unit = self.epochs.length_in_units
+        size, larger = _LARGER_UNITS.get(unit, (1, unit))
+        return (amount, unit) if amount % size else (amount // size, larger)
 
     @property
     def noun(self) -> str:
@@ -66,7 +51,7 @@ class Timeline:
             return f"{day}, {start:%H:%M:%S}"
         if unit in ("minute", "hour") or start.time() != time():
             return f"{day}, {start:%H:%M}"
-        return f"{start:%b %Y}" if unit in _MONTHS and start.day == 1 else day
+        return f"{start:%b %Y}" if unit in ("month", "year") and start.day == 1 else day
 
     def name(self, epoch: int) -> str:
         """Return an epoch's date, with its length where the date alone would mislead."""

@@ -26,7 +26,7 @@ class Frequencies:
     low: Floats
     high: Floats
     unbiased: Floats
-    """From the newest reports alone, neither smoothed nor clipped. NaN for an item outside the dictionary."""
+    """From the newest answers alone, neither smoothed nor clipped. NaN for an item outside the dictionary."""
 
 
 class Oracle:
@@ -76,15 +76,18 @@ class Oracle:
         if not (oracle.is_ready and self._evidence[epoch].active):
             raise InputError(f"Epoch {epoch} has no data. Ask about another.")
         encoded = self._encoder.encode(items)
-        answers = oracle.ask(encoded)
+        found = oracle.ask(encoded)
         known = encoded.keys != OTHER
-        ends = widened(answers.estimate - answers.error, answers.estimate + answers.error, self._received[epoch])
-        estimate, low, high = within_range(answers.estimate, *ends)
-        return Frequencies(epoch, items, estimate * known, low * known, high, np.where(known, answers.unbiased, np.nan))
+        ends = widened(found.estimate - found.error, found.estimate + found.error, self._received[epoch])
+        estimate, low, high = within_range(found.estimate, *ends)
+        estimate, low = np.where(known, [estimate, low], 0)
+        return Frequencies(epoch, items, estimate, low, high, np.where(known, found.unbiased, np.nan))
 
 
 def _frequency_metric(published: Published, name: str | None, folder: object) -> int:
-    found = {each["name"]: n for n, each in enumerate(published.metrics) if each["kind"] == "frequency"}
+    """Return the number of the metric with this name that has an oracle, or else of the only one that has."""
+    study = published.public_study
+    found = {study.metrics[n]["name"]: n for n, statistic in enumerate(study.statistics) if statistic.has_oracle}
     if not found:
         raise InputError(f'{folder} is not a study with kind = "frequency". Its results are in estimates.csv.')
     if name in found or (name is None and len(found) == 1):

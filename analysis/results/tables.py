@@ -39,7 +39,12 @@ from ldpstream.storage.tables.shards import Shard, by_metric
 
 _TEXT = ("metric", "segment", "item", "what", "status")
 _NUMBERS = ("estimate", "low", "high", "quantile", "above", "at_most", "before", "after")
+"""The columns whose type must not be guessed from their cells."""
+_LISTS = ("top", "quantiles", "bins")
+_FIRST_COLUMNS = ("epoch", "start", "metric", "segment", "estimate", "low", "high", "updated", "status")
+_COLUMNS = (*_FIRST_COLUMNS, *_LISTS, "change", "active", "reports")
 _EVENTS = "The table"
+"""What messages call the input."""
 
 
 def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str | os.PathLike[str] | None = None) -> Any:
@@ -103,6 +108,7 @@ def _readings(metric: Metric, plan: Plan, shard: Shard, noise: Noise, last: int)
 
 
 def _library(table: Any) -> str:
+    """Return "pandas" or "polars" for a table of theirs, without importing either, and otherwise nothing."""
     return next(
         (name for kind in type(table).__mro__ if (name := kind.__module__.partition(".")[0]) in ("pandas", "polars")),
         "",
@@ -118,7 +124,7 @@ def _as_arrow(events: Any, study: Study) -> pa.Table:
 
 
 def _from_pandas(frame: Any, study: Study) -> pa.Table:
-    """A column of Python objects may mix types, and is then read a cell at a time."""
+    """Return the study's columns of a frame. One of Python objects may mix types, and is read a cell at a time."""
     wanted = [name for name in frame.columns if any(is_within(each, str(name)) for each in study.columns.values())]
     columns = {str(name): pa.nulls(len(frame)) for name in frame.columns}
     for name in wanted:
@@ -134,26 +140,18 @@ def _from_pandas(frame: Any, study: Study) -> pa.Table:
 
 
 def _table(study: Study, rows: list[Estimate]) -> pa.Table:
-    kinds = {statistic.kind for statistic in study.statistics}
-    names = [
-        "epoch",
-        "start",
-        *["metric", "segment"] * study.is_divided,
-        "estimate",
-        "low",
-        "high",
-        "updated",
-        "status",
-    ]
-    names += ["top"] * ("frequency" in kinds) + ["quantiles", "bins"] * ("distribution" in kinds)
-    names += ["change"] * study.is_divided + ["active", "reports"]
-    records = list(map(asdict, rows))
+    """Return rows as a table, without the columns that none of the study's metrics fills."""
+    unused = set(_LISTS).difference(*(metric.statistic.lists for metric in study.all_metrics))
+    if not study.is_divided:
+        unused |= {"metric", "segment", "change"}
+    records, names = list(map(asdict, rows)), [name for name in _COLUMNS if name not in unused]
     return pa.table(
-        {n: pa.array([record[n] for record in records], pa.float64() if n in _NUMBERS else None) for n in names}
+        {n: pa.array([each[n] for each in records], pa.float64() if n in _NUMBERS else None) for n in names}
     )
 
 
 def _like(events: Any, table: pa.Table) -> Any:
+    """Return a table in the library that the events came from."""
     match _library(events):
         case "pandas":
             return table.to_pandas()

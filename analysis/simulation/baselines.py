@@ -15,6 +15,14 @@ from scipy.signal import lfilter
 
 from ldpstream.protocol.arrays import Floats
 
+PANELS = ("panel, raw", "panel, best moving average", "panel, change-point pooling")
+LDP_IDS = ("LDP-IDS, population distribution", "LDP-IDS, population absorption")
+SPLIT = "ε split over epochs, best moving average"
+TREE = "binary tree (Erlingsson et al.)"
+MEMOIZED = "memoized (no lifetime ε)"
+CLAIRVOYANT = "clairvoyant"
+"""The baselines' names, as `ldpstream simulate --json` has them."""
+
 _CHANGE_THRESHOLDS = (2.5, 3.0, 3.5, 4.0, 4.5, 5.0)
 """The differences, in standard errors, that are tried as the sign of a change."""
 _WIDTHS_TRIED, _CUTS_TRIED = 40, 48

@@ -1,4 +1,7 @@
-"""Crowds for a simulation: a named workload at a study's size, or the user's own events."""
+"""The users of a simulation: a named workload or a series of rates at a study's size, or a sample of real events.
+
+A workload or a series is for a study of one metric, which `Study.alone` makes of any.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -32,6 +35,7 @@ from ldpstream.storage.tables.shards import by_metric
 EXPECTED = "expected"
 _MOST_USERS = 20_000_000
 _BACKGROUND_ITEMS = 1000
+"""How many items made-up users have at most, apart from one that stands for all those outside a dictionary."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,8 @@ def workload_scenario(study: Study, name: str, seed: int, sizes: Sizes | None = 
     sizes, names = sizes or Sizes(), [EXPECTED, *WORKLOADS]
     if name not in names:
         raise InputError(f"There is no workload {name!r}.{did_you_mean(name, names)} They are: {', '.join(names)}.")
-    workload = replace(expected(study.setting), events=GUESSED_EVENTS) if name == EXPECTED else WORKLOADS[name]
+    setting = study.setting_of(study.all_metrics[0])
+    workload = replace(expected(setting), events=GUESSED_EVENTS) if name == EXPECTED else WORKLOADS[name]
     return _scenario(study, workload, seed, sizes, sizes.epochs_in(study))
 
 
@@ -68,41 +73,37 @@ def series_scenario(study: Study, series: Floats, seed: int, sizes: Sizes) -> Sc
 
 
 def _scenario(study: Study, workload: Workload, seed: int, sizes: Sizes, epochs: int) -> Scenario:
-    setting = study.setting
+    setting = study.setting_of(study.all_metrics[0])
     events = sizes.events or setting.events_per_epoch or workload.events
     population = workload.population(seed, sizes.users_in(study, workload.users), epochs, events, setting.active)
     if not setting.items:
         return population
     if not isinstance(population, RateUsers):
-        raise InputError(
-            "The workload churn is for a rate or a mean. Choose another, or give your events with --sample."
-        )
-    return _ItemScenario(study, population, max(1, round(events)), seed)
+        advice = "Choose another, or give your events with --sample."
+        raise InputError(f"The workload churn is for a rate or a mean. {advice}")
+    known = setting.items.dictionary_size
+    items = [str(number) for number in range(min(known or _BACKGROUND_ITEMS, _BACKGROUND_ITEMS))]
+    encoder = ItemEncoder(items if known else None)
+    if not known or study.all_metrics[0].statistic.has_dictionary:
+        items = [*items, "any other item"]
+    return _ItemScenario(population, items, encoder, max(1, round(events)), setting.active, seed)
 
 
 class _ItemScenario(ItemUsers):
-    """One item's share follows a workload's rate, and others share the rest by Zipf's law."""
+    """Users with histograms. The first item's share follows a workload's rate, and Zipf's law divides the rest."""
 
-    def __init__(self, study: Study, rates: RateUsers, events: int, seed: int) -> None:
-        dictionary = study.statistic.items
-        items = [*(dictionary or [str(n) for n in range(_BACKGROUND_ITEMS)])[:_BACKGROUND_ITEMS]]
-        items += ["any other item"] * (not study.plan().bins)
-        self.truth, self.changes, encoder, rest = (
-            rates.truth,
-            rates.changes,
-            ItemEncoder(dictionary),
-            zipf(len(items) - 1),
-        )
+    def __init__(self, rates: RateUsers, items: list[str], encoder: ItemEncoder, events: int, active: float, seed: int):
+        self.truth, self.changes, rest = rates.truth, rates.changes, zipf(len(items) - 1)
         self.watched: Items | None = encoder.encode(items[:1])
 
         def shares(epoch: int) -> Floats:
             return np.concatenate([self.truth[epoch - 1 : epoch], (1 - self.truth[epoch - 1]) * rest])
 
-        super().__init__(rates.users, events, items, shares, encoder, seed, study.setting.active)
+        super().__init__(rates.users, events, items, shares, encoder, seed, active)
 
 
 class SampleScenario:
-    """Real events. If they come from fewer users than the study has, each stands for several."""
+    """One metric's real events. If they come from fewer users than the study has, each user stands for several."""
 
     changes = None
 
@@ -112,7 +113,7 @@ class SampleScenario:
         tables = [summary.table for file in files for _, summary in file.summaries(summarizer)]
         if not sum(map(len, tables)):
             raise InputError("The sample has no usable row within the study. Check [input] and [epochs].")
-        plan, study = study.plan(), study.per_metric[metric]
+        plan, study = study.plan(), study.alone(study.all_metrics[metric])
         sample, self._user_range = by_metric(tables, plan)[metric], plan.per_metric[metric].user_range
         history, self._real = sample.population.history, len(sample.ids)
         if not self._real:
@@ -129,7 +130,7 @@ class SampleScenario:
         if not isinstance(values, Histograms):
             return None
         _, firsts, places = np.unique(values.keys, return_index=True, return_inverse=True)
-        return values.items[firsts[[np.bincount(places, values.shares * (values.keys != OTHER)).argmax()]]]
+        return values.items[firsts[[np.bincount(places, np.where(values.keys == OTHER, 0, values.shares)).argmax()]]]
 
     @cached_property
     def truth(self) -> Floats:
@@ -137,7 +138,8 @@ class SampleScenario:
         activity, epochs = self._history.activity.within(self._user_range), self._history.epochs - 1
         if self.watched:
             histograms = activity.histograms
-            values = np.bincount(histograms.owners, histograms.shares * (histograms.keys == self.watched.keys[0]))
+            shares = np.where(histograms.keys == self.watched.keys[0], histograms.shares, 0)
+            values = np.bincount(histograms.owners, shares)
         copies = self._copies[activity.users]
         totals = np.bincount(epochs, copies * (values if self.watched else activity.means), self._epochs)
         users = np.bincount(epochs, copies, self._epochs)
@@ -166,7 +168,7 @@ def _last_reached(study: Study, history: History) -> int:
 
 
 def read_series(path: str) -> Floats:
-    """Return the rates, in the order of the rows."""
+    """Return the rates that a file's column `rate` gives, one for each epoch in the order of its rows."""
     chunks = list(all_columns(LocalFiles(), path, Input(), "rate"))
     if any(chunk.malformed for chunk in chunks):
         raise InputError(f"{path} has lines that do not fit its columns. Give one row for each epoch.")

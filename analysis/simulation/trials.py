@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ldpstream.analysis.simulation import baselines
+from ldpstream.analysis.simulation.baselines import CLAIRVOYANT, LDP_IDS, MEMOIZED, PANELS, SPLIT, TREE
 from ldpstream.analysis.simulation.protocol_run import SimulatedUsers, noise_of, numbered_digests, run_protocol
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.calibrations.adaptive import design_of
@@ -19,16 +20,11 @@ from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import BinShares, Reading, ShareEstimate, within_range
 from ldpstream.protocol.schedule.schedulers import scheduler_for
+from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.randomizers import noisy_answers
 from ldpstream.schemas.study import Study
 
 OURS = "ldpstream"
-PANELS = ("panel, raw", "panel, best moving average", "panel, change-point pooling")
-LDP_IDS = ("LDP-IDS, population distribution", "LDP-IDS, population absorption")
-SPLIT = "ε split over epochs, best moving average"
-TREE = "binary tree (Erlingsson et al.)"
-MEMOIZED = "memoized (no lifetime ε)"
-CLAIRVOYANT = "clairvoyant"
 
 
 class Scenario(SimulatedUsers, Protocol):
@@ -40,28 +36,28 @@ class Scenario(SimulatedUsers, Protocol):
 
     @property
     def changes(self) -> Ints | None:
-        """The epochs that begin a stretch, where they are known."""
+        """The first epoch, and each in which the true rates change. None if that is not known."""
 
     @property
     def watched(self) -> Items | None:
-        """In a study of frequencies, the item whose share is scored."""
+        """Where users have histograms, the item or the bin whose share is scored."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One run. Every series is a share of the range, by epoch."""
+    """One run of every method. Each series is a share of the range, by epoch. The rest is about ldpstream's own."""
 
     truth: Floats
     series: dict[str, Floats]
     low: Floats
     high: Floats
     updates: list[int]
-    outrun_at: int | None
+    exhausted_at: int | None
 
 
 @dataclass(frozen=True)
 class Score:
-    """Medians over trials, in the statistic's own units."""
+    """One method's mean and largest absolute error over a study: medians over trials, in the statistic's own units."""
 
     mean_error: float
     worst_error: float
@@ -69,12 +65,13 @@ class Score:
 
 @dataclass(frozen=True)
 class Scores:
-    """How all methods did."""
+    """How all methods did. These fields are the keys of `ldpstream simulate --json`."""
 
     methods: dict[str, Score]
     coverage: float
     """The share of all epochs, in all trials, whose interval held the truth."""
     width: float
+    """The mean width of an interval."""
     updates: float
     outrun: int
     """In how many trials the plan ran out of updates."""
@@ -89,24 +86,29 @@ def simulate(
     with_baselines: bool = True,
     on_epoch: Callable[[int], None] = lambda epoch: None,
 ) -> Trial:
-    """Return one trial. `on_epoch` is told of each epoch that the protocol has got through."""
-    plan, readings = study.plan().per_metric[0], []
+    """Return one trial of a study that has one metric. `Study.alone` makes such a study of any.
+
+    `on_epoch` is told of each epoch that the protocol has got through.
+    """
+    (plan,), (metric,), readings = study.plan().per_metric, study.all_metrics, []
     for reading in run_protocol(study, scenario, seed, len(scenario.truth)):
         readings.append(reading)
         on_epoch(reading.epoch)
-    estimate, low, high = within_range(*np.array(list(_bands(plan, readings, scenario.watched))).T)
+    intervals = _intervals(plan, metric.statistic, readings, scenario.watched)
+    estimate, low, high = within_range(*np.array(list(intervals)).T)
+    others = _baselines(design_of(study.setting_of(metric)), plan, scenario, seed) if with_baselines else ()
     return Trial(
         scenario.truth,
-        {OURS: estimate} | dict(_baselines(study, scenario, seed) if with_baselines else ()),
+        {OURS: estimate} | dict(others),
         low,
         high,
         updates=[reading.epoch for reading in readings if reading.updated],
-        outrun_at=next((reading.epoch for reading in readings if reading.status == "exhausted"), None),
+        exhausted_at=next((reading.epoch for reading in readings if reading.status == "exhausted"), None),
     )
 
 
 def score(trials: Sequence[Trial], scale: float = 1.0) -> Scores:
-    """Sum trials up."""
+    """Return the scores of some trials. `scale` is the width of the statistic's range."""
     methods = {}
     for name in trials[0].series:
         errors = np.abs([trial.series[name] - trial.truth for trial in trials]) * scale
@@ -118,14 +120,19 @@ def score(trials: Sequence[Trial], scale: float = 1.0) -> Scores:
         coverage=float(((low <= truth) & (truth <= high))[known].mean()),
         width=float((high - low)[known].mean()) * scale,
         updates=float(np.median([len(trial.updates) for trial in trials])),
-        outrun=sum(trial.outrun_at is not None for trial in trials),
+        outrun=sum(trial.exhausted_at is not None for trial in trials),
         trials=len(trials),
     )
 
 
-def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> Iterator[tuple[float, float, float]]:
-    """An epoch with no estimate is scored as a guess of the middle."""
-    if watched is None or plan.bins:
+def _intervals(
+    plan: Plan, statistic: Statistic, readings: Sequence[Reading], watched: Items | None
+) -> Iterator[tuple[float, float, float]]:
+    """Yield each epoch's estimate of the scored share, with its ends. With none, it is a guess of the middle.
+
+    A watched item need not be among the leaders, so it is asked of the oracle, as `ldpstream query` would.
+    """
+    if watched is None or not statistic.has_oracle:
         for result in (reading.result for reading in readings):
             share = result.bins[watched.keys[0] - 1] if watched and isinstance(result, BinShares) else result
             yield (share.estimate, share.low, share.high) if isinstance(share, ShareEstimate) else (0.5, 0, 1)
@@ -133,28 +140,31 @@ def _bands(plan: Plan, readings: Sequence[Reading], watched: Items | None) -> It
     scheduler, oracle = scheduler_for(plan), oracle_for(plan)
     for reading in readings:
         oracle.add(scheduler.replay(reading.tally, reading.updated))
-        answers = oracle.ask(watched) if oracle.is_ready else None
-        share, error = (answers.estimate.item(), answers.error.item()) if answers else (0.5, 1)
+        found = oracle.ask(watched) if oracle.is_ready else None
+        share, error = (found.estimate.item(), found.error.item()) if found else (0.5, 1)
         yield share, share - error, share + error
 
 
-def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[str, Floats]]:
-    truth, epochs, design = scenario.truth, np.arange(1, len(scenario.truth) + 1), design_of(study.setting)
-    user_range = study.plan().user_range
-    values, reports = _sampled(design, scenario, epochs, seed, user_range)
-    yield PANELS[0], np.clip(baselines.latest(values, reports), 0, 1)
-    yield PANELS[1], baselines.best_of(baselines.moving_averages(values, reports), truth)
-    yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, reports, design.answer_variance), truth)
+def _baselines(design: Design, plan: Plan, scenario: Scenario, seed: int) -> Iterator[tuple[str, Floats]]:
+    """Yield the name and the estimates of each baseline that applies.
+
+    The clairvoyant is told when changes come, and spends all its users in those epochs.
+    """
+    truth, epochs, user_range = scenario.truth, np.arange(1, len(scenario.truth) + 1), plan.user_range
+    values, answers = _sampled(design, scenario, epochs, seed, user_range)
+    yield PANELS[0], np.clip(baselines.latest(values, answers), 0, 1)
+    yield PANELS[1], baselines.best_of(baselines.moving_averages(values, answers), truth)
+    yield PANELS[2], baselines.best_of(baselines.change_point_pools(values, answers, design.answer_variance), truth)
     active = np.array([scenario.active(int(epoch)) for epoch in epochs], float)
     level, random = baselines.latest(truth, active), np.random.default_rng([seed, 5])
     for name, absorbs in zip(LDP_IDS, (False, True), strict=True):
         yield name, np.clip(baselines.ldp_ids(level, active, design.answer_variance, random, absorbs=absorbs), 0, 1)
     if scenario.watched is None:
         random = np.random.default_rng([seed, 2])
-        split = baselines.responses(level, active, study.epsilon / len(epochs), random)
+        split = baselines.responses(level, active, plan.epsilon / len(epochs), random)
         yield SPLIT, baselines.best_of(baselines.moving_averages(split, active), truth)
-        yield TREE, np.clip(baselines.binary_tree(level, active.max(), study.epsilon, random), 0, 1)
-        yield MEMOIZED, np.clip(baselines.memoized(level, active.max(), study.epsilon, random), 0, 1)
+        yield TREE, np.clip(baselines.binary_tree(level, active.max(), plan.epsilon, random), 0, 1)
+        yield MEMOIZED, np.clip(baselines.memoized(level, active.max(), plan.epsilon, random), 0, 1)
     if scenario.changes is not None:
         known = baselines.latest(*_sampled(design, scenario, scenario.changes, seed + 10**6, user_range))
         yield CLAIRVOYANT, np.clip(known[scenario.changes.searchsorted(epochs, side="right") - 1], 0, 1)
@@ -163,21 +173,23 @@ def _baselines(study: Study, scenario: Scenario, seed: int) -> Iterator[tuple[st
 def _sampled(
     design: Design, scenario: Scenario, epochs: Ints, seed: int, user_range: tuple[float, float] | None
 ) -> tuple[Floats, Floats]:
-    """Divide all users evenly among some epochs, to report once with the whole ε, as `tuned` would have them."""
+    """Return each epoch's mean answer and its number of answers, with all users divided evenly among these epochs.
+
+    Each user answers once, with the whole ε and with ldpstream's own randomizer.
+    """
     randomizer, digests, noise = design.randomizer, numbered_digests(scenario.users), noise_of(seed, "baseline")
     order = np.random.default_rng([seed, 3]).permutation(scenario.users)
-    values, reports = np.zeros((2, len(epochs)))
-    for turn, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
+    values, answers = np.zeros((2, len(epochs)))
+    for place, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
         if len(activity := scenario.draw(epoch, np.sort(users)).within(user_range)):
             sent = noisy_answers(
                 randomizer, activity, np.ones(len(activity), bool), partial(noise.draw, digests[activity.users], epoch)
             )
-            reports[turn] = len(sent)
+            answers[place] = len(sent)
             if isinstance(randomizer, MeanRandomizer):
-                values[turn] = randomizer.debiased[sent].mean()
+                values[place] = randomizer.debiased[sent].mean()
             elif scenario.watched:
-                support = randomizer.support(
-                    Counts.of(Messages(epoch, "estimate", activity.users, sent)), scenario.watched
-                )
-                values[turn] = randomizer.debiased_share(support / len(sent)).item()
-    return values, reports
+                counts = Counts.of(Messages(epoch, "estimate", activity.users, sent))
+                share = randomizer.support(counts, scenario.watched) / len(sent)
+                values[place] = randomizer.debiased_share(share).item()
+    return values, answers

@@ -1,13 +1,13 @@
 """What `check` prints."""
 
-import json
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
-from ldpstream.analysis.planning.inspection import inspect
+from ldpstream.analysis.planning.inspection import Inspection, inspect
 from ldpstream.cli import terminal
 from ldpstream.cli.progress_bar import progress_bar
-from ldpstream.cli.views.wording.caveats import unprotected
+from ldpstream.cli.views.wording.metrics import unprotected
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.ingest_job import find_inputs
 from ldpstream.readers.checks.counts import Totals
@@ -27,67 +27,13 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     """Print how the input would be read, and then refuse it if `run` would."""
     with progress_bar("Finding the files") as progress:
         found = inspect(study, BeamFiles(), find_inputs(study, inputs), progress)
-    totals, moments = Totals.of(found.sources), [moment for source in found.sources for moment in source.span or ()]
-    span = [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None
-    by_metric = {metric.name: totals.of_metric(ROWS, metric.name) for metric in study.metrics}
-    unwanted = totals.counters[NOT_WANTED]
+    totals = Totals.of(found.sources)
+    facts = _facts(study, found, totals)
     if as_json:
-        epochs = [
-            {"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()
-        ]
-        facts: dict[str, object] = {
-            "formats": found.layouts,
-            "span": span,
-            "users": found.users,
-            "rows": totals.by_epoch.total(),
-        }
-        facts |= {"filled": totals.counters[FILLED], "users_absent_for_missing_values": found.exposed_users}
-        listed = (
-            {"in_dictionary": totals.listed} if study.all_metrics[0].statistic.known_items and not study.metrics else {}
-        )
-        facts |= {"metrics": by_metric} if study.metrics else {}
-        facts |= {"not_meeting_where": unwanted} if unwanted else {}
-        print(
-            json.dumps(
-                facts | listed | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}, indent=2
-            )
-        )
+        terminal.print_json(facts)
     else:
-        terminal.say(
-            "For your eyes only: this is not private. Nothing was spent or stored.",
-            epoch_defined(study.epochs),
-            *(f"{count:,} × {layout}" for layout, count in found.layouts.most_common(_MOST_ROWS)),
-            f"Rows within the study: {totals.by_epoch.total():,}"
-            + (f", from {span[0]} to {span[1]}." if span else "."),
-            f"Rows outside it: {totals.outside:,}. Users: {found.users:,}"
-            + (f"; the study guesses {study.users:,}." if study.users else "."),
-            f"Rows rejected: {totals.rejected.total():,}" + (f" ({totals.reasons})." if totals.rejected else "."),
-            *[f"In {s.path}, the first is {s.example}." for s in found.sources if s.example][:3],
-            f"Users whose presence in an epoch depends on a missing value: {found.exposed_users:,}."
-            if study.input.fill is None
-            else f"Rows whose value is taken from input.fill: {totals.counters[FILLED]:,}.",
-        )
-        terminal.say(*(f"Rows of the users who have the metric {name}: {rows:,}." for name, rows in by_metric.items()))
-        if unwanted:
-            terminal.say(f"Rows that do not meet the `where` of their user's metric: {unwanted:,}.")
-        terminal.say(*unprotected(study))
-        if study.all_metrics[0].statistic.known_items and not study.metrics:
-            terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
-        epochs_shown = list(found.active)
-        if len(epochs_shown) > _MOST_ROWS:
-            del epochs_shown[_MOST_ROWS // 2 : -_MOST_ROWS // 2]
-        rows = [
-            [
-                str(e),
-                start_text(study.epochs.start_of(e)),
-                f"{found.active[e]:,}",
-                f"{found.events[e]:,.0f}",
-                f"{found.events[e] / found.active[e]:.3g}",
-            ]
-            for e in epochs_shown
-        ]
-        terminal.table(["epoch", "start", "users", "events", "events per user"], rows)
-        terminal.say(f"{terminal.out_of(len(found.active), study.epochs.count)} epochs have events.")
+        _show_rows(study, found, totals, facts)
+        _show_epochs(study, found)
     # This comes first, since a warning's advice may not fit its cause.
     require_understood(study, found.sources, has_had_rows=False)
     terminal.warn(*reading_warnings(totals, study))
@@ -100,6 +46,61 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     terminal.warn(*turnout_warnings(found.active, study.terms))
     terminal.warn(*require_distinct(study.input, [], found.sources))
     require_rows(study, found.sources, has_had_rows=False)
+
+
+def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:
+    """Return the JSON. A key that does not apply to the study is left out."""
+    moments = [moment for source in found.sources for moment in source.span or ()]
+    facts: dict[str, Any] = {
+        "formats": found.layouts,
+        "span": [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None,
+        "users": found.users,
+        "rows": totals.by_epoch.total(),
+        "filled": totals.counters[FILLED],
+        "users_absent_for_missing_values": found.exposed_users,
+    }
+    if study.names_metrics:
+        facts["metrics"] = {metric.name: totals.of_metric(ROWS, metric.name) for metric in study.all_metrics}
+    if unwanted := totals.counters[NOT_WANTED]:
+        facts["not_meeting_where"] = unwanted
+    if "metrics" not in facts and study.all_metrics[0].statistic.has_dictionary:
+        facts["in_dictionary"] = totals.listed
+    epochs = [{"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()]
+    return facts | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}
+
+
+def _show_rows(study: Study, found: Inspection, totals: Totals, facts: dict[str, Any]) -> None:
+    span = facts["span"]
+    terminal.say(
+        "For your eyes only: this is not private. Nothing was spent or stored.",
+        epoch_defined(study.epochs),
+        *(f"{count:,} × {layout}" for layout, count in found.layouts.most_common(_MOST_ROWS)),
+        f"Rows within the study: {facts['rows']:,}" + (f", from {span[0]} to {span[1]}." if span else "."),
+        f"Rows outside it: {totals.outside:,}. Users: {found.users:,}"
+        + (f"; the study guesses {study.users:,}." if study.users else "."),
+        f"Rows rejected: {totals.rejected.total():,}" + (f" ({totals.reasons})." if totals.rejected else "."),
+        *[f"In {s.path}, the first is {s.example}." for s in found.sources if s.example][:3],
+        f"Users whose presence in an epoch depends on a missing value: {found.exposed_users:,}."
+        if study.input.fill is None
+        else f"Rows whose value is taken from input.fill: {facts['filled']:,}.",
+        *(f"Rows of the users who have the metric {name}: {n:,}." for name, n in facts.get("metrics", {}).items()),
+    )
+    if unwanted := facts.get("not_meeting_where"):
+        terminal.say(f"Rows that do not meet the `where` of their user's metric: {unwanted:,}.")
+    terminal.say(*unprotected(study))
+    if "in_dictionary" in facts:
+        terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
+
+
+def _show_epochs(study: Study, found: Inspection) -> None:
+    """Print the users and events of each epoch or, of many, the first and the last few."""
+    rows, shown = [], list(found.active)
+    del shown[_MOST_ROWS // 2 : -_MOST_ROWS // 2]
+    for epoch in shown:
+        start, users, events = start_text(study.epochs.start_of(epoch)), found.active[epoch], found.events[epoch]
+        rows.append([str(epoch), start, f"{users:,}", f"{events:,.0f}", f"{events / users:.3g}"])
+    terminal.table(["epoch", "start", "users", "events", "events per user"], rows)
+    terminal.say(f"{terminal.out_of(len(found.active), study.epochs.count)} epochs have events.")
 
 
 def _moment_text(study: Study, moment: int) -> str:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ldpstream.cli import terminal
-from ldpstream.cli.views.wording.caveats import unprotected
+from ldpstream.cli.views.wording.metrics import unprotected
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.compiling import compiled

@@ -1,7 +1,5 @@
 """What `query` prints."""
 
-import json
-
 from ldpstream.analysis import Oracle
 from ldpstream.cli import terminal
 from ldpstream.cli.buckets import public_copy
@@ -16,7 +14,7 @@ def show_query(
     headings = ["item", "estimate", "low", "high"]
     rows = list(zip(items, shares.estimate.tolist(), shares.low.tolist(), shares.high.tolist(), strict=True))
     if as_json:
-        print(json.dumps([dict(zip(headings, row, strict=True)) for row in rows], indent=2))
+        terminal.print_json([dict(zip(headings, row, strict=True)) for row in rows])
     else:
         terminal.explain(f"Each item's share of events in epoch {shares.epoch}, as estimates.csv numbers the periods:")
         cells = [[item, f"{estimate:.2%}", f"{low:.2%} to {high:.2%}"] for item, estimate, low, high in rows]

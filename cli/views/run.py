@@ -4,47 +4,44 @@ import shlex
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
-from ldpstream.cli.views.wording.caveats import clamping
 from ldpstream.cli.views.wording.estimates import AFRESH, changes_in_words, show_estimates
+from ldpstream.cli.views.wording.metrics import clamping
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.counters import FILLED, NOT_WANTED
 from ldpstream.schemas.records import Estimate
+from ldpstream.schemas.study import Study
 
 FINISHED = "The study has finished: every epoch is closed, and it takes no more rows."
 _CLOSING = "Once it is closed, its estimate is published and final."
 _MOST_ROWS = 16
-_FILES = {"frequency": "top.csv", "distribution": "quantiles.csv"}
 
 
 def show_outcome(request: Request, outcome: Outcome) -> None:
     """Print a short table of the epochs that closed, and what became of the input."""
-    closed, count = outcome.estimates, request.study.epochs.count
-    terminal.explain(f"{epoch_defined(request.study.epochs)} {_CLOSING}")
+    study, closed, count = request.study, outcome.estimates, request.study.epochs.count
+    terminal.explain(f"{epoch_defined(study.epochs)} {_CLOSING}")
     if request.is_dry:
         first, last = outcome.closed_before + 1, outcome.until
         span = "no epoch" if last < first else f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"A dry run: nothing was spent or stored. A run would close {span}, and say:")
-        terminal.say(*_notes(request, outcome))
+        terminal.say(*_input_lines(request, outcome))
         return
     if closed:
         first, last, wholes = closed[0].epoch, closed[-1].epoch, [row for row in closed if not row.segment]
-        rows = [row for row in wholes if row.epoch == last] if len(request.study.metrics) > 1 else _notable(wholes)
-        show_estimates(request.study, rows)
+        rows = [row for row in wholes if row.epoch == last] if len(study.all_metrics) > 1 else _notable(wholes)
+        show_estimates(study, rows)
         if any(row.updated for row in rows):
             terminal.explain(f"The value is {AFRESH} at the start, and whenever users signal that it has changed.")
-        terminal.say(*changes_in_words(request.study, closed))
+        terminal.say(*changes_in_words(study, closed))
         shown = f" ({len({row.epoch for row in rows})} shown)" if len(rows) < len(wholes) else ""
         span = f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"Closed {span}{f' of {count}' if count else ''}{shown}.")
     else:
         terminal.say(f"No epoch was closed; {terminal.out_of(outcome.closed_before, count)} already were.")
-    names = dict.fromkeys(_FILES.get(statistic.kind, "estimates.csv") for statistic in request.study.statistics)
-    files = ", ".join([*names, *["changes.csv"] * request.study.is_divided])
-    terminal.say(
-        *clamping(request.study), *_notes(request, outcome), f"Estimates: {request.out.rstrip('/')}/public/{files}"
-    )
+    files = f"{request.out.rstrip('/')}/public/{', '.join(dict.fromkeys(_result_files(study)))}"
+    terminal.say(*clamping(study), *_input_lines(request, outcome), f"Estimates: {files}")
     if closed:
         terminal.say(f"For charts: ldpstream report {shlex.quote(request.out)}")
     if outcome.is_exhausted:
@@ -54,6 +51,14 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         )
 
 
+def _result_files(study: Study) -> Iterator[str]:
+    """Yield the files of public/ in which to look first."""
+    for metric in study.all_metrics:
+        yield metric.statistic.tables[0].name if metric.statistic.tables else "estimates.csv"
+    if study.is_divided:
+        yield "changes.csv"
+
+
 def _notable(rows: Sequence[Estimate]) -> list[Estimate]:
     """Return the latest updates and the latest epochs."""
     updates = [row for row in rows if row.updated][-_MOST_ROWS // 2 :]
@@ -61,7 +66,8 @@ def _notable(rows: Sequence[Estimate]) -> list[Estimate]:
     return sorted(chosen, key=lambda row: row.epoch)
 
 
-def _notes(request: Request, outcome: Outcome) -> Iterator[str]:
+def _input_lines(request: Request, outcome: Outcome) -> Iterator[str]:
+    """Yield what became of the rows and the files, and which epoch stays open."""
     totals = Totals.of(outcome.sources)
     late = sum(rows for epoch, rows in totals.by_epoch.items() if epoch <= outcome.closed_before)
     yield f"Rows taken: {totals.by_epoch.total() - late:,}."

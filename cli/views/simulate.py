@@ -1,9 +1,9 @@
 """What `simulate` prints."""
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, astuple, dataclass
 
+from ldpstream.analysis.simulation.baselines import CLAIRVOYANT, LDP_IDS, MEMOIZED, PANELS, SPLIT, TREE
 from ldpstream.analysis.simulation.scenarios import (
     EXPECTED,
     SampleScenario,
@@ -12,30 +12,18 @@ from ldpstream.analysis.simulation.scenarios import (
     series_scenario,
     workload_scenario,
 )
-from ldpstream.analysis.simulation.trials import (
-    CLAIRVOYANT,
-    LDP_IDS,
-    MEMOIZED,
-    OURS,
-    PANELS,
-    SPLIT,
-    TREE,
-    Scenario,
-    Scores,
-    Trial,
-    score,
-    simulate,
-)
+from ldpstream.analysis.simulation.trials import OURS, Scenario, Scores, Trial, score, simulate
 from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.cli import terminal
 from ldpstream.cli.progress_bar import progress_bar
-from ldpstream.cli.views.wording.units import amount, counted, duration, figures, in_units, range_of, unit_of
+from ldpstream.cli.views.wording.metrics import if_named, json_of_metrics
+from ldpstream.cli.views.wording.units import amount, duration, size, unit_of, with_range
 from ldpstream.pipelines.progress import OnProgress, Progress
 from ldpstream.protocol.accountant import rounded_up
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.study import Study
+from ldpstream.protocol.wording import counted
+from ldpstream.schemas.study import Metric, Study
 
-_SUBJECTS = {"frequency": "one frequent item's share of events", "distribution": "the share of events in one bin"}
 _NOT_PRIVATE = "This output is made from true values. It is not private: do not publish it if they are real."
 _METHODS = {
     PANELS[0]: "ask each user once",
@@ -66,31 +54,32 @@ class Data:
 
 def show_simulation(study: Study, data: Data, sizes: Sizes, seeds: int, as_json: bool) -> None:
     """Run the trials for each metric, on its share of the users, and print every method's error."""
-    if study.metrics and not (study.users or data.sample):
+    if study.names_metrics and not (study.users or data.sample):
         study = study.with_users(WORKLOADS.get(data.workload or "", WORKLOADS["sharp"]).users)
     facts, methods = [], set[str]()
-    for number, (name, own) in enumerate(zip(study.metric_names, study.per_metric, strict=True)):
+    for metric in study.all_metrics:
+        name, own = metric.name, study.alone(metric)
         with progress_bar("Preparing the data") as progress:
-            (described, scenario_for), trials = _scenarios(study, number, data, sizes), []
+            (described, scenario_for), trials = _scenarios(study, metric, data, sizes), []
             for seed in range(seeds):
                 scenario = scenario_for(seed)
                 trials.append(_trial(own if data.sample else _unclamped(own), scenario, seed, seeds, name, progress))
-        scores, users, epochs = score(trials, own.statistic.width), scenario.users, len(scenario.truth)
+        scores, users, epochs = score(trials, metric.statistic.width), scenario.users, len(scenario.truth)
         facts.append(asdict(scores) | {"name": name, "users": users, "epochs": epochs, "private": False})
         methods |= scores.methods.keys()
         if not as_json:
-            crowd = counted(users, "user") + " for this metric" * bool(study.metrics)
+            crowd = counted(users, "user") + if_named(study, " for this metric")
             _show(own, scores, f"{name}: on {described}, with {crowd} over {duration(own.epochs, epochs)}")
     if not as_json:
         terminal.explain(*(note for method, note in _FOOTNOTES.items() if method in methods))
         terminal.section("What to do next:", *_next_steps(data))
     terminal.warn(_NOT_PRIVATE)
     if as_json:
-        print(json.dumps(facts[0] | ({"metrics": facts} if study.metrics else {}), indent=2))
+        terminal.print_json(json_of_metrics(study, facts))
 
 
 def _unclamped(study: Study) -> Study:
-    """Made-up rates are shares of user_range already."""
+    """Return a study of one metric without its user_range, since made-up rates are shares of that range already."""
     return study.model_copy(update={"statistic": study.statistic.model_copy(update={"user_range": None})})
 
 
@@ -102,14 +91,13 @@ def _trial(study: Study, scenario: Scenario, seed: int, seeds: int, name: str, p
 
 
 def _show(study: Study, scores: Scores, setting: str) -> None:
-    statistic, ours = study.statistic, scores.methods[OURS]
-    subject = _SUBJECTS.get(statistic.kind, f"the {statistic.kind}")
-    subject += f" (whose range is {range_of(statistic)})" * (statistic.kind == "mean")
+    statistic, ours = study.all_metrics[0].statistic, scores.methods[OURS]
+    subject = with_range(statistic.scored_subject, statistic)
     ranked = sorted(scores.methods.items(), key=lambda method: method[1].mean_error)
     rival, theirs = next(method for method in ranked if method[0] not in (OURS, MEMOIZED, CLAIRVOYANT))
     terminal.explain(
         f"{setting}, {subject} was off by {amount(statistic, ours.mean_error)} on average, and by "
-        f"{figures(in_units(statistic, ours.worst_error))} at worst.",
+        f"{size(statistic, ours.worst_error)} at worst.",
         f"The margin of error averaged ±{amount(statistic, scores.width / 2)}. It is meant to hold the truth for 95% "
         f"of estimates, and did for {scores.coverage:.1%}.",
         f"The best other way to keep to ε = {rounded_up(study.epsilon)} was off by "
@@ -122,10 +110,7 @@ def _show(study: Study, scores: Scores, setting: str) -> None:
         )
     typical = f"the median of {scores.trials} trials" if scores.trials > 1 else "from one trial"
     terminal.explain("", f"Errors in {unit_of(statistic)}, {typical}:")
-    rows = [
-        [_METHODS.get(name, name), *(figures(in_units(statistic, error)) for error in astuple(each))]
-        for name, each in ranked
-    ]
+    rows = [[_METHODS.get(name, name), *(size(statistic, error) for error in astuple(each))] for name, each in ranked]
     terminal.table(["method", "average", "worst"], rows, left=["method"])
 
 
@@ -135,15 +120,15 @@ def _next_steps(data: Data) -> Iterator[str]:
     yield "If the error is too large, `ldpstream plan STUDY --target-error 1%` says what a smaller one takes."
 
 
-def _scenarios(whole: Study, metric: int, data: Data, sizes: Sizes) -> tuple[str, Callable[[int], Scenario]]:
-    """Return words for the data, and what makes it for a seed."""
-    study = whole.per_metric[metric]
+def _scenarios(whole: Study, metric: Metric, data: Data, sizes: Sizes) -> tuple[str, Callable[[int], Scenario]]:
+    """Return words for the data, and a function that makes one metric's scenario for a seed."""
+    study = whole.alone(metric)
     if sum(map(bool, vars(data).values())) > 1:
         raise InputError("Give either --workload, --sample or --series, and not several.")
     if data.sample:
         if sizes.events:
             raise InputError("--events is for made-up users. Those of --sample have their own events.")
-        real = SampleScenario(whole, data.sample, sizes, metric)
+        real = SampleScenario(whole, data.sample, sizes, metric.number)
         return "your sample", lambda seed: real
     if data.series:
         series = read_series(data.series)

@@ -1,6 +1,5 @@
 """What `status` prints."""
 
-import json
 from dataclasses import asdict
 from datetime import UTC, datetime
 
@@ -15,7 +14,7 @@ def show_status(folder: str, as_json: bool) -> bool:
     """Print where a study stands, and return whether all is well."""
     status = read_status(durable_files(folder), locate(folder), datetime.now(UTC))
     if as_json:
-        print(json.dumps(asdict(status), indent=2))
+        terminal.print_json(asdict(status))
     else:
         _show(status)
     terminal.warn(*status.warnings, *status.problems)

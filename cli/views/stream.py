@@ -9,8 +9,8 @@ from datetime import timedelta
 
 from ldpstream.cli import terminal
 from ldpstream.cli.views.run import FINISHED
-from ldpstream.cli.views.wording.caveats import clamping
 from ldpstream.cli.views.wording.estimates import changes_in_words, in_words, note_on
+from ldpstream.cli.views.wording.metrics import clamping, if_named
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.readers import counters
 from ldpstream.readers.checks.counts import Totals
@@ -40,12 +40,14 @@ class Printer:
         self._study, self._source, self._out, self._lateness = study, source.partition("?")[0], out, lateness
         self._set_aside: Counter[str] = Counter()
         self._problems: set[str] = set()
-        self._remarked: set[str] = set()
+        """What has been warned of since an epoch last closed."""
+        self._counters_warned: set[str] = set()
         self._has_rows = False
         self._closed = self._late_rows = 0
-        """As of the last time that they were spoken of."""
+        """As they were when they were last warned of."""
 
     def started(self, state: State) -> None:
+        """Say where the study stands."""
         terminal.say(
             epoch_defined(self._study.epochs),
             f"Following {self._source}: {terminal.out_of(state.closed, self._study.epochs.count)} epochs are closed. "
@@ -59,9 +61,10 @@ class Printer:
             terminal.warn(KEY_RULE)
 
     def closed(self, rows: Sequence[Estimate]) -> None:
+        """Print everyone's estimates for some epochs that have closed, and their changes."""
         for row in (row for row in rows if not row.segment):
             notes = [in_words(self._study, row), note_on(row)]
-            metric = f", {row.metric}" * bool(self._study.metrics)
+            metric = if_named(self._study, f", {row.metric}")
             terminal.say(f"Epoch {row.epoch}{metric}: {', '.join(filter(None, notes)) or 'no item stands out'}")
         terminal.say(*changes_in_words(self._study, rows))
         if rows:
@@ -71,10 +74,11 @@ class Printer:
                 terminal.say(FINISHED)
 
     def read(self, sources: Sequence[InputRecord], state: State) -> None:
-        noted = sum((Counter(source.remarks) for source in sources or state.pending), state.identity.remarks)
-        if doubts := set(noted) - self._remarked:
-            self._remarked |= doubts
-            new = {name: n for name, n in noted.items() if name in doubts or name.startswith(counters.ID_SPELLING)}
+        """Take note of some input that was read, and warn of anything in it that is new."""
+        counts = sum((Counter(source.remarks) for source in sources or state.pending), state.identity.remarks)
+        if first_seen := set(counts) - self._counters_warned:
+            self._counters_warned |= first_seen
+            new = {name: n for name, n in counts.items() if name in first_seen or name.startswith(counters.ID_SPELLING)}
             terminal.warn(*counter_warnings(new, self._study.input))
         for source in sources:
             self._set_aside += Counter(source.rejected) + Counter({"outside the study": source.outside})
@@ -84,6 +88,7 @@ class Printer:
         self._watch(sources, state)
 
     def _watch(self, sources: Sequence[InputRecord], state: State) -> None:
+        """Warn of late rows and gaps and, at the start, of a dictionary or a turnout that does not fit the study."""
         study, turnout = self._study, state.turnout
         if late := late_warnings(state.late_rows - self._late_rows, turnout):
             self._once("late", late)
@@ -104,11 +109,13 @@ class Printer:
             terminal.warn(*warnings)
 
     def troubled(self, problem: str) -> None:
+        """Warn of something that keeps epochs from closing, once."""
         if problem not in self._problems:
             self._problems.add(problem)
             terminal.warn(f"{problem} No epoch closes meanwhile.")
 
     def flush(self) -> None:
+        """Print how many rows were set aside since that was last printed."""
         if self._set_aside:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in self._set_aside.most_common())
             terminal.say(f"Rows set aside: {counts}. See {self._out}/private/rejected/.")

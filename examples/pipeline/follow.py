@@ -25,7 +25,8 @@ def made_up_messages() -> TestStream:
         messages = []
         for device in range(DEVICES):
             errors = sum(chance.random() < (0.5 if 6 <= hour < 9 else 0.05) for _ in range(60))
-            at = START + (hour - 2 * (hour == 5 and device == 0)) * HOUR + chance.randrange(HOUR)
+            is_late = hour == 5 and device == 0
+            at = START + (hour - 2 if is_late else hour) * HOUR + chance.randrange(HOUR)
             event = {"device": device, "at": at, "requests": 60, "error_share": errors / 60}
             messages.append(TimestampedValue(json.dumps(event).encode(), at))
         stream.add_elements(messages).advance_watermark_to(START + (hour + 1) * HOUR + 300)

@@ -17,7 +17,7 @@ START, DAY, FIRST_BAD_DAY = np.datetime64("2025-03-03T00:00:00"), 86_400, 9
 
 def one_day(day: int, devices: pa.Table, random: np.random.Generator) -> pa.Table:
     """Seven devices in ten are active, with about two requests each. A few rows have lost their device's id."""
-    requests = (random.random(DEVICES) < 0.7) * (1 + random.poisson(1, DEVICES))
+    requests = np.where(random.random(DEVICES) < 0.7, 1 + random.poisson(1, DEVICES), 0)
     senders = devices.take(random.permutation(np.repeat(np.arange(DEVICES), requests)))
     rows = len(senders)
     is_broken = (senders["platform"].to_numpy() == "android") & (day >= FIRST_BAD_DAY)

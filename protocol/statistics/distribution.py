@@ -30,7 +30,8 @@ class Distribution(Statistic):
     quantiles: tuple[float, ...] = field(default=(0.5,), metadata={"min_length": 1, "max_length": 20})
 
     kind, subject = "distribution", "the share of events between two edges"
-    headings = ("quantiles",)
+    scored_subject = "the share of events in one bin"
+    headings, lists = ("quantiles",), ("quantiles", "bins")
     is_in_paper = False
     tables = (
         Table("quantiles.csv", ("quantile", *_INTERVAL), lambda figures: map(astuple, figures.quantiles)),
@@ -76,6 +77,9 @@ class Distribution(Statistic):
 
     def cells(self, figures: Figures) -> list[str]:
         return [", ".join(f"p{100 * each.quantile:g} {each.estimate:.4g}" for each in figures.quantiles)]
+
+    def description(self, *, has_column: bool) -> str:
+        return "How {value} is distributed"
 
     def _quantile(self, result: BinShares, share: float) -> Quantile:
         """The estimate takes values to be spread evenly within a bin. The interval assumes nothing of that.

@@ -44,7 +44,8 @@ class Frequency(Statistic):
     """How many bytes of an item are spelled out in discovery."""
 
     kind, subject = "frequency", "an item's share of events"
-    headings = ("most frequent",)
+    scored_subject = "one frequent item's share of events"
+    headings, lists = ("most frequent",), ("top",)
     tables = (Table("top.csv", ("rank", "item", "estimate", "low", "high"), _ranked),)
     has_oracle = has_old_columns = True
 
@@ -52,6 +53,10 @@ class Frequency(Statistic):
     def encoder(self) -> ItemEncoder:
         """Gives each item its key."""
         return ItemEncoder(self.dictionary)
+
+    @property
+    def has_dictionary(self) -> bool:
+        return self.dictionary is not None
 
     def check_fill(self, fill: Fill) -> None:
         if not isinstance(fill, str):
@@ -82,3 +87,6 @@ class Frequency(Statistic):
 
     def cells(self, figures: Figures) -> list[str]:
         return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in figures.top[:_LEADERS_IN_A_LINE])]
+
+    def description(self, *, has_column: bool) -> str:
+        return f"The most frequent values{' of {value}' if has_column else ''}, by share of events"

@@ -8,6 +8,7 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import ShareEstimate
 from ldpstream.protocol.statistics.statistic import Figures, Statistic
 from ldpstream.protocol.user.values import Cells, EventValues, Fill, clamped_shares
+from ldpstream.protocol.wording import as_typed
 
 if TYPE_CHECKING:
     from ldpstream.protocol.estimators.interface import Estimator
@@ -32,6 +33,10 @@ class Average(Statistic):
     @property
     def bounds(self) -> tuple[float, float]:
         return self.user_range or self.value_bounds
+
+    @property
+    def clamps_users(self) -> bool:
+        return self.user_range is not None
 
     @property
     def domain(self) -> MeanDomain:
@@ -81,3 +86,7 @@ class Mean(Average):
     def value_bounds(self) -> tuple[float, float]:
         assert self.range
         return self.range
+
+    def description(self, *, has_column: bool) -> str:
+        lowest, highest = map(as_typed, self.value_bounds)
+        return f"The average {'of {value}' if has_column else 'value'}, on a scale from {lowest} to {highest}"

@@ -43,3 +43,6 @@ class Rate(Average):
             numbers, is_absent = filled_numbers(cells, fill)
             return EventValues(is_absent, within_limits(numbers, self.limits).astype(np.float64))
         return super().values(cells, fill)
+
+    def description(self, *, has_column: bool) -> str:
+        return "The share of events in which {value} is {condition}"

@@ -95,6 +95,8 @@ class Statistic(ABC):
     """Whether its errors are in percentage points, and not in the value's own units."""
     headings: ClassVar[tuple[str, ...]]
     """Of the columns that `cells` fills, in a terminal."""
+    lists: ClassVar[tuple[str, ...]] = ()
+    """The lists of `Figures` that it fills, which say how the report draws it. With none, it has one estimate."""
     tables: ClassVar[tuple[Table, ...]] = ()
     """Its own files. The first is where its results are to be looked for, or else that is estimates.csv."""
     is_yes_or_no: ClassVar[bool] = False
@@ -171,6 +173,29 @@ class Statistic(ABC):
         """Return a change as it is published."""
         before, after = (self.in_units(min(1.0, max(0.0, share))) for share in (change.before, change.after))
         return Change(change.what, before, after)
+
+    @property
+    def scored_subject(self) -> str:
+        """What a simulation measures the error of. Of many shares, that is one."""
+        return self.subject
+
+    @property
+    def has_dictionary(self) -> bool:
+        """Whether the study lists the values that it tells apart, so that an event may have one that is not listed."""
+        return False
+
+    @property
+    def clamps_users(self) -> bool:
+        """Whether each user's own mean is clamped to `bounds`, which changes what is tracked."""
+        return False
+
+    def description(self, *, has_column: bool) -> str:
+        """Return what is measured, as a sentence for the report with no full stop.
+
+        The report fills in {value}, with the column's name if it has that and otherwise with "the value", and
+        {condition}, with what the keys of a condition say.
+        """
+        return f"{self.subject[0].upper()}{self.subject[1:]} of {{value}}"
 
     def number(self, number: float) -> str:
         """Return a number in its units for a terminal, such as "5.2%" or "230.4"."""

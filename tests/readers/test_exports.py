@@ -215,7 +215,10 @@ def test_init_takes_folders_globs_and_separators_and_drafts_metrics(check, ldpst
     lines = [line.removeprefix("# ") for line in drafted.splitlines() if not line.startswith("# Each")]
     Path("many.toml").write_text("\n".join([*kept, "[[metrics]]", *lines]))
     study = load_study("many.toml")
-    assert (study.metric_names, study.segments) == (["crashed", "ms"], {"app_version": "any"})
+    assert ([metric.name for metric in study.all_metrics], study.segments) == (
+        ["crashed", "ms"],
+        {"app_version": "any"},
+    )
     assert "--separator" in ldpstream("init", "colons.dat", status=2).err
     ldpstream("init", "colons.dat", "--separator", "::", "--header", "user,stars,at", "--out", "colons.toml")
     assert json.loads(ldpstream("check", "colons.toml", "colons.dat", "--json").out)["rows"] == 2

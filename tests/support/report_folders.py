@@ -85,7 +85,7 @@ def follow(folder, keys, world):
 def _write_study(folder, keys):
     study = parse_study(keys)
     Path(folder).mkdir(parents=True)
-    Path(folder, "study.json").write_bytes(PublicStudy(study.terms, study.plan(), None).encode())
+    Path(folder, "study.json").write_bytes(PublicStudy.of(study, study.terms, study.plan()).encode())
     return study
 
 

@@ -1,47 +1,43 @@
-"""How estimates are shown in a terminal."""
+"""How estimates and their changes are shown in a terminal."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
 from ldpstream.protocol.results import Change
-from ldpstream.schemas.records import Estimate, start_text
-from ldpstream.schemas.statistic_keys import StatisticKeys
+from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.schemas.records import Estimate, figures_of, start_text
 from ldpstream.schemas.study import Study
 
 AFRESH = "measured afresh"
+"""What an update is called."""
 _STATUSES = {"ok": "", "no-data": "no data", "exhausted": "may miss changes"}
 _MOST_CHANGES = 10
 _CLEARLY_MORE = 1.3
+"""A segment that moved by less than this many times as much as everyone is taken to have only moved with them."""
 
 
 def show_estimates(study: Study, rows: Sequence[Estimate]) -> None:
-    """Print some rows."""
-    summary = {"frequency": ["most frequent"], "distribution": ["quantiles"]}.get(study.statistic.kind)
-    headings = ["metric", "estimate (95% interval)"] if study.metrics else summary or ["estimate", "95% interval"]
-    terminal.table(
-        ["epoch", "start", *headings, "note"],
-        [
-            [
-                str(row.epoch),
-                start_text(row.start).removesuffix("T00:00:00Z"),
-                *([row.metric, in_words(study, row)] if study.metrics else _cells(study, row)),
-                note_on(row),
-            ]
-            for row in rows
-        ],
-        left=["note", "most frequent", "quantiles", *headings * bool(study.metrics)],
-    )
+    """Print a table of rows. Its columns are the statistic's own, unless it has to hold metrics of any kind."""
+    headings, cells = study.all_metrics[0].statistic.headings, [_cells(study, row) for row in rows]
+    texts: Sequence[str] = headings if len(headings) == 1 else ()
+    if study.names_metrics:
+        headings = texts = ("metric", "estimate (95% interval)")
+        cells = [[row.metric, in_words(study, row)] for row in rows]
+    lines = [
+        [str(row.epoch), start_text(row.start).removesuffix("T00:00:00Z"), *own, note_on(row)]
+        for row, own in zip(rows, cells, strict=True)
+    ]
+    terminal.table(["epoch", "start", *headings, "note"], lines, left=["note", *texts])
 
 
 def note_on(row: Estimate) -> str:
     """Return what is unusual about a row, if anything."""
-    return ", ".join(filter(None, [AFRESH * row.updated, _STATUSES[row.status]]))
+    return ", ".join(filter(None, [AFRESH if row.updated else "", _STATUSES[row.status]]))
 
 
 def in_words(study: Study, row: Estimate) -> str:
-    """Return an estimate with its interval, or its first leaders, or its quantiles."""
+    """Return a row's figures as one phrase, such as an estimate with its interval in brackets."""
     first, *interval = _cells(study, row)
     return f"{first} ({interval[0]})" if any(interval) else first
 
@@ -52,14 +48,14 @@ def changes_in_words(study: Study, rows: Sequence[Estimate]) -> Iterator[str]:
     for row in rows:
         if row.change:
             changed[row.epoch, row.metric].append((row, row.change))
-    for row, change in [each for own in list(changed.values())[-_MOST_CHANGES:] for each in _telling(own)]:
-        before, after = (_number(_statistic(study, row), each) for each in (change.before, change.after))
-        subject = row.metric + f" ({change.what})" * bool(change.what)
+    for row, change in [each for own in list(changed.values())[-_MOST_CHANGES:] for each in _worth_naming(own)]:
+        before, after = map(_statistic(study, row).number, (change.before, change.after))
+        subject = f"{row.metric} ({change.what})" if change.what else row.metric
         yield f"Epoch {row.epoch}: {subject} went from {before} to {after} for {row.segment or 'everyone'}."
 
 
-def _telling(changes: list[tuple[Estimate, Change]]) -> list[tuple[Estimate, Change]]:
-    """A segment that only moved along with everyone is left out."""
+def _worth_naming(changes: list[tuple[Estimate, Change]]) -> list[tuple[Estimate, Change]]:
+    """Return everyone's change, and the largest of a segment unless that only moved along with everyone."""
     everyone = [(row, change) for row, change in changes if not row.segment]
     least = _CLEARLY_MORE * _size(everyone[0][1]) if everyone else 0
     segments = [(row, change) for row, change in changes if row.segment and _size(change) >= least]
@@ -70,21 +66,10 @@ def _size(change: Change) -> float:
     return abs(change.after - change.before)
 
 
-def _statistic(study: Study, row: Estimate) -> StatisticKeys:
-    return next((metric for metric in study.metrics if metric.name == row.metric), study.statistic)
+def _statistic(study: Study, row: Estimate) -> Statistic:
+    """Return the statistic of a row's metric. A row that names none is of the only one."""
+    return next((each for each in study.all_metrics if each.name == row.metric), study.all_metrics[0]).statistic
 
 
 def _cells(study: Study, row: Estimate) -> list[str]:
-    statistic = _statistic(study, row)
-    if statistic.kind == "frequency":
-        return [", ".join(f"{leader.item} {leader.estimate:.1%}" for leader in row.top[:3])]
-    if statistic.kind == "distribution":
-        return [", ".join(f"p{100 * each.quantile:g} {each.estimate:.4g}" for each in row.quantiles)]
-    if row.estimate is None or row.low is None or row.high is None:
-        return ["", ""]
-    return [_number(statistic, row.estimate), f"{_number(statistic, row.low)} to {_number(statistic, row.high)}"]
-
-
-def _number(statistic: StatisticKeys, number: float) -> str:
-    places = 3 - math.floor(math.log10(statistic.width))
-    return f"{number:.{max(0, places)}f}" if statistic.kind == "mean" else f"{number:.{places - 2}%}"
+    return _statistic(study, row).cells(figures_of(row))

@@ -1,17 +1,10 @@
-"""Counts, lengths of time and errors, in the words and units of a study's owner."""
+"""Lengths of time and errors, in the words and units of a study's owner."""
 
 import math
-from datetime import timedelta
 
+from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.protocol.wording import counted
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.schemas.statistic_keys import StatisticKeys
-
-_SECONDS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
-
-
-def counted(count: int, thing: str) -> str:
-    """Return "1 day" or "1,000 days"."""
-    return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
 def duration(epochs: Epochs, count: int) -> str:
@@ -27,19 +20,12 @@ def every(epochs: Epochs) -> str:
 
 
 def epoch_defined(epochs: Epochs) -> str:
-    """Return the sentence that goes before any other use of the word."""
+    """Return the sentence that says what an epoch is, which goes before any other use of the word."""
     return f"An epoch is the period that gets one estimate: here, {duration(epochs, 1)}."
 
 
 def _length(epochs: Epochs) -> tuple[int, str]:
-    if isinstance(epochs.length, str):
-        return int(epochs.length.removesuffix("mo")), "month"
-    if epochs.length is None:
-        return epochs.rounds or 1, "round"
-    if epochs.length == timedelta(weeks=1):
-        return 1, "week"
-    seconds = round(epochs.length.total_seconds())
-    return next((seconds // size, unit) for unit, size in _SECONDS.items() if seconds % size == 0)
+    return (1, "week") if epochs.length_in_units == (7, "day") else epochs.length_in_units
 
 
 def figures(number: float) -> str:
@@ -49,28 +35,31 @@ def figures(number: float) -> str:
     return f"{number:,.{max(0, 1 - math.floor(math.log10(abs(float(f'{number:.2g}')))))}f}"
 
 
-def in_units(statistic: StatisticKeys, error: float) -> float:
+def scaled(statistic: Statistic, error: float) -> float:
     """Return an error or a change in the unit that `unit_of` names."""
-    return error if statistic.kind == "mean" else 100 * error
+    return 100 * error if statistic.is_share else error
 
 
-def unit_of(statistic: StatisticKeys) -> str:
-    """Return the unit of its errors."""
-    return "the value's own units" if statistic.kind == "mean" else "percentage points"
+def unit_of(statistic: Statistic) -> str:
+    """Return the unit in which a statistic's errors are shown."""
+    return "percentage points" if statistic.is_share else "the value's own units"
 
 
-def amount(statistic: StatisticKeys, error: float) -> str:
+def size(statistic: Statistic, error: float) -> str:
+    """Return an error or a change with no unit, such as "0.58"."""
+    return figures(scaled(statistic, error))
+
+
+def amount(statistic: Statistic, error: float) -> str:
     """Return an error or a change for a sentence, such as "0.58 percentage points"."""
-    return figures(in_units(statistic, error)) + " percentage points" * (statistic.kind != "mean")
+    return size(statistic, error) + (" percentage points" if statistic.is_share else "")
 
 
-def range_of(statistic: StatisticKeys) -> str:
-    """Return the lowest and the highest estimate, such as "0% to 25%"."""
-    sign = "%" * (statistic.kind != "mean")
-    return " to ".join(f"{in_units(statistic, end):,.10g}{sign}" for end in statistic.bounds)
+def range_of(statistic: Statistic) -> str:
+    """Return a statistic's lowest and highest estimate, such as "0% to 25%"."""
+    return " to ".join(f"{scaled(statistic, end):,.10g}{'%' if statistic.is_share else ''}" for end in statistic.bounds)
 
 
-def subject_of(statistic: StatisticKeys) -> str:
-    """Return what its errors are the errors of."""
-    shares = {"frequency": "an item's share of events", "distribution": "the share of events between two edges"}
-    return shares.get(statistic.kind, f"the {statistic.kind}")
+def with_range(subject: str, statistic: Statistic) -> str:
+    """Return the subject of a sentence about errors. One in its own units gets its range, to judge them by."""
+    return subject if statistic.is_share else f"{subject} (whose range is {range_of(statistic)})"

@@ -9,12 +9,13 @@ from ldpstream.analysis.report.series import Interval, Series
 from ldpstream.analysis.report.ticks import time_ticks, value_ticks
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.schemas import parse_study
+from ldpstream.schemas.epochs import Epochs
 from support import worlds
 
 
 def timeline(count, **keys):
     keys = keys if "rounds" in keys else {"start": "2024-01-01T00:00:00"} | keys
-    return Timeline.of(parse_study(worlds.study_keys(epochs=keys | {"count": count})).terms, count, count)
+    return Timeline(Epochs.of_terms(parse_study(worlds.study_keys(epochs=keys | {"count": count})).terms), count, count)
 
 
 @pytest.mark.parametrize(

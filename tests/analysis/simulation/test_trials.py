@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 from ldpstream.analysis.planning.forecast import forecast
-from ldpstream.analysis.planning.requirements import needs
+from ldpstream.analysis.planning.requirements import requirements
 from ldpstream.analysis.simulation import baselines
+from ldpstream.analysis.simulation.baselines import PANELS
 from ldpstream.analysis.simulation.item_users import ItemUsers
 from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.analysis.simulation.scenarios import workload_scenario
-from ldpstream.analysis.simulation.trials import OURS, PANELS, score, simulate
+from ldpstream.analysis.simulation.trials import OURS, score, simulate
 from ldpstream.analysis.simulation.workloads import WORKLOADS
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.schemas import parse_study
@@ -37,7 +38,7 @@ def test_ours_beats_the_panel_on_steps_and_keeps_up_elsewhere(name, times_the_pa
     assert ratio < times_the_panel
     assert scores.coverage > 0.9
     assert name != "sharp" or scores.methods[OURS].worst_error < min(scores.methods[p].worst_error for p in PANELS) / 2
-    assert forecast(study).error == pytest.approx(scores.methods[OURS].mean_error, rel=0.35)
+    assert forecast(study, study.all_metrics[0]).error == pytest.approx(scores.methods[OURS].mean_error, rel=0.35)
 
 
 def test_a_wrong_guess_is_survived_and_reported():
@@ -83,11 +84,13 @@ def test_simulate_names_its_workloads_and_its_baselines(ldpstream):
 
 def test_each_need_is_enough_and_nearly_the_least():
     keys = worlds.study_keys(200, epsilon=1.0, users=50_000, expect={"changes": 3, "events_per_epoch": 10})
-    target = forecast(parse_study(keys)).error * 0.6
-    wanted = needs(parse_study(keys), target)
+    study = parse_study(keys)
+    (metric,) = study.all_metrics
+    target = forecast(study, metric).error * 0.6
+    wanted = requirements(study, metric, target)
     for name, value in (("users", wanted.users), ("epsilon", wanted.epsilon)):
-        assert forecast(parse_study(keys | {name: value})).error <= target
-        assert forecast(parse_study(keys | {name: type(value)(value * 0.9)})).error > target
+        assert forecast(parse_study(keys | {name: value}), metric).error <= target
+        assert forecast(parse_study(keys | {name: type(value)(value * 0.9)}), metric).error > target
 
 
 def test_plan_speaks_of_the_paper_and_of_hopeless_studies(ldpstream):
@@ -116,7 +119,7 @@ def test_simulate_follows_a_series_beside_ldp_ids(ldpstream):
 
 def test_an_item_is_discovered_at_the_share_that_plan_gives():
     study = worlds.study(1, epsilon=4.0, users=4000, statistic=worlds.frequency(None, longest=16))
-    share, items = forecast(study).discovered.lasting, ["/product", *map(str, range(200))]
+    share, items = forecast(study, study.all_metrics[0]).discovered.lasting, ["/product", *map(str, range(200))]
 
     def is_found(share, seed):
         users = ItemUsers(

@@ -46,7 +46,7 @@ def test_paper_equals_the_line_by_line_reference(world, events, epsilon):
 @pytest.mark.parametrize("seed", range(3))
 def test_theorem_4_3_holds(seed):
     study = paper_study(events=100_000, epsilon=4.0, users=200_000)
-    promise = paper.theorem(study.setting)
+    promise = paper.theorem(study.setting_of(study.all_metrics[0]))
     assert promise.bound < 0.25
     assert promise.changes == 3
     rates = np.array([0.1] * 4 + [0.7] * 4 + [0.62] * 3 + [0.2] * 5)

@@ -1,0 +1,34 @@
+"""What several commands say of a study's metrics: their names, what clamps them, and what they leave unprotected."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ldpstream.schemas.study import Study
+
+
+def if_named(study: Study, words: str, otherwise: str = "") -> str:
+    """Return words that tell metrics apart, unless the study has just a [statistic], which has no name to tell."""
+    return words if study.names_metrics else otherwise
+
+
+def json_of_metrics(study: Study, facts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return the first metric's facts at the top level and, if the study has [[metrics]], all of theirs in a list."""
+    return facts[0] | ({"metrics": facts} if study.names_metrics else {})
+
+
+def unprotected(study: Study) -> Iterator[str]:
+    """Yield which columns the guarantee leaves out, if there are any."""
+    filters = (name for metric in study.all_metrics for name in metric.where)
+    if columns := ", ".join(dict.fromkeys([*study.segments, *filters])):
+        yield f"Like who is active and when, segments and the columns in a `where` are not protected: {columns}."
+
+
+def clamping(study: Study) -> Iterator[str]:
+    """Yield how user_range changes what is tracked, for each metric that has one."""
+    for metric in study.all_metrics:
+        if metric.statistic.clamps_users:
+            lowest, highest = metric.statistic.bounds
+            yield (
+                f"Because of user_range, {metric.name} is the mean of users' own means after each is clamped to "
+                f"[{lowest:g}, {highest:g}]: one beyond an end counts as that end."
+            )

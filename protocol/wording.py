@@ -1,0 +1,11 @@
+"""Numbers in words, which statistics, the commands and the report all write the same way."""
+
+
+def as_typed(number: float) -> str:
+    """Return a number in full, as it would be in a study file, but with separators and a true minus sign."""
+    return ("−" if number < 0 else "") + f"{abs(number):,.15g}"
+
+
+def counted(count: int, thing: str) -> str:
+    """Return "1 day" or "1,000 days"."""
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
