@@ -8,7 +8,7 @@ from ldpstream.devices.collector.open_epochs import OpenEpochs, TurnCount
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.user.activity import Activity
-from ldpstream.protocol.user.users import EpochMessages, Ledger, Users
+from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import Folder
 from support import worlds
@@ -40,9 +40,11 @@ class Group:
         for each in notice.open:
             if not self.tallies.get(each.epoch, Tally()).active:
                 means = self.random.binomial(EVENTS, self.habit.rate(each.epoch), count) / EVENTS
-                activity, (call,) = Activity(np.arange(count), np.full(count, EVENTS), means), each.metrics
-                votes = self.users.vote(call.before_vote, activity)
-                self.tallies[each.epoch] = EpochMessages.after(self.users, votes, call.decision, activity).tally
+                activity, (posted,) = Activity(np.arange(count), np.full(count, EVENTS), means), each.metrics
+                self.tallies[each.epoch] = self.turn(posted, activity).tally
+
+    def turn(self, posted, activity):
+        return self.users.run_epoch(posted.before_vote, activity, lambda _: posted.decision)
 
 
 class Crowd:

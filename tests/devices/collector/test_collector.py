@@ -80,7 +80,7 @@ def test_devices_over_http_equal_the_gateway(ldpstream, name):
         move_to(clock, 99, url, study.epochs.count, "done")
         assert len(call(f"{url}/v1/estimates")[1]) == study.epochs.count
     assert_equals_the_gateway(keys, world)
-    sent = sum(len(x.votes.users) + len(x.estimates.users) for x in world.follow(study.plan())[0])
+    sent = sum(len(x.votes.users) + len(x.answers.users) for x in world.follow(study.plan())[0])
     assert len(avro_rows(*Path("out/public/reports").iterdir())) == sent
     events = write_parquet(world.table(), "events")
     assert "started by `serve`" in ldpstream("run", write_study(keys), events, "--out", "out", status=2).err
