@@ -125,7 +125,7 @@ def test_an_item_is_discovered_at_the_share_that_plan_gives():
         users = ItemUsers(
             4000, 1, items, lambda _: np.r_[share, np.full(200, (1 - share) / 200)], ItemEncoder(None), seed
         )
-        return "/product" in [leader.item for leader in next(run_protocol(study.plan(), users, seed)).leaders]
+        return "/product" in next(run_protocol(study, users, seed)).result.series
 
     assert sum(is_found(share, seed) for seed in range(5)) >= 4
     assert sum(is_found(share / 3, seed) for seed in range(5)) <= 1
