@@ -8,7 +8,6 @@ from targets import Target, command_line, finish
 
 from ldpstream.analysis.simulation.item_users import ItemUsers, zipf
 from ldpstream.analysis.simulation.protocol_run import run_protocol
-from ldpstream.protocol.estimators.oracles import debiased
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.schemas import Study, parse_study
 
@@ -42,22 +41,18 @@ def study_of(epsilon: float, users: int, epochs: int, events: int, expect: dict 
 
 def against_unary_encoding(epsilon: float, users: int) -> list[Target]:
     """Compare the error over all items with the known error of optimized unary encoding (Wang et al. 2017)."""
-    plan, encoder, shares = (
-        study_of(epsilon, users, 1, 1, dictionary=ITEMS).plan(),
-        ItemEncoder(ITEMS),
-        zipf(len(ITEMS)),
-    )
-    (reading,) = run_protocol(plan, ItemUsers(users, 1, ITEMS, lambda _: shares, encoder, 0), 0, ITEMS)
-    reports = reading.tally.answers
-    estimates = debiased(plan.randomizer, plan.randomizer.support(reports, encoder.encode(ITEMS)), reports.total)
+    study, encoder, shares = study_of(epsilon, users, 1, 1, dictionary=ITEMS), ItemEncoder(ITEMS), zipf(len(ITEMS))
+    (reading,) = run_protocol(study, ItemUsers(users, 1, ITEMS, lambda _: shares, encoder, 0), 0)
+    randomizer, answers = study.plan().randomizer, reading.tally.answers
+    estimates = randomizer.debiased_share(randomizer.support(answers, encoder.encode(ITEMS)) / answers.total)
     error = math.sqrt(np.mean((estimates - shares) ** 2))
     ratio = error / math.sqrt(4 * math.exp(epsilon) / math.expm1(epsilon) ** 2 / users)
-    bits = (plan.randomizer.size - 1).bit_length()
+    bits = (randomizer.size - 1).bit_length()
     print(f"ε = {epsilon}: RMSE {error:.5f}, {ratio:.3f} × optimized unary encoding, {bits} bits an answer")
     return [
         Target(f"ε = {epsilon}: RMSE over optimized unary encoding's", ratio, "≤", 1.25),
         Target(f"ε = {epsilon}: bits in an answer", bits, "≤", 128),
-        Target(f"ε = {epsilon}: answers too many or too few", abs(reports.total - users), "≤", 0),
+        Target(f"ε = {epsilon}: answers too many or too few", abs(answers.total - users), "≤", 0),
     ]
 
 
@@ -77,12 +72,11 @@ def newcomers(size: Size, seed: int, dictionary: list[str] | None) -> list[Targe
         return now
 
     keys = {"dictionary": dictionary} if dictionary else {}
-    plan = study_of(1.0, size.users, size.epochs, 100, {"changes": 3, "smallest_change": 0.2}, **keys).plan()
+    study = study_of(1.0, size.users, size.epochs, 100, {"changes": 3, "smallest_change": 0.2}, **keys)
     on_time, worst = 0, 0.0
-    for reading in run_protocol(
-        plan, ItemUsers(size.users, 100, ITEMS, shares, ItemEncoder(dictionary), seed), seed, dictionary
-    ):
-        listed, truth = {int(x.item[5:]): x.estimate for x in reading.leaders}, shares(reading.epoch)
+    for reading in run_protocol(study, ItemUsers(size.users, 100, ITEMS, shares, ItemEncoder(dictionary), seed), seed):
+        listed = {int(item[5:]): share.estimate for item, share in reading.result.series.items()}
+        truth = shares(reading.epoch)
         on_time += arrivals.get(reading.epoch) in listed
         worst = max([worst, *(abs(estimate - truth[item]) for item, estimate in listed.items())])
     name = f"{'dictionary' if dictionary else 'discovery'}, seed {seed}"
@@ -105,10 +99,9 @@ def discovery(users: int, seed: int, epochs: int) -> bool:
     frequent += ["".join(random.choice(letters, size)) for size in (3, 8, 16, 24, 24, 24)]
     items = frequent + ITEMS
     shares = np.concatenate([np.full(len(frequent), 0.05), (1 - 0.05 * len(frequent)) * zipf(len(ITEMS), 1.0)])
-    plan = study_of(4.0, users, epochs, 1, top=50).plan()
-    *_, reading = run_protocol(plan, ItemUsers(users, 1, items, lambda _: shares, ItemEncoder(None), seed), seed)
-    listed = {leader.item for leader in reading.leaders}
-    return set(frequent) <= listed <= set(items)
+    study = study_of(4.0, users, epochs, 1, top=50)
+    *_, reading = run_protocol(study, ItemUsers(users, 1, items, lambda _: shares, ItemEncoder(None), seed), seed)
+    return set(frequent) <= set(reading.result.series) <= set(items)
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from ldpstream.protocol.estimators.leaders import oracle_for
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
 from ldpstream.protocol.noise import Noise, digest
-from ldpstream.protocol.schedule.global_update import GlobalUpdate
+from ldpstream.protocol.schedule.schedulers import scheduler_for
 from ldpstream.protocol.user.users import Ledger, Users
 from ldpstream.schemas import parse_study
 
@@ -31,14 +31,14 @@ def ours(epsilon: float, users: int, items: list[str]) -> dict[str, float]:
     plan = parse_study(keys | {"statistic": {"kind": "frequency", "dictionary": items}}).plan()
     encoder, digests = ItemEncoder(items), digest(map(str, range(users)))
     activity = ItemUsers(users, 1, items, lambda _: zipf(len(items)), encoder, 0).draw(1, np.arange(users))
-    noise, decision = Noise(bytes(range(32)), plan.fingerprint), Bulletin(1).with_update()
+    noise, update = Noise(bytes(range(32)), plan.fingerprint), Bulletin(1).with_update()
 
     def randomize():
-        return Users(plan, noise, digests, Ledger.blank(plan, digests)).estimate(decision, activity)
+        return Users(plan, noise, digests, Ledger.blank(plan, digests)).answer(update, activity)
 
     answers = randomize()
-    evidence, _ = GlobalUpdate(plan).end_epoch(Tally(1, users, estimates=Counts.of(answers)))
-    assert evidence.reports.total == users
+    evidence, _ = scheduler_for(plan).end_epoch(Tally(1, users, answers=Counts.of(answers)))
+    assert evidence.answers.total == users
 
     def query():
         oracle = oracle_for(plan)
