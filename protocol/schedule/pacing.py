@@ -132,7 +132,8 @@ class Pacing:
     def _count_changes(self, before: Bulletin, after: Bulletin, evidence: Evidence, *, has_burst_ended: bool) -> None:
         """Add to the record whether the epoch had a change, and whether voters or answers showed it first."""
         record, was_watched = self._record, before.anchored_at > 0
-        if evidence.changed:
+        # A schedule that is rebuilt from a part of a study's tallies begins in an epoch that is no update.
+        if evidence.changed or not record.age:
             self._change_test = self._change_test.after_update(self._randomizer, evidence.weighted)
             answers_changed = False
         else:
