@@ -1,4 +1,4 @@
-"""Measures the bytes for each user that closing one epoch stores and shuffles. docs/speed.md reckons from them."""
+"""Measures the bytes for each user that closing one epoch stores and holds. docs/speed.md reckons from them."""
 
 import pickle
 import tempfile
@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 from targets import command_line
 
-from ldpstream.protocol.messages import Bulletin, as_decisions
+from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.noise import Noise
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.tables.codecs import ledger_table
-from ldpstream.storage.tables.shards import Shard
+from ldpstream.storage.tables.shards import Shard, ledger_tables
 from ldpstream.storage.tables.store import Store
 
 
@@ -31,19 +31,19 @@ def main() -> None:
     shard = Shard.of([summaries], plan)
     shard.population.ledger.answers[:] = 1  # as at the end of a study, when everyone has something to remember
     shard.population.ledger.memory[:] = random.random(shard.population.ledger.memory.shape)
-    tallies, _, _ = shard.answer(plan, Noise(bytes(32), plan.fingerprint), as_decisions([1]), keep_reports=False)
+    bulletins = [Bulletin(epoch=0), Bulletin(epoch=1, updates=1, last_update=1)]
+    (sent,) = shard.population.send(plan, Noise(bytes(32), plan.fingerprint), bulletins)
     with tempfile.TemporaryDirectory() as folder:
         store = Store(LocalFiles(), folder, plan.fingerprint)
         sizes = {
             "stored summary": store.write("source", [summaries]).size,
             "stored ledger": store.write("ledger", [ledger_table(shard.ids, shard.population.ledger)]).size,
+            "keyed state": len(pickle.dumps(ledger_tables((shard,), everyone=True))),
             "a loaded shard": len(pickle.dumps(shard)),
         }
     for name, size in sizes.items():
         print(f"{name}: {size / users:.1f} bytes for each user")
-    voters = shard.population.voters(plan, Bulletin(2, updates=1))
-    print(f"one stage's voters: {len(pickle.dumps(voters)) / len(voters.digests):.1f} bytes for each of them")
-    print(f"a shard's tally: {len(pickle.dumps(tallies[0]))} bytes")
+    print(f"a shard's tally: {len(pickle.dumps(sent.tally))} bytes")
 
 
 if __name__ == "__main__":

@@ -76,3 +76,12 @@ class JobSettings:
 @lru_cache(maxsize=8)
 def _shared_folder(job: JobSettings) -> Folder:
     return Folder(durable_files(job.out), job.out, job.study)
+
+
+def side_copy(collection: Collection, label: str) -> Any:
+    """Return a copy of a collection that is also some step's main input, to be used as a side input.
+
+    Beam's in-process engine may take the step that reads a collection for the one that makes it, depending on the order
+    of a set. A side input of that collection is then empty, with no error.
+    """
+    return collection | f"{label} aside" >> beam.Map(lambda element: element)

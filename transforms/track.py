@@ -121,6 +121,8 @@ class Track(Transform):
         self._shards = None if shards is None else check_shards(shards)
         self._lateness, self._outputs = _lateness(allowed_lateness), {REJECTED: rejected, LATE: late}
         self._job = None if out is None else JobSettings(study, locate(out), keep_reports, self._shards)
+        if out is None:  # so that a study which no graph can hold is refused at once
+            self._find_decisions(self._plan, 0, 0, self._shards or self._expected_shards())
         for warning in self._plan.warnings:
             warnings.warn(warning, stacklevel=2)
 
@@ -209,7 +211,14 @@ class Track(Transform):
         """Return the search for the decisions after some epochs and updates, for users in about this many shards."""
         if shards <= MOST_SHARDS_FOR_ONE_WORKER:
             return FindDecisions(self._study.epochs, stages=None)
-        return FindDecisions(self._study.epochs, min(MOST_STAGES, plan.most_decisions(updates, self._last - closed)))
+        stages = plan.most_decisions(updates, self._last - closed)
+        # A reserve seldom needs all the decisions that it may, and a study's first update is no reason to refuse it.
+        if not plan.has_reserve and plan.most_decisions(max(1, updates), self._last - closed) > MOST_STAGES:
+            raise InputError(
+                f"This study may need {stages} updates, and one Beam graph holds {MOST_STAGES}. "
+                "Use `ldpstream run`, which loops over several jobs."
+            )
+        return FindDecisions(self._study.epochs, min(stages, MOST_STAGES))
 
 
 class TrackMean(Track):

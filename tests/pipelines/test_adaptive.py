@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.pipelines import close_job
-from ldpstream.storage.tables.shards import Shard, ledger_tables
-from ldpstream.transforms import shard_cache
+from ldpstream.transforms.closing import cache
+from ldpstream.transforms.closing.shards import RunShards
 from support import worlds
 from support.command import (
     avro_rows,
@@ -34,7 +35,7 @@ def test_at_once_and_in_parts_equal_the_protocol_alone(case, ldpstream, key_file
     table, last = world.table(), len(world.events)
     write_study(keys)
     run(ldpstream, table, "--key", key_file, "--until", last)
-    monkeypatch.setattr(shard_cache, "MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(cache, "MOST_BYTES_IN_MEMORY", 0)
     for first, end in ((0, 1), (1, 12), (12, 13), (13, last)):
         run(
             ldpstream,
@@ -55,24 +56,22 @@ def test_at_once_and_in_parts_equal_the_protocol_alone(case, ldpstream, key_file
         assert answer.estimate[0] == pytest.approx(leader["estimate"]) == pytest.approx(0.9, abs=0.1)
 
 
-def test_the_answer_goes_on_from_the_search_and_leaves_the_ledger_of_a_replay(ldpstream, key_file, monkeypatch):
+def test_every_published_message_is_drawn_in_the_stateful_step(ldpstream, key_file, monkeypatch):
     keys, world = worlds.at_the_caps("adaptive")
     write_study(keys)
-    answer, answered, ledgers = Shard.answer, [], []
+    run_shard, answered = RunShards.run, []
 
-    def watched(shard, *arguments):
-        tallies, spent, sent = answer(shard, *arguments)
-        answered.append(len(tallies))
-        ledgers.append(ledger_tables((spent,)))
-        return tallies, spent, sent
+    def watched(step, request, counters):
+        result, spent = run_shard(step, request, counters)
+        answered.append((result.tallies, spent.ledgers))
+        return result, spent
 
-    monkeypatch.setattr(Shard, "answer", watched)
-    words = "--key", key_file, "--until", len(world.events), "--shards", 1
-    run(ldpstream, world.table(), *words)
-    run(ldpstream, world.table(), *words, "--keep-reports", out="replayed")
-    assert answered[0] < answered[1] / 2 == len(world.events) / 2
-    assert ledgers[0] == ledgers[1]
-    assert published() == published("replayed")
+    monkeypatch.setattr(RunShards, "run", watched)
+    run(ldpstream, world.table(), "--key", key_file, "--until", len(world.events), "--shards", 1)
+    ((tallies, (ledger,)),) = answered
+    rows = avro_rows("out/public/estimates.avro")
+    assert [(tally.votes.total, tally.answers.total) for tally in tallies] == [(r["votes"], r["reports"]) for r in rows]
+    assert pc.sum(ledger["estimates"]).as_py() == sum(row["reports"] for row in rows)
 
 
 def test_a_long_study_keeps_a_bounded_state_and_is_replayed_in_few_jobs(ldpstream, key_file, monkeypatch):

@@ -8,19 +8,18 @@ from pathlib import Path
 import apache_beam as beam
 import pytest
 
-from ldpstream.pipelines.close_job import CloseJob
+from ldpstream.pipelines.close_job import answer_job
 from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.ingest_job import ingest_job
 from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.sources.endpoints import Endpoints
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
 from ldpstream.pipelines.stream import stream_pipeline
-from ldpstream.protocol.messages import as_decisions
 from ldpstream.schemas import parse_study
-from ldpstream.storage.closing import Search
 from ldpstream.storage.keys import GivenKey
 from ldpstream.transforms import TrackFrequencies, TrackMean
 from ldpstream.transforms.closing.local_refs import LocalRef
+from ldpstream.transforms.closing.requests import ShardRequest
 from ldpstream.transforms.files.beam_files import fetch_key
 from ldpstream.transforms.job import JobSettings
 from support import worlds
@@ -61,11 +60,10 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
         if job == "ingest":
             ingest_job(pipeline, study, ["gs://example/events"], state, store, LocalRef())
         elif job == "close":
-            closing = replace(
-                cycles.job.closing(state, study.epochs.count), searches=(Search(as_decisions([1])),), shards=32
-            )
-            close = CloseJob(cycles.job, state, study.epochs.count)
-            close.build(pipeline, close.order(closing))
+            attempt = replace(cycles.job.attempt(state, study.epochs.count), shards=32)
+            undecided = tuple(replace(each, is_complete=False) for each in attempt.decisions)
+            request = ShardRequest.of(cycles.job, state, replace(attempt, decisions=undecided))
+            answer_job(pipeline, request, study.epochs, store)
         elif job == "stream":
             pipeline = stream_pipeline(cycles, 1, options)
     if job == "transform":

@@ -14,14 +14,13 @@ from ldpstream.pipelines import close_job
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.records import avro_schema
-from ldpstream.storage import epoch_closer
-from ldpstream.storage.closing import shards_to_close
+from ldpstream.storage import centers
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import StoredShard
 from ldpstream.storage.tables.store import Stored
-from ldpstream.transforms import shards
-from ldpstream.transforms.bounded import stages
+from ldpstream.transforms.closing import combine, shards
+from ldpstream.transforms.job import JobSettings
 from support import worlds
 from support.command import (
     avro_rows,
@@ -42,7 +41,7 @@ SMALL = worlds.small()
 def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstream, key_file, monkeypatch):
     monkeypatch.setattr(close_job, "_STAGES_PER_JOB", 2)
     monkeypatch.setattr(close_job, "_is_staged", lambda *_: True)
-    monkeypatch.setattr(stages, "_MOST_WINDOWS", 5)
+    monkeypatch.setattr(combine, "_MOST_WINDOWS", 5)
     keys, world = worlds.at_the_caps(calibration)
     events = write_parquet(world.table(), "events.parquet")
     ldpstream("run", write_study(keys), events, "--out", "out", "--key", key_file, "--keep-reports", "--shards", 3)
@@ -61,7 +60,7 @@ def test_every_message_equals_the_protocols_when_jobs_loop(calibration, ldpstrea
 @pytest.mark.parametrize("calibration", ["paper", "tuned", "paper items", "discovered items"])
 def test_parts_equal_the_whole(calibration, ldpstream, key_file, monkeypatch):
     keys, world = worlds.at_the_caps(calibration)
-    monkeypatch.setattr(epoch_closer, "_MOST_TALLY_FILES", 1)
+    monkeypatch.setattr(centers, "_MOST_RECORD_FILES", 1)
     table = world.table()
     for number, (days, closed) in enumerate([((0, 2.5), 2), ((2.5, 8.5), 8), ((8.5, 99), len(world.events))]):
         part = write_parquet(between(table, *days), "part.parquet")
@@ -69,7 +68,7 @@ def test_parts_equal_the_whole(calibration, ldpstream, key_file, monkeypatch):
         assert len(csv_rows("out/public/estimates.csv")) == closed
     assert published() == protocol_alone(keys, world)
     kinds = [path.name.partition("-")[0] for path in Path("out/private/work").iterdir()]
-    assert [kind for kind in kinds if kind != "ledger"] == ["center" if calibration == "tuned" else "tallies"]
+    assert {kind for kind in kinds if kind != "ledger"} == {"center", "tallies"}
 
 
 def test_all_four_formats_in_one_glob(ldpstream, key_file):
@@ -154,8 +153,8 @@ def test_the_number_of_public_files_does_not_depend_on_the_rows():
     states = [
         State({}, study.plan(), "", pending=[InputRecord("f", summaries=[Stored("f", rows=n)])]) for n in (1, 10**8)
     ]
-    assert len({shards_to_close(study, state, 1, keep_reports=True) for state in states}) == 1
-    assert len({shards_to_close(study, state, 1, keep_reports=False) for state in states}) == 2
+    assert len({JobSettings(study, "out", True)._shards_to_close(state, 1) for state in states}) == 1
+    assert len({JobSettings(study, "out", False)._shards_to_close(state, 1) for state in states}) == 2
 
 
 @pytest.mark.parametrize(
@@ -165,7 +164,7 @@ def test_the_number_of_public_files_does_not_depend_on_the_rows():
 def test_shards_are_sized_by_what_they_hold_once_summaries_are_merged(statistic, users, shards):
     study, turnout = worlds.study(statistic=statistic), Turnout.of_counts({1: users, 2: users}, "f")
     source = InputRecord("f", summaries=[Stored("f", rows=10**8)], turnout=turnout)
-    assert shards_to_close(study, State({}, study.plan(), "", pending=[source]), 2, keep_reports=False) == shards
+    assert JobSettings(study, "out", False)._shards_to_close(State({}, study.plan(), "", pending=[source]), 2) == shards
 
 
 def test_rounds_close_at_the_last_round(ldpstream):
@@ -214,7 +213,7 @@ def test_shards_are_closed_on_several_threads(ldpstream, monkeypatch):
 @pytest.mark.parametrize("flags", [(), ("--keep-reports",)])
 def test_a_closing_loads_each_shard_once(flags, ldpstream, monkeypatch):
     load, loaded = StoredShard.load, []
-    monkeypatch.setattr(StoredShard, "load", lambda shard: loaded.append(shard.number) or load(shard))
+    monkeypatch.setattr(StoredShard, "load", lambda shard, *given: loaded.append(shard.number) or load(shard, *given))
     keys, world = worlds.at_the_caps("tuned")
     events = write_parquet(between(world.table(), 0, 8), "events.parquet")
     ldpstream("run", write_study(keys), events, "--out", "out", "--shards", 3, "--until", 8, *flags)

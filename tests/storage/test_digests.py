@@ -7,7 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from ldpstream.storage.tables import digests
+from ldpstream.storage.tables import loading
 
 
 def defined(ids):
@@ -20,13 +20,13 @@ def defined(ids):
 def test_duckdb_and_hashlib_agree_on_any_text(ids):
     for fewest in (0, len(ids) + 1):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(digests, "FEWEST_FOR_DUCKDB", fewest)
-            assert digests.digests_of(pa.array(ids)).tolist() == defined(ids)
+            patch.setattr(loading, "FEWEST_FOR_DUCKDB", fewest)
+            assert loading.digests_of(pa.array(ids)).tolist() == defined(ids)
 
 
 def test_a_large_shard_keeps_its_order_and_leaves_no_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
     ids = [f"user-{number}" for number in range(300_000)]
-    assert digests.digests_of(pa.array(ids)[7:]).tolist() == defined(ids[7:])
+    assert loading.digests_of(pa.array(ids)[7:]).tolist() == defined(ids[7:])
     assert not list(tmp_path.iterdir())

@@ -12,4 +12,4 @@ def test_a_new_stream_that_cannot_be_decoded_is_held_with_its_cause():
     study = worlds.study()
     chunk = Decoder({"type": "record", "name": "Empty", "fields": []}).chunk([b"not an event"], study)
     with pytest.raises(UnrecognizedMessages, match=r"No message from events could be decoded.*--avro-schema"):
-        Ingester(Summarizer(study), LocalFiles(), None, 0, [], [], proven=False).take_chunk("events", chunk)
+        Ingester(Summarizer(study), LocalFiles(), None, 0, [], [], has_had_rows=False).take_chunk("events", chunk)

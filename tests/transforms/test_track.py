@@ -106,3 +106,17 @@ def test_an_adaptive_graph_that_runs_out_of_stages_says_so(out, key_file, ldpstr
     else:
         with pytest.raises(Exception, match="2 decisions, which reach epoch 3"):
             run()
+
+
+@pytest.mark.parametrize("shards", [2, 17], ids=["on one worker", "in stages"])
+@pytest.mark.parametrize("out", [None, "out"])
+def test_no_collection_is_both_a_side_input_and_a_main_one(out, shards, key_file, ldpstream):
+    """Beam's in-process engine would, now and then, leave that side input empty."""
+    pipeline, study = beam.Pipeline("FnApiRunner"), parse_study(worlds.adaptive_keys(horizon=30))
+    _ = pipeline | beam.Create([]) | TrackMean(study, key_file=key_file, shards=shards, out=out)
+    steps = [step for step in pipeline.to_runner_api().components.transforms.values() if not step.subtransforms]
+    side, main = set(), set()
+    for tag, collection in (pair for step in steps for pair in step.inputs.items()):
+        (side if tag.startswith("python_side_input") else main).add(collection)
+    assert side
+    assert not side & main

@@ -7,8 +7,8 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from ldpstream.protocol.messages import Tally
 from ldpstream.schemas.epochs import Epochs
-from ldpstream.transforms.bounded import stages
-from ldpstream.transforms.shards import ShardResult
+from ldpstream.transforms.closing import combine
+from ldpstream.transforms.closing.requests import ShardResult
 from ldpstream.transforms.windows import WindowByEpoch
 
 MONTHS = Epochs(start="2026-01-01", length="1mo", count=4)
@@ -41,6 +41,6 @@ def test_the_windowing_is_one_that_java_runners_know():
 @pytest.mark.parametrize(("epochs", "windows"), [(512, 512), (8192, 512), (8760, 487)])
 def test_a_long_closing_is_summed_in_few_windows(epochs, windows):
     tallies = [Tally(epoch) for epoch in range(1, epochs + 1)]
-    shared = list(stages._by_window(ShardResult(0, SimpleNamespace(closed=0, until=epochs), tallies)))
+    shared = list(combine._by_window(ShardResult(0, SimpleNamespace(closed=0, until=epochs), tallies)))
     assert len({window.epoch for window in shared}) == windows
     assert [tally.epoch for window in shared for tally in window.tallies] == list(range(1, epochs + 1))

@@ -23,7 +23,7 @@ from ldpstream.transforms.bounded.look_ahead import find_all_decisions
 from ldpstream.transforms.closing.combine import SumByEpoch
 from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, look_ahead, populations
 from ldpstream.transforms.closing.shards import RunShards
-from ldpstream.transforms.job import Collection, Collections, Keyed, Transform
+from ldpstream.transforms.job import Collection, Collections, Keyed, Transform, side_copy
 
 MOST_STAGES = 64
 MOST_SHARDS_FOR_ONE_WORKER = 16
@@ -46,7 +46,8 @@ class FindDecisions(Transform):
     def expand(self, inputs: Collections) -> Any:
         request, *sent = inputs
         if self._stages is None:
-            return request | "Look ahead" >> beam.Map(find_all_decisions, *map(AsList, sent))
+            aside = [AsList(side_copy(users, "Users")) for users in sent]
+            return request | "Look ahead" >> beam.Map(find_all_decisions, *aside)
         if not self._stages:
             return request
         sys.setrecursionlimit(max(sys.getrecursionlimit(), (10 + self._stages) * _CALLS_FOR_A_STAGE))
@@ -54,7 +55,8 @@ class FindDecisions(Transform):
             _shard_requests(*inputs) | beam.Reshuffle() | "Load" >> beam.Map(lambda r: (r.shard, populations(r.load())))
         )
         for stage in range(1, self._stages + 1):
-            looked = users | f"Look ahead {stage}" >> beam.FlatMap(_look_ahead, AsSingleton(request))
+            so_far = AsSingleton(side_copy(request, f"Request {stage}"))
+            looked = users | f"Look ahead {stage}" >> beam.FlatMap(_look_ahead, so_far)
             tallies = looked | f"Results {stage}" >> beam.Keys() | f"Sum {stage}" >> SumByEpoch(self._epochs)
             users = looked | f"Users {stage}" >> beam.MapTuple(lambda result, users: (result.shard, users))
             request = request | f"GlobalUpdate {stage}" >> beam.Map(_with_next_decision, AsList(tallies))
@@ -118,7 +120,7 @@ def _shard_requests(request: Collection, users: Collection | None = None) -> Any
     """Return a request for each shard. Of users who are sent, only the shards that have any get one."""
     if users is None:
         return request | "Each shard" >> beam.FlatMap(ShardRequest.for_each_shard)
-    return users | "Each shard" >> beam.Map(_with_users, AsSingleton(request))
+    return users | "Each shard" >> beam.Map(_with_users, AsSingleton(side_copy(request, "Request")))
 
 
 def _with_users(keyed: tuple[int, Shards], request: ShardRequest) -> ShardRequest:

@@ -17,7 +17,7 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.transforms.bounded.close import AnswerEpochs, FindDecisions
 from ldpstream.transforms.closing.requests import ShardRequest
-from ldpstream.transforms.job import Collection, JobSettings, Transform
+from ldpstream.transforms.job import Collection, JobSettings, Transform, side_copy
 
 _LOG = logging.getLogger(__name__)
 
@@ -36,7 +36,8 @@ class ResumeFolder(Transform):
         job, commits = self._job, self._commits
         whole = records | "Gather" >> beam.combiners.ToList() | "Join" >> beam.Map(_joined)
         request = whole | "Request" >> beam.FlatMap(_request, job, commits, self._until)
-        decided = (request,) | self._find_decisions | "Settle" >> beam.Map(_settled, AsSingleton(whole), job)
+        settle = beam.Map(_settled, AsSingleton(side_copy(whole, "Input")), job)
+        decided = (request,) | self._find_decisions | "Settle" >> settle
         answers = (decided,) | AnswerEpochs(job.study.epochs)
         return whole | "Commit" >> beam.FlatMap(_commit, AsList(answers), job, commits)
 

@@ -2,12 +2,12 @@ import os
 
 import numpy as np
 
-from ldpstream.transforms import shard_cache
+from ldpstream.transforms.closing.cache import Cache
 
 
 def test_values_that_grow_and_shrink_beyond_memory_share_one_unnamed_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(shard_cache, "MOST_BYTES_IN_MEMORY", 200_000)
-    cache, random, kept = shard_cache.Cache(str(tmp_path)), np.random.default_rng(0), {}
+    monkeypatch.setattr("ldpstream.transforms.closing.cache.MOST_BYTES_IN_MEMORY", 200_000)
+    cache, random, kept = Cache(str(tmp_path)), np.random.default_rng(0), {}
     open_before = len(os.listdir("/dev/fd"))
     for key in random.integers(50, size=300).tolist():
         kept[key] = random.integers(99, size=int(random.choice([1, 500, 20_000])))

@@ -58,7 +58,7 @@ def test_it_writes_the_same_folder_as_run_with_empty_shards_and_empty_epochs(fol
     follow(keys, scripted(*day_by_day(table, 0, 6)), shards=8)
     ldpstream("run", write_study(keys), write_parquet(table, "e"), "--out", "ran", "--key", key_file, "--until", 6)
     assert snapshot("out/public") == snapshot("ran/public")
-    assert {name.split("-")[0] for name in snapshot("out/private/work")} == {"center", "ledger"}
+    assert {name.split("-")[0] for name in snapshot("out/private/work")} == {"center", "ledger", "tallies"}
 
 
 def test_rows_within_the_lateness_count_and_later_ones_go_aside(follow):
@@ -147,7 +147,7 @@ def test_counters_come_from_keyed_state_and_sums_are_added_up_in_it(follow, monk
     ]
     follow(KEYS, scripted(*halves))
     assert published() == protocol_alone(KEYS, SMALL)
-    assert {name.split("-")[0] for name in names} == {"source", "tallies"}
+    assert {name.split("-")[0] for name in names} == {"source"}
 
 
 def test_mistakes_are_refused_when_the_pipeline_is_built():
