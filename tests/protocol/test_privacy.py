@@ -14,7 +14,7 @@ import pytest
 
 from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit, odometer
-from ldpstream.protocol.messages import STRATA, Bulletin, Schedule, as_decisions
+from ldpstream.protocol.messages import STRATA, Bulletin, Schedule
 from ldpstream.protocol.noise import TICKS, Noise, digest
 from ldpstream.protocol.parts.randomizers import MeanRandomizer, Poll, VoteRandomizer
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
@@ -90,12 +90,9 @@ def worst_logged_loss(plan, user, courses, grid, log):
         users = Users(
             plan, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, digest([user] * len(rows)))
         )
-        for (bulletin, decision), means in zip(course, inputs.T, strict=True):
+        for (before, after), means in zip(course, inputs.T, strict=True):
             activity = Activity(rows, np.full(len(rows), 1000.0), means)
-            users.vote(bulletin, activity)
-            users.take_turn(decision, rows)
-            users.anchor(decision, activity)
-            users.estimate(decision, activity)
+            users.run_epoch(before, activity, lambda _, after=after: after)
         worst = max(worst, loss_of(log))
     return worst
 
@@ -104,11 +101,11 @@ def orderly_courses(epochs):
     """Every choice of which epochs are updates, heedless of the votes and of the cap."""
     courses = []
     for updates in itertools.product((False, True), repeat=epochs):
-        course, decision = [], Bulletin(0)
+        course, after = [], Bulletin(0)
         for epoch, update in enumerate(updates, start=1):
-            bulletin = replace(decision, epoch=epoch)
-            decision = bulletin.with_update() if update else bulletin
-            course.append((bulletin, decision))
+            bulletin = replace(after, epoch=epoch)
+            after = bulletin.with_update() if update else bulletin
+            course.append((bulletin, after))
         courses.append(course)
     return courses
 
@@ -123,24 +120,24 @@ def lying_courses(epochs, count, cohort):
     return [[(any_bulletin(t), any_bulletin(t)) for t in range(1, epochs + 1)] for _ in range(count)]
 
 
-def small_paper_plan(yes_votes, estimates):
+def small_paper_plan(yes_votes, answers):
     plan = worlds.study(calibration="paper", epsilon=8.0, users=10**5, expect={"events_per_epoch": 1000}).plan()
     return replace(
         plan,
-        updates=estimates,
-        roles=Everyone(yes_votes, estimates),
+        updates=answers,
+        roles=Everyone(yes_votes, answers),
         ladder=ThreshTest(radius=0.1, top=2),
         vote=VoteRandomizer.symmetric(0.4),
         estimate=MeanRandomizer.at(0.3),
     )
 
 
-@pytest.mark.parametrize(("yes_votes", "estimates", "epochs"), [(1, 1, 3), (1, 2, 4), (1, 3, 4), (2, 1, 5)])
-def test_paper_loss_is_exactly_the_accountants(yes_votes, estimates, epochs):
-    plan = small_paper_plan(yes_votes, estimates)
+@pytest.mark.parametrize(("yes_votes", "answers", "epochs"), [(1, 1, 3), (1, 2, 4), (1, 3, 4), (2, 1, 5)])
+def test_paper_loss_is_exactly_the_accountants(yes_votes, answers, epochs):
+    plan = small_paper_plan(yes_votes, answers)
     loss = worst_loss(plan, "anyone", orderly_courses(epochs) + lying_courses(epochs, 30, cohort=1))
     assert loss == pytest.approx(audit(plan).epsilon_spent, abs=1e-12)
-    assert loss == pytest.approx(2 * 0.4 * yes_votes + 0.3 * estimates, abs=1e-12)
+    assert loss == pytest.approx(2 * 0.4 * yes_votes + 0.3 * answers, abs=1e-12)
 
 
 def test_a_poll_adds_no_more_than_the_accountant_says():
@@ -157,13 +154,25 @@ def test_the_odometer_bounds_the_loss_so_far(epochs):
             assert worst_loss(plan, "anyone", [course]) <= odometer(plan, course[-1][1]) + 1e-12
 
 
+def test_the_odometer_rises_and_stays_within_the_audit():
+    keys, world = worlds.at_the_caps("paper")
+    plan = worlds.parse_study(keys).plan()
+    spent = [reading.epsilon_spent for reading in world.follow(plan)[1]]
+    (role,) = audit(plan).roles
+    per_answer, per_vote = role.from_estimates / plan.updates, role.from_votes / plan.roles.yes_votes / 2
+    assert spent[0] == pytest.approx(per_answer)
+    assert spent[1] in (pytest.approx(n * per_answer + per_vote) for n in (1, 2))
+    assert all(a < b for a, b in itertools.pairwise(spent))
+    assert spent[-1] <= role.total
+
+
 def test_too_few_epochs_cannot_reach_the_accountants_loss():
     plan = small_paper_plan(2, 1)
     assert worst_loss(plan, "anyone", orderly_courses(3)) < audit(plan).epsilon_spent - 0.3
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 4.0])
-@pytest.mark.parametrize("role", range(3), ids=["voter", "estimator", "panel"])
+@pytest.mark.parametrize("role", range(3), ids=["voter", "respondent", "panel"])
 def test_tuned_loss_is_exactly_the_accountants(epsilon, role):
     plan = replace(worlds.study(4, epsilon=epsilon).plan(), updates=2, roles=Cohorts(2, 4, 300, 300))
     ids = [str(number) for number in range(100)]
@@ -214,7 +223,7 @@ def test_each_of_many_metrics_keeps_to_the_one_epsilon():
     for own in plan.metrics[:2]:
         losses = [worst_loss(own, user, lying_schedules(4, 30)) for user in "abc"]
         assert max(losses) == pytest.approx(audit(own).epsilon_spent, abs=1e-12)
-    # test_item_randomizers.py enumerates the reports of items, which bins are.
+    # test_item_randomizers.py enumerates the answers of items, which bins are.
     assert [audit(own).epsilon_spent for own in plan.metrics] == pytest.approx([2, 2, 2], abs=1e-12)
     with pytest.raises(InputError, match="more than epsilon"):
         replace(plan, metrics=(*plan.metrics, worlds.parse_study(worlds.adaptive_keys(4, epsilon=2.1)).plan()))
@@ -225,12 +234,12 @@ def test_under_the_same_schedules_who_is_called_does_not_depend_on_values():
     plan = worlds.parse_study(keys).plan()
     restless, readings, _ = world.follow(plan)
     flat = worlds.World(world.events, np.zeros_like(world.means)).population(plan)
-    calm = flat.answer(plan, Noise(worlds.key(), plan.fingerprint), [reading.bulletin for reading in readings])
+    calm = flat.send(plan, Noise(worlds.key(), plan.fingerprint), [Bulletin(0), *(r.bulletin for r in readings)])
     for one, other in zip(restless, calm, strict=True):
         assert np.array_equal(one.votes.users, other.votes.users)
-        assert np.array_equal(one.estimates.users, other.estimates.users)
-        assert np.array_equal(one.estimates.values % STRATA, other.estimates.values % STRATA)
-        assert np.array_equal(one.turns.packed, other.turns.packed)
+        assert np.array_equal(one.answers.users, other.answers.users)
+        assert np.array_equal(one.answers.values % STRATA, other.answers.values % STRATA)
+        assert np.array_equal(one.tally.turns.packed, other.tally.turns.packed)
 
 
 def test_the_papers_literal_cap_is_caught():
@@ -239,9 +248,9 @@ def test_the_papers_literal_cap_is_caught():
     for course in orderly_courses(4):
         users = [reference.new_user(means) for means in itertools.product(GRID, repeat=4)]
         ones = []
-        for bulletin, decision in course:
+        for bulletin, after in course:
             ones.append([thresh.vote(user, bulletin.epoch, bulletin.last_update or None) for user in users])
-            ones.append([thresh.est(user, decision.epoch, decision.is_update) for user in users])
+            ones.append([thresh.est(user, after.epoch, after.is_update) for user in users])
         worst = max(worst, loss_of([np.column_stack([1 - np.array(one), one]) for one in ones]))
     assert worst == pytest.approx(2.39, abs=0.005)
 
@@ -271,10 +280,11 @@ def test_who_sends_what_does_not_depend_on_values(calibration):
     plan = worlds.parse_study(keys).plan()
     flat = worlds.World(world.events, np.zeros_like(world.means))
     noise = Noise(worlds.key(), plan.fingerprint)
-    restless, calm = (w.population(plan).answer(plan, noise, as_decisions([1, 5, 9])) for w in (world, flat))
+    bulletins = [Bulletin(0), Bulletin(1, 1, 1), Bulletin(5, 2, 5), Bulletin(9, 3, 9)]
+    restless, calm = (w.population(plan).send(plan, noise, bulletins) for w in (world, flat))
     for one, other in zip(restless, calm, strict=True):
         assert np.array_equal(one.votes.users, other.votes.users)
-        assert np.array_equal(one.estimates.users, other.estimates.users)
+        assert np.array_equal(one.answers.users, other.answers.users)
 
 
 def test_an_epoch_cannot_be_answered_twice():
@@ -285,3 +295,7 @@ def test_an_epoch_cannot_be_answered_twice():
     for epoch in (1, 2):
         with pytest.raises(ValueError, match="already sent"):
             users.vote(Bulletin(epoch), activity)
+    users.answer(Bulletin(2), activity)
+    for epoch in (1, 2):
+        with pytest.raises(ValueError, match="already sent"):
+            users.answer(Bulletin(epoch), activity)

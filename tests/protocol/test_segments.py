@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from ldpstream.protocol.segments import SegmentCounts, segment_key
+from ldpstream.protocol.segments import OTHER_SEGMENT, SegmentCounts, segment_key
 
 KEYS = np.array([segment_key(value) for value in ("ios", "android", "web", "")])
 
@@ -22,4 +22,6 @@ def test_counts_by_segment_are_the_plain_counts(rows, parts):
     assert as_counter(*counts.totals()) == Counter(keys.tolist())
     for key in KEYS.tolist():
         assert as_counter(*counts.of_segment(key)) == Counter(values[keys == key].tolist())
-        assert as_counter(*counts.of_others([key])) == Counter(values[keys != key].tolist())
+        apart = counts.keeping_apart([key])
+        assert as_counter(*apart.of_segment(key)) == Counter(values[keys == key].tolist())
+        assert as_counter(*apart.of_segment(segment_key(OTHER_SEGMENT))) == Counter(values[keys != key].tolist())

@@ -1,4 +1,4 @@
-"""The adaptive calibration with no hints, at small sizes. benchmarks/accuracy.py has the targets."""
+"""The adaptive calibration with no guesses, at small sizes. benchmarks/accuracy.py has the targets."""
 
 import numpy as np
 import pytest
@@ -7,17 +7,15 @@ from ldpstream.analysis.simulation.churn import NEWCOMER_EXCESS
 from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.analysis.simulation.scenarios import Sizes, series_scenario, workload_scenario
 from ldpstream.analysis.simulation.workloads import RateUsers
-from ldpstream.protocol.center import Center
 from ldpstream.protocol.parts.reserve import LARGEST_COHORT, MOST_VOTERS, VOTER
-from ldpstream.protocol.schedule.global_update import trigger_for
+from ldpstream.protocol.schedule.schedulers import scheduler_for
 from ldpstream.schemas import parse_study
-from ldpstream.storage.tables.snapshots import snapshot_table, table_snapshot
 from support import worlds
 
 
 def followed(study, scenario, seed=0):
-    readings = list(run_protocol(study.plan(), scenario, seed, epochs=len(scenario.truth)))
-    estimate, low, high = np.array([(r.level.estimate, r.level.low, r.level.high) for r in readings]).T
+    readings = list(run_protocol(study, scenario, seed, epochs=len(scenario.truth)))
+    estimate, low, high = np.array([(r.result.estimate, r.result.low, r.result.high) for r in readings]).T
     return readings, estimate - scenario.truth, np.mean((low <= scenario.truth) & (scenario.truth <= high))
 
 
@@ -26,7 +24,7 @@ def on_series(series, users=30_000, seed=0, **keys):
     return followed(study, series_scenario(study, np.array(series), seed, Sizes(users, events=400)), seed)
 
 
-def reports(readings):
+def answers(readings):
     return np.array([reading.tally.answers.total for reading in readings])
 
 
@@ -36,7 +34,7 @@ def test_jumps_are_announced_at_once_and_get_a_burst():
     for readings, _, coverage in trials:
         assert [reading.epoch for reading in readings if reading.updated] == [1, 61, 71]
         assert coverage > 0.92
-    assert np.median([reports(readings)[60] / reports(readings)[59] for readings, _, _ in trials]) > 5
+    assert np.median([answers(readings)[60] / answers(readings)[59] for readings, _, _ in trials]) > 5
     assert np.median([np.abs(errors).max() for _, errors, _ in trials]) < 0.07
 
 
@@ -48,7 +46,7 @@ def test_few_users_get_thin_cohorts_which_announce_large_jumps():
     assert coverage > 0.92
 
 
-def test_nobody_votes_where_a_cohort_would_be_too_thin_to_hear():
+def test_nobody_votes_where_a_cohort_would_be_too_thin_to_notice_a_change():
     readings, _, _ = on_series([0.2] * 20 + [0.6] * 20, 2000, epsilon=1.0)
     assert not any(reading.tally.votes.total for reading in readings)
 
@@ -66,7 +64,7 @@ def test_with_no_end_the_few_who_stay_are_not_spent_on_thin_cohorts():
 def test_less_is_saved_for_bursts_where_levels_are_brief():
     def first_schedule(changes):
         readings, _, _ = on_series([0.3] * 60, epsilon=8.0, expect={"changes": changes})
-        return readings[0].decision.schedule
+        return readings[0].bulletin.schedule
 
     lasting, brief, fleeting = map(first_schedule, (2, 11, 40))
     assert all(schedule.voters_since == 1 for schedule in (lasting, brief, fleeting))
@@ -78,14 +76,14 @@ def test_voters_who_announce_only_what_is_lost_in_the_noise_are_not_replaced_for
     study = parse_study(worlds.adaptive_keys(len(series), epsilon=1.0))
     readings, _, _ = followed(study, series_scenario(study, series, 0, Sizes(12_000, events=10**6)))
     assert 2 <= sum(reading.updated for reading in readings) <= 7
-    assert reports(readings).sum() > 0.82 * 12_000
+    assert answers(readings).sum() > 0.82 * 12_000
 
 
 @pytest.mark.parametrize(("horizon", "most"), [(10, 0.025), (128, 0.02), (1000, 0.0025)])
 def test_only_thin_cohorts_are_tested_leniently(horizon, most):
     plan = parse_study(worlds.adaptive_keys(horizon, epsilon=1.0)).plan()
     full = plan.roles.cohort
-    chances = [trigger_for(plan, votes).false_alarm for votes in (2 * full, full, full // 2, 100, 0)]
+    chances = [scheduler_for(plan).trigger(votes).false_alarm for votes in (2 * full, full, full // 2, 100, 0)]
     assert chances[0] == chances[1] == 0.05 / horizon < chances[2]
     assert chances == sorted(chances)
     assert chances[-1] == pytest.approx(most, rel=0.05)
@@ -93,7 +91,7 @@ def test_only_thin_cohorts_are_tested_leniently(horizon, most):
 
 def test_a_restless_signal_cannot_burn_the_reserve_and_is_never_exhausted():
     readings, _, coverage = on_series(np.random.default_rng(0).uniform(0.2, 0.7, 200))
-    assert reports(readings)[100:].sum() > 0.33 * 30_000
+    assert answers(readings)[100:].sum() > 0.33 * 30_000
     assert {reading.status for reading in readings} == {"ok"}
     assert coverage > 0.88
 
@@ -101,7 +99,7 @@ def test_a_restless_signal_cannot_burn_the_reserve_and_is_never_exhausted():
 def test_a_weekly_season_is_learned():
     series = np.tile([0.3, 0.32, 0.31, 0.33, 0.35, 0.5, 0.52], 30)
     readings, errors, coverage = on_series(series, users=20_000)
-    raw = np.array([reading.level.unbiased for reading in readings]) - series
+    raw = np.array([reading.result.unbiased for reading in readings]) - series
     assert np.abs(errors[100:]).mean() < 0.6 * np.abs(raw[100:]).mean()
     assert coverage > 0.88
 
@@ -109,8 +107,8 @@ def test_a_weekly_season_is_learned():
 def test_newcomers_do_not_pull_the_estimate():
     study = parse_study(worlds.adaptive_keys(120, epsilon=4.0))
     readings, errors, coverage = followed(study, workload_scenario(study, "churn", 0, Sizes(200_000)))
-    assert readings[-20].decision.schedule.attrition[0] > 0.01
-    # Unweighted, the reports would be off by about a third of the newcomers' excess.
+    assert readings[-20].bulletin.schedule.attrition[0] > 0.01
+    # Unweighted, the answers would be off by about a third of the newcomers' excess.
     assert abs(errors[40:].mean()) < NEWCOMER_EXCESS / 20
     assert coverage > 0.88
 
@@ -118,17 +116,17 @@ def test_newcomers_do_not_pull_the_estimate():
 def test_users_who_come_now_and_then_are_not_taken_for_leavers():
     study = parse_study(worlds.adaptive_keys(150))
     readings, _, _ = followed(study, RateUsers(np.full((150, 3), 0.3), 30_000, 1, 0.2, 0, 0))
-    assert readings[-1].decision.schedule.usual_gap == pytest.approx(5, rel=0.1)
-    assert reports(readings)[75:].sum() > 0.3 * 30_000
+    assert readings[-1].bulletin.schedule.usual_gap == pytest.approx(5, rel=0.1)
+    assert answers(readings)[75:].sum() > 0.3 * 30_000
 
 
 def test_past_the_horizon_the_sample_thins_and_the_interval_says_so():
     study = parse_study(worlds.adaptive_keys(horizon=40))
     series = 0.4 + 0.1 * np.sin(np.arange(200) / 5)
     readings, _, coverage = followed(study, series_scenario(study, series, 0, Sizes(30_000, events=1)))
-    widths = np.array([reading.level.high - reading.level.low for reading in readings])
+    widths = np.array([reading.result.high - reading.result.low for reading in readings])
     assert widths[-40:].mean() > 1.5 * widths[:40].mean()
-    assert reports(readings)[-40:].sum() > 0
+    assert answers(readings)[-40:].sum() > 0
     assert coverage > 0.88
 
 
@@ -139,27 +137,3 @@ def test_decisions_and_voters_stay_within_their_bounds():
     assert sum(reading.updated for reading in readings) > 10
     assert len({reading.bulletin.schedule for reading in readings}) <= plan.roles.most_decisions(120)
     assert np.mean(ledger.turns.role == VOTER) <= MOST_VOTERS * 1.05
-
-
-@pytest.mark.parametrize("statistic", [{"kind": "rate"}, worlds.frequency(), worlds.frequency(None, longest=6)])
-def test_a_center_goes_on_from_its_snapshot(statistic):
-    study, is_items = (
-        parse_study(worlds.adaptive_keys(horizon=60, epsilon=5.0, statistic=statistic)),
-        len(statistic) > 1,
-    )
-    epochs = 110 if "dictionary" in statistic else 20
-    shares = 0.9 * np.eye(4)[np.arange(epochs) // 30 % 4] + [0.1, 0, 0, 0]
-    if is_items:
-        world = worlds.ItemWorld.draw(shares, worlds.ITEMS, 2000, dictionary="dictionary" in statistic)
-    else:
-        world = worlds.World.draw(shares[:, 0] / 2, 2000)
-    _, readings, _ = world.follow(study.plan())
-    center = Center(study.plan(), world.dictionary)
-    for reading in readings:
-        again = center.close(reading.tally)
-        assert (again.decision, again.level, again.leaders) == (reading.bulletin, reading.level, reading.leaders)
-        if reading.epoch % 9 == 0:
-            snapshot = snapshot_table(center.snapshot())
-            center = Center(study.plan(), world.dictionary)
-            center.restore(table_snapshot(snapshot))
-    assert readings[-1].level or readings[-1].leaders

@@ -15,7 +15,7 @@ def paper_study(count=16, events=2000, **keys):
 
 
 def rungs_world():
-    """Changes of many sizes, so that each rung of the ladder has its turn."""
+    """Changes of many sizes, so that each rung of the ladder is used."""
     rates = np.array([0.1] + [0.32] * 5 + [0.65] * 3 + [0.2] * 3 + [0.35] * 4)
     return World.draw(rates, 3000, events=2000)
 
@@ -34,12 +34,12 @@ def test_paper_equals_the_line_by_line_reference(world, events, epsilon):
     thresh = reference.Thresh(n=3000, T=16, L=3000, m=1, ell=events, eps=epsilon, delta=0.05)
     noise, users = Noise(worlds.key(), plan.fingerprint), digest(world.ids)
     expected = thresh.run(world.means.tolist(), lambda t, purpose: (noise.draw(users, t, purpose) / TICKS).tolist())
-    exchanges, readings, _ = world.follow(plan)
-    for exchange, reading, (votes, sent, update, estimate) in zip(exchanges, readings, expected, strict=True):
-        assert exchange.votes.values.tolist() == votes
-        assert exchange.answers.values.tolist() == sent
+    messages, readings, _ = world.follow(plan)
+    for sent, reading, (votes, answers, update, estimate) in zip(messages, readings, expected, strict=True):
+        assert sent.votes.values.tolist() == votes
+        assert sent.answers.values.tolist() == answers
         assert reading.updated == update
-        assert reading.level.estimate == pytest.approx(estimate, abs=1e-12)
+        assert reading.result.estimate == pytest.approx(estimate, abs=1e-12)
     assert sum(reading.updated for reading in readings) >= 2
 
 
@@ -52,8 +52,8 @@ def test_theorem_4_3_holds(seed):
     rates = np.array([0.1] * 4 + [0.7] * 4 + [0.62] * 3 + [0.2] * 5)
     _, readings, _ = World.draw(rates, 200_000, events=100_000, seed=seed).follow(study.plan(), seed)
     for reading, rate in zip(readings, rates, strict=True):
-        assert abs(reading.level.estimate - rate) <= promise.bound
-        assert reading.level.low <= rate <= reading.level.high
+        assert abs(reading.result.estimate - rate) <= promise.bound
+        assert reading.result.low <= rate <= reading.result.high
         assert reading.status == "ok"
 
 
@@ -64,8 +64,8 @@ def test_after_the_last_update_the_estimate_is_kept_and_marked():
     assert plan.updates == 2
     assert [reading.epoch for reading in readings if reading.updated] == [1, 5]
     assert [reading.status for reading in readings] == ["ok"] * 8 + ["exhausted"] * 8
-    assert {reading.level.estimate for reading in readings[4:]} == {readings[4].level.estimate}
-    assert all(reading.level.low <= 0 and reading.level.high >= 1 for reading in readings[8:])
+    assert {reading.result.estimate for reading in readings[4:]} == {readings[4].result.estimate}
+    assert all(reading.result.low <= 0 and reading.result.high >= 1 for reading in readings[8:])
     assert ledger.answers.max() == 2
 
 
@@ -81,8 +81,8 @@ def test_spent_voters_do_not_pass_for_calm():
 def test_too_few_voters_leave_the_interval_open():
     plan = paper_study(events=100_000, epsilon=4.0, users=200_000).plan()
     _, readings, _ = World.draw([0.3] * 16, 2000, events=100_000).follow(plan)
-    assert readings[0].level.high - readings[0].level.low < 1.2
-    assert readings[1].level.high == np.inf
+    assert readings[0].result.high - readings[0].result.low < 1.2
+    assert readings[1].result.high == np.inf
 
 
 def test_a_broken_assumption_names_the_number_to_change():

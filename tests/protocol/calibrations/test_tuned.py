@@ -18,7 +18,7 @@ def tuned_plan(users=USERS, **expect):
 def score(world, plan, seed=0):
     """Return the readings, their mean absolute error, and the share of intervals that cover the truth."""
     _, readings, _ = world.follow(plan, seed)
-    pairs = [(r.level, truth) for r, truth in zip(readings, world.truth, strict=True) if r.level]
+    pairs = [(r.result, truth) for r, truth in zip(readings, world.truth, strict=True) if r.result]
     error = np.mean([abs(level.estimate - truth) for level, truth in pairs])
     return readings, error, np.mean([level.low <= truth <= level.high for level, truth in pairs])
 
@@ -28,7 +28,7 @@ def updates(readings):
 
 
 def one_cohorts_error(plan, users):
-    """Three standard deviations of a single update; a debiased report's is at most 0.66 at ε = 2."""
+    """Three standard deviations of a single update; a debiased answer's is at most 0.66 at ε = 2."""
     return 3 * 0.66 / np.sqrt(users * plan.roles.estimator_slots / 1000 / plan.updates)
 
 
@@ -73,7 +73,7 @@ def test_the_panel_sees_a_change_in_who_is_active():
     world = World.draw(np.tile(np.where(newcomer, 0.7, 0.2), (48, 1)), USERS, events=200, active=present)
     readings, _, _ = score(world, tuned_plan())
     assert updates(readings) == [1]
-    assert readings[-1].level.estimate == pytest.approx(0.7, abs=0.1)
+    assert readings[-1].result.estimate == pytest.approx(0.7, abs=0.1)
 
 
 @pytest.mark.parametrize("calibration", ["paper", "tuned"])
@@ -83,7 +83,7 @@ def test_empty_epochs_have_no_data_and_spend_no_update(calibration):
     world = World.draw([0.3] * 8, 6000, events=2000, active=np.array([0, 0, 1, 1, 0, 1, 1, 0])[:, None])
     readings, _, _ = score(world, plan)
     assert [reading.epoch for reading in readings if reading.status == "no-data"] == [1, 2, 5, 8]
-    assert [reading.epoch for reading in readings if reading.level is None] == [1, 2, 5, 8]
+    assert [reading.epoch for reading in readings if reading.result is None] == [1, 2, 5, 8]
     assert updates(readings) == [3]
 
 
@@ -99,14 +99,14 @@ def test_spent_budgets_bias_nothing():
     plan = worlds.parse_study(keys).plan()
     errors = []
     for seed in range(5):
-        exchanges, readings, ledger = world.follow(plan, seed)
+        messages, readings, ledger = world.follow(plan, seed)
         assert len(updates(readings)) == plan.updates
         assert readings[-1].status == "exhausted"
         assert (ledger.yes_votes + ledger.answers).max() == 1
-        for exchange, reading, truth in list(zip(exchanges, readings, world.truth, strict=True))[25:]:
-            errors.append((reading.level.unbiased - truth) * np.sqrt(len(exchange.answers.users)))
+        for sent, reading, truth in list(zip(messages, readings, world.truth, strict=True))[25:]:
+            errors.append((reading.result.unbiased - truth) * np.sqrt(len(sent.answers.users)))
     assert abs(np.mean(errors)) < 4 * 0.66 / np.sqrt(len(errors))
-    assert readings[-1].level.estimate == pytest.approx(0.2, abs=0.15)
+    assert readings[-1].result.estimate == pytest.approx(0.2, abs=0.15)
 
 
 def test_the_guesses_set_the_shares():

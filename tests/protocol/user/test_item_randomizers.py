@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.estimators.oracles import debiased
 from ldpstream.protocol.hashing.hadamard import MOST_BITS, family
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.messages import Counts
@@ -23,9 +22,9 @@ HISTOGRAMS = [(4, 0, 0), (0, 4, 0), (0, 0, 4), (1, 1, 2), (3, 0, 1)]
 
 
 def distribution(randomizer, words, counts, rows, truthful=True):
-    """Return the chance of each report. Draws for the item, the slice and the row are tried one by one.
+    """Return the chance of each answer. Draws for the item, the slice and the row are tried one by one.
 
-    The last draw is cut where the report changes, found by bisection: a report takes up whole intervals.
+    The last draw is cut where the answer changes, found by bisection: an answer takes up whole intervals.
     """
     lots = getattr(randomizer, "longest", 0) * 4 // 3 + 1
     choices = np.array(list(itertools.product(range(0, 2**32, 2**30), range(lots), range(rows))))
@@ -52,7 +51,7 @@ def distribution(randomizer, words, counts, rows, truthful=True):
 
 def expectation(randomizer, chances, words):
     supports = [randomizer.support(Counts(np.array([value]), np.array([1])), words) for value in range(len(chances))]
-    return debiased(randomizer, chances @ np.array(supports), 1)
+    return randomizer.debiased_share(chances @ np.array(supports))
 
 
 def loss(distributions):
@@ -92,17 +91,17 @@ def test_all_pairs_of_cells_collide_equally_and_the_transform_agrees(bits):
     # The hashes are linear, so a pair collides where its difference hashes to 0.
     assert ((hashes.hash(rows, np.arange(1, hashes.cells)[:, None]) == 0).sum(axis=1) == 1).all()
     assert hashes.collision == pytest.approx(1 / hashes.rows)
-    reports, times = np.unique(random.integers(hashes.rows * hashes.outcomes, size=300), return_counts=True)
+    answers, times = np.unique(random.integers(hashes.rows * hashes.outcomes, size=300), return_counts=True)
     cells = random.integers(hashes.cells, size=50)
-    direct = (hashes.hash(reports // hashes.outcomes, cells[:, None]) == reports % hashes.outcomes) @ times
-    assert hashes.support(reports, times)[cells].tolist() == direct.tolist()
-    assert hashes.support(reports, times, np.tile(cells % 3, 9999))[:50].tolist() == [
-        hashes.support(reports, times)[cell % 3] for cell in cells
+    direct = (hashes.hash(answers // hashes.outcomes, cells[:, None]) == answers % hashes.outcomes) @ times
+    assert hashes.support(answers, times)[cells].tolist() == direct.tolist()
+    assert hashes.support(answers, times, np.tile(cells % 3, 9999))[:50].tolist() == [
+        hashes.support(answers, times)[cell % 3] for cell in cells
     ]
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 1.0, 2.0, 4.0])
-def test_the_tuned_report_is_as_good_as_unary_encoding(epsilon):
+def test_the_tuned_answer_is_as_good_as_unary_encoding(epsilon):
     plan = worlds.study(1, epsilon=epsilon, statistic=worlds.frequency(map(str, range(1000)))).plan()
     stray, hit = plan.randomizer.stray_chance, plan.randomizer.hit_chance
     assert stray * (1 - stray) / (hit - stray) ** 2 < 1.1 * 4 * math.exp(epsilon) / math.expm1(epsilon) ** 2

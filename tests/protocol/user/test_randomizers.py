@@ -38,7 +38,7 @@ def test_votes_have_their_stated_frequencies(randomizer, after_yes, after_no):
 @pytest.mark.parametrize(
     ("levels", "mean", "nearness"), [(2, 0.3, [0.7, 0.3]), (2, 1.0, [0, 1]), (5, 0.3, [0, 0.8, 0.2, 0, 0])]
 )
-def test_estimates_have_their_stated_frequencies(levels, mean, nearness):
+def test_answers_have_their_stated_frequencies(levels, mean, nearness):
     randomizer, floor = MeanRandomizer.at(1.5, levels), 1 / (math.exp(1.5) + levels - 1)
     means, draws = np.full(len(USERS), mean), NOISE.draw(USERS, 1, "estimate")
     chances = floor + (1 - levels * floor) * np.array(nearness)

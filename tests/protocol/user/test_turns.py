@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ldpstream.protocol.evidence import PLAIN_WEIGHT, weighted
-from ldpstream.protocol.messages import STRATA, Bulletin, Counts, Schedule
-from ldpstream.protocol.parts.reserve import CHANCES, RESPONDENT, UNCALLED, VOTER, Reserve, strata_of
+from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence
+from ldpstream.protocol.messages import STRATA, Bulletin, Counts, Schedule, Tally
+from ldpstream.protocol.parts.reserve import CHANCES, RESPONDENT, UNCALLED, VOTER, Reserve
 from ldpstream.protocol.user.turns import TurnLedger, take_turn
 
 USERS = 40_000
@@ -20,13 +20,6 @@ def turns(roles, present, schedule):
 
 def reserve(horizon, has_end=True):
     return Reserve(horizon, has_end, cohort=100, first_gap=1, first_stretch=10)
-
-
-def test_a_stratum_is_the_highest_chance_that_is_not_above():
-    chances = np.r_[CHANCES, np.random.default_rng(0).random(1000) ** 9, 0]
-    strata = strata_of(chances)
-    assert (CHANCES[strata] <= chances).all()
-    assert (np.r_[2, CHANCES][strata] > chances).all()
 
 
 def test_steady_users_are_called_evenly_and_all_by_the_end():
@@ -60,9 +53,9 @@ def test_users_in_groups_are_called_and_counted_as_they_would_be_a_few_at_a_time
     together, apart = TurnLedger.blank(users), TurnLedger.blank(users)
     for epoch in range(1, 9):
         schedule = Schedule(99, attrition=(0.2, 0.1), voters_since=epoch // 3 * 3, voter_hazard=0.1, voter_turns=2)
-        decision, active = Bulletin(epoch, 1, 1, schedule), np.flatnonzero(random.random(users) < 0.6)
-        summed = take_turn(roles, together, LOTS[:users], decision, active)
-        parts = [take_turn(roles, apart, LOTS[:users], decision, few) for few in np.array_split(active, 100)]
+        bulletin, active = Bulletin(epoch, 1, 1, schedule), np.flatnonzero(random.random(users) < 0.6)
+        summed = take_turn(roles, together, LOTS[:users], bulletin, active)
+        parts = [take_turn(roles, apart, LOTS[:users], bulletin, few) for few in np.array_split(active, 100)]
         assert np.array_equal(summed.packed, sum(part.packed for part in parts))
     assert set(together.role) == {UNCALLED, VOTER, RESPONDENT}
     for name, column in together.columns.items():
@@ -75,7 +68,8 @@ def test_weights_stand_for_the_spent_as_well_as_for_newcomers():
     *_, (epoch, summed, ledger) = turns(reserve(20), present, Schedule(99, attrition=(0.3, 0.0)))
     called = np.flatnonzero((ledger.called_at == epoch) & (ledger.role == RESPONDENT))
     is_new = called >= len(old_hands)
-    weights = weighted(Counts(*np.unique(is_new * STRATA + ledger.stratum[called], return_counts=True)), summed.strata)
+    answers = Counts(*np.unique(is_new * STRATA + ledger.stratum[called], return_counts=True))
+    weights = Evidence.from_reserve(Tally(epoch, USERS, answers=answers, turns=summed), changed=False).weighted
     assert is_new.mean() > 0.9
     assert weights[1] / weights.total == pytest.approx(0.5, abs=0.01)
     inverses = 1 / CHANCES[ledger.stratum[called]]

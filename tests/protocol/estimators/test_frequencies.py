@@ -10,7 +10,7 @@ from ldpstream.protocol.accountant import audit
 from ldpstream.protocol.estimators.leaders import oracle_for
 from ldpstream.protocol.items import ItemEncoder
 from ldpstream.protocol.noise import TICKS, Noise, digest
-from ldpstream.protocol.schedule.global_update import GlobalUpdate
+from ldpstream.protocol.schedule.schedulers import scheduler_for
 from support import reference, worlds
 from support.worlds import ITEMS, ItemWorld, frequency
 
@@ -31,13 +31,13 @@ def test_paper_equals_the_dense_reference():
         lambda t, purpose: (noise.draw(users, t, purpose) / TICKS).tolist(),
         lambda t: (noise.draw(users, t, "row") % width).tolist(),
     )
-    exchanges, readings, _ = world.follow(plan)
-    global_update, oracle = GlobalUpdate(plan), oracle_for(plan)
-    for exchange, reading, (votes, sent, update, shares) in zip(exchanges, readings, expected, strict=True):
-        assert exchange.votes.values.tolist() == votes
-        assert exchange.answers.values.tolist() == sent
+    messages, readings, _ = world.follow(plan)
+    scheduler, oracle = scheduler_for(plan), oracle_for(plan)
+    for sent, reading, (votes, answers, update, shares) in zip(messages, readings, expected, strict=True):
+        assert sent.votes.values.tolist() == votes
+        assert sent.answers.values.tolist() == answers
         assert reading.updated == update
-        oracle.add(global_update.end_epoch(reading.tally)[0])
+        oracle.add(scheduler.end_epoch(reading.tally)[0])
         assert oracle.ask(words).estimate == pytest.approx(shares, abs=1e-9)
     assert 2 < sum(reading.updated for reading in readings) < 8
 
@@ -55,10 +55,7 @@ def leaders(items, shares, users, epochs=1, events=1, dictionary=None, expect=No
     statistic = frequency(dictionary, **keys)
     study = worlds.study(epochs, epsilon=4.0, users=users, statistic=statistic, expect=expect or {})
     population = ItemUsers(users, events, items, shares, ItemEncoder(study.statistic.dictionary), seed=0)
-    return [
-        {x.item: x for x in reading.leaders}
-        for reading in run_protocol(study.plan(), population, 0, study.statistic.dictionary)
-    ]
+    return [reading.result.series if reading.result else {} for reading in run_protocol(study, population, 0)]
 
 
 @pytest.mark.parametrize("dictionary", [[*TAIL, "new"], None], ids=["dictionary", "discovery"])

@@ -1,13 +1,11 @@
-"""The paper's closing remarks: a tolerance, a poll and an odometer."""
+"""Two options that the paper suggests at its end: a tolerance for small changes, and polls of the voters' budgets."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from ldpstream.protocol.accountant import audit
-from ldpstream.protocol.results import within_range
 from support import worlds
 from support.worlds import World
 
@@ -24,7 +22,7 @@ def test_changes_within_the_tolerance_are_ignored_and_allowed_for(calibration):
     for tolerance in (0.0, 0.2):
         _, readings, _ = world.follow(worlds.study(16, tolerance=tolerance, **CALIBRATIONS[calibration]).plan())
         found[tolerance] = [reading.epoch for reading in readings if reading.updated]
-        assert np.mean([r.level.low <= rate <= r.level.high for r, rate in zip(readings, rates, strict=True)]) > 0.8
+        assert np.mean([r.result.low <= rate <= r.result.high for r, rate in zip(readings, rates, strict=True)]) > 0.8
     assert len(found[0.0]) == 3
     assert found[0.2] == [1, 13]
 
@@ -54,20 +52,3 @@ def test_polls_are_paid_for_within_epsilon(calibration, polls):
     losses = audit(study.plan())
     assert losses.epsilon_spent <= study.epsilon
     assert (losses.roles[0].polls, losses.roles[0].from_polls) == (polls, pytest.approx(study.epsilon / 4))
-
-
-def test_the_odometer_rises_and_stays_within_the_audit():
-    keys, world = worlds.at_the_caps("paper")
-    plan = worlds.parse_study(keys).plan()
-    spent = [reading.epsilon_spent for reading in world.follow(plan)[1]]
-    (role,) = audit(plan).roles
-    per_estimate, per_vote = role.from_estimates / plan.updates, role.from_votes / plan.roles.yes_votes / 2
-    assert spent[0] == pytest.approx(per_estimate)
-    assert spent[1] in (pytest.approx(n * per_estimate + per_vote) for n in (1, 2))
-    assert all(a < b for a, b in itertools.pairwise(spent))
-    assert spent[-1] <= role.total
-
-
-def test_an_interval_keeps_its_width_at_the_edge_of_the_range():
-    assert within_range(1.3, 1.1, 1.5) == pytest.approx((1, 0.8, 1))
-    assert within_range(0.1, -0.1, 0.3) == pytest.approx((0.1, 0, 0.3))

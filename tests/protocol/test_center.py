@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from ldpstream.protocol.center import Center, EpochRecord
+from ldpstream.schemas import parse_study
+from ldpstream.storage.tables.codecs import snapshot_table, table_snapshot
+from support import worlds
+
+
+@pytest.mark.parametrize("statistic", [{"kind": "rate"}, worlds.frequency(), worlds.frequency(None, longest=6)])
+def test_a_center_goes_on_from_its_snapshot(statistic):
+    study, is_items = (
+        parse_study(worlds.adaptive_keys(horizon=60, epsilon=5.0, statistic=statistic)),
+        len(statistic) > 1,
+    )
+    epochs = 110 if "dictionary" in statistic else 20
+    shares = 0.9 * np.eye(4)[np.arange(epochs) // 30 % 4] + [0.1, 0, 0, 0]
+    if is_items:
+        world = worlds.ItemWorld.draw(shares, worlds.ITEMS, 2000, dictionary="dictionary" in statistic)
+    else:
+        world = worlds.World.draw(shares[:, 0] / 2, 2000)
+    _, readings, _ = world.follow(study.plan())
+    center = Center(study.plan(), study.all_metrics[0].statistic)
+    for reading in readings:
+        again = center.close(EpochRecord(reading.tally))
+        assert (again.bulletin, again.result) == (reading.bulletin, reading.result)
+        if reading.epoch % 9 == 0:
+            snapshot, standing = snapshot_table(center.snapshot()), center.scheduler.bulletin
+            center = Center(study.plan(), study.all_metrics[0].statistic)
+            center.resume(standing, table_snapshot(snapshot), past=())
+    assert readings[-1].result.series
