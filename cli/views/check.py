@@ -60,7 +60,7 @@ def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:
         "users_absent_for_missing_values": found.exposed_users,
     }
     if study.names_metrics:
-        facts["metrics"] = {metric.name: totals.of_metric(ROWS, metric.name) for metric in study.all_metrics}
+        facts["metrics"] = {metric.name: totals.of_metric(ROWS, metric) for metric in study.all_metrics}
     if unwanted := totals.counters[NOT_WANTED]:
         facts["not_meeting_where"] = unwanted
     if "metrics" not in facts and study.all_metrics[0].statistic.has_dictionary:

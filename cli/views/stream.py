@@ -94,7 +94,7 @@ class Printer:
             self._once("late", late)
             self._late_rows = state.late_rows
         if not self._closed:
-            self._once("dictionary", dictionary_warnings(Totals.of(sources if state.closed else state.pending)))
+            self._once("dictionary", dictionary_warnings(Totals.of(sources if state.closed else state.pending), study))
         if not self._closed and (state.closed or len(turnout) > 1):
             self._once("turnout", turnout_warnings(turnout, study.terms))
         terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.hold_gaps))

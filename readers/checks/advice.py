@@ -8,11 +8,9 @@ from datetime import UTC, datetime, timedelta
 from ldpstream.readers.cells.types import USUAL_MISSING
 from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.counters import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
-from ldpstream.schemas.statistic_keys import MetricKeys
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Metric, Study
 
 FILL = "Set input.fill, or a metric's own fill, to the value that they stand for, such as false."
-DICTIONARY = "Check that statistic.dictionary has one item on each line, spelled as in the events."
 _RAISE = "If those rows are rightly unusable, raise input.max_rejected."
 _BY_REASON = {
     MALFORMED: "Check input.separator. In a CSV, are quotes plain text "
@@ -26,19 +24,32 @@ _DAYS_SINCE_1970 = range(7_000, 50_000)
 """Read as seconds, these fall on the first day of 1970. As days, they are the years 1989 to 2106."""
 
 
-def advice_on_rejected(study: Study, reason: str, example: str, metric: MetricKeys | None = None) -> str:
-    """Return what to do about rows that were rejected for a reason, given the first as JSON."""
+def about(metric: Metric, text: str) -> str:
+    """Return what is said of a metric, beginning with its name if the study gives it one."""
+    return f"For {metric.name}, {text[0].lower()}{text[1:]}" if metric.is_named else text
+
+
+def advice_on_dictionary(metric: Metric) -> str:
+    """Return what to do if few rows have an item of a metric's dictionary."""
+    return f"Check that {metric.key_name('dictionary')} has one item on each line, spelled as in the events."
+
+
+def advice_on_rejected(study: Study, metrics: Sequence[Metric], reason: str, example: str) -> str:
+    """Return what to do about rows that were rejected for a reason, given the first as JSON.
+
+    If they lack a value, and can be of only one of `metrics`, the advice goes by the example's cell for that one.
+    """
     if reason != NO_VALUE:
         return _BY_REASON.get(reason, _RAISE)
-    statistic, column, cell = metric or study.statistic, metric.value if metric else study.input.value, None
+    column, cell = metrics[0].column, None
     with suppress(ValueError, LookupError, TypeError):
-        cell = json.loads(example)[column]
+        cell = json.loads(example)[column] if len(metrics) == 1 else None
     if cell is None or cell.strip().lower() in ("", *USUAL_MISSING, *(study.input.missing or ())):
         return f"Are values left out on purpose? {FILL} If only some kinds of event have one, choose them with where."
     if any(map(str.isdigit, cell)):
         return f"{column!r} holds {cell!r}, which is not read as a number. Check input.decimal, or take the units off."
     counted = f"For the share of events that have it, set one_of = [{json.dumps(cell, ensure_ascii=False)}]"
-    counted += "" if statistic.kind == "rate" else ' and kind = "rate"'
+    counted += "" if metrics[0].statistic.is_yes_or_no else ' and kind = "rate"'
     return f'{column!r} holds text, such as {cell!r}. {counted}; for the most common ones, use kind = "frequency".'
 
 

@@ -14,6 +14,7 @@ from ldpstream.readers.columns import Chunk
 from ldpstream.readers.sums.event_sample import EventSample
 from ldpstream.readers.sums.summaries import Summary, rejected_rows
 from ldpstream.readers.sums.turnout import Turnout
+from ldpstream.schemas.study import Metric
 
 FEWEST_FAULTS = 10
 """Fewer unusable rows than this stop nothing, unless they are all there is."""
@@ -132,9 +133,15 @@ class Totals:
         """The share of usable rows whose item is in the dictionary; 1 if there is no dictionary."""
         return 1 - self.counters[counters.UNLISTED] / max(1, self.by_epoch.total())
 
-    def of_metric(self, counter: str, metric: str) -> int:
-        """Return a count among the rows of one metric's users."""
-        return self.counters[counters.of_metric(counter, metric)]
+    def listed_for(self, metric: Metric) -> float:
+        """Return that share among the rows of one metric's users."""
+        return 1 - self.of_metric(counters.UNLISTED, metric) / max(1, self.of_metric(counters.ROWS, metric))
+
+    def of_metric(self, counter: str, metric: Metric) -> int:
+        """Return a count among the rows of one metric's users. Only [[metrics]] have counters under their names."""
+        if metric.is_named:
+            return self.counters[counters.of_metric(counter, metric.name)]
+        return self.by_epoch.total() if counter == counters.ROWS else self.counters[counter]
 
 
 def _example(chunk: Chunk, summary: Summary) -> str:

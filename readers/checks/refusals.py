@@ -1,108 +1,112 @@
-"""Whether input was understood well enough to spend ε on it. A misread cannot be taken back."""
+"""Refuses input that was too likely misread to spend ε on.
+
+Until a study has had rows, its settings may be wrong, and so its values are judged too. After that no value can stop
+it, unless so many are unusable that they exceed input.max_rejected.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers import counters
-from ldpstream.readers.checks.advice import DICTIONARY, advice_on_outside, advice_on_rejected
+from ldpstream.readers.checks.advice import about, advice_on_dictionary, advice_on_outside, advice_on_rejected
 from ldpstream.readers.checks.counts import FEWEST_FAULTS, InputCounts, Totals
 from ldpstream.readers.checks.warnings import has_two_encodings
 from ldpstream.readers.columns import Chunk, resolve
-from ldpstream.readers.counters import CLAMPED, NO_VALUE
+from ldpstream.readers.counters import CLAMPED, FILLED, NO_VALUE, NOT_WANTED, ROWS
 from ldpstream.schemas.records import start_text
-from ldpstream.schemas.statistic_keys import MetricKeys
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Metric, Study
 
+_ALL_INPUT = "The input"
 _FEWEST_JUDGED_ALONE = 100
+"""A file with this many rows is judged by itself too, so that good files cannot hide a misread one."""
+_ROWS_TO_MEET_A_WHERE = 10_000
+"""Among fewer rows, it may be chance that none meets the `where` of one metric while others have some."""
 
 
 def require_understood(study: Study, sources: Sequence[InputCounts], *, has_had_rows: bool) -> None:
-    """Refuse input of which too much was rejected, in all or in one file.
-
-    Once a study has had rows, its settings are known to work, and neither a value nor a few rows can stop it.
-    """
-    totals = Totals.of(sources)
+    """Refuse input of which too much was rejected or seems misread, in all or in one file."""
     alone = [(source.path, Totals.of([source])) for source in sources]
     for path, own in alone:
-        # Accents in Latin script are hardly ever valid UTF-8 by chance. Words in other scripts often are.
-        if (
-            has_two_encodings(own.counters, study.input)
-            and b"\xe9".decode(study.input.encoding or "", "replace") != "é"
-        ):
-            raise InputError(
-                f"{path} has cells that are valid UTF-8, and others that are not. If all are {study.input.encoding}, "
-                "set input.force_encoding = true. To read each as UTF-8 if it can be, set it to false."
-            )
-    for where, part in [
-        *((path, own) for path, own in alone if own.read >= _FEWEST_JUDGED_ALONE),
-        ("The input", totals),
-    ]:
+        _require_one_encoding(study, path, own)
+    large = [(path, own) for path, own in alone if own.read >= _FEWEST_JUDGED_ALONE]
+    for where, part in [*large, (_ALL_INPUT, Totals.of(sources))]:
+        example = next((each.example for each in sources if where in (each.path, _ALL_INPUT) and each.example), "")
         fewest = FEWEST_FAULTS if has_had_rows else min(FEWEST_FAULTS, part.read)
         if part.faulty > study.input.max_rejected * part.read and part.faulty >= fewest:
-            example = next(
-                (source.example for source in sources if where in (source.path, "The input") and source.example), ""
-            )
             raise InputError(
                 f"{where} has {part.faulty:,} unusable rows in {part.read:,}, more than input.max_rejected = "
                 f"{study.input.max_rejected:g} allows: {part.reasons}. The first is {example}. "
-                + advice_on_rejected(study, part.rejected.most_common(1)[0][0], example)
+                + advice_on_rejected(study, study.all_metrics, part.rejected.most_common(1)[0][0], example)
             )
-        if (
-            not (has_had_rows or study.metrics)
-            and study.statistic.kind == "rate"
-            and part.counters[CLAMPED] > part.by_epoch.total() / 2
-        ):
-            raise InputError(
-                f"{where} has values that are mostly not between 0 and 1, so they are not a rate's. "
-                'Set statistic.above, or use kind = "mean" with a range.'
-            )
-    for metric in study.metrics * (not has_had_rows):
-        _require_metric_understood(study, metric, totals, sources)
+        for metric in study.all_metrics:
+            # One of [[metrics]] has only some of a file's rows, so it is judged on all files together.
+            if not has_had_rows and (where == _ALL_INPUT or not metric.is_named):
+                _require_fitting_values(study, metric, where, part, example)
 
 
-def _require_metric_understood(
-    study: Study, metric: MetricKeys, totals: Totals, sources: Sequence[InputCounts]
-) -> None:
-    rows, valueless = (totals.of_metric(kind, metric.name) for kind in (counters.ROWS, NO_VALUE))
+def _require_one_encoding(study: Study, path: str, totals: Totals) -> None:
+    """Refuse a file whose cells were read in two encodings, unless its code page is for Latin script.
+
+    Accents in Latin script are hardly ever valid UTF-8 by chance. Words in other scripts often are.
+    """
+    given = study.input
+    if has_two_encodings(totals.counters, given) and b"\xe9".decode(given.encoding or "", "replace") != "é":
+        raise InputError(
+            f"{path} has cells that are valid UTF-8, and others that are not. If all are {given.encoding}, "
+            "set input.force_encoding = true. To read each as UTF-8 if it can be, set it to false."
+        )
+
+
+def _require_fitting_values(study: Study, metric: Metric, where: str, totals: Totals, example: str) -> None:
+    """Refuse a first input whose values suggest that a metric has the wrong column, or the wrong statistic.
+
+    A [statistic] has all the rows, so its missing values are judged elsewhere: among all unusable rows or, if they
+    are filled, by `require_rows`.
+    """
+    rows, valueless = totals.of_metric(ROWS, metric), totals.of_metric(NO_VALUE, metric)
     if valueless >= FEWEST_FAULTS and valueless > study.input.max_rejected * (rows + valueless):
-        advice = advice_on_rejected(study, NO_VALUE, next((s.example for s in sources if s.example), ""), metric)
-        raise InputError(
-            f"For {metric.name}, {valueless:,} of {rows + valueless:,} rows have no usable value. {advice}"
-        )
-    if metric.kind == "rate" and totals.of_metric(CLAMPED, metric.name) > rows / 2:
-        raise InputError(
-            f"For {metric.name}, values are mostly not between 0 and 1, so they are not a rate's. "
-            'Give it a limit such as above, or use kind = "mean" with a range.'
-        )
-    if rows >= FEWEST_FAULTS and totals.of_metric(counters.FILLED, metric.name) == rows:
-        raise InputError(f"For {metric.name}, no row has a usable {metric.value!r}, so all would be its fill.")
+        advice = advice_on_rejected(study, [metric], NO_VALUE, example)
+        raise InputError(about(metric, f"{valueless:,} of {rows + valueless:,} rows have no usable value. {advice}"))
+    if metric.statistic.is_yes_or_no and totals.of_metric(CLAMPED, metric) > rows / 2:
+        found = f"{where} has values that are mostly not between 0 and 1, so they are not a rate's."
+        raise InputError(about(metric, f'{found} Set {metric.key_name("above")}, or use kind = "mean" with a range.'))
+    if metric.is_named and totals.of_metric(FILLED, metric) == rows >= FEWEST_FAULTS:
+        raise _all_filled(metric)
+
+
+def _all_filled(metric: Metric) -> InputError:
+    found = f"No row has a usable value in {metric.column!r}, so all would be {metric.key_name('fill')}."
+    return InputError(about(metric, f"{found} Check {metric.key_name('value')}."))
 
 
 def require_rows(study: Study, sources: Sequence[InputCounts], *, has_had_rows: bool) -> None:
-    """Refuse input with no row within the study, unless it only brings nothing new to one that has had rows."""
+    """Refuse input with no row to learn from, unless it only brings nothing new to a study that has had rows."""
     totals = Totals.of(sources)
-    if not has_had_rows and totals.counters[counters.FILLED] == totals.by_epoch.total() > 0:
-        raise InputError(
-            f"No row has a usable value in {study.input.value!r}, so all would be input.fill. Check input.value."
-        )
-    if not has_had_rows and not totals.listed:
-        raise InputError(f"No row has an item of the dictionary, so ε would be spent for nothing. {DICTIONARY}")
-    unmet = [m.name for m in study.metrics if m.where and not totals.of_metric(counters.ROWS, m.name)]
-    if (
-        not has_had_rows
-        and totals.counters[counters.NOT_WANTED]
-        and (not totals.by_epoch or (unmet and totals.read > 10_000))
-    ):
-        raise InputError(
-            f"No row meets the where of {', '.join(unmet) or 'the statistic'}. Check its columns and values, whose "
-            "case matters: it cannot be changed once the study has started."
-        )
-    if not totals.by_epoch and (totals.outside or not has_had_rows) and not totals.counters[counters.NOT_WANTED]:
+    if not has_had_rows:
+        _require_informative_rows(study, totals)
+    if not totals.by_epoch and (totals.outside or not has_had_rows) and not totals.counters[NOT_WANTED]:
         first, end = (start_text(study.epochs.start_of(epoch)) for epoch in (1, study.epochs.last + 1))
         span = f"from {first} up to {end}" if study.epochs.count else f"from {first} on"
         raise InputError(
             f"The input has no usable row within the study, which runs {span}; it has "
             f"{totals.outside:,} outside the study. {advice_on_outside(study, sources)}"
+        )
+
+
+def _require_informative_rows(study: Study, totals: Totals) -> None:
+    """Refuse a first input in which every value is a fill, no item is in the dictionary, or nothing meets `where`."""
+    fullest = max(study.all_metrics, key=partial(totals.of_metric, ROWS))
+    if totals.counters[FILLED] == totals.by_epoch.total() > 0:
+        raise _all_filled(fullest)
+    if not totals.listed:
+        advice = advice_on_dictionary(fullest)
+        raise InputError(f"No row has an item of the dictionary, so ε would be spent for nothing. {advice}")
+    unmet = [metric for metric in study.all_metrics if metric.where and not totals.of_metric(ROWS, metric)]
+    if totals.counters[NOT_WANTED] and (not totals.by_epoch or (unmet and totals.read > _ROWS_TO_MEET_A_WHERE)):
+        names = ", ".join(metric.name if metric.is_named else "the statistic" for metric in unmet)
+        raise InputError(
+            f"No row meets the where of {names}. Check its columns and values, whose case matters: it cannot be "
+            "changed once the study has started."
         )
 
 

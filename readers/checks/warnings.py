@@ -5,9 +5,8 @@ from typing import Any
 
 from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.readers import counters
-from ldpstream.readers.checks.advice import DICTIONARY, FILL
+from ldpstream.readers.checks.advice import FILL, about, advice_on_dictionary
 from ldpstream.readers.checks.counts import FEWEST_FAULTS, Totals
-from ldpstream.readers.counters import CLAMPED, NO_VALUE, PLACEHOLDER_USER
 from ldpstream.schemas.study import Input, Study
 
 _FEW_LISTED = 0.05
@@ -18,41 +17,36 @@ _USERS_FOR_A_LATE_ROW = 20
 """Late rows are worth a warning once there is one for so many users of the fullest epoch."""
 
 
-def dictionary_warnings(totals: Totals) -> list[str]:
-    """Return what to say if the dictionary matches almost nothing."""
-    warning = f"Only {totals.listed:.1%} of rows have an item of the dictionary. {DICTIONARY}"
-    return [warning] if totals.listed < _FEW_LISTED else []
-
-
-def _metric_warnings(totals: Totals, name: str) -> Iterator[str]:
-    if clamped := totals.of_metric(CLAMPED, name):
-        yield f"For {name}, {clamped:,} values lay outside the range and were clamped. Check range, or set above."
-    if totals.of_metric(counters.UNLISTED, name) > (1 - _FEW_LISTED) * totals.of_metric(counters.ROWS, name):
-        yield f"For {name}, hardly any row has an item of the dictionary. {DICTIONARY}"
-
-
 def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
     """Yield every warning that the counts of some inputs call for, about their ids, encodings and values."""
     yield from counter_warnings(totals.counters, study.input)
-    if placeholders := totals.rejected[PLACEHOLDER_USER]:
+    if placeholders := totals.rejected[counters.PLACEHOLDER_USER]:
         yield f"{placeholders:,} rows have a placeholder for a user id, such as undefined, and are left out."
-    if totals.rejected[NO_VALUE]:
+    if valueless := totals.rejected[counters.NO_VALUE]:
         yield (
-            f"{totals.rejected[NO_VALUE]:,} rows have no usable value, and are left out. Who takes part is public, "
+            f"{valueless:,} rows have no usable value, and are left out. Who takes part is public, "
             f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {FILL}"
         )
-    yield from dictionary_warnings(totals)
-    for name in study.metric_names * bool(study.metrics):
-        yield from _metric_warnings(totals, name)
-    if (clamped := totals.counters[CLAMPED]) and not study.metrics:
-        lowest, highest = study.statistic.value_bounds
-        fix = "set statistic.above" if study.statistic.kind == "rate" else "check statistic.range"
-        yield (f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped. If that is wrong, {fix}.")
+    yield from dictionary_warnings(totals, study)
+    for metric in study.all_metrics:
+        if clamped := totals.of_metric(counters.CLAMPED, metric):
+            (lowest, highest), (action, key) = metric.statistic.value_bounds, metric.statistic.if_clamped
+            found = f"{clamped:,} values lay outside [{lowest:g}, {highest:g}] and were clamped."
+            yield about(metric, f"{found} If that is wrong, {action} {metric.key_name(key)}.")
     if lookalikes := totals.counters[counters.LOOKALIKE]:
         yield (
             f"{lookalikes:,} rows have an item such as NA or null, and were counted as items. "
             'If those mean "no value", list them in input.missing; if not, set it to [].'
         )
+
+
+def dictionary_warnings(totals: Totals, study: Study) -> list[str]:
+    """Return a warning for each metric whose dictionary matches almost nothing."""
+    return [
+        about(metric, f"Only {listed:.1%} of rows have an item of the dictionary. {advice_on_dictionary(metric)}")
+        for metric in study.all_metrics
+        if (listed := totals.listed_for(metric)) < _FEW_LISTED
+    ]
 
 
 def counter_warnings(counted: Mapping[str, int], given: Input) -> Iterator[str]:

@@ -1,4 +1,7 @@
-"""Reads each row's value for the metric that its user has. The cells of other metrics are not looked at."""
+"""Reads each row's value for the metric that its user has. The cells of other metrics are not looked at.
+
+What a cell is worth is up to the metric's `Statistic`. This file hands it the cells of the rows that meet `where`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,19 +21,20 @@ from ldpstream.schemas.study import Metric
 
 @dataclass
 class RowValues:
-    """Each array has an entry for every row."""
+    """The values of a table's rows, of one metric or of several. All but `keys` and `spellings` are by row."""
 
     is_absent: Flags
+    """Whether the row had no value. It then has the fill, if there is one."""
     shares: Floats | None = None
-    """For a rate or a mean."""
+    """A number, scaled to [0, 1]."""
     items: Ints | None = None
-    """For the others, an index into `keys` and `spellings`."""
+    """An item or a bin, as an index into `keys` and `spellings`."""
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     spellings: list[bytes | None] = field(default_factory=list)
     is_wanted: Flags | None = None
     """Whether it meets `where`, if there is one."""
-    noted: dict[str, Flags] = field(default_factory=dict)
-    """What the operator is told of, for the rows that count."""
+    flagged: dict[str, Flags] = field(default_factory=dict)
+    """For each counter, such as CLAMPED, the rows that it applies to."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,12 @@ class _Column:
         return np.where(np.isin(numbers, sentinels), np.nan, numbers)
 
     def items(self) -> tuple[list[str], Ints]:
-        return to_items(self.cells, self.given.missing)
+        """NA is an item unless the study says otherwise: dropping it would let taking part depend on the value."""
+        cells, places = distinct(self.cells)
+        texts = [text or "" for text in as_text(cells).to_pylist()]
+        absent = {"", *(text.lower() for text in self.given.missing or ())}
+        usable = np.array([-1 if text.strip().lower() in absent else place for place, text in enumerate([*texts, ""])])
+        return texts, usable[places]
 
     def is_one_of(self, values: Sequence[str]) -> Flags:
         texts, places = distinct(self.cells)
@@ -80,13 +89,13 @@ class MetricReader:
 
     def _values(self, cells: pa.Array, conventions: Conventions) -> RowValues:
         values = self._metric.statistic.values(_Column(cells, self._given, conventions), self._metric.fill)
-        doubts = {CLAMPED: values.is_clamped, UNLISTED: values.is_unlisted, LOOKALIKE: self._looks_missing(values)}
-        noted = {name: flags for name, flags in doubts.items() if flags is not None}
+        found = {CLAMPED: values.is_clamped, UNLISTED: values.is_unlisted, LOOKALIKE: self._looks_missing(values)}
+        flagged = {name: flags for name, flags in found.items() if flags is not None}
         if values.items is None:
-            return RowValues(values.is_absent, values.shares, noted=noted)
+            return RowValues(values.is_absent, values.shares, flagged=flagged)
         keys, spellings = values.items.keys, values.items.spellings
         spelled = [None] * len(keys) if spellings is None else spellings.tolist()
-        return RowValues(values.is_absent, None, values.places, keys, spelled, noted=noted)
+        return RowValues(values.is_absent, None, values.places, keys, spelled, flagged=flagged)
 
     def _looks_missing(self, values: EventValues) -> Flags | None:
         """Return which rows have an item such as "NA", unless the study shows that it knows of them."""
@@ -98,7 +107,10 @@ class MetricReader:
 
 
 def gathered(parts: list[tuple[Ints, RowValues]], count: int) -> RowValues:
-    """Return the values of all rows, given those of some that do not overlap."""
+    """Return the values of all `count` rows of a table, given the numbers and the values of separate sets of them.
+
+    Each set's items are appended to one list. Its first place is for the rows that have no item.
+    """
     whole = RowValues(np.zeros(count, bool), keys=np.zeros(1, np.int64), spellings=[None])
     for rows, part in parts:
         whole.is_absent[rows] = part.is_absent
@@ -112,17 +124,6 @@ def gathered(parts: list[tuple[Ints, RowValues]], count: int) -> RowValues:
         if part.is_wanted is not None:
             whole.is_wanted = np.ones(count, bool) if whole.is_wanted is None else whole.is_wanted
             whole.is_wanted[rows] = part.is_wanted
-        for name, flags in part.noted.items():
-            whole.noted.setdefault(name, np.zeros(count, bool))[rows] = flags
+        for name, flags in part.flagged.items():
+            whole.flagged.setdefault(name, np.zeros(count, bool))[rows] = flags
     return whole
-
-
-def to_items(column: pa.Array, missing: Sequence[str] | None) -> tuple[list[str], Ints]:
-    """Return some texts, and each row's index into them, or −1.
-
-    NA is an item unless the study says otherwise: dropping it would let taking part depend on the value.
-    """
-    cells, places = distinct(column)
-    texts, absent = [text or "" for text in as_text(cells).to_pylist()], {"", *(text.lower() for text in missing or ())}
-    usable = np.array([-1 if text.strip().lower() in absent else place for place, text in enumerate([*texts, ""])])
-    return texts, usable[places]

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.arrays import Flags, Ints, in_blocks
+from ldpstream.protocol.arrays import Flags, Ints, NarrowInts, in_blocks
 from ldpstream.protocol.parts.metrics import metrics_of
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.readers import counters
@@ -25,16 +25,6 @@ from ldpstream.readers.cells.times import NO_TIME, TimeReader
 from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, whole
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
-from ldpstream.readers.counters import (
-    LATE,
-    MALFORMED,
-    NO_MOMENT,
-    NO_ROUND,
-    NO_USER,
-    NO_VALUE,
-    NO_WEIGHT,
-    PLACEHOLDER_USER,
-)
 from ldpstream.readers.sums.by_epoch import rows_by_epoch
 from ldpstream.readers.sums.event_sample import EventSample
 from ldpstream.readers.sums.metric_values import MetricReader, RowValues, gathered
@@ -77,13 +67,10 @@ class Summarizer:
     """Summarizes tables of events as a study says. A stream gives its allowed `lateness`, and rejects late rows."""
 
     def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
-        self._lateness = lateness
-        self.study = study
-        self._readers, self._fingerprint = (
-            [MetricReader(each, study.input) for each in study.all_metrics],
-            study.fingerprint,
-        )
-        self._has_fill = np.array([metric.fill is not None for metric in study.all_metrics])
+        self.study, self._lateness = study, lateness
+        self._metrics, self._columns, self._fingerprint = study.all_metrics, study.columns, study.fingerprint
+        self._readers = [MetricReader(metric, study.input) for metric in self._metrics]
+        self._has_fill = np.array([metric.fill is not None for metric in self._metrics])
         self._edges = study.epochs.edges
         self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
@@ -94,46 +81,47 @@ class Summarizer:
         `conventions` are those of its file. With none, the table is taken to be of messages.
         """
         study, conventions = self.study, conventions or Conventions(self.study.input, learns=False)
-        cells = {name: whole(table[name]) for name in study.columns.values()}
-        column = {key: cells[name] for key, name in study.columns.items()}
-        who = to_users(column["user"], conventions)
-        users, hashes = who.places, hashes_of(who.ids)
-        metrics = metrics_of(hashes, study.shares, self._fingerprint) if study.metrics else np.zeros(len(hashes), int)
-        row_metrics = np.append(metrics, [-1, -1]).astype(np.int8)[users] if study.metrics else None
+        cells = {name: whole(table[name]) for name in self._columns.values()}
+        who = to_users(cells[study.input.user], conventions)
+        users, hashes, weight = who.places, hashes_of(who.ids), study.input.weight
+        metrics, row_metrics = self._metrics_of(hashes, users)
         moments, weights, values = _all_or_ambiguous(
-            lambda: self._moments(column, conventions, who),
-            lambda: (
-                to_numbers(column["weight"], conventions) if "weight" in column else np.broadcast_to(1.0, len(table))
-            ),
+            lambda: self._moments(cells, conventions, who),
+            lambda: to_numbers(cells[weight], conventions) if weight else np.broadcast_to(1.0, len(table)),
             lambda: self._values(cells, row_metrics, conventions),
         )
+
         is_valueless = values.is_absent & ~self._has_fill[0 if row_metrics is None else row_metrics]
-        usable, rejected = _by_first_fault(
-            {
-                counters.ZERO_WEIGHT: weights == 0,
-                PLACEHOLDER_USER: users == PLACEHOLDER,
-                NO_USER: users < 0,
-                NO_ROUND if study.epochs.rounds else NO_MOMENT: moments == NO_TIME,
-                NO_VALUE: is_valueless,
-                NO_WEIGHT: ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
-            }
-        )
+        faults = {
+            counters.ZERO_WEIGHT: weights == 0,
+            counters.PLACEHOLDER_USER: users == PLACEHOLDER,
+            counters.NO_USER: users < 0,
+            counters.NO_ROUND if study.epochs.rounds else counters.NO_MOMENT: moments == NO_TIME,
+            counters.NO_VALUE: is_valueless,
+            counters.NO_WEIGHT: ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
+        }
+        usable, rejected = _by_first_fault(faults)
         is_dated = (users >= 0) & (moments >= self._edges[0]) & (moments < self._edges[-1])
         is_open, outside = is_dated & (moments >= self._edges[closed]), np.flatnonzero(usable & ~is_dated)
         if self._lateness is not None and len(late := np.flatnonzero(usable & is_dated & ~is_open)):
-            rejected[LATE] = late
-        counts = usable & is_dated
-        noted = Counter({counters.NOT_WANTED: 0 if values.is_wanted is None else _count(counts & ~values.is_wanted)})
-        counts = counts if values.is_wanted is None else counts & values.is_wanted
-        noted[counters.FILLED] = _count(values.is_absent & counts)
-        noted.update({name: _count(flags & counts) for name, flags in values.noted.items()})
+            rejected[counters.LATE] = late
+
+        counts, counted = usable & is_dated, Counter[str]()
+        if values.is_wanted is not None:
+            counted[counters.NOT_WANTED] = _count(counts & ~values.is_wanted)
+            counts &= values.is_wanted
+        flagged = {name: each & counts for name, each in {counters.FILLED: values.is_absent, **values.flagged}.items()}
+        counted.update({name: _count(flags) for name, flags in flagged.items()})
         if row_metrics is not None:
-            noted.update(self._by_metric(row_metrics, counts, is_valueless & is_dated, values))
+            flagged = {counters.ROWS: counts, counters.NO_VALUE: is_valueless & is_dated} | flagged
+            counted.update(self._by_metric(flagged, row_metrics))
 
         epochs = self._epochs_of(moments if is_dated.all() else np.where(is_dated, moments, self._edges[0]))
         rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells)
-        summed, firsts = summed_rows(study, rows, counts & is_open)
+        summed, summed_users = summed_rows(study, rows, counts & is_open)
+        # Turnout is of every dated row. The summaries stand for those that count, being far fewer.
         unused = np.flatnonzero(is_open & ~counts)
+        seen_in, seen = _appended(summed["epoch"].to_numpy(), epochs[unused]), _appended(summed_users, users[unused])
         valueless = unused[is_valueless[unused]]
         dated, dated_users, dated_moments = kept(is_dated, epochs, users, moments)
         dated_rows = rows_by_epoch(dated)
@@ -141,9 +129,7 @@ class Summarizer:
             table=summed,
             usable_rows=dated_rows if np.array_equal(counts, is_dated) else rows_by_epoch(epochs[counts]),
             dated_rows=dated_rows,
-            turnout=Turnout.of(
-                _appended(summed["epoch"].to_numpy(), epochs[unused]), hashes[_appended(firsts, users[unused])]
-            ),
+            turnout=Turnout.of(seen_in, hashes[seen]),
             passed=self._passed(moments, users, hashes, closed),
             span=(int(dated_moments.min()), int(dated_moments.max())) if len(dated) else None,
             events=EventSample.of(dated, hashes[dated_users], dated_moments, closed),
@@ -151,10 +137,21 @@ class Summarizer:
             rejected=rejected,
             outside=len(outside),
             first_outside=int(moments[outside[0]]) if len(outside) else None,
-            counters=who.counters + noted,
+            counters=who.counters + counted,
         )
 
+    def _metrics_of(self, hashes: Ints, users: Ints) -> tuple[Ints, NarrowInts | None]:
+        """Return the number of each user's metric, and that of each row's, which is −1 for a row with no user.
+
+        A [statistic] has every row, so for speed nothing is made by row.
+        """
+        if not self.study.names_metrics:
+            return np.zeros(len(hashes), np.int64), None
+        metrics = metrics_of(hashes, [metric.share for metric in self._metrics], self._fingerprint)
+        return metrics, np.append(metrics, [-1, -1]).astype(np.int8)[users]  # places −1 and −2 name nobody
+
     def _values(self, cells: dict[str, pa.Array], row_metrics: Any, conventions: Conventions) -> RowValues:
+        """Read each row's value from the column of its user's metric."""
         if row_metrics is None:
             return self._readers[0].read(cells, conventions)
 
@@ -164,21 +161,19 @@ class Summarizer:
 
         return gathered(_all_or_ambiguous(*(partial(read, n) for n in range(len(self._readers)))), len(row_metrics))
 
-    def _by_metric(self, row_metrics: Any, counts: Flags, is_valueless: Flags, values: RowValues) -> dict[str, int]:
-        """Count for each metric what would show that it is misread. Among all rows, its own could be too few."""
-        names, doubts = self.study.metric_names, {counters.FILLED: values.is_absent} | values.noted
-        kinds = {counters.ROWS: counts, NO_VALUE: is_valueless} | {name: each & counts for name, each in doubts.items()}
+    def _by_metric(self, flagged: dict[str, Flags], row_metrics: NarrowInts) -> dict[str, int]:
+        """Count some kinds of row for each metric. Among all rows, those of one that is misread could be too few."""
         return {
-            counters.of_metric(kind, name): int(rows)
-            for kind, flags in kinds.items()
-            for name, rows in zip(names, np.bincount(row_metrics[flags], minlength=len(names)), strict=True)
+            counters.of_metric(name, metric.name): int(rows)
+            for name, flags in flagged.items()
+            for metric, rows in zip(self._metrics, np.bincount(row_metrics[flags]), strict=False)
         }
 
-    def _moments(self, column: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:
+    def _moments(self, cells: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:
         """Return each row's time in Unix microseconds, or its round; or NO_TIME."""
-        if "time" in column:
-            return self._times.read(column["time"], conventions, who)
-        rounds = to_numbers(column["round"], conventions)
+        if "time" in self._columns:
+            return self._times.read(cells[self._columns["time"]], conventions, who)
+        rounds = to_numbers(cells[self._columns["round"]], conventions)
         return np.where((np.abs(rounds) < 2**53) & (rounds == np.floor(rounds)), rounds, NO_TIME).astype(np.int64)
 
     def _epochs_of(self, moments: Ints) -> Ints:
@@ -215,7 +210,7 @@ def rejected_rows(chunk: Chunk, summary: Summary) -> Iterator[dict[str, Any]]:
         chosen = chunk.table.take(rows)
         texts = pa.table({name: as_text(chosen[name].combine_chunks()) for name in chosen.column_names})
         yield from ({"reason": reason, "row": record} for record in texts.to_pylist())
-    yield from ({"reason": MALFORMED, "row": each.text} for each in chunk.malformed)
+    yield from ({"reason": counters.MALFORMED, "row": each.text} for each in chunk.malformed)
 
 
 def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:
@@ -233,7 +228,7 @@ def _all_or_ambiguous(*readings: Callable[[], Any]) -> list[Any]:
 
 def _by_first_fault(faults: dict[str, Flags]) -> tuple[Flags, dict[str, Ints]]:
     """Return which rows have no fault, and the numbers of the others under the first fault that each has."""
-    usable, rejected = np.ones(len(faults[NO_USER]), bool), {}
+    usable, rejected = np.ones(len(faults[counters.NO_USER]), bool), {}
     for reason, faulty in faults.items():
         if len(rows := np.flatnonzero(faulty & usable)):
             rejected[reason] = rows

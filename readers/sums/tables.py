@@ -85,7 +85,7 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
     if items:
         chosen = groups.keys[2]
         columns |= {"item": values.keys[chosen], "spelling": pa.array(values.spellings, pa.binary()).take(chosen)}
-    if study.metrics:
+    if study.names_metrics:
         columns[METRIC] = rows.metrics[users].astype(np.int8)
     if study.segments and isinstance(groups, SortedGroups):
         order = groups.order if keep.all() else np.flatnonzero(keep)[groups.order]
