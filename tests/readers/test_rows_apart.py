@@ -30,6 +30,7 @@ from ldpstream.readers.messages import Decoder
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.ingest import Ingester
+from ldpstream.storage.intake import take_in
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
@@ -135,7 +136,7 @@ def outcome(study, take):
             sources = take(Ingester(Summarizer(study, timedelta()), LocalFiles(), store, 0, [], []), folder)
         except InputError:
             return None
-        state = State({}, PLAN, "").with_sources(sources, study.input, store)[0]
+        state = take_in(study, State({}, PLAN, ""), sources, store, is_bounded=False).state
         sums = sums_of_others(
             table for source in sources for stored in source.summaries for table in store.read(stored)
         )
