@@ -1,6 +1,6 @@
 """What the center concludes from an epoch. Every figure here is a share in [0, 1], and none is clipped to that range.
 
-A statistic's `published` method puts these into its own units.
+A statistic's `figures` method puts these into its own units.
 """
 
 from collections.abc import Mapping

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Protocol
@@ -29,7 +29,7 @@ class Versioned:
 
 
 class Files(ReadableFiles, Protocol):
-    """A file system."""
+    """A file system. The methods that have bodies serve one that has no atomic writes, modes or locks of its own."""
 
     def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
         """Write a file, which is durable once the context ends."""
@@ -39,9 +39,19 @@ class Files(ReadableFiles, Protocol):
 
     def write(self, path: str, content: bytes, draft: str) -> None:
         """Replace a small file atomically, by way of a draft at the place given if that takes one."""
+        with self.create(draft) as file:
+            file.write(content)
+        self.move(draft, path)
 
     def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
-        """Write a file only if it has this version, or is absent for None. Return its new version, or else None."""
+        """Write a file only if it has this version, or is absent for None. Return its new version, or else None.
+
+        Without a lock or a conditional write, as in Beam's file systems, this narrows a race and does not rule it out.
+        """
+        if ((found := self.read(path)) and found.version) != version:
+            return None
+        self.write(path, content, draft)
+        return Versioned.of(content).version
 
     def move(self, source: str, target: str) -> None:
         """Put a file in the place of another, so that a reader sees one or the other whole."""
@@ -51,9 +61,10 @@ class Files(ReadableFiles, Protocol):
 
     def own(self, folder: str) -> AbstractContextManager[None]:
         """Make a folder that only its owner can enter, and keep other processes out, where possible."""
+        return nullcontext()
 
 
-class LocalFiles:
+class LocalFiles(Files):
     """This machine's files, synced to disk."""
 
     def open(self, path: str) -> IO[bytes]:
@@ -74,17 +85,9 @@ class LocalFiles:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def write(self, path: str, content: bytes, draft: str) -> None:
-        with self.create(draft) as file:
-            file.write(content)
-        self.move(draft, path)
-
     def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
         with FileLock(Path(path).with_name("swap.lock")):
-            if ((found := self.read(path)) and found.version) != version:
-                return None
-            self.write(path, content, draft)
-        return Versioned.of(content).version
+            return super().swap(path, version, content, draft)
 
     def move(self, source: str, target: str) -> None:
         Path(target).parent.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ result to a filter, which combines it with earlier epochs. The plan's model choo
     FilterModel      tuned      `mixture_filter.py`
     LastUpdateModel  paper      none: the last update is held until the next
 
-`means.py` estimates a rate or a mean, and `distribution.py` the shares of bins. For items, `oracles.py` and
+`means.py` estimates a rate, a mean, or the shares of a distribution's bins. For items, `oracles.py` and
 `adaptive_oracle.py` estimate any one's share, and `leaders.py` finds those worth listing. `segments.py` runs an
 estimator for each segment, and has `changes.py` say when an estimate has moved.
 """

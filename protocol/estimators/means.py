@@ -1,6 +1,9 @@
-"""Estimators of a rate or a mean, one for each kind of model."""
+"""Estimators of whatever is a mean of debiased answers: a rate, a mean, or the shares of a distribution."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,15 +13,19 @@ from ldpstream.protocol.estimators.filter_bank import FilterBank
 from ldpstream.protocol.estimators.interface import Estimator, variance_decay
 from ldpstream.protocol.estimators.mixture_filter import MixtureFilter, moments
 from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence
+from ldpstream.protocol.messages import Counts
+from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.results import Z_95, ShareEstimate
+from ldpstream.protocol.results import Z_95, BinShares, Result, ShareEstimate
 
 _PRIOR_USERS = 2
 """The variance of an answer starts as if this many users had answered for a value of 0, and as many for 1."""
 _PRIOR_OF_A_LEVEL = 0.1
 """Added to the count of every level, so that the variance is never 0."""
+_PRIOR_OF_BINS = 10
+"""Until there are many more answers than this, they are taken to vary as they would if all bins were alike."""
 _LARGEST_VARIANCE = 0.25
 """Of values in [0, 1]."""
 
@@ -27,72 +34,102 @@ def mean_estimator(plan: Plan, *, is_segment: bool) -> Estimator:
     """Return the estimator of a mean that goes with a plan's model."""
     randomizer = plan.randomizer
     assert isinstance(randomizer, MeanRandomizer)
+    at_first = randomizer.probabilities(np.array([0.0, 1.0])).sum(axis=1) * _PRIOR_USERS
+    levels = DebiasedAnswers(randomizer.debiased[None], at_first, _PRIOR_OF_A_LEVEL)
     match plan.model:
         case AdaptiveModel():
-            return AdaptiveMean(plan.model, randomizer, is_coarse=is_segment)
+            return BankedMeans(plan.model, levels, itemgetter(0), is_coarse=is_segment)
         case FilterModel():
-            return FilteredMean(plan.model, randomizer)
+            return FilteredMean(plan.model, levels)
         case LastUpdateModel():
-            return LastUpdateMean(plan.model, randomizer)
+            return LastUpdateMean(plan.model, levels)
 
 
-class _Levels:
-    """The levels that answers take: what each stands for, and how often each has been sent of late."""
+def distribution_estimator(plan: Plan) -> Estimator:
+    """Return the estimator of each bin's share of events, and of the share up to each edge.
 
-    def __init__(self, randomizer: MeanRandomizer) -> None:
-        self.debiased = randomizer.debiased
-        self.recent: Floats = randomizer.probabilities(np.array([0.0, 1.0])).sum(axis=1) * _PRIOR_USERS
+    Bins are the items of a Hadamard randomizer, and are few, so each share is the mean of a debiased answer. The errors
+    of bins are not independent, so the cumulative shares are series of their own, for the sake of their intervals.
+    """
+    randomizer, bins = plan.randomizer, plan.bins
+    assert isinstance(randomizer, HadamardRandomizer)
+    rows, outcomes = np.divmod(np.arange(randomizer.size), randomizer.family.outcomes)
+    supports = randomizer.family.hash(rows[:, None], np.arange(1, bins + 1)) == outcomes[:, None]
+    shares = randomizer.debiased_share(supports)
+    shares += (1 - shares.sum(axis=1, keepdims=True)) / bins  # they are known to add up to 1
+    if_alike = np.where(supports, randomizer.hit_chance, randomizer.lie_chance).mean(axis=1)
+    debiased = np.hstack([shares, shares.cumsum(axis=1)[:, :-1]]).T
+    answers = DebiasedAnswers(debiased, np.zeros(randomizer.size), _PRIOR_OF_BINS * if_alike / if_alike.sum())
+    model = plan.model if isinstance(plan.model, AdaptiveModel) else AdaptiveModel(plan.horizon, None)
+    return BankedMeans(model, answers, lambda series: BinShares(series[:bins], series[bins:]), is_coarse=True)
 
-    def answer_variance(self, counts: Floats | Ints) -> float:
-        """Take in an epoch's count of each level, and return the variance of one debiased answer."""
+
+@dataclass
+class DebiasedAnswers:
+    """For answers that take few values: what each value stands for in some series, and how much those numbers vary."""
+
+    debiased: Floats
+    """For each series (rows) and value, a number whose expectation is the user's own figure in that series."""
+    recent: Floats
+    """How often each value has been sent of late."""
+    prior: Floats | float
+    """Added to those counts, so that a variance is never 0."""
+
+    def counts(self, answers: Counts) -> Ints:
+        """Return how often each value was sent."""
+        return answers.dense(len(self.recent))
+
+    def means(self, counts: Floats | Ints) -> Floats:
+        """Return the mean of the debiased answers in each series, which is unbiased for the users' mean."""
+        return np.asarray(self.debiased @ counts / counts.sum())
+
+    def variances(self, counts: Floats | Ints) -> Floats:
+        """Take in an epoch's counts, and return the variance of one debiased answer in each series."""
         self.recent = self.recent * variance_decay(self.recent.sum()) + counts
-        return float(moments(self.recent + _PRIOR_OF_A_LEVEL, self.debiased, 0.0)[1])
-
-    def mean(self, counts: Floats | Ints) -> float:
-        """Return the mean of the debiased answers, which is unbiased for the users' mean."""
-        return float(counts @ self.debiased / counts.sum())
+        return moments(self.recent + self.prior, self.debiased, 0.0)[1]
 
 
-class AdaptiveMean:
-    """Hands each epoch's weighted mean, with its variance, to a bank of filters."""
+class BankedMeans:
+    """Hands each epoch's weighted means, with their variances, to a bank of filters. `result` joins its estimates."""
 
-    def __init__(self, model: AdaptiveModel, randomizer: MeanRandomizer, *, is_coarse: bool) -> None:
-        self._bank, self._levels = FilterBank(model, 1, is_coarse=is_coarse), _Levels(randomizer)
-        self._started = False
+    def __init__(
+        self, model: AdaptiveModel, answers: DebiasedAnswers, result: Callable[[Any], Result], *, is_coarse: bool
+    ) -> None:
+        self._bank = FilterBank(model, len(answers.debiased), is_coarse=is_coarse)
+        self._answers, self._result, self._started = answers, result, False
 
-    def step(self, evidence: Evidence) -> ShareEstimate | None:
+    def step(self, evidence: Evidence) -> Result | None:
         if not (self._started or evidence.weighted.total):
             return None
-        self._started, unbiased = True, None
+        self._started, unbiased = True, [None] * len(self._answers.debiased)
         self._bank.advance(1, is_update=evidence.changed)
         if evidence.weighted.total:
-            counts = evidence.weighted.dense(len(self._levels.debiased)) / PLAIN_WEIGHT
-            unbiased, variance = self._levels.mean(counts), self._levels.answer_variance(counts) / counts.sum()
-            self._bank.observe(evidence.epoch, np.array([unbiased]), np.array([variance]))
-        estimate, low, high = self._bank.quantiles(evidence.epoch)[:, 0].tolist()
-        return ShareEstimate(estimate, low, high, unbiased)
+            counts = self._answers.counts(evidence.weighted) / PLAIN_WEIGHT
+            means = self._answers.means(counts)
+            self._bank.observe(evidence.epoch, means, self._answers.variances(counts) / counts.sum())
+            unbiased = means.tolist()
+        return self._result(tuple(map(ShareEstimate, *self._bank.quantiles(evidence.epoch).tolist(), unbiased)))
 
     def snapshot(self) -> dict[str, Any]:
-        return {"bank": self._bank.arrays, "recent": self._levels.recent, "started": self._started}
+        return {"bank": self._bank.arrays, "recent": self._answers.recent, "started": self._started}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self._bank.arrays, self._levels.recent = snapshot["bank"], snapshot["recent"]
+        self._bank.arrays, self._answers.recent = snapshot["bank"], snapshot["recent"]
         self._started = snapshot["started"]
 
 
 class FilteredMean:
     """Merges the last update with each later epoch's panel, by a mixture filter."""
 
-    def __init__(self, model: FilterModel, randomizer: MeanRandomizer) -> None:
-        self._filter, self._levels = MixtureFilter(model, np.array([0.5])), _Levels(randomizer)
-        self._started = False
+    def __init__(self, model: FilterModel, levels: DebiasedAnswers) -> None:
+        self._filter, self._levels, self._started = MixtureFilter(model, np.array([0.5])), levels, False
 
     def step(self, evidence: Evidence) -> ShareEstimate | None:
         self._filter.advance(evidence)
-        counts, unbiased = evidence.answers.dense(len(self._levels.debiased)), None
-        answer_variance = self._levels.answer_variance(counts)
+        counts, unbiased = self._levels.counts(evidence.answers), None
+        answer_variance = self._levels.variances(counts).item()
         if answers := evidence.answers.total:
-            self._started, unbiased = True, self._levels.mean(counts)
+            self._started, unbiased = True, self._levels.means(counts).item()
             self._filter.observe(np.array([unbiased]), np.array([answer_variance / answers]))
         if not self._started:
             return None
@@ -112,16 +149,15 @@ class FilteredMean:
 class LastUpdateMean:
     """The paper's estimate: the debiased mean of the last update, held until the next, with a Hoeffding interval."""
 
-    def __init__(self, model: LastUpdateModel, randomizer: MeanRandomizer) -> None:
-        self._model, self._levels = model, _Levels(randomizer)
+    def __init__(self, model: LastUpdateModel, levels: DebiasedAnswers) -> None:
+        self._model, self._levels = model, levels
         self._mean: float | None = None
         self._error = math.inf
 
     def step(self, evidence: Evidence) -> ShareEstimate | None:
-        debiased = self._levels.debiased
         if answers := evidence.answers.total:
-            self._mean = self._levels.mean(evidence.answers.dense(len(debiased)))
-            self._error = self._model.error(float(debiased[-1] - debiased[0]), answers)
+            self._mean = self._levels.means(self._levels.counts(evidence.answers)).item()
+            self._error = self._model.error(float(np.ptp(self._levels.debiased)), answers)
         elif evidence.changed:
             self._error = math.inf
         if self._mean is None:

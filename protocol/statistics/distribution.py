@@ -61,9 +61,9 @@ class Distribution(Statistic):
         return EventValues(is_absent, places=np.searchsorted(self._edges, numbers), items=Items(keys))
 
     def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
-        from ldpstream.protocol.estimators.distribution import DistributionFilter
+        from ldpstream.protocol.estimators.means import distribution_estimator
 
-        return DistributionFilter(plan)
+        return distribution_estimator(plan)
 
     def figures(self, result: BinShares) -> Figures:
         ends = pairwise([-math.inf, *self._edges, math.inf])

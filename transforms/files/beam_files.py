@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from typing import IO, cast
 
@@ -18,7 +18,7 @@ from ldpstream.transforms.files.object_store import ObjectStore, is_marker
 _SECRET = "gcp-secret://"
 
 
-class BeamFiles:
+class BeamFiles(Files):
     """Any file system that Beam knows: local, gs://, s3:// and so on. Writes to the last two go by `durable_files`."""
 
     def open(self, path: str) -> IO[bytes]:
@@ -37,18 +37,6 @@ class BeamFiles:
         with self.open(path) as file:
             return Versioned.of(file.read())
 
-    def write(self, path: str, content: bytes, draft: str) -> None:
-        with self.create(draft) as file:
-            file.write(content)
-        self.move(draft, path)
-
-    def swap(self, path: str, version: str | None, content: bytes, draft: str) -> str | None:
-        """Beam has no conditional write, so this narrows a race, and does not rule it out."""
-        if ((found := self.read(path)) and found.version) != version:
-            return None
-        self.write(path, content, draft)
-        return Versioned.of(content).version
-
     def move(self, source: str, target: str) -> None:
         FileSystems.rename([source], [target])
 
@@ -64,10 +52,6 @@ class BeamFiles:
         if not FileSystems.get_scheme(folder):
             return LocalFiles().below(folder)
         return sorted(path for path in self.listing(folder.rstrip("/")) if not is_marker(path))
-
-    def own(self, folder: str) -> AbstractContextManager[None]:
-        """Beam has neither modes nor locks."""
-        return nullcontext()
 
     def listing(self, folder: str) -> dict[str, tuple[int, float]]:
         """Return the size and the Unix time of everything below a URI."""

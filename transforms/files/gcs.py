@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from ldpstream.protocol.errors import needing_extra
 from ldpstream.storage.files import Versioned
-from ldpstream.transforms.files.object_store import ObjectStore, beam_settings, seekable, split
+from ldpstream.transforms.files.object_store import ObjectStore, client_of, seekable, split
 
 with needing_extra("gcp", "Cloud Storage"):
     from apache_beam.io.gcp.gcsio import GcsIO
@@ -21,8 +21,6 @@ with needing_extra("gcp", "Cloud Storage"):
 _ERRORS = {403: errno.EACCES, 404: errno.ENOENT, 412: errno.EEXIST}
 _SECONDS_BETWEEN_WRITES = 1.0
 """To one name. Where two processes exceed that together, the client's retry waits out the 429."""
-_latest: list[tuple[Any, Any]] = []
-"""The settings last seen, and their client."""
 _free_at: dict[str, float] = {}
 _lock = threading.Lock()
 
@@ -95,13 +93,15 @@ def _paced(path: str) -> Iterator[None]:
         _free_at[path] = max(_free_at.get(path, 0), time.monotonic() + _SECONDS_BETWEEN_WRITES)
 
 
+def _connect(settings: Any) -> GcsIO:
+    return GcsIO(pipeline_options=settings)
+
+
 @contextmanager
 def _reaching(path: str) -> Iterator[Any]:
     """Yield the object at a path, which need not exist."""
-    settings, (bucket, name) = beam_settings(), split(path)
+    bucket, name = split(path)
     try:
-        if not _latest or _latest[0][0] is not settings:
-            _latest[:] = [(settings, GcsIO(pipeline_options=settings).client)]
-        yield _latest[0][1].bucket(bucket).blob(name)
+        yield client_of(_connect).bucket(bucket).blob(name)
     except (GoogleAPIError, GoogleAuthError, DataCorruption) as error:
         raise OSError(_ERRORS.get(getattr(error, "code", 0), errno.EIO), f"Cannot use {path}: {error}") from None

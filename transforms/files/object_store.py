@@ -1,9 +1,9 @@
 """What S3 and Cloud Storage have in common."""
 
 import io
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
@@ -11,11 +11,13 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.options.value_provider import RuntimeValueProvider
 
-from ldpstream.storage.files import Versioned
+from ldpstream.storage.files import Files
 
 _READ_AHEAD = 4 << 20
 _IN_MEMORY = 32 << 20
 _NO_OPTIONS = PipelineOptions([])
+_clients: dict[object, tuple[Any, Any]] = {}
+"""For each kind of store, the settings last seen, and their client."""
 
 
 def split(path: str) -> tuple[str, str]:
@@ -29,22 +31,19 @@ def is_marker(path: str) -> bool:
     return path.endswith(("/", "_$folder$"))
 
 
-def beam_settings() -> Any:
-    """Return the options in which Beam's own file systems look for credentials and endpoints."""
-    return FileSystems._pipeline_options or RuntimeValueProvider.runtime_options or _NO_OPTIONS
+def client_of(connect: Callable[..., Any]) -> Any:
+    """Return a store's client, made from the options where Beam's file systems find credentials and endpoints."""
+    settings = FileSystems._pipeline_options or RuntimeValueProvider.runtime_options or _NO_OPTIONS
+    if connect not in _clients or _clients[connect][0] is not settings:
+        _clients[connect] = settings, connect(settings).client
+    return _clients[connect][1]
 
 
-class ObjectStore(ABC):
-    """An object appears whole or not at all, so no draft is needed. Every failure is an OSError."""
+class ObjectStore(Files):
+    """An object appears whole or not at all, so no draft is needed. Every failure is an OSError.
 
-    @abstractmethod
-    def open(self, path: str) -> IO[bytes]: ...
-
-    @abstractmethod
-    def read(self, path: str) -> Versioned | None: ...
-
-    @abstractmethod
-    def exists(self, path: str) -> bool: ...
+    There are no locks. Of two runs, the later to commit is refused.
+    """
 
     @abstractmethod
     def listing(self, folder: str) -> dict[str, tuple[int, float]]:
@@ -92,10 +91,6 @@ class ObjectStore(ABC):
 
     def below(self, folder: str) -> list[str]:
         return sorted(path for path in self.listing(folder.rstrip("/")) if not is_marker(path))
-
-    def own(self, folder: str) -> AbstractContextManager[None]:
-        """There are neither modes nor locks. Of two runs, the later to commit is refused."""
-        return nullcontext()
 
 
 def seekable(size: int, fetch: Callable[[int, int], bytes]) -> IO[bytes]:

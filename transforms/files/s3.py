@@ -8,7 +8,7 @@ from typing import IO, Any
 
 from ldpstream.protocol.errors import needing_extra
 from ldpstream.storage.files import Versioned
-from ldpstream.transforms.files.object_store import ObjectStore, beam_settings, seekable, split
+from ldpstream.transforms.files.object_store import ObjectStore, client_of, seekable, split
 
 with needing_extra("aws", "S3"):
     from apache_beam.io.aws.clients.s3.boto3_client import Client
@@ -17,8 +17,6 @@ with needing_extra("aws", "S3"):
 
 _ERRORS = {403: errno.EACCES, 404: errno.ENOENT, 409: errno.EAGAIN, 412: errno.EEXIST}
 _ATTEMPTS = 5
-_latest: list[tuple[Any, Any]] = []
-"""The settings last seen, and their client."""
 
 
 class S3Files(ObjectStore):
@@ -85,11 +83,8 @@ def _at(path: str) -> dict[str, str]:
 @contextmanager
 def _reaching(path: str) -> Iterator[Any]:
     """Yield the client, and turn its failures into OSErrors about a path."""
-    settings = beam_settings()
     try:
-        if not _latest or _latest[0][0] is not settings:
-            _latest[:] = [(settings, Client(settings).client)]
-        yield _latest[0][1]
+        yield client_of(Client)
     except ClientError as error:
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
         raise OSError(_ERRORS.get(status, errno.EIO), f"Cannot use {path}: {error}") from None
