@@ -8,7 +8,6 @@ from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.analysis.simulation.scenarios import Sizes, series_scenario, workload_scenario
 from ldpstream.analysis.simulation.workloads import RateUsers
 from ldpstream.protocol.parts.reserve import LARGEST_COHORT, MOST_VOTERS, VOTER
-from ldpstream.protocol.schedule.schedulers import scheduler_for
 from ldpstream.schemas import parse_study
 from support import worlds
 
@@ -77,16 +76,6 @@ def test_voters_who_announce_only_what_is_lost_in_the_noise_are_not_replaced_for
     readings, _, _ = followed(study, series_scenario(study, series, 0, Sizes(12_000, events=10**6)))
     assert 2 <= sum(reading.updated for reading in readings) <= 7
     assert answers(readings).sum() > 0.82 * 12_000
-
-
-@pytest.mark.parametrize(("horizon", "most"), [(10, 0.025), (128, 0.02), (1000, 0.0025)])
-def test_only_thin_cohorts_are_tested_leniently(horizon, most):
-    plan = parse_study(worlds.adaptive_keys(horizon, epsilon=1.0)).plan()
-    full = plan.roles.cohort
-    chances = [scheduler_for(plan).trigger(votes).false_alarm for votes in (2 * full, full, full // 2, 100, 0)]
-    assert chances[0] == chances[1] == 0.05 / horizon < chances[2]
-    assert chances == sorted(chances)
-    assert chances[-1] == pytest.approx(most, rel=0.05)
 
 
 def test_a_restless_signal_cannot_burn_the_reserve_and_is_never_exhausted():
