@@ -100,24 +100,6 @@ class _CommonKeys(ConditionKeys):
         except ValueError as wanted:
             raise ValueError(f"{key} should be {wanted} in a study of a {self.kind}") from None
 
-    # TEMPORARY, from here to the end of the class
-    @property
-    def value_bounds(self) -> tuple[float, float]:
-        return getattr(self.built(), "value_bounds", (0.0, 1.0))
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return self.built().bounds
-
-    @property
-    def width(self) -> float:
-        return self.built().width
-
-    @property
-    def items(self) -> Any:
-        keys = vars(self)
-        return tuple(f"bin {n}" for n in range(len(keys["edges"]) + 1)) if keys["edges"] else keys["dictionary"]
-
 
 def _strict(hint: Any) -> Any:
     """Return a type with the study file's own Number and Whole in the place of each float and int."""

@@ -237,27 +237,6 @@ class Study(Section):
         }
         return self.model_copy(update=keys)
 
-    # TEMPORARY, from here to `terms`
-    @property
-    def statistics(self) -> tuple[StatisticKeys, ...]:
-        return self.metrics or (self.statistic,)
-
-    @property
-    def metric_names(self) -> list[str]:
-        return [metric.name for metric in self.all_metrics]
-
-    @property
-    def shares(self) -> list[float]:
-        return [metric.share for metric in self.all_metrics]
-
-    @property
-    def per_metric(self) -> tuple["Study", ...]:
-        return tuple(map(self.alone, self.all_metrics))
-
-    @property
-    def setting(self) -> Setting:
-        return self.setting_of(self.all_metrics[0])
-
     @property
     def terms(self) -> dict[str, object]:
         """The keys that may not change during a study, by dotted name: all but [input].

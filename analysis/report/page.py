@@ -37,11 +37,11 @@ def write_report(folder: Path, target: Path | None = None) -> Path:
 
 def _page(published: Published) -> str:
     """Return the page. Everything from the study is escaped."""
-    study, rows = published.public_study, published.estimates + published.provisional
-    terms, plan = study.terms, study.plan
+    public, rows = published.public_study, published.estimates + published.provisional
+    terms, plan = public.terms, public.plan
     timeline = Timeline(Epochs.of_terms(terms), published.closed, rows[-1]["epoch"] if rows else 0)
     metrics = []
-    for keys, statistic in zip(study.metrics, study.statistics, strict=True):
+    for keys, statistic in zip(public.metrics, public.statistics, strict=True):
         own = (row for row in rows if len(plan.per_metric) == 1 or row["metric"] == keys["name"])
         metrics.append(MetricSection(keys, statistic, own, timeline, publishes_changes=bool(plan.metrics)))
     environment = jinja2.Environment(

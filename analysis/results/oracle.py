@@ -86,8 +86,8 @@ class Oracle:
 
 def _frequency_metric(published: Published, name: str | None, folder: object) -> int:
     """Return the number of the metric with this name that has an oracle, or else of the only one that has."""
-    study = published.public_study
-    found = {study.metrics[n]["name"]: n for n, statistic in enumerate(study.statistics) if statistic.has_oracle}
+    public = published.public_study
+    found = {public.metrics[n]["name"]: n for n, statistic in enumerate(public.statistics) if statistic.has_oracle}
     if not found:
         raise InputError(f'{folder} is not a study with kind = "frequency". Its results are in estimates.csv.')
     if name in found or (name is None and len(found) == 1):
