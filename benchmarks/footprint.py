@@ -14,7 +14,7 @@ from ldpstream.schemas import parse_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.tables.codecs import ledger_table
 from ldpstream.storage.tables.shards import Shard, ledger_tables
-from ldpstream.storage.tables.store import Store
+from ldpstream.storage.tables.store import Store, compressed
 
 
 def main() -> None:
@@ -38,7 +38,7 @@ def main() -> None:
         sizes = {
             "stored summary": store.write("source", [summaries]).size,
             "stored ledger": store.write("ledger", [ledger_table(shard.ids, shard.population.ledger)]).size,
-            "keyed state": len(pickle.dumps(ledger_tables((shard,), everyone=True))),
+            "keyed state": len(compressed(*ledger_tables((shard,), everyone=True))),
             "a loaded shard": len(pickle.dumps(shard)),
         }
     for name, size in sizes.items():

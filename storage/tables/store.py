@@ -80,7 +80,7 @@ class Store:
         with self.files.create(self.path(name)) as file:
             for table in tables:
                 for buckets, piece in pieces(table) if "user" in table.column_names else [(ALL, table)]:
-                    file.write(content := _stream_of(packed(piece)))
+                    file.write(content := compressed(piece))
                     index.append([size, len(content), zlib.crc32(content), buckets.start, buckets.stop])
                     size, rows = size + len(content), rows + len(piece)
             footer = json.dumps(stamp(self.fingerprint) | {"pieces": index}).encode()
@@ -100,7 +100,7 @@ class Store:
                 if low < buckets.stop and buckets.start < high:
                     if zlib.crc32(content := _part(file, offset, size)) != checksum:
                         raise self.damaged(stored)
-                    table = unpacked(pa.ipc.open_stream(content, options=_READING).read_all())
+                    table = decompressed(content)
                     yield from [table] if buckets.start <= low and high <= buckets.stop else within(table, buckets)
 
     def damaged(self, stored: Stored) -> InputError:
@@ -111,10 +111,17 @@ class Store:
         )
 
 
-def _stream_of(table: pa.Table) -> memoryview:
+def compressed(table: pa.Table) -> memoryview:
+    """Return a table as one Arrow IPC stream, with its numbers packed."""
+    table = packed(table)
     with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema, options=_WRITING) as writer:
         writer.write_table(table)
     return memoryview(sink.getvalue())
+
+
+def decompressed(stream: bytes) -> pa.Table:
+    """Return the table that was compressed."""
+    return unpacked(pa.ipc.open_stream(stream, options=_READING).read_all())
 
 
 def _part(file: IO[bytes], offset: int, size: int) -> bytes:

@@ -10,6 +10,7 @@ import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.pipelines import close_job
+from ldpstream.storage.tables.store import decompressed
 from ldpstream.transforms.closing import cache
 from ldpstream.transforms.closing.shards import RunShards
 from support import worlds
@@ -63,7 +64,7 @@ def test_every_published_message_is_drawn_in_the_stateful_step(ldpstream, key_fi
 
     def watched(step, request, counters):
         result, spent = run_shard(step, request, counters)
-        answered.append((result.tallies, spent.ledgers))
+        answered.append((result.tallies, list(map(decompressed, spent.ledgers))))
         return result, spent
 
     monkeypatch.setattr(RunShards, "run", watched)

@@ -28,12 +28,14 @@ def find_all_decisions(request: ShardRequest, sent: Sequence[tuple[int, Shards]]
         closing(Cache(request.stored.store.folder if request.stored else None)) as own,
         ThreadPoolExecutor(_THREADS) as pool,
     ):
-        step = partial(_look_ahead, request.cache.get() or own)
+        step = partial(_look_ahead, cache := request.cache.get() or own)
         while not request.attempt.is_decided:
             shards = [
                 replace(r, users=users.get(r.shard)) for r in request.for_each_shard() if r.stored or r.shard in users
             ]
             request = replace(request, attempt=request.attempt.after(summed(pool.map(step, shards)), request.plan))
+        for shard in range(request.attempt.shards):
+            cache.discard(("ahead", shard))
     return request
 
 

@@ -60,13 +60,11 @@ class Cache:
             self._file.seek(self._slots[key].offset)
             return pickle.load(self._file)
 
-    def pop(self, key: Hashable) -> Any:
-        """Return a value, or None, and forget it."""
-        value = self.get(key)
+    def discard(self, key: Hashable) -> None:
+        """Forget a value, if there is one."""
         with self._lock:
             self._size -= self._values.pop(key, (None, 0))[1]
             self._slots.pop(key, None)
-        return value
 
     def close(self) -> None:
         """Forget everything."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import pyarrow as pa
 
@@ -58,8 +59,10 @@ class ShardRequest:
         if self.stored is None:
             assert self.users is not None
             return self.users
-        cache = self.cache.get()
-        return (cache and cache.pop(self.shard)) or self.stored.load(ledgers)
+        if (cache := self.cache.get()) and (users := cache.get(self.shard)):
+            cache.discard(self.shard)
+            return cast(Shards, users)
+        return self.stored.load(ledgers)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-import pyarrow as pa
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 from ldpstream.storage.tables.shards import ledger_tables
-from ldpstream.storage.tables.store import Stored
+from ldpstream.storage.tables.store import Stored, compressed, decompressed
 from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, answer, look_ahead, populations
 
 
@@ -18,7 +17,8 @@ from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, ans
 class _Counters:
     """One shard's privacy counters and anchors, as keyed state holds them."""
 
-    ledgers: list[pa.Table]
+    ledgers: list[bytes]
+    """A compressed table for each metric."""
     shards: int
     """How many shards there were, which decides whose these are."""
     file: Stored | None
@@ -68,13 +68,13 @@ class RunShards(beam.DoFn):
 
     def run(self, request: ShardRequest, counters: _Counters | None) -> tuple[ShardResult, _Counters | None]:
         """Return what one shard sends, and its counters afterwards if it has answered."""
-        users = request.load(counters.ledgers if counters else None)
+        users = request.load(list(map(decompressed, counters.ledgers)) if counters else None)
         if not request.attempt.is_decided:
             return look_ahead(request, populations(users))[0], None
         result, spent = answer(request, users)
         # With a row for every user, the size of the state is steady from the first epoch on.
-        ledgers, file = ledger_tables(spent, everyone=True), result.files[0].stored if result.files else None
-        return result, _Counters(ledgers, request.attempt.shards, file)
+        ledgers = [bytes(compressed(table)) for table in ledger_tables(spent, everyone=True)]
+        return result, _Counters(ledgers, request.attempt.shards, result.files[0].stored if result.files else None)
 
 
 def _committed_among(held: dict[int, _Counters] | None, requests: list[ShardRequest]) -> dict[int, _Counters]:
