@@ -2,11 +2,15 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.protocol import InputError
+from ldpstream.protocol.estimators.leaders import oracle_for
+from ldpstream.protocol.results import within_range
+from ldpstream.protocol.schedule.schedulers import scheduler_for
 from support import worlds
 from support.command import avro_rows, csv_rows, write_parquet, write_study
 
@@ -70,6 +74,11 @@ def test_stored_oracles_answer_as_the_leaders_were_listed(ldpstream, key_file, c
     for epoch, leader in listed:
         answer = oracle.query([leader["item"]], epoch=epoch)
         assert [*answer.estimate, *answer.low, *answer.high] == pytest.approx(list(leader.values())[1:])
-    answers = [oracle.query(world.items, epoch=row["epoch"]) for row in rows]
-    covered = [(a.low <= truth) & (truth <= a.high) for a, truth in zip(answers, world.truth, strict=True)]
-    assert sum(map(sum, covered)) >= 0.9 * world.truth.size
+    # Listed or not, an item gets the center's own interval, whose coverage protocol/test_coverage.py tests.
+    plan = worlds.parse_study(keys).plan()
+    scheduler, own = scheduler_for(plan), oracle_for(plan)
+    for reading in world.follow(plan)[1]:
+        own.add(scheduler.end_epoch(reading.tally)[0])
+        found, shares = oracle.query(world.items, epoch=reading.epoch), own.ask(world.encoder.encode(world.items))
+        expected = within_range(shares.estimate, shares.estimate - shares.error, shares.estimate + shares.error)
+        assert np.array([found.estimate, found.low, found.high]) == pytest.approx(np.array(expected))

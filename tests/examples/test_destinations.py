@@ -1,6 +1,8 @@
 import runpy
 from pathlib import Path
 
+from support.tolerances import assert_covers
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -10,5 +12,6 @@ def test_intervals_cover_the_true_shares(ldpstream, key_file, tmp_path):
     ldpstream("run", example["STUDY"], flights, "--out", "out", "--key", key_file)
     rows = example["answers"](Path("out"), example["true_shares"]())
     assert len(rows) > 400
-    assert rows.truth.between(rows.low, rows.high).mean() >= 0.92
+    # Each airport is a trial: the noise of the hash is nearly independent from one item to another.
+    assert_covers(rows.truth.between(rows.low, rows.high).groupby(level=0).mean())
     assert (rows.high - rows.low).mean() < 0.04

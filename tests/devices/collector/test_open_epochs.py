@@ -9,6 +9,7 @@ from ldpstream.schemas import parse_study
 from ldpstream.storage.published import Published
 from support import worlds
 from support.habits import Crowd, Habit
+from support.tolerances import assert_covers
 
 STUDY = parse_study(worlds.adaptive_keys(12, epsilon=2.0))
 
@@ -21,16 +22,24 @@ def rows(folder):
     return Published(Path(folder, "public")).estimates
 
 
-def test_habits_bias_nothing_and_a_change_is_found_in_its_own_epoch(tmp_path):
+def with_three_habits(folder, seed=0):
     def rate(level):
         return lambda epoch: level + 0.3 * (epoch >= 7)
 
     habits = [Habit(9000, rate(0.5), daily(7)), Habit(9000, rate(0.05), daily(22)), Habit(6000, rate(0.2), daily(9, 2))]
-    crowd = Crowd(STUDY, habits, tmp_path)
+    crowd = Crowd(STUDY, habits, folder, seed)
     crowd.run(days=16)
-    final = rows(tmp_path)
+    return crowd, rows(folder)
+
+
+def test_intervals_hold_the_truth_whatever_the_habits(tmp_path):
+    trials = (with_three_habits(tmp_path / str(seed), seed) for seed in range(20))
+    assert_covers([np.mean([r["low"] <= crowd.truth(r["epoch"]) <= r["high"] for r in own]) for crowd, own in trials])
+
+
+def test_habits_bias_nothing_and_a_change_is_found_in_its_own_epoch(tmp_path):
+    crowd, final = with_three_habits(tmp_path)
     assert [(row["active"], row["received"]) for row in final] == [(24_000, 1)] * 12
-    assert sum(row["low"] <= crowd.truth(row["epoch"]) <= row["high"] for row in final) >= 11
     assert max(abs(row["estimate"] - crowd.truth(row["epoch"])) for row in final) < 0.05
     assert next(row["epoch"] for row in final[1:] if row["updated"]) == 7
 

@@ -1,4 +1,7 @@
-"""The adaptive calibration with no guesses, at small sizes. benchmarks/accuracy.py has the targets."""
+"""The adaptive calibration with no guesses, at small sizes. benchmarks/accuracy.py has the targets.
+
+How often the intervals hold the truth is in ../test_coverage.py.
+"""
 
 import numpy as np
 import pytest
@@ -14,8 +17,7 @@ from support import worlds
 
 def followed(study, scenario, seed=0):
     readings = list(run_protocol(study, scenario, seed, epochs=len(scenario.truth)))
-    estimate, low, high = np.array([(r.result.estimate, r.result.low, r.result.high) for r in readings]).T
-    return readings, estimate - scenario.truth, np.mean((low <= scenario.truth) & (scenario.truth <= high))
+    return readings, [reading.result.estimate for reading in readings] - scenario.truth
 
 
 def on_series(series, users=30_000, seed=0, **keys):
@@ -30,30 +32,28 @@ def answers(readings):
 def test_jumps_are_announced_at_once_and_get_a_burst():
     """In about one trial in seven, a stray sample looks like a move. The median of five is then off one time in 40."""
     trials = [on_series([0.2] * 60 + [0.5] * 10 + [0.2] * 130, seed=seed) for seed in range(5)]
-    for readings, _, coverage in trials:
+    for readings, _ in trials:
         assert [reading.epoch for reading in readings if reading.updated] == [1, 61, 71]
-        assert coverage > 0.92
-    assert np.median([answers(readings)[60] / answers(readings)[59] for readings, _, _ in trials]) > 5
-    assert np.median([np.abs(errors).max() for _, errors, _ in trials]) < 0.07
+    assert np.median([answers(readings)[60] / answers(readings)[59] for readings, _ in trials]) > 5
+    assert np.median([np.abs(errors).max() for _, errors in trials]) < 0.07
 
 
 def test_few_users_get_thin_cohorts_which_announce_large_jumps():
-    readings, errors, coverage = on_series(np.repeat([0.2, 0.5, 0.25, 0.6, 0.3, 0.55], 15), 12_000, epsilon=1.0)
+    readings, errors = on_series(np.repeat([0.2, 0.5, 0.25, 0.6, 0.3, 0.55], 15), 12_000, epsilon=1.0)
     assert {1, 16, 31, 46, 61, 76} <= {reading.epoch for reading in readings if reading.updated}
     assert max(reading.tally.votes.total for reading in readings) < 1.2 * LARGEST_COHORT * 12_000
     assert np.abs(errors).mean() < 0.04
-    assert coverage > 0.92
 
 
 def test_nobody_votes_where_a_cohort_would_be_too_thin_to_notice_a_change():
-    readings, _, _ = on_series([0.2] * 20 + [0.6] * 20, 2000, epsilon=1.0)
+    readings, _ = on_series([0.2] * 20 + [0.6] * 20, 2000, epsilon=1.0)
     assert not any(reading.tally.votes.total for reading in readings)
 
 
 def test_with_no_end_the_few_who_stay_are_not_spent_on_thin_cohorts():
     def votes(keys):
         study = parse_study(keys)
-        readings, _, _ = followed(study, workload_scenario(study, "churn", 0, Sizes(150_000, epochs=60)))
+        readings, _ = followed(study, workload_scenario(study, "churn", 0, Sizes(150_000, epochs=60)))
         return sum(reading.tally.votes.total for reading in readings[40:])
 
     assert votes(worlds.adaptive_keys(60, epsilon=1.0)) > 0
@@ -62,7 +62,7 @@ def test_with_no_end_the_few_who_stay_are_not_spent_on_thin_cohorts():
 
 def test_less_is_saved_for_bursts_where_levels_are_brief():
     def first_schedule(changes):
-        readings, _, _ = on_series([0.3] * 60, epsilon=8.0, expect={"changes": changes})
+        readings, _ = on_series([0.3] * 60, epsilon=8.0, expect={"changes": changes})
         return readings[0].bulletin.schedule
 
     lasting, brief, fleeting = map(first_schedule, (2, 11, 40))
@@ -73,38 +73,35 @@ def test_less_is_saved_for_bursts_where_levels_are_brief():
 def test_voters_who_announce_only_what_is_lost_in_the_noise_are_not_replaced_for_long():
     series = 0.4 + 0.01 * (np.arange(120) // 10 % 2)
     study = parse_study(worlds.adaptive_keys(len(series), epsilon=1.0))
-    readings, _, _ = followed(study, series_scenario(study, series, 0, Sizes(12_000, events=10**6)))
+    readings, _ = followed(study, series_scenario(study, series, 0, Sizes(12_000, events=10**6)))
     assert 2 <= sum(reading.updated for reading in readings) <= 7
     assert answers(readings).sum() > 0.82 * 12_000
 
 
 def test_a_restless_signal_cannot_burn_the_reserve_and_is_never_exhausted():
-    readings, _, coverage = on_series(np.random.default_rng(0).uniform(0.2, 0.7, 200))
+    readings, _ = on_series(np.random.default_rng(0).uniform(0.2, 0.7, 200))
     assert answers(readings)[100:].sum() > 0.33 * 30_000
     assert {reading.status for reading in readings} == {"ok"}
-    assert coverage > 0.88
 
 
 def test_a_weekly_season_is_learned():
     series = np.tile([0.3, 0.32, 0.31, 0.33, 0.35, 0.5, 0.52], 30)
-    readings, errors, coverage = on_series(series, users=20_000)
+    readings, errors = on_series(series, users=20_000)
     raw = np.array([reading.result.unbiased for reading in readings]) - series
     assert np.abs(errors[100:]).mean() < 0.6 * np.abs(raw[100:]).mean()
-    assert coverage > 0.88
 
 
 def test_newcomers_do_not_pull_the_estimate():
     study = parse_study(worlds.adaptive_keys(120, epsilon=4.0))
-    readings, errors, coverage = followed(study, workload_scenario(study, "churn", 0, Sizes(200_000)))
+    readings, errors = followed(study, workload_scenario(study, "churn", 0, Sizes(200_000)))
     assert readings[-20].bulletin.schedule.attrition[0] > 0.01
     # Unweighted, the answers would be off by about a third of the newcomers' excess.
     assert abs(errors[40:].mean()) < NEWCOMER_EXCESS / 20
-    assert coverage > 0.88
 
 
 def test_users_who_come_now_and_then_are_not_taken_for_leavers():
     study = parse_study(worlds.adaptive_keys(150))
-    readings, _, _ = followed(study, RateUsers(np.full((150, 3), 0.3), 30_000, 1, 0.2, 0, 0))
+    readings, _ = followed(study, RateUsers(np.full((150, 3), 0.3), 30_000, 1, 0.2, 0, 0))
     assert readings[-1].bulletin.schedule.usual_gap == pytest.approx(5, rel=0.1)
     assert answers(readings)[75:].sum() > 0.3 * 30_000
 
@@ -112,11 +109,10 @@ def test_users_who_come_now_and_then_are_not_taken_for_leavers():
 def test_past_the_horizon_the_sample_thins_and_the_interval_says_so():
     study = parse_study(worlds.adaptive_keys(horizon=40))
     series = 0.4 + 0.1 * np.sin(np.arange(200) / 5)
-    readings, _, coverage = followed(study, series_scenario(study, series, 0, Sizes(30_000, events=1)))
+    readings, _ = followed(study, series_scenario(study, series, 0, Sizes(30_000, events=1)))
     widths = np.array([reading.result.high - reading.result.low for reading in readings])
     assert widths[-40:].mean() > 1.5 * widths[:40].mean()
     assert answers(readings)[-40:].sum() > 0
-    assert coverage > 0.88
 
 
 def test_decisions_and_voters_stay_within_their_bounds():

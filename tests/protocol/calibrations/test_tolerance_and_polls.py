@@ -16,13 +16,12 @@ CALIBRATIONS = {
 
 
 @pytest.mark.parametrize("calibration", CALIBRATIONS)
-def test_changes_within_the_tolerance_are_ignored_and_allowed_for(calibration):
+def test_changes_within_the_tolerance_are_ignored(calibration):
     rates = np.repeat([0.2, 0.35, 0.35, 0.8], 4)
     world, found = World.draw(rates, 20_000, events=40_000), {}
     for tolerance in (0.0, 0.2):
         _, readings, _ = world.follow(worlds.study(16, tolerance=tolerance, **CALIBRATIONS[calibration]).plan())
         found[tolerance] = [reading.epoch for reading in readings if reading.updated]
-        assert np.mean([r.result.low <= rate <= r.result.high for r, rate in zip(readings, rates, strict=True)]) > 0.8
     assert len(found[0.0]) == 3
     assert found[0.2] == [1, 13]
 

@@ -1,4 +1,4 @@
-"""`tuned` on populations that are not as tidy as the paper's."""
+"""`tuned` on populations that are not as tidy as the paper's. Its intervals are tested in ../test_coverage.py."""
 
 import numpy as np
 import pytest
@@ -16,11 +16,10 @@ def tuned_plan(users=USERS, **expect):
 
 
 def score(world, plan, seed=0):
-    """Return the readings, their mean absolute error, and the share of intervals that cover the truth."""
+    """Return the readings, and their mean absolute error."""
     _, readings, _ = world.follow(plan, seed)
     pairs = [(r.result, truth) for r, truth in zip(readings, world.truth, strict=True) if r.result]
-    error = np.mean([abs(level.estimate - truth) for level, truth in pairs])
-    return readings, error, np.mean([level.low <= truth <= level.high for level, truth in pairs])
+    return readings, np.mean([abs(result.estimate - truth) for result, truth in pairs])
 
 
 def updates(readings):
@@ -34,15 +33,14 @@ def one_cohorts_error(plan, users):
 
 def test_votes_bring_an_update_in_the_epoch_of_each_change():
     plan = tuned_plan()
-    readings, error, covered = score(World.draw(STEPS, USERS, events=200), plan)
+    readings, error = score(World.draw(STEPS, USERS, events=200), plan)
     assert updates(readings) == [1, 17, 33]
     assert error < one_cohorts_error(plan, USERS)
-    assert covered >= 0.9
 
 
 def test_long_spans_catch_a_change_too_small_for_one_epoch():
     plan = worlds.study(128, users=30_000, expect={"changes": 1, "smallest_change": 0.1}).plan()
-    readings, _, _ = score(World.draw(np.repeat([0.3, 0.35], [65, 63]), 30_000, events=100), plan)
+    readings, _ = score(World.draw(np.repeat([0.3, 0.35], [65, 63]), 30_000, events=100), plan)
     assert len(updates(readings)) == 2
     assert 66 < updates(readings)[1] <= 82
 
@@ -50,7 +48,7 @@ def test_long_spans_catch_a_change_too_small_for_one_epoch():
 def test_each_user_counts_once_whatever_its_number_of_events():
     busy = np.arange(USERS) % 10 == 0
     world = World.draw(np.tile(np.where(busy, 0.9, 0.1), (48, 1)), USERS, events=np.where(busy, 5000, 3))
-    readings, error, _ = score(world, tuned_plan())
+    readings, error = score(world, tuned_plan())
     assert world.truth == pytest.approx(0.18, abs=0.01)
     assert updates(readings) == [1]
     assert error < one_cohorts_error(tuned_plan(), USERS)
@@ -61,17 +59,16 @@ def test_idle_users_late_joiners_and_leavers():
     present = np.select([kind == 0, kind == 1], [epochs >= 10, epochs < 40], True)
     world = World.draw(STEPS, USERS, events=200, active=0.6 * present)
     plan = tuned_plan(active=0.5)
-    readings, error, covered = score(world, plan)
+    readings, error = score(world, plan)
     assert updates(readings) == [1, 17, 33]
     assert error < one_cohorts_error(plan, 0.4 * USERS)
-    assert covered >= 0.9
 
 
 def test_the_panel_sees_a_change_in_who_is_active():
     newcomer = np.arange(USERS) % 2 == 0
     present = (np.arange(48)[:, None] >= 24) == newcomer
     world = World.draw(np.tile(np.where(newcomer, 0.7, 0.2), (48, 1)), USERS, events=200, active=present)
-    readings, _, _ = score(world, tuned_plan())
+    readings, _ = score(world, tuned_plan())
     assert updates(readings) == [1]
     assert readings[-1].result.estimate == pytest.approx(0.7, abs=0.1)
 
@@ -81,17 +78,17 @@ def test_empty_epochs_have_no_data_and_spend_no_update(calibration):
     expect = {"events_per_epoch": 2000}
     plan = worlds.study(8, calibration=calibration, epsilon=4.0, expect=expect).plan()
     world = World.draw([0.3] * 8, 6000, events=2000, active=np.array([0, 0, 1, 1, 0, 1, 1, 0])[:, None])
-    readings, _, _ = score(world, plan)
+    readings, _ = score(world, plan)
     assert [reading.epoch for reading in readings if reading.status == "no-data"] == [1, 2, 5, 8]
     assert [reading.epoch for reading in readings if reading.result is None] == [1, 2, 5, 8]
     assert updates(readings) == [3]
 
 
 @pytest.mark.parametrize(("guess", "users"), [(200_000, 2000), (1500, 60_000)])
-def test_a_wrong_guess_of_the_users_keeps_the_intervals_honest(guess, users):
-    scores = [score(World.draw(STEPS, users, events=200, seed=seed), tuned_plan(guess), seed) for seed in range(4)]
-    assert np.mean([covered for _, _, covered in scores]) >= 0.9
-    assert all(len(updates(readings)) <= 3 for readings, _, _ in scores)
+def test_a_wrong_guess_of_the_users_brings_no_false_update(guess, users):
+    for seed in range(4):
+        readings, _ = score(World.draw(STEPS, users, events=200, seed=seed), tuned_plan(guess), seed)
+        assert len(updates(readings)) <= 3
 
 
 def test_spent_budgets_bias_nothing():
