@@ -1,4 +1,11 @@
-"""The on-device client."""
+"""The on-device client. `record` adds events up in a file, and `sync` sends what a bulletin calls for.
+
+Three rules keep the guarantee, whatever the collector and the disk do:
+
+- What a message spends is stored together with the message, durably, before it is sent. A retry sends the same bytes.
+- A file that cannot be trusted is never replaced by a new one, which would spend ε again. The device falls silent.
+- The time from a bulletin to its report is rounded up, so that it tells nothing of the values.
+"""
 
 import json
 import logging
@@ -16,19 +23,18 @@ from urllib.error import HTTPError
 
 import numpy as np
 
-from ldpstream.devices.client.events import EventReader, Field
-from ldpstream.devices.client.faults import Fault, Faults
-from ldpstream.devices.client.network import fetch
-from ldpstream.devices.client.phases import as_addressed, follow_phase
+from ldpstream.devices.client.adaptive import AdaptiveExchange
+from ldpstream.devices.client.connection import Connection, Fault
+from ldpstream.devices.client.events import Field, value_of
+from ldpstream.devices.client.exchange import Exchange
+from ldpstream.devices.client.phased import PhasedExchange
 from ldpstream.devices.client.shipped import Shipped, read_shipped
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
-from ldpstream.devices.client.turns import epoch_of_event, follow_calls, still_due
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
 from ldpstream.protocol.parts.metrics import metrics_of
-from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
-from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin, plan_hash
+from ldpstream.schemas.bulletins import plan_hash
 from ldpstream.schemas.compiled_plan import CompiledPlan
 from ldpstream.schemas.json_records import from_plain
 
@@ -37,7 +43,6 @@ Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged"] | Fault
 _LOG = logging.getLogger("ldpstream.devices")
 _ANSWER_SECONDS, _ITEM_ANSWER_SECONDS = 0.025, 0.15
 """An answer takes a whole multiple of this. It is several times what the values can add to the work."""
-_FINAL_REFUSALS = (403, 409, 422)
 _PASSING_FAULTS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
@@ -74,10 +79,10 @@ class Client:
             raise InputError(f"The collector's url should begin with https:// or http://, unlike {url!r}.")
         if user is not None and not 0 < len(user) <= 256:
             raise InputError("user should be text of 1 to 256 characters.")
-        self._path, self._url, self._clock = Path(path), url.rstrip("/"), clock
-        self._headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
-        self._readers, self._lock = list(map(EventReader, self._rules.metrics)), threading.RLock()
-        self._faults, self._version = Faults(self._url), "v1"
+        self._path, self._clock, self._lock = Path(path), clock, threading.RLock()
+        self._statistics = [metric.statistic for metric in self._rules.metrics]
+        self._connection = Connection(url, token)
+        self._call = self._connection.fetch
         self._file: DeviceFile | None = None
         self._is_damaged = False
         if not self._path.exists():
@@ -103,28 +108,23 @@ class Client:
             )
         event = value if isinstance(value, Mapping) else {first.value: value}
         # Every metric is read, so that an application's mistake shows on every device.
-        values = [reader.read(event) for reader in self._readers]
+        values = [value_of(event, *each) for each in zip(self._rules.metrics, self._statistics, strict=True)]
         if self._is_damaged:
             return
         with self._guarded(), (file := self._opened()).transaction(durable=False):
             device = file.load()
-            epoch = epoch_of_event(device, self._rules.epochs, self._clock())
             if (own := values[device.metric]) is None:
                 return
-            if _is_adaptive(device):
-                file.note_turn(epoch, [each.value_of(Field(event, each.name).text()) for each in device.plan.segments])
-            elif 1 <= epoch <= self._rules.epochs.last:
-                file.keep_near(epoch)
-            else:
-                return
-            file.add(epoch, own.item, own.spelling, *to_fixed(np.array([weight, weight * own.share])).tolist())
+            segments = [each.value_of(Field(event, each.name).text()) for each in device.plan.segments]
+            if (epoch := self._exchange(device).epoch_for_event(device, file, self._clock(), segments)) is not None:
+                file.add(epoch, own.item, own.spelling, *to_fixed(np.array([weight, weight * own.share])).tolist())
 
     def sync(self) -> Outcome:
         """Read the bulletin, and send what is due. Call it about once an epoch or, with phases, in each phase.
 
         Call it on a schedule that does not depend on the values. It never raises for a fault of the
         network or the disk. It returns "sent", "idle" (nothing was due), "retry" (a passing fault),
-        "refused" (too late, or another study's collector), or "damaged" (it will never report again).
+        "refused" (too late, or another study's collector), or "damaged" (it will never send again).
         "unauthorized", "wrong-url" and "redirected" need the application's settings put right; the message is kept.
         """
         outcome: Outcome = "retry"
@@ -146,70 +146,61 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _exchange(self, device: Device) -> Exchange[Any]:
+        """This is the client's one choice by calibration."""
+        return AdaptiveExchange(self._rules.epochs) if device.plan.has_reserve else PhasedExchange(self._rules)
+
     def _sync(self) -> Outcome:
-        is_adaptive = _is_adaptive(self._opened().load())
-        self._version = "v2" if is_adaptive else "v1"
+        exchange = self._exchange(self._opened().load())
         try:
             with self._unlocked():
-                body = self._call("bulletin")
+                body = self._call(f"{exchange.version}/bulletin")
         except OSError as error:
-            return self._faults.of_error(error)
+            return self._connection.fault_of_error(error)
         try:
-            notice = from_plain(AdaptiveBulletin if is_adaptive else PhaseBulletin, json.loads(body))
+            bulletin = from_plain(exchange.bulletin_type, json.loads(body))
         except (ValueError, RecursionError):
-            return self._faults.of_reply(body)
-        assert isinstance(notice, AdaptiveBulletin | PhaseBulletin)
-        return self._follow(notice)
+            return self._connection.fault_of_reply(body)
+        return self._follow(exchange, bulletin)
 
-    def _follow(self, notice: PhaseBulletin | AdaptiveBulletin) -> Outcome:
-        file, heard_at, epochs = self._opened(), time.monotonic(), self._rules.epochs
+    def _follow(self, exchange: Exchange[Any], bulletin: Any) -> Outcome:
+        """Do what a bulletin asks, if it is for this device's own plan: spend, store, wait, and only then send."""
+        file, began_at = self._opened(), time.monotonic()
         with file.transaction(durable=True):
             before = file.load()
-            plans = notice.plans if isinstance(notice, AdaptiveBulletin) else (notice.plan,)
-            if (notice.fingerprint, *plans[before.metric :][:1]) != (before.plan.fingerprint, plan_hash(before.plan)):
+            theirs = exchange.plan_hashes(bulletin)[before.metric : before.metric + 1]
+            if bulletin.fingerprint != before.plan.fingerprint or theirs != (plan_hash(before.plan),):
                 return "refused"
-            if isinstance(notice, AdaptiveBulletin):
-                device, answers = follow_calls(before, file, notice, epochs, self._clock())
-            else:
-                size, addressed = len(self._rules.metrics[0].dictionary or ()), as_addressed(before, notice)
-                device, answers = follow_phase(before, file, addressed, epochs.at(self._clock()), size)
+            device, epochs = exchange.follow(before, file, bulletin, self._clock())
             if device != before:
                 file.save(device)
         is_settled = device.outbox is not None and file.settle()
-        if answers or (device.outbox and _is_adaptive(device)):  # even deleting an epoch's sums takes time
-            self._hide_duration(
-                heard_at, max(1, answers) * (_ITEM_ANSWER_SECONDS if device.plan.listing else _ANSWER_SECONDS)
-            )
+        if epochs:
+            self._hide_duration(began_at, epochs * (_ITEM_ANSWER_SECONDS if device.plan.listing else _ANSWER_SECONDS))
         if device.outbox is None:
             return "idle"
-        # A collector of release 0.1.0 takes a panel's report only in the estimate phase.
-        is_early = isinstance(notice, PhaseBulletin) and as_addressed(device, notice) != notice
-        return self._deliver(device.outbox, may_be_early=is_early) if is_settled else "retry"
+        return self._deliver(exchange, bulletin, device, device.outbox) if is_settled else "retry"
 
-    def _hide_duration(self, heard_at: float, step: float) -> None:
-        """The collector sees how long an answer took, which must not tell how many items the device has."""
+    def _hide_duration(self, began_at: float, step: float) -> None:
+        """Wait for a whole number of steps. The collector sees how long an answer took, and more items take longer."""
         with self._unlocked():
-            time.sleep(step - (time.monotonic() - heard_at) % step)
+            time.sleep(step - (time.monotonic() - began_at) % step)
 
-    def _deliver(self, message: str, *, may_be_early: bool) -> Outcome:
+    def _deliver(self, exchange: Exchange[Any], bulletin: Any, device: Device, sent: str) -> Outcome:
+        """Send the outbox, and take out of it whatever the collector has accepted or will never accept."""
         reply: bytes | None = None
         try:
             with self._unlocked():
-                reply = self._call("reports", message.encode())
+                reply = self._call(f"{exchange.version}/reports", sent.encode())
         except OSError as error:
-            # An array is refused report by report, so for that such a status comes from something in between.
-            if message[0] == "[" or not (isinstance(error, HTTPError) and error.code in _FINAL_REFUSALS):
-                return self._faults.of_error(error)
-            if may_be_early:
-                return "retry"
+            if not (isinstance(error, HTTPError) and exchange.is_final_refusal(device, bulletin, error.code)):
+                return self._connection.fault_of_error(error)
         with (file := self._opened()).transaction(durable=False):
             latest = file.load()
-            left, is_accepted = None if latest.outbox == message else latest.outbox, reply is not None
-            if reply is not None and _is_adaptive(latest):
-                try:
-                    left, is_accepted = still_due(latest.outbox, message, reply)
-                except (ValueError, LookupError, TypeError, RecursionError):
-                    return self._faults.of_reply(reply)
+            try:
+                left, is_accepted = exchange.after_reply(latest.outbox, sent, reply)
+            except (ValueError, LookupError, TypeError, RecursionError):
+                return self._connection.fault_of_reply(reply or b"")
             file.save(replace(latest, outbox=left))
         return "sent" if is_accepted else "retry" if left else "refused"
 
@@ -221,9 +212,6 @@ class Client:
             yield
         finally:
             self._lock.acquire()
-
-    def _call(self, route: str, body: bytes | None = None) -> bytes:
-        return fetch(f"{self._url}/{self._version}/{route}", body, self._headers if body else {})
 
     def _opened(self) -> DeviceFile:
         self._file = self._file or DeviceFile(self._path)
@@ -248,12 +236,9 @@ class Client:
 
 
 def _new_device(compiled: CompiledPlan, user: str, key: bytes | None) -> Device:
+    """Return the record of a device that has spent nothing. A public hash of its id gives it one metric for life."""
     own_key = secrets.token_bytes(KEY_BYTES) if key is None else key
     Noise(own_key, "")  # refuses a key of the wrong length
     shares = [metric.share for metric in compiled.metrics]
     metric = int(metrics_of(digest([user]).view("<i8")[:1], shares, compiled.fingerprint)[0])
     return Device(user, own_key.hex(), compiled.plans[metric], repeats_noise=key is not None, metric=metric)
-
-
-def _is_adaptive(device: Device) -> bool:
-    return isinstance(device.plan.roles, Reserve)

@@ -1,4 +1,4 @@
-"""Reads an application's event by a metric's rules. The statistic does so as it does a gateway's rows."""
+"""Reads an application's event. The metric's statistic gives it a value, by the same code as a gateway's rows."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,7 @@ import numpy as np
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import spelled
+from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.schemas.compiled_plan import MetricRules
 
 
@@ -22,26 +23,19 @@ class Value:
     share: float = 0.0
 
 
-class EventReader:
-    """Reads events for one metric."""
-
-    def __init__(self, rules: MetricRules) -> None:
-        self._rules, self._statistic = rules, rules.statistic
-
-    def read(self, event: Mapping[str, Any]) -> Value | None:
-        """Return an event's value, or None if it has none or does not meet `where`."""
-        rules = self._rules
-        if not all(condition.is_met_by(Field(event, name))[0] for name, condition in rules.where.items()):
-            return None
-        found = self._statistic.values(Field(event, rules.value), rules.fill)
-        if found.is_absent[0] and rules.fill is None:
-            return None
-        if found.shares is not None:
-            return Value(share=float(found.shares[0]))
-        assert found.items is not None
-        assert found.places is not None
-        item = found.items[found.places]
-        return Value(int(item.keys[0]), None if item.spellings is None else item.spellings[0])
+def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic) -> Value | None:
+    """Return an event's value for one metric, or None if it has none or does not meet `where`."""
+    if not all(condition.is_met_by(Field(event, name))[0] for name, condition in rules.where.items()):
+        return None
+    found = statistic.values(Field(event, rules.value), rules.fill)
+    if found.is_absent[0] and rules.fill is None:
+        return None
+    if found.shares is not None:
+        return Value(share=float(found.shares[0]))
+    assert found.items is not None
+    assert found.places is not None
+    item = found.items[found.places]
+    return Value(int(item.keys[0]), None if item.spellings is None else item.spellings[0])
 
 
 class Field:

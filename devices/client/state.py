@@ -1,4 +1,8 @@
-"""A device's SQLite file: its secrets and counters, and the sums of its recent events."""
+"""A device's SQLite file: its secrets and counters, and the sums of its recent events.
+
+`device` has one row, the `Device` as JSON with a checksum. `sums` has a row for each epoch and item. In an adaptive
+study, `segments` has a row for each turn that has yet to be taken.
+"""
 
 import hashlib
 import json
@@ -8,9 +12,10 @@ import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS
@@ -18,8 +23,6 @@ from ldpstream.schemas.json_records import from_plain, to_json
 
 MOST_ITEMS = 1024
 """The most distinct items that are kept for an epoch."""
-_KEPT_EPOCHS = 3
-"""In a study with phases."""
 _VERSION = 1
 _SCHEMA = f"""
     PRAGMA journal_mode = WAL;
@@ -46,12 +49,13 @@ class Device:
     """Of its own metric. It is kept, since accounts under one plan say nothing of another."""
     yes_votes: int = 0
     estimates: int = 0
+    """Answers spent. The fields are stored under these names, and those up to `memory` are its row of the `Ledger`."""
     anchored_at: int = 0
     memory: tuple[float, ...] = ()
     answered: dict[str, int] = field(default_factory=dict)
-    """For each kind of message, the last epoch that was dealt with."""
+    """For each kind of report, the last epoch that was dealt with."""
     outbox: str | None = None
-    """The last message, until it has been answered. In an adaptive study it is an array of them."""
+    """The JSON that is to be sent, until the collector has accepted it or has refused it for good."""
     repeats_noise: bool = True
     """Otherwise each message has fresh noise, so that an old copy of the file cannot meet a draw again."""
     metric: int = 0
@@ -63,6 +67,14 @@ class Device:
     """The latest that a bulletin has given."""
     missed: int = 0
     """Turns that came too late to send, and that it has not told of."""
+
+    def having_dealt_with(self, kind: str, epoch: int) -> "Device":
+        """Return the record of a device that will make no more reports of a kind for this epoch or an earlier one."""
+        return replace(self, answered=self.answered | {kind: epoch})
+
+    def report(self, epoch: int, kind: str, **fields: Any) -> dict[str, Any]:
+        """Return a report from this device, as `schemas/wire.py` has it."""
+        return {"fingerprint": self.plan.fingerprint, "user": self.user, "epoch": epoch, "kind": kind, **fields}
 
 
 class DeviceFile:
@@ -131,12 +143,12 @@ class DeviceFile:
                 item, spelling = rival, rival_spelling
         self._db.execute("INSERT INTO sums VALUES (?, ?, ?, ?, ?)", (epoch, item, spelling, weight, total))
 
-    def keep_near(self, epoch: int) -> None:
-        """In a study with phases, forget the epochs that can no longer be asked about."""
-        self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (epoch - _KEPT_EPOCHS + 1, epoch + 1))
+    def keep_sums(self, first: int, last: int) -> None:
+        """Delete the sums of all epochs but these."""
+        self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (first, last))
 
     def note_turn(self, epoch: int, segments: Sequence[str]) -> None:
-        """In an adaptive study, note that the device is active in an epoch, and in which segments it was last."""
+        """Note that the device is active in an epoch, and in which segments. Turns too old to be open are forgotten."""
         self._db.execute("INSERT OR REPLACE INTO segments VALUES (?, ?)", (epoch, to_json(segments)))
         too_old = "SELECT epoch FROM segments ORDER BY epoch DESC LIMIT -1 OFFSET ?"
         for (old,) in self._db.execute(too_old, (MOST_OPEN_EPOCHS + 1,)).fetchall():

@@ -1,4 +1,4 @@
-"""One device in the protocol: `protocol.Users`, with a single user."""
+"""One device in the protocol. It runs the very `Users` that a gateway does, with a ledger of one row."""
 
 import secrets
 from dataclasses import replace
@@ -13,7 +13,10 @@ from ldpstream.protocol.user.users import Ledger, Users
 
 
 class OneUser:
-    """A device's record as a ledger, which `users` spends from."""
+    """A device's record as a ledger. `users` spends from it, and `device` returns the record to store afterwards.
+
+    Give `dictionary_size` where the local test is the paper's, so that it takes the same work whatever the items are.
+    """
 
     def __init__(self, device: Device, dictionary_size: int = 0) -> None:
         plan, digests = device.plan, digest([device.user])
