@@ -96,7 +96,7 @@ def serve(
     elif phase or keep_reports or grace is not None:
         raise InputError("With --forward, give --phase, --grace and --keep-reports to `ldpstream tally` instead.")
     else:
-        from ldpstream.pipelines.sources.kafka_topic import Topic
+        from ldpstream.pipelines.sources.kafka import Topic
         from ldpstream.storage.files import LocalFiles
 
         store = forwarding_store(study, Path(out), Topic.at(forward, LocalFiles(), kafka_config))

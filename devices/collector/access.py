@@ -12,7 +12,7 @@ from ldpstream.schemas.wire import Report, TurnReport
 
 @dataclass(frozen=True)
 class Access:
-    """With neither a token nor a secret, anyone may report."""
+    """With neither a token nor a secret, anyone may send reports."""
 
     token: str | None = field(default=None, repr=False)
     """One for all devices."""

@@ -1,4 +1,9 @@
-"""Lets many requests share one durable write."""
+"""Lets many requests share one durable write.
+
+A request may be acknowledged only once its reports are on disk or in Kafka, and waiting for that takes far longer than
+all else. So requests queue up while one write is under way, and the next write takes them all. One thread does the
+writes and also moves the bulletin on, so a report is always stored under the bulletin that it was checked against.
+"""
 
 import asyncio
 import logging
@@ -8,15 +13,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
 
-from ldpstream.devices.collector.report_stores import Refusals, ReportStore
+from ldpstream.devices.collector.interface import Refusals
+from ldpstream.devices.collector.report_stores import ReportStore
 from ldpstream.protocol.errors import InputError, Unreachable
-from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
-from ldpstream.schemas.wire import Report, TurnReport
 
 _LOG = logging.getLogger("ldpstream.devices")
-_LOOK_EVERY = 0.05
-_FAULTS = (Unreachable, OSError, InputError)
-_Reports = Sequence[Report | TurnReport]
+_IDLE_SECONDS = 0.05
+"""With no requests, the bulletin is still brought up to date this often."""
+_EXPECTED_FAULTS = (Unreachable, OSError, InputError)
 
 
 class GroupCommit:
@@ -24,13 +28,13 @@ class GroupCommit:
 
     def __init__(self, store: ReportStore) -> None:
         self._store = store
-        self._waiting: list[tuple[_Reports, asyncio.Future[Refusals]]] = []
+        self._waiting: list[tuple[Sequence[object], asyncio.Future[Refusals]]] = []
         self._wake = asyncio.Event()
-        self.notice: PhaseBulletin | AdaptiveBulletin = store.notice()
+        self.bulletin = store.bulletin()
         self.fault: str | None = None
         self.outcomes: Counter[str] = Counter()
 
-    async def submit(self, reports: _Reports) -> Refusals:
+    async def submit(self, reports: Sequence[object]) -> Refusals:
         """Return once the reports that were not refused are durable. Raises `Unreachable` if they may not be."""
         outcomes: asyncio.Future[Refusals] = asyncio.get_running_loop().create_future()
         self._waiting.append((reports, outcomes))
@@ -42,7 +46,7 @@ class GroupCommit:
         with ThreadPoolExecutor(1) as thread:
             while True:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._wake.wait(), _LOOK_EVERY)
+                    await asyncio.wait_for(self._wake.wait(), _IDLE_SECONDS)
                 self._wake.clear()
                 batch, self._waiting = self._waiting, []
                 reports = [report for sent, _ in batch for report in sent]
@@ -53,15 +57,14 @@ class GroupCommit:
                     if not future.done():
                         future.set_exception(Unreachable()) if outcomes is None else future.set_result(own)
 
-    def _handle(self, reports: _Reports) -> Refusals | None:
-        outcomes: Refusals = []
+    def _handle(self, reports: Sequence[object]) -> Refusals | None:
+        """Return why each report was refused, or None after a fault. A fault that lasts is logged once."""
         try:
-            self.notice = self._store.notice()
-            if reports:
-                outcomes = self._store.keep(self.notice, reports)
+            self.bulletin = self._store.bulletin()
+            outcomes = self._store.keep(self.bulletin, reports) if reports else []
         except Exception as error:
             if str(error) != self.fault:
-                _LOG.error("%s", error, exc_info=not isinstance(error, _FAULTS))
+                _LOG.error("%s", error, exc_info=not isinstance(error, _EXPECTED_FAULTS))
             self.fault = str(error)
             return None
         self.outcomes.update(refusal or "accepted" for refusal in outcomes)

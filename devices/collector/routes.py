@@ -1,4 +1,4 @@
-"""The collector's HTTP routes."""
+"""The collector's HTTP routes. docs/wire.md describes them, and their docstrings are served in /openapi.json."""
 
 import asyncio
 import time
@@ -12,21 +12,19 @@ from fastapi import FastAPI, Request, Response
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from pydantic import TypeAdapter, ValidationError
+from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 
 from ldpstream.devices.collector.access import Access
-from ldpstream.devices.collector.bulletin_cache import MOST_CACHE_SECONDS, BulletinCache
-from ldpstream.devices.collector.figures import REDIRECTED, WRONG_TOKEN, WRONG_URL, Figures
 from ldpstream.devices.collector.group_commit import GroupCommit
+from ldpstream.devices.collector.interface import Served
+from ldpstream.devices.collector.monitoring import REDIRECTED, WRONG_TOKEN, WRONG_URL, Monitor
 from ldpstream.devices.collector.report_stores import ReportStore
 from ldpstream.protocol.errors import Unreachable
-from ldpstream.protocol.parts.reserve import Reserve
-from ldpstream.schemas.bulletins import AdaptiveBulletin, PhaseBulletin
-from ldpstream.schemas.wire import REPORT, REPORTS, TURN_REPORT, TURN_REPORTS
 from ldpstream.storage.published import Published
 
 MOST_BYTES = 1 << 20
+_MOST_CACHE_SECONDS = 3600
 _STATUS = {"another study": 409, "closed": 409, "impossible value": 422, "not called": 403, "not open yet": 425}
 _ACCEPTED = b'{"accepted":1,"refused":[]}'
 _JSON = "application/json"
@@ -53,14 +51,12 @@ def make_app(
 ) -> FastAPI:
     """Return the ASGI application."""
     group_commit, registry, access = GroupCommit(store), CollectorRegistry(), Access(token, device_secret, origins)
-    registry.register(figures := Figures(group_commit, store.plan.updates))
-    bulletins, is_adaptive = BulletinCache(store.plan), isinstance(store.plan.roles, Reserve)
-    version = "v2" if is_adaptive else "v1"
-    one: TypeAdapter[Any] = TURN_REPORT if is_adaptive else REPORT
-    many: TypeAdapter[Any] = TURN_REPORTS if is_adaptive else REPORTS
+    exchange, rules, version = store.exchange, store.exchange.rules, store.exchange.version
+    registry.register(monitor := Monitor(group_commit, exchange))
+    served = exchange.served(group_commit.bulletin, clock())
 
     def unauthorized() -> Response:
-        figures.misdirected[WRONG_TOKEN] += 1
+        monitor.misdirected[WRONG_TOKEN] += 1
         return _error(401, "Send the header Authorization: Bearer TOKEN.", {"WWW-Authenticate": "Bearer"})
 
     @asynccontextmanager
@@ -78,17 +74,17 @@ def make_app(
             allow_methods=["GET", "POST"],
             allow_headers=["Authorization", "If-None-Match"],
             expose_headers=["ETag", "Retry-After"],
-            max_age=MOST_CACHE_SECONDS,
+            max_age=_MOST_CACHE_SECONDS,
         )
 
     @app.exception_handler(HTTPException)
     async def no_such_route(request: Request, error: HTTPException) -> Response:
         """A client that follows a redirect of its POST comes back with a GET."""
         is_redirected = (request.method, request.url.path) == ("GET", f"/{version}/reports")
-        figures.misdirected[REDIRECTED if is_redirected else WRONG_URL] += 1
+        monitor.misdirected[REDIRECTED if is_redirected else WRONG_URL] += 1
         return _error(error.status_code, error.detail, dict(error.headers or {}))
 
-    schema = {"oneOf": [one.json_schema(), {"type": "array", "items": one.json_schema()}]}
+    schema = {"oneOf": [rules.one.json_schema(), {"type": "array", "items": rules.one.json_schema()}]}
     request_body = {"requestBody": {"required": True, "content": {_JSON: {"schema": schema}}}}
 
     @app.post(f"/{version}/reports", responses=_REPLIES, openapi_extra=request_body)
@@ -101,8 +97,8 @@ def make_app(
             return _error(413, f"Send at most {MOST_BYTES} bytes at once.", {"Connection": "close"})
         is_batch = body.lstrip()[:1] == b"["
         try:
-            sent = many.validate_json(body) if is_batch else [one.validate_json(body)]
-            if not access.vouches_for(authorization, sent, store.plan.fingerprint):
+            sent = rules.many.validate_json(body) if is_batch else [rules.one.validate_json(body)]
+            if not access.vouches_for(authorization, sent, exchange.plan.fingerprint):
                 return unauthorized()
             outcomes = await group_commit.submit(sent)
         except ValidationError as error:
@@ -116,28 +112,30 @@ def make_app(
         status = 200 if is_batch else _STATUS[str(outcomes[0])]
         return JSONResponse({"accepted": len(outcomes) - len(refused), "refused": refused}, status)
 
-    @app.get(f"/{version}/bulletin", response_model=AdaptiveBulletin if is_adaptive else PhaseBulletin)
+    @app.get(f"/{version}/bulletin", response_model=exchange.bulletin_type)
     async def bulletin(request: Request) -> Response:
         """Say which messages are wanted now. It is the same for everyone, and may be cached."""
-        served = bulletins.served(group_commit.notice, now := clock())
-        if served.is_among(request.headers.get("if-none-match", "")):
-            return Response(status_code=304, headers=served.headers(now))
-        return Response(served.body, headers=served.headers(now), media_type=_JSON)
+        nonlocal served
+        latest, now = group_commit.bulletin, clock()
+        if served.bulletin is not latest or not served.since <= now < served.until:
+            served = exchange.served(latest, now)
+        return _cacheable(served, now, request.headers.get("if-none-match", ""))
 
     @lru_cache(maxsize=1)
-    def published(notice: PhaseBulletin | AdaptiveBulletin) -> Published:
+    def published(bulletin: object) -> Published:
+        """The folder is read again only once the bulletin has changed."""
         return Published(public)
 
     @app.get("/v1/estimates")
     @app.get("/v2/estimates")
     def estimates() -> list[dict[str, Any]]:
         """Return the records of every closed epoch, as in estimates.avro."""
-        return published(group_commit.notice).estimates
+        return published(group_commit.bulletin).estimates
 
     @app.get("/v2/provisional")
     def provisional() -> list[dict[str, Any]]:
         """Return the same for the epochs that devices may still report on, from the reports that have come."""
-        return published(group_commit.notice).provisional
+        return published(group_commit.bulletin).provisional
 
     @app.get("/healthz")
     async def health() -> Response:
@@ -152,7 +150,17 @@ def make_app(
     return app
 
 
+def _cacheable(served: Served, now: float, if_none_match: str) -> Response:
+    """Return the bulletin, or 304 to whoever has it already. A proxy that compresses makes the tag a weak one."""
+    tag, seconds = f'"{served.tag}"', int(min(_MOST_CACHE_SECONDS, max(0, served.until - now)))
+    headers = {"ETag": tag, "Cache-Control": f"public, max-age={seconds}"}
+    if {tag, "*"} & {each.strip().removeprefix("W/") for each in if_none_match.split(",")}:
+        return Response(status_code=304, headers=headers)
+    return Response(served.body, headers=headers, media_type=_JSON)
+
+
 async def _bounded_body(request: Request) -> bytes | None:
+    """Return a request's body, or None as soon as it proves too long."""
     if int(request.headers.get("content-length", 0)) > MOST_BYTES:
         return None
     body = bytearray()

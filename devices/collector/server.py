@@ -9,16 +9,8 @@ from datetime import timedelta
 from pathlib import Path
 
 from ldpstream.devices.collector.database import ReportDatabase
-from ldpstream.devices.collector.open_epochs import OpenEpochs, check_timing, heartbeat
-from ldpstream.devices.collector.phases import Phases
-from ldpstream.devices.collector.report_stores import (
-    ForwardingReportStore,
-    ForwardingTurnStore,
-    LocalReportStore,
-    LocalTurnStore,
-    ReportStore,
-    ReportTopic,
-)
+from ldpstream.devices.collector.exchanges import check_timing, exchange_for
+from ldpstream.devices.collector.report_stores import ForwardingStore, LocalStore, ReportStore, ReportTopic
 from ldpstream.protocol.errors import InputError, needing_extra
 from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.study import Study
@@ -48,14 +40,10 @@ def local_store(
     """Hold an output folder, and yield the store of its only collector."""
     check_timing(study, phase, grace)
     folder = Folder(LocalFiles(), str(out), study)
-    with (
-        folder.opened(study.plan(), None, None) as state,
-        closing(ReportDatabase(out / "private/reports.sqlite", folder.store, keep_reports, state)) as database,
-    ):
-        if study.is_adaptive:
-            yield LocalTurnStore(OpenEpochs(study, folder, state, database, grace, clock), database)
-        else:
-            yield LocalReportStore(Phases(study, folder, state, database, phase), database, clock)
+    with folder.opened(study.plan(), None, None) as state:
+        exchange, path = exchange_for(study, state.plan, phase, grace), out / "private/reports.sqlite"
+        with closing(ReportDatabase(path, exchange.rules, folder.store, keep_reports, state)) as database:
+            yield LocalStore(exchange, exchange.timeline(folder, state, database, clock), database)
 
 
 @contextmanager
@@ -63,15 +51,12 @@ def forwarding_store(
     study: Study, out: Path, topic: ReportTopic, clock: Callable[[], float] = time.time
 ) -> Iterator[ReportStore]:
     """Yield the store of one of several collectors. It only reads the output folder's `public/`."""
-    if not (out / "public" / BULLETIN_FILE).exists():
+    if not (path := out / "public" / BULLETIN_FILE).exists():
         raise InputError(f"{out} has no public/{BULLETIN_FILE}. Start `ldpstream tally` on that folder first.")
     plan = Published(out).public_study.plan
     if plan.fingerprint != study.fingerprint:
         raise InputError(f"{out} belongs to a different study. Give the study file that `ldpstream tally` has.")
-    if study.is_adaptive:
-        yield ForwardingTurnStore(plan, out / "public", topic, clock, heartbeat(study))
-    else:
-        yield ForwardingReportStore(plan, out / "public", topic, clock)
+    yield ForwardingStore(exchange_for(study, plan), path, topic, clock)
 
 
 def listen(host: str, port: int) -> socket.socket:

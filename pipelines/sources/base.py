@@ -1,4 +1,4 @@
-"""What a stream reads from and writes to."""
+"""The interfaces of what a stream reads from, and of what it sends results to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,7 +18,9 @@ class ReadResult:
 
     partition: str
     position: Any
+    """Where the next read goes on from, as JSON. It becomes the cursor's, as `memo` and `origin` do."""
     caught_up: bool
+    """Whether the source has shown that nothing more was waiting. An empty read alone never shows that."""
     sources: list[InputRecord] = field(default_factory=list)
     memo: Stored | None = None
     receipts: list[str] = field(default_factory=list)
@@ -38,10 +40,12 @@ class Source(Protocol):
         """Take in what has come since the cursor."""
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
-        """Tell the source that some messages are durable."""
+        """Tell the source that some messages are durable. One that gives no receipts has nothing to do."""
+        return
 
     def close(self) -> None:
         """Give back whatever was read and not acknowledged."""
+        return
 
 
 class Sink(Protocol):

@@ -19,7 +19,7 @@ from ldpstream.storage.files import read_text
 from ldpstream.transforms.files.beam_files import BeamFiles, locate
 
 if TYPE_CHECKING:
-    from ldpstream.pipelines.sources.kafka_topic import Topic
+    from ldpstream.pipelines.sources.kafka import Topic
     from ldpstream.pipelines.sources.pubsub import PubSub
 
 
@@ -47,7 +47,7 @@ class Endpoints:
 
     def topic(self, uri: str) -> "Topic":
         """Return a Kafka topic."""
-        from ldpstream.pipelines.sources.kafka_topic import Topic
+        from ldpstream.pipelines.sources.kafka import Topic
 
         return Topic.at(uri, BeamFiles(), self.kafka_config and locate(self.kafka_config))
 

@@ -1,14 +1,13 @@
-"""A watched folder."""
+"""A watched folder as a source of events. While any file in it is half written or is refused, no epoch closes."""
 
 import os
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from apache_beam.io.filesystems import FileSystems
 
-from ldpstream.pipelines.sources.base import ReadResult
+from ldpstream.pipelines.sources.base import ReadResult, Source
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.files.selection import Selection, is_glob, outside_output_folders, real_path, refuse_tables
 from ldpstream.storage.ingest import Ingester
@@ -16,10 +15,11 @@ from ldpstream.storage.state.inputs import Cursor, InputRecord
 from ldpstream.transforms.files.beam_files import BeamFiles
 
 _SETTLE = 0.5
+"""A file that changed within this many seconds is listed again after as long, and is taken only if it is the same."""
 
 
 @dataclass(frozen=True)
-class FolderSource:
+class FolderSource(Source):
     """Takes each file once it has been left alone for a moment. Its position is each file's size and time."""
 
     place: str
@@ -54,6 +54,7 @@ class FolderSource:
         return ReadResult(partition, taken, problem is None, sources, problem=problem)
 
     def _look(self) -> dict[str, list[float]]:
+        """Return the size and the time of each file, but for those that any study has published."""
         marks = self._list()
         return {path: marks[path] for path in outside_output_folders(marks, BeamFiles())}
 
@@ -67,12 +68,6 @@ class FolderSource:
             with suppress(FileNotFoundError):
                 marks[path] = [(stat := os.stat(path)).st_size, stat.st_mtime]
         return marks
-
-    def acknowledge(self, receipts: Sequence[str]) -> None:
-        """Files are left where they are."""
-
-    def close(self) -> None:
-        """Nothing is held."""
 
 
 def watch(place: str, out: str) -> FolderSource:

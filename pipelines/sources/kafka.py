@@ -1,21 +1,208 @@
-"""Kafka as a source of events. Offsets are kept in the output folder."""
+"""Kafka, through librdkafka: a topic to read and to write, and that topic as a source of events.
 
+Offsets are kept in the output folder, and are committed together with the rows that they gave.
+
+Closing an epoch cannot be undone, so silence is never taken for the end of the data. A partition is *caught up* only
+when it has been read to the end offset that the broker gave, and nothing is known to wait beyond that. To a consumer
+of committed messages, a partition ends where its first open transaction begins. So a second consumer, which sees
+uncommitted ones too, is asked whether more has been written. Messages that are gone before they were read, as when
+retention has deleted them or the topic has been made anew, stop the stream until its operator accepts the loss.
+"""
+
+import logging
+import re
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+from urllib.parse import parse_qsl
 
-from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult
-from ldpstream.pipelines.sources.kafka_topic import Topic
+from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult, Source
+from ldpstream.pipelines.sources.kafka_settings import broker_settings
+from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
 from ldpstream.readers.messages import Decoder
+from ldpstream.storage.files import Files
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.inputs import Cursor
 
+with needing_extra("kafka", "Kafka"):
+    import confluent_kafka as kafka
+    from confluent_kafka.admin import AdminClient
+
+_TIMEOUT = 10.0
+_ACCEPT = "accept_loss_until"
 _LONG_TRANSACTION_SECONDS = 10
+"""The operator is told of a transaction that has held a partition up for this long."""
 
 
 @dataclass(frozen=True)
-class KafkaSource:
-    """Reads each partition from its cursor."""
+class Unread:
+    """The offsets of a partition that can be read now."""
+
+    partition: int
+    start: int
+    end: int
+    topic_id: str
+    is_in_transaction: bool
+    """Whether more lies beyond the end, in or behind an open transaction."""
+    loss: str | None = None
+    """What was passed over to get to the start."""
+
+
+@dataclass
+class Topic:
+    """One topic. Its clients are made where they are first used, and are not pickled. No consumer group is joined."""
+
+    servers: str
+    name: str
+    settings: dict[str, str]
+    files: Files
+    settings_file: str | None
+    """More settings, read by each worker so that passwords stay out of the job graph."""
+    _complaints: list[str] = field(default_factory=list, init=False)
+    """What librdkafka has said in the background, which is often the cause of a later failure."""
+
+    @classmethod
+    def at(cls, uri: str, files: Files, settings_file: str | None) -> "Topic":
+        """Return the topic that a URI names."""
+        found = re.fullmatch(r"kafka://([^/?]+)/([\w.-]+)(?:\?(.*))?", uri)
+        if not found:
+            raise InputError("A Kafka URI should look like kafka://HOST:PORT/TOPIC[?SETTING=VALUE&...].")
+        settings = dict(parse_qsl(found[3] or ""))
+        if not settings.get(_ACCEPT, "0").isdecimal():
+            raise InputError(f"{_ACCEPT} should be a Unix time in seconds, not {settings[_ACCEPT]}.")
+        return cls(found[1], found[2], settings, files, settings_file)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Topic, (self.servers, self.name, self.settings, self.files, self.settings_file)
+
+    def partitions(self) -> dict[str, int]:
+        """Return the partitions, by the names that their cursors are kept under."""
+        with self._reaching():
+            topic = self._consumer.list_topics(self.name, timeout=_TIMEOUT).topics[self.name]
+            if topic.error:
+                raise kafka.KafkaException(topic.error)
+        return {f"kafka:{self.name}/{number}": number for number in sorted(topic.partitions)}
+
+    def unread(self, partition: int, cursor: Cursor) -> Unread:
+        """Return what follows a cursor, or else all that there is. If messages are gone, that must be accepted."""
+        place, offset = kafka.TopicPartition(self.name, partition), cursor.position
+        with self._reaching():
+            _, written = self._uncommitted.get_watermark_offsets(place, timeout=_TIMEOUT)
+            low, high = self._consumer.get_watermark_offsets(place, timeout=_TIMEOUT)
+            topic_id = self._topic_id(is_needed=bool(cursor.origin))
+        if offset is not None and cursor.origin not in ("", topic_id):
+            loss = f"The topic {self.name} has been made anew, so whatever was unread in the old one is gone."
+        elif offset is not None and not low <= offset <= high:
+            loss = (
+                f"Partition {partition} of {self.name} has offsets {low} to {high}, and this study stopped at "
+                f"{offset}, so messages are gone."
+            )
+        else:
+            return Unread(partition, low if offset is None else offset, high, topic_id, written > high)
+        # A settings file is often shared with other consumers, so only the URI can say this.
+        if self.settings.get("auto.offset.reset") == "earliest" or time.time() < int(self.settings.get(_ACCEPT, 0)):
+            loss += f" As the URI allows, it is read from {low}."
+            return Unread(partition, low, high, topic_id, written > high, loss)
+        hour_after_next = (int(time.time()) // 3600 + 2) * 3600
+        raise InputError(
+            f"{loss} To go on from the first message that is left, add ?{_ACCEPT}={hour_after_next} to the URI. "
+            "That is a Unix time, after which a loss stops the stream again."
+        )
+
+    def _topic_id(self, *, is_needed: bool) -> str:
+        """Return the id that tells a topic from an earlier one of its name, or "" where it cannot be had.
+
+        librdkafka asks the controller for it, and some services that speak Kafka's protocol name none.
+        """
+        cluster = self._admin.list_topics(self.name, timeout=_TIMEOUT)
+        if cluster.controller_id not in cluster.brokers and not is_needed:
+            return ""
+        (described,) = self._admin.describe_topics(
+            kafka.TopicCollection([self.name]), request_timeout=_TIMEOUT
+        ).values()
+        return str(described.result().topic_id)
+
+    def read(self, partition: int, offset: int, end: int, most: int) -> tuple[list[bytes], int]:
+        """Return up to about `most` values from `offset` toward `end`, and the offset after them."""
+        values: list[bytes] = []
+        if offset >= end:
+            return values, offset
+        deadline = time.monotonic() + _TIMEOUT
+        with self._reaching():
+            self._consumer.assign([kafka.TopicPartition(self.name, partition, offset or kafka.OFFSET_BEGINNING)])
+            while offset < end and len(values) < most and time.monotonic() < deadline:
+                for message in self._consumer.consume(min(10_000, end - offset), 0.1):
+                    error = message.error()
+                    if error and error.code() != kafka.KafkaError._PARTITION_EOF:
+                        raise kafka.KafkaException(error)
+                    if not error and message.offset() < end:
+                        values.append(message.value() or b"")
+                    # The end of a partition may lie past markers of transactions, which are not delivered.
+                    offset = min(end, max(offset, message.offset() if error else message.offset() + 1))
+            self._consumer.unassign()
+        return values, offset
+
+    def send(self, records: Sequence[tuple[str, bytes]]) -> None:
+        """Return once all in-sync replicas have these keyed values."""
+        outcomes: list[kafka.KafkaError | None] = []
+        with self._reaching():
+            for key, value in records:
+                self._producer.produce(self.name, value, key, on_delivery=lambda error, _: outcomes.append(error))
+            self._producer.flush()
+            if failure := next(filter(None, outcomes), None):
+                raise kafka.KafkaException(failure)
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        given = broker_settings(self.files, self.settings_file) | self.settings
+        given.pop(_ACCEPT, None)
+        return {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__), **given}
+
+    @cached_property
+    def _consumer(self) -> Any:
+        ours = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "error"}
+        return self._client(kafka.Consumer, {"group.id": "ldpstream", "fetch.wait.max.ms": 50} | self._settings | ours)
+
+    @cached_property
+    def _uncommitted(self) -> Any:
+        """A consumer that reads nothing, and only tells how far a partition has been written."""
+        ours = {"enable.auto.commit": False, "isolation.level": "read_uncommitted"}
+        return self._client(kafka.Consumer, {"group.id": "ldpstream"} | self._settings | ours)
+
+    @cached_property
+    def _admin(self) -> Any:
+        return self._client(AdminClient, self._settings)
+
+    @cached_property
+    def _producer(self) -> Any:
+        usual = {"message.timeout.ms": int(_TIMEOUT * 1000), "queue.buffering.max.messages": 0}
+        return self._client(kafka.Producer, usual | self._settings | {"acks": "all"})
+
+    def _client(self, kind: Any, settings: dict[str, Any]) -> Any:
+        complaints = self._complaints
+        try:
+            return kind(settings | {"error_cb": lambda error: complaints.append(error.str())})
+        except kafka.KafkaException as error:
+            raise InputError(f"Kafka refused a setting: {error.args[0].str()}. Use librdkafka's names.") from None
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        """Turn a failure of librdkafka into `Unreachable`, with its likely cause."""
+        try:
+            yield
+        except kafka.KafkaException as error:
+            if "_consumer" in vars(self):
+                self._consumer.poll(0)  # delivers the cause, such as a failed handshake
+            causes, self._complaints[:] = [error.args[0].str(), *self._complaints[:1]], []
+            raise Unreachable(f"Cannot use {self.name} at {self.servers}: {'; '.join(causes)}.") from None
+
+
+@dataclass(frozen=True)
+class KafkaSource(Source):
+    """Reads each partition from its cursor. The offsets in the state are the only acknowledgement."""
 
     topic: Topic
     decoder: Decoder
@@ -36,9 +223,3 @@ class KafkaSource:
             problem = f"Partition {number} of {self.topic.name} has messages behind a transaction that is still open."
         caught_up = offset >= unread.end and not is_blocked
         return ReadResult(partition, offset, caught_up, sources, problem=problem, origin=unread.topic_id)
-
-    def acknowledge(self, receipts: Sequence[str]) -> None:
-        """The offsets in the state are the acknowledgement."""
-
-    def close(self) -> None:
-        """Nothing is held."""

@@ -1,7 +1,10 @@
 """Decides which epochs of a stream are complete. It looks at times and turnout, never at values.
 
-These sources have no watermark of their own, and the latest time seen would not do: one wrong clock drags it
-years ahead.
+These sources have no watermark of their own, and the latest time seen would not do: one wrong clock drags it years
+ahead. So the watermark is the latest epoch that enough users have *reached* (`storage/state/completeness.py`), with the
+lateness taken off their events' times. An epoch is complete once its lateness has run out by the clock, and the
+watermark has passed it, both over all partitions and in each that is not idle. If all are idle, the clock alone closes
+the epochs whose lateness ran out while the stream was watching.
 """
 
 import time
@@ -16,6 +19,7 @@ from ldpstream.storage.state.completeness import reached
 from ldpstream.storage.state.inputs import Cursor
 
 _WAKING_SECONDS = 3.0
+"""When input comes again after a silence, the other partitions hold epochs open for this long."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class LatenessPolicy:
         due, busy = self.due(epochs, now), [cursor for cursor in cursors if not self.is_idle(cursor, now)]
         share = {epoch: users // len(cursors) for epoch, users in past.items()}
         together = {**past, **Turnout.union(cursor.passed for cursor in cursors).counts}
-        # Silence closes only epochs in which it was heard: older ones may be waiting for a backfill.
+        # Silence closes only epochs that were due while the stream watched: older ones may be waiting for a backfill.
         unwatched = self.due(epochs, self.launched_at)
         if not busy and due > unwatched and max(*past, 0, reached(together)) >= unwatched:
             return due

@@ -1,4 +1,9 @@
-"""Google Cloud Pub/Sub. A message is acknowledged only once it is in a committed state."""
+"""Google Cloud Pub/Sub, as a source of events and as a topic for results.
+
+A message is acknowledged only once it is in a committed state, so none is lost, but any may come twice. A hash of each
+recent message's id is therefore committed with it, as the cursor's `memo`, and a message that is there is dropped.
+`pubsub_puller.py` judges when a subscription has been read to its end.
+"""
 
 import hashlib
 import time
@@ -6,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +20,7 @@ from google.api_core.exceptions import MethodNotImplemented, PermissionDenied
 from google.cloud import pubsub_v1
 
 from ldpstream.pipelines.sources.base import ReadResult
-from ldpstream.pipelines.sources.pubsub_puller import BATCH, FAILURES, SHORTEST_DEADLINE, TIMEOUT, Puller
+from ldpstream.pipelines.sources.pubsub_puller import FAILURES, SHORTEST_DEADLINE, TIMEOUT, Puller, in_batches
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.ingest import Ingester
@@ -43,7 +48,7 @@ _readers: dict[tuple[str, str], _Reader] = {}
 
 @dataclass
 class PubSub:
-    """A subscription as a source, or a topic as a sink. Recent ids are kept, to drop redeliveries."""
+    """A subscription as a source, or a topic as a sink."""
 
     name: str
     id_attribute: str | None
@@ -60,11 +65,11 @@ class PubSub:
     def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
         reader = self._reader(cursor)
         if reader.memo != cursor.memo:
-            reader.puller.doubt("Some messages were pulled and not kept")
+            reader.puller.hold_for_deadline("Some messages were pulled and not kept")
         pulled = reader.puller.take()
         by_id = {self._id(delivery.message): delivery.message.data for delivery in pulled.deliveries}
         ids, now = np.array(list(by_id), np.int64), int(time.time())
-        reader.memo, sources = Stored("not committed"), []
+        reader.memo, sources = Stored("not committed"), []  # so that a failure from here on holds the next read
         known = list(ingester.store.read(cursor.memo)) if cursor.memo and by_id else []
         for table in known:
             ids = ids[~np.isin(ids, table["id"].to_numpy())]
@@ -76,18 +81,12 @@ class PubSub:
             chunk = self.decoder.chunk(map(by_id.__getitem__, ids.tolist()), ingester.summarizer.study)
             sources = [ingester.take_chunk(partition, chunk)]
         reader.memo, receipts = memo, [delivery.ack_id for delivery in pulled.deliveries]
-        caught_up = pulled.is_answered and not pulled.doubt
-        return ReadResult(partition, None, caught_up, sources, memo, receipts, pulled.doubt)
+        return ReadResult(partition, None, pulled.is_caught_up, sources, memo, receipts, pulled.hold)
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
-        def acknowledge_from(start: int) -> None:
-            client.acknowledge(
-                subscription=self.name, ack_ids=receipts[start : start + BATCH], timeout=TIMEOUT, retry=None
-            )
-
         with self._reaching(), ThreadPoolExecutor(_ACKNOWLEDGERS) as pool:
-            client = self._subscriber
-            list(pool.map(acknowledge_from, range(0, len(receipts), BATCH)))
+            acknowledge = partial(self._subscriber.acknowledge, subscription=self.name, timeout=TIMEOUT, retry=None)
+            list(pool.map(lambda batch: acknowledge(ack_ids=batch), in_batches(receipts)))
         if reader := _readers.get((self.name, self.out)):
             reader.puller.acknowledged(set(receipts))
 
@@ -101,6 +100,7 @@ class PubSub:
                 sent.result(TIMEOUT)
 
     def _reader(self, cursor: Cursor) -> _Reader:
+        """Return this process's reader. A new one learns from a mark in the folder whether the last one crashed."""
         reader = _readers.get((self.name, self.out))
         if reader is None or not reader.puller.is_running:
             with self._reaching():

@@ -1,4 +1,4 @@
-"""A Confluent schema registry."""
+"""Fetches Avro schemas from a Confluent schema registry, for messages that begin with a schema's id."""
 
 import json
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ class Registry:
         return self._schemas[number]
 
     def _parsed(self, found: Any, named: dict[str, Any], seen: set[str]) -> Any:
-        """The types that a schema refers to are parsed first, each once."""
+        """Return a parsed schema. The types that it refers to are parsed into `named` first, each once."""
         for reference in found.get("references") or ():
             path = f"subjects/{quote(reference['subject'], safe='')}/versions/{reference['version']}"
             if path not in seen:
@@ -58,8 +58,8 @@ class Registry:
 
 
 def _cause(error: Exception) -> str:
-    """An error's own text may quote the URL, and with it a password."""
+    """Return why a request failed, without the error's own text, which may quote the URL and with it a password."""
     if not isinstance(error, requests.HTTPError) or error.response is None:
         return type(error).__name__
-    advice = ". Put basic.auth.user.info=USER:PASSWORD in --kafka-config" * (error.response.status_code in (401, 403))
-    return f"HTTP {error.response.status_code}{advice}"
+    status, advice = error.response.status_code, "Put basic.auth.user.info=USER:PASSWORD in --kafka-config"
+    return f"HTTP {status}. {advice}" if status in (401, 403) else f"HTTP {status}"

@@ -3,15 +3,14 @@
 import time
 from collections.abc import Callable, Sequence
 from datetime import timedelta
+from typing import Any
 
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from ldpstream.devices.collector.open_epochs import OpenEpochs, check_timing, heartbeat
-from ldpstream.devices.collector.phases import Phases
-from ldpstream.devices.collector.report_stores import SETTLING
-from ldpstream.pipelines.sources.kafka_topic import Topic
-from ldpstream.pipelines.tally.counters import KafkaReportCounter
-from ldpstream.pipelines.tally.offsets import Offsets
+from ldpstream.devices.collector.exchanges import check_timing, exchange_for
+from ldpstream.devices.collector.interface import Timeline
+from ldpstream.pipelines.sources.kafka import Topic
+from ldpstream.pipelines.tally.counter import KafkaReportCounter, unread_after
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
@@ -20,6 +19,7 @@ from ldpstream.transforms.files.beam_files import durable_files
 
 _PAUSE = 0.05
 _SILENT_HEARTBEATS = 8
+"""The operator is told after this many heartbeats in which the topic has not grown."""
 
 
 def run_tally(
@@ -34,7 +34,7 @@ def run_tally(
     clock: Callable[[], float] = time.time,
     grace: int | None = None,
 ) -> None:
-    """Return when the study's last epoch is closed."""
+    """Return when the study's last epoch is closed. `closed` is given new rows, and `troubled` each passing fault."""
     check_timing(study, phase, grace)
     try:
         topic.partitions()
@@ -42,55 +42,39 @@ def run_tally(
         raise InputError(str(error)) from None
     folder = Folder(durable_files(out), out, study)
     with folder.opened(study.plan(), None, None) as state:
-        counter = KafkaReportCounter(topic, folder.store_for, options, keep_reports)
-        steps: _PhaseSteps | _OpenEpochSteps
-        if study.is_adaptive:
-            steps = _OpenEpochSteps(
-                OpenEpochs(study, folder, state, counter, grace, clock), topic, clock, heartbeat(study)
-            )
-        else:
-            steps = _PhaseSteps(Phases(study, folder, state, counter, phase), clock)
-        while not steps.is_done:
-            before = steps.epochs.state.closed
+        exchange = exchange_for(study, state.plan, phase, grace)
+        counter = KafkaReportCounter(exchange, topic, folder.store_for, options, keep_reports)
+        timeline = exchange.timeline(folder, state, counter, lambda: clock() - exchange.tally_lag)
+        advance = (
+            _WhileForwarded(timeline, topic, exchange.heartbeat).advance if exchange.heartbeat else timeline.advance
+        )
+        while not timeline.is_done:
+            before = timeline.state.closed
             try:
-                steps.take()
+                advance()
             except Unreachable as error:
                 troubled(str(error))
-            closed(folder.estimates_after(before, steps.epochs.state))
+            closed(folder.estimates_after(before, timeline.state))
             time.sleep(_PAUSE)
 
 
-class _PhaseSteps:
-    """Counts a phase once its deadline has passed everywhere."""
+class _WhileForwarded:
+    """Advances a timeline only while the topic grows, as it does at each heartbeat of a collector that is up.
 
-    def __init__(self, phases: Phases, clock: Callable[[], float]) -> None:
-        self.epochs, self._clock = phases, clock
-        self._deadline: float | None = 0.0
+    So the time in which no collector can take reports is downtime, and does not count towards any epoch's grace.
+    """
 
-    @property
-    def is_done(self) -> bool:
-        return self._deadline is None
+    def __init__(self, timeline: Timeline[Any], topic: Topic, heartbeat: float) -> None:
+        self._timeline, self._topic, self._heartbeat = timeline, topic, heartbeat
+        self._ends: object = None
+        self._asked_at = self._grew_at = 0.0
 
-    def take(self) -> None:
-        if self._deadline is not None and self._deadline <= (now := self._clock() - SETTLING):
-            self._deadline = self.epochs.advance(now).deadline
-
-
-class _OpenEpochSteps:
-    """Goes on only while the topic grows, which it does whenever a collector is up."""
-
-    def __init__(self, epochs: OpenEpochs, topic: Topic, clock: Callable[[], float], beat: float) -> None:
-        self.epochs, self._topic, self._clock, self._heartbeat = epochs, topic, clock, beat
-        self.is_done = False
-        self._offsets: Offsets | None = None
-        self._asked_at = self._heard_at = 0.0
-
-    def take(self) -> None:
-        if abs((now := self._clock()) - self._asked_at) < self._heartbeat / 2:
+    def advance(self) -> None:
+        if abs((now := self._timeline.clock()) - self._asked_at) < self._heartbeat / 2:
             return
-        self._asked_at, offsets = now, Offsets.after(self.epochs.state.cursors, self._topic)
-        if self._offsets is None or offsets.ends != self._offsets.ends:
-            self.is_done = self.epochs.advance().closed == self.epochs.state.plan.epochs
-            self._offsets, self._heard_at = offsets, self._clock()
-        elif now - self._heard_at > _SILENT_HEARTBEATS * self._heartbeat:
+        self._asked_at, unread = now, unread_after(self._timeline.state.cursors, self._topic)
+        if (ends := [(each.topic_id, each.end) for each in unread.values()]) != self._ends:
+            self._timeline.advance()
+            self._ends, self._grew_at = ends, self._timeline.clock()
+        elif now - self._grew_at > _SILENT_HEARTBEATS * self._heartbeat:
             raise Unreachable(f"No collector is forwarding to {self._topic.name}.")

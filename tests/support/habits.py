@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldpstream.devices.collector.open_epochs import OpenEpochs, TurnCount
+from ldpstream.devices.collector.adaptive.open_epochs import OpenEpochs
+from ldpstream.devices.collector.interface import Count
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise, digest
 from ldpstream.protocol.user.activity import Activity
@@ -34,10 +35,10 @@ class Group:
         self.users = Users(plan, Noise(worlds.key(seed), plan.fingerprint), digests, Ledger.blank(plan, digests))
         self.habit, self.random, self.tallies = habit, np.random.default_rng([seed, name]), {}
 
-    def sync(self, notice):
+    def sync(self, bulletin):
         count = self.habit.devices
-        self.tallies.setdefault(notice.epoch, Tally(notice.epoch, absent=count))
-        for each in notice.open:
+        self.tallies.setdefault(bulletin.epoch, Tally(bulletin.epoch, absent=count))
+        for each in bulletin.open:
             if not self.tallies.get(each.epoch, Tally()).active:
                 means = self.random.binomial(EVENTS, self.habit.rate(each.epoch), count) / EVENTS
                 activity, (posted,) = Activity(np.arange(count), np.full(count, EVENTS), means), each.metrics
@@ -57,23 +58,23 @@ class Crowd:
     def start(self):
         folder = Folder(LocalFiles(), self.out, self.study)
         with folder.opened(self.plan, None, None) as state:
-            self.epochs = OpenEpochs(self.study, folder, state, self, self.grace, self.clock)
+            self.epochs = OpenEpochs(self.study, folder, state, self, self.clock, self.grace)
 
     def run(self, days):
         while self.hour < 24 * days:
             self.clock.days = self.hour / 24
-            self.notice = self.epochs.advance()
+            self.bulletin = self.epochs.advance()
             for group in self.groups:
                 if group.habit.syncs(self.hour):
-                    group.sync(self.notice)
+                    group.sync(self.bulletin)
             self.hour += 1
 
     def truth(self, epoch):
         habits = [group.habit for group in self.groups]
         return np.average([habit.rate(epoch) for habit in habits], weights=[habit.devices for habit in habits])
 
-    def count_turns(self, notice, closing, state):
+    def count(self, bulletin, closing, state):
         parts = (
-            [g.tallies[e] for g in self.groups if e in g.tallies] for e in range(state.closed + 1, notice.epoch + 1)
+            [g.tallies[e] for g in self.groups if e in g.tallies] for e in range(state.closed + 1, bulletin.epoch + 1)
         )
-        return TurnCount([Tally.sum(own) for own in parts if own])
+        return Count([Tally.sum(own) for own in parts if own])

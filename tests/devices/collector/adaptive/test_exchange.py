@@ -105,9 +105,9 @@ false_turns = st.fixed_dictionaries(
 def test_no_false_reports_wedge_the_collector(reports):
     study = parse_study(KEYS | {"epochs": KEYS["epochs"] | {"count": 4}})
     with tempfile.TemporaryDirectory() as out, local_store(study, Path(out), None, True, clock := Clock(4.1)) as store:
-        store.keep(store.notice(), [report | {"fingerprint": study.fingerprint} for report in reports])
+        store.keep(store.bulletin(), [report | {"fingerprint": study.fingerprint} for report in reports])
         clock.days = 4.3
-        store.notice()
+        store.bulletin()
         rows = Published(Path(out, "public")).provisional
     assert {row["epoch"] for row in rows} == {1, 2, 3, 4}
     assert all(0 <= row["low"] <= row["estimate"] <= row["high"] <= 1 for row in rows if row["estimate"] is not None)

@@ -158,8 +158,8 @@ def test_a_passing_disk_fault_does_not_wedge_the_collector(ldpstream, monkeypatc
         with monkeypatch.context() as patch:
             patch.setattr(Folder, "publish", mock.Mock(side_effect=OSError("full")))
             with pytest.raises(OSError, match="full"):
-                store.notice()
-        assert (store.notice().epoch, store.notice().phase) == (2, "vote")
+                store.bulletin()
+        assert (store.bulletin().epoch, store.bulletin().phase) == (2, "vote")
     assert len(avro_rows("out/public/estimates.avro")) == 1
 
 

@@ -1,0 +1,180 @@
+"""Takes an adaptive study of devices through its epochs.
+
+Devices are often offline, so an epoch cannot close when it ends. It is *opened* then: it gets its bulletin, and takes
+reports for a *grace* of a few epochs. Several times in each epoch, the collector *looks*. In one commit, a look
+
+1. counts the reports that have come, and tests the votes among them for a change (`OpenBulletins`);
+2. opens the epochs that have ended since the last look;
+3. closes those whose grace is over.
+
+It then publishes provisional estimates for the epochs that are still open.
+
+Closing cannot be undone, so only time in which reports could be taken counts towards a grace. The collector notes in
+`private/alive` when it was last able to take any, and after a gap it moves every deadline on by that gap. A clock that
+jumps ahead looks like such a gap, and so closes nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ldpstream.devices.collector.interface import Timeline
+from ldpstream.protocol.center import EpochRecord
+from ldpstream.protocol.messages import TalliesByEpoch
+from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
+from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS, AdaptiveBulletin, EpochBulletins, plan_hash
+from ldpstream.schemas.public_tables import PROVISIONAL, public_tables
+from ldpstream.schemas.records import to_estimates
+from ldpstream.schemas.study import Study
+from ldpstream.storage.closing import ClosedEpochs
+from ldpstream.storage.state.archive import Archive
+from ldpstream.storage.state.state import OpenEpoch, OpenEpochsRecord
+
+_USUAL_GRACE = 3
+"""In epochs."""
+_LOOKS = 4
+"""In each epoch. More would find a change sooner, but each test of the votes takes a share of the false alarms."""
+_ALIVE = "private/alive"
+"""When reports could last be taken."""
+
+
+def heartbeat_of(study: Study) -> float:
+    """Return how many seconds may pass between two signs that reports can be taken."""
+    return min(60.0, max(0.25, study.epochs.shortest.total_seconds() / 48))
+
+
+@dataclass
+class OpenEpochs(Timeline[AdaptiveBulletin]):
+    """Opens, looks at and closes epochs. Call `advance` often, and only while reports can be taken."""
+
+    grace: int | None
+
+    def __post_init__(self) -> None:
+        self._grace = self.grace or _USUAL_GRACE
+        self._length, self._heartbeat = self.study.epochs.shortest.total_seconds(), heartbeat_of(self.study)
+        self._longest_pause = max(self._length / 16, 4 * self._heartbeat)
+        """A longer time between two calls of `advance` is downtime."""
+        self._hashes = tuple(map(plan_hash, self.state.plan.per_metric))
+        if not self.state.runs:
+            record, archive = OpenEpochsRecord([OpenBulletins()] * len(self._hashes)), Archive(with_received=True)
+            self.state = self.folder.commit(replace(self.state, collection=record, archive=archive))
+        self._alive_at = self._noted_at = max(self.folder.number(_ALIVE), self._record.looked_at)
+
+    def _advance(self, posted: AdaptiveBulletin | None, now: float) -> AdaptiveBulletin:
+        """After a restart or a fault, all the time since the last sign of life is downtime, however short."""
+        if self._alive_at and now - self._alive_at > (self._longest_pause if posted else 0):
+            self._allow_for_downtime(now)
+            posted = None
+        if abs(now - self._noted_at) >= self._heartbeat:
+            self.folder.write(_ALIVE, repr(now).encode())
+            self._noted_at = now
+        if posted is None or self._is_look_due(now):
+            self._look(now)
+            posted = self._post(self._bulletin())
+        self._alive_at = self.clock()
+        return posted
+
+    @property
+    def _record(self) -> OpenEpochsRecord:
+        assert self.state.collection
+        return self.state.collection
+
+    def _end_of(self, epoch: int) -> float:
+        """Return when an epoch ends. The numbering goes on after the study, for the grace of its last epochs."""
+        edges = self.study.epochs.edges
+        last = len(edges) - 1
+        return edges[min(epoch, last)] / 10**6 + max(0, epoch - last) * self._length
+
+    def _last_ended(self, now: float) -> int:
+        return min(self.study.epochs.last_ended(now), self.state.plan.epochs)
+
+    def _last_of(self, open_epochs: Sequence[OpenEpoch]) -> int:
+        return open_epochs[-1].epoch if open_epochs else self.state.closed
+
+    def _is_look_due(self, now: float) -> bool:
+        """Return whether an epoch has ended, a grace has run out, or the time for a regular look has come."""
+        open_epochs, ended = self._record.open_epochs, self._last_ended(now)
+        if ended != self._last_of(open_epochs) and ended >= self.state.closed:
+            return True
+        regular = now - (now - self._end_of(ended)) % (self._length / _LOOKS)
+        return bool(open_epochs) and (open_epochs[0].deadline <= now or self._record.looked_at < regular - 1e-3)
+
+    def _allow_for_downtime(self, now: float) -> None:
+        downtime = now - self._alive_at
+        later = [replace(each, deadline=each.deadline + downtime) for each in self._record.open_epochs]
+        record = replace(self._record, open_epochs=later, looked_at=now)
+        self.state = self.folder.commit(replace(self.state, collection=record))
+        self._alive_at = now
+
+    def _look(self, now: float) -> None:
+        self._forget_unended(now)
+        state, open_epochs, allowed = self.state, self._record.open_epochs, self._bulletin()
+        staying = next((n for n, each in enumerate(open_epochs) if each.deadline > now), len(open_epochs))
+        if due := open_epochs[:staying]:  # they leave the bulletin first, so that no report is accepted after the count
+            self._post(replace(allowed, open=allowed.open[staying:]))
+        count = self.counter.count(allowed, self._last_of(due), state)
+        tallies = [TalliesByEpoch(count.tallies, metric) for metric in range(len(self._hashes))]
+        schedulers = self.folder.centers.schedulers(state, self.folder.store)
+        metrics, tests = list(zip(state.plan.per_metric, schedulers, tallies, strict=True)), _LOOKS * self._grace
+        bulletins = [own.after_count(*metric, tests) for own, metric in zip(self._record.calls, metrics, strict=True)]
+        ended, opened, closed = self._last_ended(now), [], None
+        for epoch in range(max(self._last_of(open_epochs), ended - MOST_OPEN_EPOCHS) + 1, ended + 1):
+            bulletins = [own.opened(*metric, epoch) for own, metric in zip(bulletins, metrics, strict=True)]
+            opened.append(OpenEpoch(epoch, self._first_deadline(epoch, now), count.cursors))
+        if due:
+            bulletins, records = self._closed_through(due[-1].epoch, bulletins, tallies, is_final=True)
+            state, closed = replace(state, cursors=due[-1].cursors), ClosedEpochs(records, count.written)
+        record = OpenEpochsRecord(bulletins, open_epochs[staying:] + opened, now)
+        self.state = self.folder.commit(replace(state, collection=record), closed)
+        self._publish_provisional(tallies)
+
+    def _first_deadline(self, epoch: int, now: float) -> float:
+        """Return the deadline of an epoch that is opened now. One that is opened late still gets its whole grace."""
+        deadline, delay = self._end_of(epoch + self._grace), now - self._end_of(epoch)
+        return deadline + delay if delay > self._longest_pause else deadline
+
+    def _forget_unended(self, now: float) -> None:
+        """Take back the epochs that were opened by a clock that was ahead, and has been put right."""
+        record, ended, latest = self._record, self._last_ended(now), now + self._grace * self._length
+        kept = [replace(e, deadline=min(e.deadline, latest)) for e in record.open_epochs if e.epoch <= ended]
+        if len(kept) < len(record.open_epochs):
+            bulletins = [
+                replace(own, by_epoch={e.epoch: own.by_epoch[e.epoch] for e in kept}, fired_in=0)
+                for own in record.calls
+            ]
+            self.state = replace(self.state, collection=OpenEpochsRecord(bulletins, kept, now))
+
+    def _publish_provisional(self, tallies: list[TalliesByEpoch]) -> None:
+        """Estimate the open epochs as if they closed now, with copies of the centers that are then thrown away."""
+        centers, until = (
+            self.folder.centers.load(self.state, self.folder.store),
+            self._last_of(self._record.open_epochs),
+        )
+        _, records = self._closed_through(until, self._record.calls, tallies, is_final=False)
+        rows = to_estimates(self.study, [centers[record.tally.metric].close(record) for record in records])
+        for name, content in public_tables(self.study, rows, with_received=True).items():
+            self.folder.put(f"public/{PROVISIONAL}/{name}", content)
+
+    def _closed_through(
+        self, until: int, bulletins: list[OpenBulletins], tallies: list[TalliesByEpoch], *, is_final: bool
+    ) -> tuple[list[OpenBulletins], list[EpochRecord]]:
+        """Return each metric's bulletins after an epoch, and the records of the open epochs through it."""
+        state, left, records = self.state, [], []
+        for plan, standing, own, by_epoch in zip(
+            state.plan.per_metric, state.standing, bulletins, tallies, strict=True
+        ):
+            for epoch in range(state.closed + 1, until + 1):
+                tally, posted = by_epoch[epoch], own.posted(replace(standing, epoch=epoch))
+                received = own.share_received(tally, is_final=is_final)
+                records.append(EpochRecord(tally, posted.decision, posted.changed, received))
+                standing, own = posted.decision, own.closed(plan, tally)
+            left.append(own)
+        return left, records
+
+    def _bulletin(self) -> AdaptiveBulletin:
+        state, record = self.state, self._record
+        listed = tuple(
+            EpochBulletins(each.epoch, each.deadline, tuple(own.by_epoch[each.epoch] for own in record.calls))
+            for each in record.open_epochs
+        )
+        present = self._last_of(record.open_epochs) + 1
+        return AdaptiveBulletin(state.plan.fingerprint, self._hashes, present, state.closed, listed, record.looked_at)
