@@ -58,7 +58,7 @@ def item_report(estimate, dictionary, shares, lot):
     key, _, spelling = next(entry for n, entry in enumerate(entries) if lot("item") % sum(ticks) < sum(ticks[: n + 1]))
     k, q, longest = estimate["response"]["levels"], estimate["response"]["floor_ticks"], estimate["longest"]
     bits, cells = k.bit_length() - 1, k ** estimate["digits"]
-    part = (lot("slice") % (longest + longest // 3 + 1) + 1) * (lot("slice") % (longest + longest // 3 + 1) < longest)
+    part = drawn if (drawn := lot("slice") % (longest + longest // 3 + 1) + 1) <= longest else 0
     state = key % cells
     for byte in spelling.ljust(part, b"\xff")[:part]:
         state = mix((mix(state) + byte) & M64)

@@ -65,7 +65,7 @@ def test_no_epoch_closes_while_its_messages_wait(ldpstream, key_file, pubsub, mo
 
     def fail(context):
         if pubsub.deliveries >= len(LATE) and time.time() < end:
-            time.sleep(1.5 * (fault == "silence"))
+            time.sleep(1.5 if fault == "silence" else 0)
             context.abort(grpc.StatusCode.UNAVAILABLE, "try again")
 
     if fault != "killed reader":

@@ -55,10 +55,10 @@ STEPS += [(7.5, [7]), (8.5, None), (9.5, None), (12.5, [10, 11, 12])]
 """The days after which a device records, and the epochs that are open if it then syncs."""
 
 
-def call(epoch):
+def posted(epoch):
     """Voters are recruited in the second epoch, and dropped after the seventh."""
-    schedule = Schedule(99, 1.5, 0.4, 0.9, 5, (0.11, 0.02), 2 * (2 <= epoch < 7), 0.4, 2)
-    return DeviceBulletin(Bulletin(epoch, 1, 1, schedule), 2 * (2 < epoch <= 7))
+    schedule = Schedule(99, 1.5, 0.4, 0.9, 5, (0.11, 0.02), 2 if 2 <= epoch < 7 else 0, 0.4, 2)
+    return DeviceBulletin(Bulletin(epoch, 1, 1, schedule), 2 if 2 < epoch <= 7 else 0)
 
 
 def vectors():
@@ -71,10 +71,10 @@ def _study(name, keys, before, after):
         now = plan.epochs.start // 10**6 + round(days * 24) * HOUR
         steps.append({"time": now, "events": before if days < 4 else after})
         if epochs is not None:
-            listed = tuple(EpochBulletins(epoch, now + HOUR, (call(epoch),) * len(plan.plans)) for epoch in epochs)
+            listed = tuple(EpochBulletins(epoch, now + HOUR, (posted(epoch),) * len(plan.plans)) for epoch in epochs)
             current, closed = max(epochs, default=0) + 1, min(epochs, default=1) - 1
-            notice = AdaptiveBulletin(plan.fingerprint, plan.plan_hashes, current, closed, listed)
-            steps[-1]["bulletin"] = json.loads(to_json(replace(notice, time=now, time_step=600)))
+            bulletin = AdaptiveBulletin(plan.fingerprint, plan.plan_hashes, current, closed, listed)
+            steps[-1]["bulletin"] = json.loads(to_json(replace(bulletin, time=now, time_step=600)))
     study = {"name": name, "plan": json.loads(to_json(plan)), "steps": steps}
     wanted = Counter({(metric, role): 3 for metric in range(len(plan.plans)) for role in ("vote", "estimate")})
     devices, numbers = [], count()

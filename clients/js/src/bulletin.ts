@@ -1,4 +1,4 @@
-/** The collector's bulletin. It is not trusted: whatever it says, a device spends one yes or one estimate. */
+/** The collector's bulletin. It is not trusted: whatever it says, a device spends one yes or one answer. */
 
 export interface Schedule {
   usual_gap: number;
@@ -11,7 +11,8 @@ export interface Schedule {
   voter_turns: number;
 }
 
-export interface Call {
+/** One metric's bulletin for one open epoch. The voters who were recruited in `voters_since` vote. */
+export interface MetricBulletin {
   decision: { schedule: Schedule };
   voters_since: number;
 }
@@ -21,7 +22,7 @@ export interface Bulletin {
   plans: string[];
   epoch: number;
   closed: number;
-  open: { epoch: number; metrics: Call[] }[];
+  open: { epoch: number; metrics: MetricBulletin[] }[];
   time: number;
   time_step: number;
 }
@@ -35,14 +36,14 @@ export function parseBulletin(text: string): Bulletin | undefined {
       [epoch, closed, ...open.map((each) => each.epoch)].every(isCount) &&
       [time, time_step].every(isAmount) &&
       Array.isArray(plans) &&
-      open.every(({ metrics }) => metrics.length === plans.length && metrics.every(isSoundCall));
+      open.every(({ metrics }) => metrics.length === plans.length && metrics.every(isSoundMetric));
     return isSound ? bulletin : undefined;
   } catch {
     return undefined;
   }
 }
 
-function isSoundCall({ voters_since, decision: { schedule } }: Call): boolean {
+function isSoundMetric({ voters_since, decision: { schedule } }: MetricBulletin): boolean {
   const { usual_gap, pace, burst, voter_hazard, attrition } = schedule;
   return (
     [voters_since, schedule.voters_since, schedule.voter_turns, schedule.burst_end].every(isCount) &&

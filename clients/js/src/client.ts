@@ -98,25 +98,25 @@ export class Client {
    * values. It never rejects for a fault of the network or the disk.
    */
   async sync(): Promise<Outcome> {
-    const bulletin = await this.#connection.call("bulletin", parseBulletin);
+    const bulletin = await this.#connection.request("bulletin", parseBulletin);
     if (typeof bulletin === "string") {
       return bulletin;
     }
-    const heardAt = performance.now();
+    const beganAt = performance.now();
     await this.#recorded;
     const due = await this.#update(true, (device) => {
       if (bulletin.fingerprint !== device.fingerprint || bulletin.plans[device.metric] !== device.planHash) {
         return "refused";
       }
-      const answers = follow(device, bulletin, this.#plan.epochs, this.#clock(), (epoch) => this.drawsIn(epoch));
-      const step = Math.max(1, answers) * ANSWER_MILLISECONDS["response" in device.plan.estimate ? "items" : "mean"];
+      const epochs = follow(device, bulletin, this.#plan.epochs, this.#clock(), (epoch) => this.drawsIn(epoch));
+      const step = Math.max(1, epochs) * ANSWER_MILLISECONDS["response" in device.plan.estimate ? "items" : "mean"];
       return device.outbox.length ? { reports: device.outbox, step } : "idle";
     });
     if (typeof due === "string") {
       return due;
     }
     // The collector sees how long an answer took, which must not tell how many items the device has.
-    await new Promise((resolve) => setTimeout(resolve, due.step - ((performance.now() - heardAt) % due.step)));
+    await new Promise((resolve) => setTimeout(resolve, due.step - ((performance.now() - beganAt) % due.step)));
     return this.#deliver(due.reports);
   }
 
@@ -129,7 +129,7 @@ export class Client {
   }
 
   async #deliver(reports: Report[]): Promise<Outcome> {
-    const reply = await this.#connection.call("reports", parseReply, JSON.stringify(reports));
+    const reply = await this.#connection.request("reports", parseReply, JSON.stringify(reports));
     if (typeof reply === "string") {
       return reply;
     }

@@ -1,4 +1,4 @@
-/** Calls the collector, and tells a fault that will pass from one that needs somebody to act. */
+/** Makes requests of the collector, and tells a fault that will pass from one that needs somebody to act. */
 
 export type Fault = "retry" | "unauthorized" | "wrong-url" | "redirected";
 
@@ -25,7 +25,7 @@ export class Connection {
   }
 
   /** Returns what `parse` makes of the reply. It returns nothing for a reply that it does not know. */
-  async call<Reply extends object>(
+  async request<Reply extends object>(
     route: "bulletin" | "reports",
     parse: (text: string) => Reply | undefined,
     body?: string,

@@ -1,10 +1,10 @@
 /** All that a device must never forget, and what events and bulletins do to it. */
 
-import type { Bulletin, Call } from "./bulletin.js";
+import type { Bulletin, MetricBulletin } from "./bulletin.js";
 import { firstEightBytes, lotOf, metricOf, sha256 } from "./hashes.js";
 import { blankMemory, type Memory, observe } from "./local-test.js";
 import { type Calendar, type CompiledPlan, epochAt, lastEpoch, type MetricPlan } from "./plan.js";
-import { type Draw, noisyEstimate, noisyVote } from "./randomizers.js";
+import { type Draw, noisyAnswer, noisyVote } from "./randomizers.js";
 import { noTurns, type Turns, takeTurn } from "./reserve.js";
 import { activityOf, add, type Sum } from "./sums.js";
 
@@ -47,7 +47,7 @@ export interface Device {
   lot: number;
   salt: string;
   turns: Turns;
-  /** Whether it has spent its one yes, or its one estimate. */
+  /** Whether it has spent its one yes, or its one answer. */
   hasSpent: boolean;
   memory: Memory;
   /** The last epoch in which it took its turn, and the last for which it promised one. */
@@ -106,19 +106,19 @@ export function follow(
   setClock(device, bulletin, epochs, clock);
   const { fingerprint, user, metric } = device;
   const open = bulletin.open.filter(({ epoch }) => epoch <= lastEpoch(epochs));
-  const calls = new Map(open.map(({ epoch, metrics }) => [epoch, metrics[metric]]));
+  const byEpoch = new Map(open.map(({ epoch, metrics }) => [epoch, metrics[metric]]));
   const outbox = device.outbox.filter(({ epoch }) => epoch > bulletin.closed);
   const send = (epoch: number, kind: Report["kind"], more = {}) =>
     outbox.push({ fingerprint, user, epoch, kind, metric, ...more });
   const { promised } = device;
-  let answers = 0;
+  let epochsRead = 0;
   for (const active of device.active.splice(0)) {
     const { epoch, segments } = active;
-    const call = calls.get(epoch);
-    if (call && epoch > device.lastTurn) {
-      const { isCalled, ...report } = turn(device, active, call, drawsIn(epoch));
+    const posted = byEpoch.get(epoch);
+    if (posted && epoch > device.lastTurn) {
+      const { isCalled, ...report } = turn(device, active, posted, drawsIn(epoch));
       send(epoch, "turn", { ...report, segments });
-      answers += Number(isCalled);
+      epochsRead += Number(isCalled);
     } else if (epoch >= bulletin.epoch) {
       device.active.push(active);
       if (epoch === bulletin.epoch && promised < epoch && epoch <= lastEpoch(epochs)) {
@@ -129,18 +129,19 @@ export function follow(
       device.missed = Math.min(MOST_OPEN_EPOCHS, device.missed + 1);
     }
   }
-  if (device.missed && calls.size) {
-    send(Math.min(...calls.keys()), "missed", { number: device.missed });
+  if (device.missed && byEpoch.size) {
+    send(Math.min(...byEpoch.keys()), "missed", { number: device.missed });
     device.missed = 0;
   }
   device.outbox = outbox.slice(-3 * MOST_OPEN_EPOCHS);
-  return answers;
+  return epochsRead;
 }
 
-function turn(device: Device, { epoch, sums }: ActiveEpoch, call: Call, draw: Draw) {
+/** Takes the device's turn in an epoch, and returns the fields of its report. */
+function turn(device: Device, { epoch, sums }: ActiveEpoch, posted: MetricBulletin, draw: Draw) {
   const { plan, turns } = device;
-  const isVoter = turns.role === "voter" && turns.calledAt === call.voters_since;
-  takeTurn(plan.roles, turns, device.lot, epoch, call.decision.schedule);
+  const isVoter = turns.role === "voter" && turns.calledAt === posted.voters_since;
+  takeTurn(plan.roles, turns, device.lot, epoch, posted.decision.schedule);
   device.lastTurn = epoch;
   const isCalled = isVoter || (turns.role !== "none" && turns.calledAt === epoch);
   const message: Pick<Report, "vote" | "estimate"> = {};
@@ -154,7 +155,7 @@ function turn(device: Device, { epoch, sums }: ActiveEpoch, call: Call, draw: Dr
     }
   } else if (isCalled && !device.hasSpent) {
     device.hasSpent = true;
-    message.estimate = noisyEstimate(plan.estimate, activityOf(sums, plan.user_range), draw);
+    message.estimate = noisyAnswer(plan.estimate, activityOf(sums, plan.user_range), draw);
   }
   const reserve = Math.floor(turns.uncalled * RESERVE_UNITS);
   return { isCalled, number: turns.count, age: epoch - turns.firstEpoch, stratum: turns.stratum, reserve, ...message };

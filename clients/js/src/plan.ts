@@ -77,7 +77,7 @@ export function checkedPlan(given: unknown): CompiledPlan {
   return plan;
 }
 
-/** A device has one role for life: it spends one yes vote, or one estimate. Each must cost at most ε. */
+/** A device has one role for life: it spends one yes vote, or one answer. Each must cost at most ε. */
 function isAffordable({ vote, estimate }: MetricPlan, epsilon: number): boolean {
   const { levels, floor_ticks } = "response" in estimate ? estimate.response : estimate;
   const numbers = [vote.yes_ticks, vote.no_ticks, levels, floor_ticks];

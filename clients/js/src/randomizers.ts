@@ -23,7 +23,7 @@ export function noisyVote({ yes_ticks, no_ticks }: MetricPlan["vote"], yes: bool
 }
 
 /** Each of k outcomes has probability at least q, and at most 1 − (k − 1)q. The loss is the log of their ratio. */
-export function noisyEstimate(randomizer: Levels | Hadamard, activity: Activity, draw: Draw): number {
+export function noisyAnswer(randomizer: Levels | Hadamard, activity: Activity, draw: Draw): number {
   return "response" in randomizer
     ? noisyHash(randomizer, activity.items, draw)
     : noisyLevel(randomizer, activity.mean, draw("estimate"));

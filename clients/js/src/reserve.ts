@@ -16,6 +16,7 @@ export interface Turns {
   uncalled: number;
   /** Of the chance of being called in the latest turn. */
   stratum: number;
+  /** A respondent is stored as an "estimator". */
   role: "none" | "voter" | "estimator";
   calledAt: number;
 }
@@ -28,26 +29,32 @@ const CHANCES = [...Array.from({ length: 255 }, (_, n) => (16 - (n % 8)) / 16 / 
 export const noTurns = (): Turns => ({ count: 0, firstEpoch: 0, uncalled: 1, stratum: 0, role: "none", calledAt: 0 });
 
 /** Counts a turn, and gives the device a role if it is called. */
-export function takeTurn(roles: MetricPlan["roles"], turns: Turns, lot: number, epoch: number, told: Schedule): void {
+export function takeTurn(
+  roles: MetricPlan["roles"],
+  turns: Turns,
+  lot: number,
+  epoch: number,
+  schedule: Schedule,
+): void {
   turns.firstEpoch ||= epoch;
   turns.count += 1;
-  const chance = turns.uncalled * hazard(roles, turns, epoch, told);
+  const chance = turns.uncalled * hazard(roles, turns, epoch, schedule);
   turns.stratum = CHANCES.findIndex((each) => each <= chance);
-  const afterEstimators = turns.uncalled - (CHANCES[turns.stratum] ?? 0);
-  const isRecruiting = told.voters_since === epoch && turns.count >= told.voter_turns;
-  turns.uncalled = afterEstimators * (1 - (isRecruiting ? clamp(told.voter_hazard, 0, MOST_AT_ONCE) : 0));
+  const afterRespondents = turns.uncalled - (CHANCES[turns.stratum] ?? 0);
+  const isRecruiting = schedule.voters_since === epoch && turns.count >= schedule.voter_turns;
+  turns.uncalled = afterRespondents * (1 - (isRecruiting ? clamp(schedule.voter_hazard, 0, MOST_AT_ONCE) : 0));
   if (turns.role === "none" && lot >= turns.uncalled) {
-    turns.role = lot >= afterEstimators ? "estimator" : "voter";
+    turns.role = lot >= afterRespondents ? "estimator" : "voter";
     turns.calledAt = epoch;
   }
 }
 
-/** Returns the chance that a device that has not been called is called now, as an estimator. */
-function hazard({ horizon, has_end }: MetricPlan["roles"], turns: Turns, epoch: number, told: Schedule): number {
+/** Returns the chance that a device that has not been called is called now, as a respondent. */
+function hazard({ horizon, has_end }: MetricPlan["roles"], turns: Turns, epoch: number, schedule: Schedule): number {
   const age = epoch - turns.firstEpoch;
   const left = has_end ? Math.max(1, horizon - epoch + 1) : Math.max(2 * horizon - age, age);
-  const gap = (age + GAP_PRIOR * told.usual_gap) / (turns.count - 1 + GAP_PRIOR);
-  const pace = told.pace + (epoch < told.burst_end ? told.burst : 0);
-  const attrition = told.attrition[31 - Math.clz32(turns.count)] ?? 0;
+  const gap = (age + GAP_PRIOR * schedule.usual_gap) / (turns.count - 1 + GAP_PRIOR);
+  const pace = schedule.pace + (epoch < schedule.burst_end ? schedule.burst : 0);
+  const attrition = schedule.attrition[31 - Math.clz32(turns.count)] ?? 0;
   return clamp(attrition + pace / (1 + (left - 1) / gap), 0, left > 1 ? MOST_AT_ONCE : 1);
 }

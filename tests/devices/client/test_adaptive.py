@@ -41,8 +41,8 @@ class Server:
             EpochBulletins(epoch, 0, (DeviceBulletin(Bulletin(epoch, 1, 1, schedule), since[0]),)) for epoch in epochs
         )
         epoch, time = max(0, math.floor(self.clock.days)) + 1, self.clock()
-        notice = AdaptiveBulletin(PLAN["fingerprint"], tuple(PLAN["plan_hashes"]), epoch, 0, listed, 0, time, 600)
-        self.bulletin = json.loads(to_json(notice)) | lies
+        bulletin = AdaptiveBulletin(PLAN["fingerprint"], tuple(PLAN["plan_hashes"]), epoch, 0, listed, 0, time, 600)
+        self.bulletin = json.loads(to_json(bulletin)) | lies
 
     def __call__(self, route, body=None):
         if body is None:
