@@ -2,9 +2,9 @@
 
 from datetime import timedelta
 
-from ldpstream.devices.collector.adaptive.exchange import AdaptiveExchange
+from ldpstream.devices.collector.adaptive.open_epochs import AdaptiveExchange
 from ldpstream.devices.collector.interface import Exchange
-from ldpstream.devices.collector.phased.exchange import PhasedExchange
+from ldpstream.devices.collector.phased.phases import PhasedExchange
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.bulletins import MOST_GRACE

@@ -20,7 +20,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult, Source
-from ldpstream.pipelines.sources.kafka_settings import broker_settings
+from ldpstream.pipelines.sources.kafka_settings import OF_THE_REGISTRY, read_settings
 from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.files import Files
@@ -157,7 +157,8 @@ class Topic:
 
     @cached_property
     def _settings(self) -> dict[str, Any]:
-        given = broker_settings(self.files, self.settings_file) | self.settings
+        in_file = read_settings(self.files, self.settings_file)
+        given = {key: value for key, value in in_file.items() if not key.startswith(OF_THE_REGISTRY)} | self.settings
         given.pop(_ACCEPT, None)
         return {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__), **given}
 

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import fastavro
 import requests
 
-from ldpstream.pipelines.sources.kafka_settings import registry_login
+from ldpstream.pipelines.sources.kafka_settings import read_settings
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.transforms.files.beam_files import BeamFiles
@@ -49,12 +49,14 @@ class Registry:
         return schema
 
     def _get(self, path: str) -> Any:
-        login = registry_login(BeamFiles(), self.settings_file)
-        answer = requests.get(f"{self.url.rstrip('/')}/{path}", auth=login, timeout=10)
-        if answer.status_code == 404 and answer.json().get("error_code") == _NO_SUCH_SCHEMA:
+        settings = read_settings(BeamFiles(), self.settings_file)
+        user_info = settings.get("schema.registry.basic.auth.user.info") or settings.get("basic.auth.user.info")
+        login = user_info.partition(":")[::2] if user_info else None
+        reply = requests.get(f"{self.url.rstrip('/')}/{path}", auth=login, timeout=10)
+        if reply.status_code == 404 and reply.json().get("error_code") == _NO_SUCH_SCHEMA:
             return None
-        answer.raise_for_status()
-        return answer.json()
+        reply.raise_for_status()
+        return reply.json()
 
 
 def _cause(error: Exception) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldpstream.devices.collector.adaptive.open_epochs import OpenEpochs
+from ldpstream.devices.collector.exchanges import exchange_for
 from ldpstream.devices.collector.interface import Count
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.noise import Noise, digest
@@ -58,7 +58,8 @@ class Crowd:
     def start(self):
         folder = Folder(LocalFiles(), self.out, self.study)
         with folder.opened(self.plan, None, None) as state:
-            self.epochs = OpenEpochs(self.study, folder, state, self, self.clock, self.grace)
+            exchange = exchange_for(self.study, self.plan, grace=self.grace)
+            self.epochs = exchange.timeline(folder, state, self, self.clock)
 
     def run(self, days):
         while self.hour < 24 * days:

@@ -1,5 +1,4 @@
 """The collector of an adaptive study: a device sends all it has in one request, whenever it is next online.
 
-Start with `open_epochs.py`, which says when epochs open and close. `reports.py` checks and counts what devices send,
-and `exchange.py` offers both to the rest of the collector.
+Start with `open_epochs.py`, which says when epochs open and close. `reports.py` checks and counts what devices send.
 """

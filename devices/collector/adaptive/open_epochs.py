@@ -14,20 +14,26 @@ Closing cannot be undone, so only time in which reports could be taken counts to
 jumps ahead looks like such a gap, and so closes nothing.
 """
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ldpstream.devices.collector.interface import Timeline
+from ldpstream.devices.collector.adaptive.reports import AdaptiveRules
+from ldpstream.devices.collector.interface import Exchange, ReportCounter, Served, Timeline
 from ldpstream.protocol.center import EpochRecord
 from ldpstream.protocol.messages import TalliesByEpoch
+from ldpstream.protocol.parts.models import AdaptiveModel
+from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
 from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS, AdaptiveBulletin, EpochBulletins, plan_hash
+from ldpstream.schemas.json_records import to_json
 from ldpstream.schemas.public_tables import PROVISIONAL, public_tables
 from ldpstream.schemas.records import to_estimates
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import ClosedEpochs
+from ldpstream.storage.folder import Folder
 from ldpstream.storage.state.archive import Archive
-from ldpstream.storage.state.state import OpenEpoch, OpenEpochsRecord
+from ldpstream.storage.state.state import OpenEpoch, OpenEpochsRecord, State
 
 _USUAL_GRACE = 3
 """In epochs."""
@@ -35,23 +41,22 @@ _LOOKS = 4
 """In each epoch. More would find a change sooner, but each test of the votes takes a share of the false alarms."""
 _ALIVE = "private/alive"
 """When reports could last be taken."""
-
-
-def heartbeat_of(study: Study) -> float:
-    """Return how many seconds may pass between two signs that reports can be taken."""
-    return min(60.0, max(0.25, study.epochs.shortest.total_seconds() / 48))
+_STEPS_IN_AN_EPOCH, _LONGEST_STEP = 48, 600.0
+"""The served time moves in steps, so that a bulletin can be cached for one. They also set the heartbeat."""
 
 
 @dataclass
 class OpenEpochs(Timeline[AdaptiveBulletin]):
     """Opens, looks at and closes epochs. Call `advance` often, and only while reports can be taken."""
 
-    grace: int | None
+    grace: int
+    """In epochs."""
+    heartbeat: float
+    """The seconds between two notes in `private/alive`."""
 
     def __post_init__(self) -> None:
-        self._grace = self.grace or _USUAL_GRACE
-        self._length, self._heartbeat = self.study.epochs.shortest.total_seconds(), heartbeat_of(self.study)
-        self._longest_pause = max(self._length / 16, 4 * self._heartbeat)
+        self._length = self.study.epochs.shortest.total_seconds()
+        self._longest_pause = max(self._length / 16, 4 * self.heartbeat)
         """A longer time between two calls of `advance` is downtime."""
         self._hashes = tuple(map(plan_hash, self.state.plan.per_metric))
         if not self.state.runs:
@@ -64,7 +69,7 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         if self._alive_at and now - self._alive_at > (self._longest_pause if posted else 0):
             self._allow_for_downtime(now)
             posted = None
-        if abs(now - self._noted_at) >= self._heartbeat:
+        if abs(now - self._noted_at) >= self.heartbeat:
             self.folder.write(_ALIVE, repr(now).encode())
             self._noted_at = now
         if posted is None or self._is_look_due(now):
@@ -114,7 +119,7 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         count = self.counter.count(allowed, self._last_of(due), state)
         tallies = [TalliesByEpoch(count.tallies, metric) for metric in range(len(self._hashes))]
         schedulers = self.folder.centers.schedulers(state, self.folder.store)
-        metrics, tests = list(zip(state.plan.per_metric, schedulers, tallies, strict=True)), _LOOKS * self._grace
+        metrics, tests = list(zip(state.plan.per_metric, schedulers, tallies, strict=True)), _LOOKS * self.grace
         bulletins = [own.after_count(*metric, tests) for own, metric in zip(self._record.calls, metrics, strict=True)]
         ended, opened, closed = self._last_ended(now), [], None
         for epoch in range(max(self._last_of(open_epochs), ended - MOST_OPEN_EPOCHS) + 1, ended + 1):
@@ -129,12 +134,12 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
 
     def _first_deadline(self, epoch: int, now: float) -> float:
         """Return the deadline of an epoch that is opened now. One that is opened late still gets its whole grace."""
-        deadline, delay = self._end_of(epoch + self._grace), now - self._end_of(epoch)
+        deadline, delay = self._end_of(epoch + self.grace), now - self._end_of(epoch)
         return deadline + delay if delay > self._longest_pause else deadline
 
     def _forget_unended(self, now: float) -> None:
         """Take back the epochs that were opened by a clock that was ahead, and has been put right."""
-        record, ended, latest = self._record, self._last_ended(now), now + self._grace * self._length
+        record, ended, latest = self._record, self._last_ended(now), now + self.grace * self._length
         kept = [replace(e, deadline=min(e.deadline, latest)) for e in record.open_epochs if e.epoch <= ended]
         if len(kept) < len(record.open_epochs):
             bulletins = [
@@ -178,3 +183,34 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         )
         present = self._last_of(record.open_epochs) + 1
         return AdaptiveBulletin(state.plan.fingerprint, self._hashes, present, state.closed, listed, record.looked_at)
+
+
+class AdaptiveExchange(Exchange):
+    """The exchange of /v2. Deadlines move, so a forwarding collector goes by the bulletin, never by its clock."""
+
+    version, bulletin_type, tally_lag, tally_wait = "v2", AdaptiveBulletin, 0.0, 1.0
+
+    def __init__(self, study: Study, plan: Plan, grace: int | None) -> None:
+        self.plan, self.rules, self._study, self._grace = plan, AdaptiveRules(plan), study, grace or _USUAL_GRACE
+        self.heartbeat: float = min(60.0, max(0.25, study.epochs.shortest.total_seconds() / _STEPS_IN_AN_EPOCH))
+        in_a_day = plan.model.epochs_in_a_day if isinstance(plan.model, AdaptiveModel) else None
+        self._step = min(_LONGEST_STEP, 86_400 / in_a_day / _STEPS_IN_AN_EPOCH) if in_a_day else _LONGEST_STEP
+
+    def timeline(self, folder: Folder, state: State, counter: ReportCounter, clock: Callable[[], float]) -> OpenEpochs:
+        return OpenEpochs(self._study, folder, state, counter, clock, self._grace, self.heartbeat)
+
+    def served(self, bulletin: AdaptiveBulletin, now: float) -> Served:
+        """It gets the time, by which devices set their clocks."""
+        time = now - now % self._step
+        body = to_json(replace(bulletin, time=time, time_step=self._step)).encode()
+        return Served(bulletin, body, hashlib.sha256(body).hexdigest()[:32], time, time + self._step)
+
+    def progress(self, bulletin: AdaptiveBulletin) -> tuple[int, tuple[str, str, int]]:
+        return bulletin.closed, ("ldpstream_open_epochs", "Ended epochs that take reports.", len(bulletin.open))
+
+    def before_forwarding(self, bulletin: AdaptiveBulletin, now: float) -> AdaptiveBulletin:
+        return bulletin
+
+    def after_forwarding(self, bulletin: object, read_latest: Callable[[], object], now: float) -> object:
+        """An epoch leaves the bulletin before its final count, so a report whose epoch is still there will count."""
+        return read_latest()
