@@ -167,13 +167,28 @@ def test_a_few_hypotheses_stand_for_every_history_of_jumps(bank_of, size, update
 
 
 @pytest.mark.parametrize(
-    "model", [Model(drift=0.02), Model(transient=0.05, persistence=0.8), Model(jump_chance=0.01, jump=0.2)]
+    "model",
+    [
+        Model(drift=0.02),
+        Model(transient=0.05, persistence=0.8),
+        Model(jump_chance=0.01, jump=0.2),
+    ],
 )
 def test_one_step_over_many_epochs_is_as_many_steps(bank_of, model):
     values, bank = np.r_[0.5, 0.45, 0.55, [np.nan] * 5], bank_of([model])
     follow(bank, values[:3])
     bank.advance(5, is_update=False)
     assert_agree(bank.quantiles(8).T, exact([model], values)[-1:], within=0.15)
+
+
+def test_one_step_over_many_epochs_carries_a_trend_as_far_as_many_steps(bank_of):
+    model, values = Model(transient=0.03, persistence=0.99, is_trend=True), 0.2 + 0.03 * np.arange(18.0)
+    bank = bank_of([model])
+    values[10:14] = np.nan
+    follow(bank, values[:10])
+    bank.advance(4, is_update=False)
+    found = np.vstack([bank.quantiles(14).T, follow(bank, values[14:], first_epoch=15)])
+    assert_agree(found, exact([model], values)[13:], within=0.15)
 
 
 def test_a_measurement_over_many_epochs_says_nothing_of_the_seasons(bank_of):

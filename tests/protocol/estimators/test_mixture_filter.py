@@ -64,9 +64,9 @@ def test_the_error_allows_for_a_change_that_voters_ignore_or_have_yet_to_announc
 
 
 def test_with_no_voters_and_no_answers_the_variance_grows_by_that_of_the_jumps():
-    model = replace(STILL, jump_chance=0.002, expected_jump=0.25, noticed=None)
+    model = replace(STILL, jump_chance=0.2, expected_jump=0.25, noticed=None)
     _, errors = follow(model, [0.3] * 10 + [np.nan] * 10)
-    assert np.diff(errors[9:] ** 2) == pytest.approx(0.002 * 0.25**2, rel=0.05)
+    assert np.diff(errors[9:] ** 2) == pytest.approx(0.2 * 0.25**2, rel=0.01)
 
 
 def test_the_silence_of_voters_keeps_the_error_small_and_their_loss_does_not():

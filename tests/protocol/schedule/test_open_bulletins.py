@@ -91,4 +91,5 @@ def test_a_weekend_is_no_loss_of_devices_but_a_fall_below_it_is(active, absent, 
 def test_the_usual_turnout_is_that_of_recent_epochs_that_had_devices():
     bulletins = after_turnouts([5000] * 100 + [1000] * 20 + [0] * 100)
     assert bulletins.share_received(Tally(221, 500), is_final=False) == 0.5
+    assert after_turnouts([1000] * 9 + [500] * 5).share_received(Tally(15, 500), is_final=False) == 0.5
     assert OpenBulletins().share_received(Tally(1), is_final=True) == 1

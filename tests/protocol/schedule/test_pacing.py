@@ -95,9 +95,11 @@ def test_voters_who_keep_missing_changes_are_only_tried_now_and_then():
     assert min(each.pace for each in later) > 0.9
 
 
-def test_updates_that_the_answers_do_not_confirm_get_fewer_cohorts():
+@pytest.mark.parametrize("gap", [1, 4])
+def test_updates_that_the_answers_do_not_confirm_get_fewer_cohorts(gap):
     def cohorts(size):
-        return list(recruited(schedules(jumps(*updates, size=size, users=15_000), adaptive_plan(600), epochs=50)))
+        course = jumps(*updates, size=size, users=15_000, gap=gap)
+        return list(recruited(schedules(course, adaptive_plan(600), epochs=50)))
 
     updates = [10, 20, 30, 40, 50]
     assert cohorts(size=0.4) == [1, *updates]
@@ -117,7 +119,9 @@ def test_a_cohort_is_replaced_when_most_of_it_has_left_or_when_it_is_old():
         return list(recruited(schedules(Course(voters=voters))))[1]
 
     assert 10 < second_cohort(lambda epoch: PLAN.roles.cohort // (1 if epoch < 10 else 10)) < 40
-    assert 40 < second_cohort(lambda epoch: PLAN.roles.cohort) < 90
+    lives = np.diff(list(recruited(schedules(Course(), ENDLESS, epochs=2 * HORIZON))))
+    assert len(lives) >= 2
+    assert lives == pytest.approx(HORIZON / tuning.COHORTS_IN_A_HORIZON, abs=PLAN.roles.review_gap(HORIZON) + 1)
 
 
 def test_the_usual_gap_is_learned_and_users_who_stay_are_not_called_sooner():
@@ -129,9 +133,9 @@ def test_the_usual_gap_is_learned_and_users_who_stay_are_not_called_sooner():
 
 def test_users_who_leave_are_called_sooner_once_the_study_is_old_enough_to_tell():
     """If half of the users leave after each turn, the square-root rule gives each turn the chance 1 − √½."""
-    found = schedules(Course(turnout=lambda epoch: 10_000 * 0.5 ** np.arange(epoch)), epochs=60)
-    assert found[3].attrition[0] < 0.03
-    assert found[60].attrition[0] == pytest.approx(1 - 0.5**0.5 - 1 / 60, rel=0.1)
+    course = Course(turnout=lambda epoch: 10_000 * 0.5 ** np.arange(epoch))
+    assert schedules(course, adaptive_plan(20 * HORIZON), epochs=60)[60].attrition[0] < 0.03
+    assert schedules(course, epochs=60)[60].attrition[0] == pytest.approx(1 - 0.5**0.5 - 1 / 60, rel=0.1)
 
 
 def test_only_a_study_with_no_end_slows_down_and_only_as_its_users_leave():
