@@ -13,6 +13,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.pipelines.launch import run_job
 from ldpstream.pipelines.progress import OnProgress, Progress
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.wording import counted
 from ldpstream.readers.event_file import EventFile
 from ldpstream.readers.files.parts import Part
 from ldpstream.readers.files.selection import (
@@ -60,14 +61,14 @@ def find_files(patterns: Sequence[str], key: GivenKey | None = None) -> list[str
 
 
 class _PartsRead:
-    """Tells of the share of parts that have been read."""
+    """Is called as parts are found and read, and tells of the share that have been."""
 
     def __init__(self, files: int, progress: OnProgress) -> None:
-        self._stage, self._progress = "Reading 1 file" if files == 1 else f"Reading {files:,} files", progress
+        self._stage, self._progress = f"Reading {counted(files, 'file')}", progress
         self._lock, self._found, self._read = threading.Lock(), 0, 0
-        self.add()
+        self()
 
-    def add(self, *, found: int = 0, read: int = 0) -> None:
+    def __call__(self, *, found: int = 0, read: int = 0) -> None:
         with self._lock:
             self._found, self._read = self._found + found, self._read + read
             self._progress(Progress(self._stage, self._read, self._found or None))
@@ -101,20 +102,16 @@ def ingest_job(
         | "Spread" >> beam.Reshuffle()
         | "Read" >> beam.MapTuple(lambda path, part: _read(path, part, ingester, count))
     )
-    return (
-        surveys | "Identities" >> beam.MapTuple(lambda source, _: (source.path, -1, source)),
-        parts,
-    ) | beam.Flatten()
+    identities = surveys | "Identities" >> beam.MapTuple(lambda source, _: (source.path, -1, source))
+    return (identities, parts) | beam.Flatten()
 
 
 def _parts(source: InputRecord, parts: list[Part], count: LocalRef[_PartsRead]) -> list[tuple[str, Part]]:
-    if own := count.get():
-        own.add(found=len(parts))
+    count.tell(found=len(parts))
     return [(source.path, part) for part in parts]
 
 
 def _read(path: str, part: Part, ingester: Ingester, count: LocalRef[_PartsRead]) -> tuple[str, int, InputRecord]:
     record = ingester.take_part(path, part)
-    if own := count.get():
-        own.add(read=1)
+    count.tell(read=1)
     return path, part[0], record

@@ -18,7 +18,6 @@ from apache_beam.metrics import Metrics
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
 from ldpstream.pipelines.cycles import Cycles, ReadRequest
@@ -30,6 +29,7 @@ from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE, Overtaken
 from ldpstream.storage.state.state import State
 from ldpstream.storage.steps import LastStep, StepPoller, give_up_step, post_last_step
 from ldpstream.transforms.job import Collection, Keyed, Transform
+from ldpstream.transforms.keyed_state import value_state
 from ldpstream.transforms.unbounded.collect import CollectParts, StepPart
 from ldpstream.transforms.unbounded.loop import CloseEpochs, first_step
 
@@ -117,12 +117,12 @@ def _is_cancelled(cycles: Cycles, launch: int) -> bool:
 class _Start(beam.DoFn):
     """Starts a step when none is under way. While nothing happens, it looks at the folder less and less often."""
 
-    PACE = ReadModifyWriteStateSpec("pace", beam.coders.PickleCoder())
+    PACE = value_state("pace")
 
     def __init__(self, cycles: Cycles, launch: int) -> None:
         self._cycles, self._launch = cycles, launch
 
-    def process(self, beat: tuple[int, float], state: Any = beam.DoFn.StateParam(PACE)) -> Iterator[Any]:  # noqa: B008
+    def process(self, beat: tuple[int, float], state: Any = PACE) -> Iterator[Any]:
         now, cycles = beat[1], self._cycles
         pace = state.read() or _Pace(busy_at=now)
         if not pace.is_cancelled and now - pace.pulsed_at > _PULSE_EVERY:

@@ -40,10 +40,8 @@ class Center:
 
     def __init__(self, plan: Plan, statistic: HasEstimator) -> None:
         self.plan, self.scheduler = plan, scheduler_for(plan)
-        self._estimator, self._segments = (
-            statistic.estimator(plan, is_segment=False),
-            SegmentEstimators(plan, statistic),
-        )
+        self._estimator = statistic.estimator(plan, is_segment=False)
+        self._segments = SegmentEstimators(plan, statistic)
         self._spent, self._most_spent = 0.0, audit(plan).epsilon_spent
 
     def close(self, record: EpochRecord) -> Reading:

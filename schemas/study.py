@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, field_validator, model_validator
 
@@ -23,6 +23,7 @@ from ldpstream.schemas.statistic_keys import MetricKeys, StatisticKeys
 
 MOST_METRICS, MOST_SEGMENT_COLUMNS = 32, 8
 _USUAL_HOLD, _MOST_HELD_EPOCHS = timedelta(days=3), 72
+_SegmentValues: TypeAlias = tuple[str, ...] | Literal["any"]
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,7 @@ class Study(Section):
     statistic: StatisticKeys
     """With metrics, the first of them."""
     metrics: Annotated[tuple[MetricKeys, ...], Field(max_length=MOST_METRICS)] = ()
-    segments: Annotated[dict[Name, tuple[str, ...] | Literal["any"]], Field(max_length=MOST_SEGMENT_COLUMNS)] = Field(
-        {}
-    )
+    segments: Annotated[dict[Name, _SegmentValues], Field(max_length=MOST_SEGMENT_COLUMNS)] = Field({})
     expect: Expect = Expect()
 
     @model_validator(mode="wrap")
@@ -176,8 +175,7 @@ class Study(Section):
     def is_adaptive(self) -> bool:
         """Whether roles are given out as the study goes.
 
-        The other calibrations were released first, so some defaults and stored forms that came later are only this
-        one's.
+        The other calibrations were released first, so some later defaults and stored forms are only this one's.
         """
         return self.calibration == "adaptive"
 
@@ -229,13 +227,8 @@ class Study(Section):
         if not self.metrics:
             return self
         given = self.input.model_copy(update={"value": metric.column, "fill": metric.fill})
-        keys = {
-            "metrics": (),
-            "statistic": self.metrics[metric.number],
-            "input": given,
-            "users": self._users_of(metric),
-        }
-        return self.model_copy(update=keys)
+        keys = {"metrics": (), "statistic": self.metrics[metric.number], "input": given}
+        return self.model_copy(update=keys).with_users(self._users_of(metric))
 
     @property
     def terms(self) -> dict[str, object]:
@@ -283,9 +276,7 @@ class Study(Section):
         # Calibrations need SciPy, which takes long to load, and a device that has its plan already does not.
         from ldpstream.protocol.calibrations import adaptive, paper, tuned
 
-        calibrate = {"adaptive": adaptive.calibrate, "paper": paper.calibrate, "tuned": tuned.calibrate}[
-            self.calibration
-        ]
+        calibrate = {"adaptive": adaptive, "paper": paper, "tuned": tuned}[self.calibration].calibrate
         columns = tuple(SegmentColumn(name, None if each == "any" else each) for name, each in self.segments.items())
         plans = tuple(
             replace(metric.statistic.fitted(calibrate(self.setting_of(metric))), segments=columns)
@@ -303,8 +294,7 @@ class Study(Section):
             if metric.column in self.segments:
                 yield (
                     f"The column {metric.column!r} is a segment, which is public, so {metric.name} does not "
-                    f"protect it. "
-                    "To protect it, take it out of [segments]."
+                    "protect it. To protect it, take it out of [segments]."
                 )
             if metric.column in metric.where:
                 yield (

@@ -86,10 +86,8 @@ class Centers:
         return self._remember(state, self.load(state, store))
 
     def _remember(self, state: State, centers: list[Center]) -> _Loaded:
-        self._latest = loaded = _Loaded(
-            (state.closed, state.center), centers, [c.scheduler.snapshot() for c in centers]
-        )
-        return loaded
+        self._latest = _Loaded((state.closed, state.center), centers, [each.scheduler.snapshot() for each in centers])
+        return self._latest
 
     def _deliveries(self, first: int, readings: list[Reading], closed: ClosedEpochs, store: Store) -> dict[str, str]:
         """Return where in public/ the kept messages go, and the oracles, which this writes."""

@@ -50,10 +50,8 @@ class JobSettings:
         decisions = tuple(map(Decisions.none_yet, state.standing, folder.centers.schedulers(state, folder.store)))
         attempt = ClosingAttempt(folder.noise_key(state), shards, state.closed, until, decisions, state.runs, step)
         has_users = any(epoch <= until for epoch in state.rows_by_open_epoch)
-        may_decide = (has_users or any(each.updates for each in state.standing)) and attempt.most_decisions_left(
-            state.plan
-        )
-        return attempt if may_decide else attempt.as_decided()
+        has_begun = has_users or any(each.updates for each in state.standing)
+        return attempt if has_begun and attempt.most_decisions_left(state.plan) else attempt.as_decided()
 
     def _shards_to_close(self, state: State, until: int) -> int:
         """Return a number of shards. Kept messages have a file for each, so then it must not depend on the values."""

@@ -148,9 +148,8 @@ class Track(Transform):
         identity = Identity.new(self._study, repeats_noise=key.repeats_noise)
         study = self._study.with_canonical_ids(identity.is_canonical)
         shards = self._shards or self._expected_shards()
-        summaries = tables | "Summarize" >> beam.FlatMap(summarize, Summarizer(study)).with_outputs(
-            REJECTED, main="sums"
-        )
+        summarized = beam.FlatMap(summarize, Summarizer(study))
+        summaries = tables | "Summarize" >> summarized.with_outputs(REJECTED, main="sums")
         self._pass_on({REJECTED: summaries[REJECTED]})
         users = (
             summaries.sums

@@ -84,7 +84,7 @@ def _scenario(study: Study, workload: Workload, seed: int, sizes: Sizes, epochs:
     known = setting.items.dictionary_size
     items = [str(number) for number in range(min(known or _BACKGROUND_ITEMS, _BACKGROUND_ITEMS))]
     encoder = ItemEncoder(items if known else None)
-    if not known or study.all_metrics[0].statistic.has_dictionary:
+    if not known or study.all_metrics[0].statistic.known_items:
         items = [*items, "any other item"]
     return _ItemScenario(population, items, encoder, max(1, round(events)), setting.active, seed)
 

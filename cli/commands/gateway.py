@@ -75,18 +75,8 @@ def run(
     options = beam_options(rest[first_flag:], own_flags(context))
     if first_flag == 0 and not (withdraw or until):
         raise InputError("No input was given. Name the event files after the study file.")
-    request = Request(
-        study,
-        rest[:first_flag],
-        out,
-        options,
-        given_key(key, secret),
-        until,
-        keep_reports,
-        shards,
-        withdraw or (),
-        dry_run,
-    )
+    inputs, given = rest[:first_flag], given_key(key, secret)
+    request = Request(study, inputs, out, options, given, until, keep_reports, shards, withdraw or (), dry_run)
     with progress_bar("Finding the files") as progress:
         outcome = run_batch(request, progress, terminal.warn)
     show_outcome(request, outcome)
@@ -147,10 +137,8 @@ def stream(
     from ldpstream.transforms.job import JobSettings
 
     options = beam_options(rest or [], own_flags(context), streaming=True)
-    endpoints, policy = (
-        Endpoints(kafka_config, avro_schema, schema_registry),
-        LatenessPolicy.of(study.epochs, lateness, idle),
-    )
+    endpoints = Endpoints(kafka_config, avro_schema, schema_registry)
+    policy = LatenessPolicy.of(study.epochs, lateness, idle)
     events, sink = endpoints.source(source, locate(out)), endpoints.sink(results) if results else None
     cycles = Cycles(JobSettings(study, locate(out), keep_reports, shards), events, policy, sink, until)
     printer = Printer(study, source, out, policy.lateness)

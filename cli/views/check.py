@@ -63,7 +63,7 @@ def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:
         facts["metrics"] = {metric.name: totals.of_metric(ROWS, metric) for metric in study.all_metrics}
     if unwanted := totals.counters[NOT_WANTED]:
         facts["not_meeting_where"] = unwanted
-    if "metrics" not in facts and study.all_metrics[0].statistic.has_dictionary:
+    if "metrics" not in facts and study.all_metrics[0].statistic.known_items:
         facts["in_dictionary"] = totals.listed
     epochs = [{"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()]
     return facts | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}

@@ -35,7 +35,7 @@ def made_up_messages() -> TestStream:
 
 def show(row: Estimate) -> None:
     numbers = "no data" if row.estimate is None else f"{row.estimate:.3f} ({row.low:.3f} to {row.high:.3f})"
-    print(f"{row.start:%H:%M}  {numbers}{'  updated' * row.updated}")
+    print(f"{row.start:%H:%M}  {numbers}{'  updated' if row.updated else ''}")
 
 
 def main() -> None:

@@ -35,10 +35,8 @@ def calibrate(setting: Setting) -> Plan:
     yes_votes = math.floor(setting.epsilon / (4 * vote_level))
     updates = _updates(setting)
     vote = VoteRandomizer.symmetric(vote_level)
-    rungs, response = (
-        ThreshTest(_radius(setting), _top_rung(setting), _tolerance(setting)),
-        MeanRandomizer.at(answer_level),
-    )
+    rungs = ThreshTest(_radius(setting), _top_rung(setting), _tolerance(setting))
+    response = MeanRandomizer.at(answer_level)
     projection = Projection(int(setting.fingerprint[:13], 16), _width(setting))
     log_term = _heavy_log(setting) if setting.items else _log_term(setting)
     signal = setting.smallest_group * (vote.chance(1) - vote.chance(0))

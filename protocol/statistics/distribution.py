@@ -3,19 +3,16 @@
 import math
 from dataclasses import astuple, dataclass, field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ldpstream.protocol.estimators.interface import Estimator
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.parts.domains import ItemDomain
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import BinShares, Change
 from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic, Table
 from ldpstream.protocol.user.values import Cells, EventValues, Fill, filled_numbers
-
-if TYPE_CHECKING:
-    from ldpstream.protocol.estimators.interface import Estimator
 
 _MOST_BINS = 64
 _INTERVAL = ("estimate", "low", "high")
@@ -60,7 +57,7 @@ class Distribution(Statistic):
         keys = np.arange(1, len(self._edges) + 2)  # as in a dictionary, where 0 is for all other items
         return EventValues(is_absent, places=np.searchsorted(self._edges, numbers), items=Items(keys))
 
-    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+    def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         from ldpstream.protocol.estimators.means import distribution_estimator
 
         return distribution_estimator(plan)

@@ -3,19 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ldpstream.protocol.estimators.interface import Estimator
 from ldpstream.protocol.items import OTHER, ItemEncoder, normalized
 from ldpstream.protocol.parts.domains import ItemDomain
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import TopItems
 from ldpstream.protocol.statistics.statistic import Figures, Leader, Statistic, Table
 from ldpstream.protocol.user.values import Cells, EventValues, Fill
-
-if TYPE_CHECKING:
-    from ldpstream.protocol.estimators.interface import Estimator
 
 _MOST_ITEMS = 4_000_000
 _LEADERS_IN_A_LINE = 3
@@ -54,10 +51,6 @@ class Frequency(Statistic):
         """Gives each item its key."""
         return ItemEncoder(self.dictionary)
 
-    @property
-    def has_dictionary(self) -> bool:
-        return self.dictionary is not None
-
     def check_fill(self, fill: Fill) -> None:
         if not isinstance(fill, str):
             raise ValueError('an item, such as "none"')
@@ -77,7 +70,7 @@ class Frequency(Statistic):
         is_unlisted = (items.keys == OTHER)[places] if self.dictionary else None
         return EventValues(is_absent, places=places, items=items, texts=texts, is_unlisted=is_unlisted)
 
-    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+    def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         from ldpstream.protocol.estimators.leaders import Leaders
 
         return Leaders(plan, self.encoder)

@@ -1,17 +1,14 @@
 """The mean of a number with a known range, and what any statistic shares whose value is one number for each user."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+from ldpstream.protocol.estimators.interface import Estimator
 from ldpstream.protocol.parts.domains import MeanDomain
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import ShareEstimate
 from ldpstream.protocol.statistics.statistic import Figures, Statistic
 from ldpstream.protocol.user.values import Cells, EventValues, Fill, clamped_shares
 from ldpstream.protocol.wording import as_typed
-
-if TYPE_CHECKING:
-    from ldpstream.protocol.estimators.interface import Estimator
 
 _WIDEST_RANGE = 1e300
 
@@ -52,7 +49,7 @@ class Average(Statistic):
     def values(self, cells: Cells, fill: Fill) -> EventValues:
         return clamped_shares(cells, fill, self.value_bounds)
 
-    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+    def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         from ldpstream.protocol.estimators.means import mean_estimator
 
         return mean_estimator(plan, is_segment=is_segment)

@@ -4,15 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
+from ldpstream.protocol.estimators.interface import Estimator
 from ldpstream.protocol.parts.domains import Domain
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import Change
 from ldpstream.protocol.user.values import Cells, EventValues, Fill
-
-if TYPE_CHECKING:
-    from ldpstream.protocol.estimators.interface import Estimator
 
 _FIGURES_OF_RANGE = 3
 """A number is shown to this many more decimal places than the first digit of its range."""
@@ -139,7 +137,7 @@ class Statistic(ABC):
         """Return each event's value. It may depend on no other event's cell."""
 
     @abstractmethod
-    def estimator(self, plan: Plan, *, is_segment: bool) -> "Estimator":
+    def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         """Return an estimator that has seen nothing: for everyone, or for one of many segments."""
 
     @abstractmethod
@@ -178,11 +176,6 @@ class Statistic(ABC):
     def scored_subject(self) -> str:
         """What a simulation measures the error of. Of many shares, that is one."""
         return self.subject
-
-    @property
-    def has_dictionary(self) -> bool:
-        """Whether the study lists the values that it tells apart, so that an event may have one that is not listed."""
-        return False
 
     @property
     def clamps_users(self) -> bool:

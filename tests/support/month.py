@@ -98,10 +98,10 @@ class Month:
         commit = Folder.commit
         with self.monkeypatch.context() as patch:
 
-            def overtaken(folder, state):
+            def overtaken(folder, *given):
                 patch.setattr(Folder, "commit", commit)
                 self.ldpstream(*self.command, *second, "--out", "out")
-                return commit(folder, state)
+                return commit(folder, *given)
 
             patch.setattr(
                 LocalFiles, "own", lambda files, folder: Path(folder).mkdir(0o700, True, True) or nullcontext()

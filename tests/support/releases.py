@@ -99,7 +99,7 @@ def assert_close(ours, theirs, within=1e-9):
     """The center's arithmetic may differ in its last digits from one processor to another."""
     if isinstance(theirs, dict):
         for key, value in theirs.items():
-            assert_close(ours[key], value, 1e-9 + last_halving(theirs) * (key in ("estimate", "low", "high")))
+            assert_close(ours[key], value, 1e-9 + (last_halving(theirs) if key in ("estimate", "low", "high") else 0))
     elif isinstance(theirs, list):
         for pair in zip(ours, theirs, strict=True):
             assert_close(*pair)

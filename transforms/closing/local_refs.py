@@ -20,6 +20,11 @@ class LocalRef(Generic[_T]):
         """Return the object, unless this is another process."""
         return _OBJECTS.get(self.name)
 
+    def tell(self, *arguments: Any, **keywords: Any) -> None:
+        """Call the object, which is a function, unless this is another process."""
+        if self.name in _OBJECTS:
+            _OBJECTS[self.name](*arguments, **keywords)
+
 
 @contextmanager
 def local_ref(target: _T) -> Iterator[LocalRef[_T]]:

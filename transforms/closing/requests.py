@@ -88,7 +88,7 @@ def look_ahead(request: ShardRequest, users: Sequence[Population]) -> tuple[Shar
         if not decisions.is_complete:
             own, later[metric] = users[metric].look_ahead(plan, noise, decisions.bulletins, attempt.until)
             tallies += [replace(tally, metric=metric) for tally in own]
-    _tell_progress(request)
+    request.on_progress.tell(attempt)
     return ShardResult(request.shard, attempt, tallies), later
 
 
@@ -109,10 +109,5 @@ def answer(request: ShardRequest, users: Shards) -> tuple[ShardResult, Shards]:
     files = request.stored.write(ledger_tables(tuple(spent))) if request.stored else []
     if request.stored and kept:
         files.append(write_messages(request.shard, kept, request.stored.store))
-    _tell_progress(request)
+    request.on_progress.tell(attempt)
     return ShardResult(request.shard, attempt, tallies, files), tuple(spent)
-
-
-def _tell_progress(request: ShardRequest) -> None:
-    if on_progress := request.on_progress.get():
-        on_progress(request.attempt)

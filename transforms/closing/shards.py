@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 from ldpstream.storage.tables.shards import ledger_tables
 from ldpstream.storage.tables.store import Stored, compressed, decompressed
 from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, answer, look_ahead, populations
+from ldpstream.transforms.keyed_state import value_state
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,14 @@ class RunShards(beam.DoFn):
     shard for each core, and they are run side by side.
     """
 
-    COMMITTED = ReadModifyWriteStateSpec("committed", beam.coders.PickleCoder())
-    PROPOSED = ReadModifyWriteStateSpec("proposed", beam.coders.PickleCoder())
+    COMMITTED = value_state("committed")
+    PROPOSED = value_state("proposed")
 
     def __init__(self) -> None:
         pass  # Beam's own is not annotated
 
     def process(
-        self,
-        element: tuple[int, Iterable[ShardRequest]],
-        committed: Any = beam.DoFn.StateParam(COMMITTED),  # noqa: B008
-        proposed: Any = beam.DoFn.StateParam(PROPOSED),  # noqa: B008
+        self, element: tuple[int, Iterable[ShardRequest]], committed: Any = COMMITTED, proposed: Any = PROPOSED
     ) -> Iterator[ShardResult]:
         requests = list(element[1])
         if counters := _committed_among(proposed.read(), requests):

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
 from ldpstream.transforms.job import Collection, Keyed, Transform
+from ldpstream.transforms.keyed_state import bag_state, value_state
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,14 @@ class CollectParts(Transform):
 
 
 class _WaitForParts(beam.DoFn):
-    ARRIVED = ReadModifyWriteStateSpec("arrived", beam.coders.PickleCoder())
-    CONTENTS = BagStateSpec("contents", beam.coders.PickleCoder())
+    ARRIVED = value_state("arrived")
+    CONTENTS = bag_state("contents")
 
     def __init__(self) -> None:
         pass  # Beam's own is not annotated
 
     def process(
-        self,
-        element: tuple[int, StepPart],
-        arrived: Any = beam.DoFn.StateParam(ARRIVED),  # noqa: B008
-        contents: Any = beam.DoFn.StateParam(CONTENTS),  # noqa: B008
+        self, element: tuple[int, StepPart], arrived: Any = ARRIVED, contents: Any = CONTENTS
     ) -> Iterator[list[Any]]:
         part = element[1]
         step, attempt, numbers = arrived.read() or (-1, None, frozenset())

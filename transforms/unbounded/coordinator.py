@@ -9,8 +9,7 @@ from functools import reduce
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.userstate import on_timer
 
 from ldpstream.readers.counters import LATE
 from ldpstream.storage.folder import Overtaken
@@ -20,6 +19,7 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.steps import StepPoller, read_last_step
 from ldpstream.transforms.job import Collection, JobSettings, Keyed, Transform
+from ldpstream.transforms.keyed_state import bag_state, value_state, watermark_timer
 from ldpstream.transforms.summarize import REJECTED
 from ldpstream.transforms.unbounded.epoch_windows import EndedEpochs, HoldOpenEpochs
 from ldpstream.transforms.unbounded.loop import CloseEpochs, first_step
@@ -78,9 +78,9 @@ class Coordinate(beam.DoFn):
     processing-time timer, DirectRunner would not use Prism.
     """
 
-    MEMORY = ReadModifyWriteStateSpec("memory", beam.coders.PickleCoder())
-    WAITING = BagStateSpec("waiting", beam.coders.PickleCoder())
-    POLL = TimerSpec("poll", TimeDomain.WATERMARK)
+    MEMORY = value_state("memory")
+    WAITING = bag_state("waiting")
+    POLL = watermark_timer("poll")
 
     def __init__(self, job: JobSettings, closed_before: int) -> None:
         self._job, self._closed_before = job, closed_before
@@ -89,9 +89,9 @@ class Coordinate(beam.DoFn):
         self,
         element: tuple[int, EndedEpochs],
         timestamp: Any = beam.DoFn.TimestampParam,
-        state: Any = beam.DoFn.StateParam(MEMORY),  # noqa: B008
-        waiting: Any = beam.DoFn.StateParam(WAITING),  # noqa: B008
-        poll: Any = beam.DoFn.TimerParam(POLL),  # noqa: B008
+        state: Any = MEMORY,
+        waiting: Any = WAITING,
+        poll: Any = POLL,
     ) -> Iterator[Any]:
         ended, memory = element[1], state.read() or _Memory(self._closed_before)
         memory.through[ended.shard] = max(ended.through, memory.through.get(ended.shard, 0))
@@ -106,13 +106,9 @@ class Coordinate(beam.DoFn):
                 poll.set(timestamp)
         state.write(memory)
 
-    @on_timer(POLL)
+    @on_timer(POLL.timer_spec)
     def on_poll(
-        self,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        state: Any = beam.DoFn.StateParam(MEMORY),  # noqa: B008
-        waiting: Any = beam.DoFn.StateParam(WAITING),  # noqa: B008
-        poll: Any = beam.DoFn.TimerParam(POLL),  # noqa: B008
+        self, timestamp: Any = beam.DoFn.TimestampParam, state: Any = MEMORY, waiting: Any = WAITING, poll: Any = POLL
     ) -> Iterator[Any]:
         memory = state.read()
         if memory.under_way is None:  # DirectRunner may fire a timer twice

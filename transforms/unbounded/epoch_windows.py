@@ -13,8 +13,7 @@ from typing import Any
 import apache_beam as beam
 import pyarrow as pa
 import pyarrow.compute as pc
-from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.userstate import on_timer
 from apache_beam.utils.timestamp import Timestamp
 
 from ldpstream.protocol.errors import InputError
@@ -24,6 +23,7 @@ from ldpstream.readers.sums.tables import combined
 from ldpstream.storage.ingest import TRANSFORM_INPUT
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.transforms.job import JobSettings
+from ldpstream.transforms.keyed_state import bag_state, value_state, watermark_timer
 from ldpstream.transforms.summarize import set_aside
 from ldpstream.transforms.windows import window_of
 
@@ -71,11 +71,11 @@ class _ShardProgress:
 class HoldOpenEpochs(beam.DoFn):
     """(number, rows) → EndedEpochs, and the rows that are set aside. (number, None) only wakes a shard."""
 
-    SHARD = ReadModifyWriteStateSpec("shard", beam.coders.PickleCoder())
-    SUMS = BagStateSpec("sums", beam.coders.PickleCoder())
-    EPOCH_END = TimerSpec("epoch_end", TimeDomain.WATERMARK)
-    CONFIRM = TimerSpec("confirm", TimeDomain.WATERMARK)
-    DRAIN = TimerSpec("drain", TimeDomain.WATERMARK)
+    SHARD = value_state("shard")
+    SUMS = bag_state("sums")
+    EPOCH_END = watermark_timer("epoch_end")
+    CONFIRM = watermark_timer("confirm")
+    DRAIN = watermark_timer("drain")
 
     def __init__(self, job: JobSettings, lateness: timedelta, until: int) -> None:
         self._job, self._lateness, self._until = job, lateness, until
@@ -88,10 +88,10 @@ class HoldOpenEpochs(beam.DoFn):
         self,
         element: tuple[int, pa.Table | None],
         timestamp: Any = beam.DoFn.TimestampParam,
-        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
-        sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
-        epoch_end: Any = beam.DoFn.TimerParam(EPOCH_END),  # noqa: B008
-        drain: Any = beam.DoFn.TimerParam(DRAIN),  # noqa: B008
+        state: Any = SHARD,
+        sums: Any = SUMS,
+        epoch_end: Any = EPOCH_END,
+        drain: Any = DRAIN,
     ) -> Iterator[Any]:
         (number, table), shard = element, state.read()
         if shard is None:
@@ -110,12 +110,9 @@ class HoldOpenEpochs(beam.DoFn):
         yield from self._end_epochs(shard, sums)
         state.write(shard)
 
-    @on_timer(EPOCH_END)
+    @on_timer(EPOCH_END.timer_spec)
     def on_epoch_end(
-        self,
-        tag: Any = beam.DoFn.DynamicTimerTagParam,
-        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
-        confirm: Any = beam.DoFn.TimerParam(CONFIRM),  # noqa: B008
+        self, tag: Any = beam.DoFn.DynamicTimerTagParam, state: Any = SHARD, confirm: Any = CONFIRM
     ) -> None:
         """A timer cannot see the watermark. But in a drain, DRAIN is due already, and so fires before CONFIRM."""
         shard = state.read()
@@ -123,13 +120,8 @@ class HoldOpenEpochs(beam.DoFn):
         state.write(shard)
         confirm.set(self._deadline(shard.passed))
 
-    @on_timer(CONFIRM)
-    def on_confirm(
-        self,
-        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
-        sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
-        epoch_end: Any = beam.DoFn.TimerParam(EPOCH_END),  # noqa: B008
-    ) -> Iterator[EndedEpochs]:
+    @on_timer(CONFIRM.timer_spec)
+    def on_confirm(self, state: Any = SHARD, sums: Any = SUMS, epoch_end: Any = EPOCH_END) -> Iterator[EndedEpochs]:
         shard = state.read()
         if not shard.has_ended:
             shard.confirmed = shard.passed
@@ -137,12 +129,8 @@ class HoldOpenEpochs(beam.DoFn):
             yield from self._end_epochs(shard, sums)
             state.write(shard)
 
-    @on_timer(DRAIN)
-    def on_drain(
-        self,
-        state: Any = beam.DoFn.StateParam(SHARD),  # noqa: B008
-        sums: Any = beam.DoFn.StateParam(SUMS),  # noqa: B008
-    ) -> Iterator[EndedEpochs]:
+    @on_timer(DRAIN.timer_spec)
+    def on_drain(self, state: Any = SHARD, sums: Any = SUMS) -> Iterator[EndedEpochs]:
         """Leave the open epochs' sums in the folder, for the next job."""
         shard = state.read()
         shard.has_ended = True
