@@ -136,7 +136,7 @@ def estimates_avro(estimates: Iterable[Estimate], study: Study, *, with_received
     """Return the contents of estimates.avro."""
     buffer = io.BytesIO()
     schema = avro_schema(_schema_of(study), with_received=with_received)
-    _write(buffer, schema, map(_record, estimates), study.fingerprint)
+    write_avro(buffer, schema, map(_record, estimates), study.fingerprint)
     return buffer.getvalue()
 
 
@@ -173,19 +173,15 @@ def stamp(fingerprint: str) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "fingerprint": fingerprint}
 
 
-def write_avro(file: IO[bytes], name: SchemaName, records: Iterable[dict[str, Any]], fingerprint: str) -> None:
-    """Write records under a published schema. The same records always give the same bytes."""
-    _write(file, avro_schema(name), records, fingerprint)
-
-
-def _write(file: IO[bytes], schema: Any, records: Iterable[dict[str, Any]], fingerprint: str) -> None:
+def write_avro(file: IO[bytes], schema: Any, records: Iterable[dict[str, Any]], fingerprint: str) -> None:
+    """Write records under a schema from `avro_schema`. The same records always give the same bytes."""
     own = stamp(fingerprint)
     stamped = (own | record for record in records)
     fastavro.writer(file, schema, stamped, codec="deflate", sync_marker=bytes.fromhex(fingerprint))
 
 
 @cache
-def avro_schema(name: str, *, with_received: bool = False) -> Any:
+def avro_schema(name: SchemaName, *, with_received: bool = False) -> Any:
     """Return the parsed contents of `<name>.avsc`, and if asked, the field that only devices' studies have."""
     schema = json.loads((files(__package__) / f"{name}.avsc").read_text("utf-8"))
     return fastavro.parse_schema(schema | {"fields": [*schema["fields"], _RECEIVED]} if with_received else schema)

@@ -17,7 +17,7 @@ from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import ClosedEpochs, write_records
 from ldpstream.storage.state.migrations import versioned_snapshot
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.codecs import read_records, snapshot_table, table_snapshot, write_epoch_records
+from ldpstream.storage.tables.codecs import read_records, read_snapshot, write_epoch_records, write_snapshot
 from ldpstream.storage.tables.store import Store, Stored
 
 _RECENT_EPOCHS = 64
@@ -44,7 +44,7 @@ class Centers:
     def load(self, state: State, store: Store) -> list[Center]:
         """Return new centers, one for each metric, as they stand in a state."""
         plans = state.plan.per_metric
-        snapshots = table_snapshot(*store.read(state.center))["metrics"] if state.center else [None] * len(plans)
+        snapshots = read_snapshot(state.center, store)["metrics"] if state.center else [None] * len(plans)
         centers = []
         for metric, plan, snapshot in zip(self._study.all_metrics, plans, snapshots, strict=True):
             centers.append(center := Center(plan, metric.statistic))
@@ -74,7 +74,7 @@ class Centers:
             past_turnout={epoch: users for epoch, users in past_turnout.items() if epoch > forgotten},
             bulletins=[center.scheduler.bulletin for center in centers],
             tallies=_in_few_files([*state.tallies, write_epoch_records(records, store)], store),
-            center=store.write("center", [snapshot_table({"metrics": [center.snapshot() for center in centers]})]),
+            center=write_snapshot({"metrics": [center.snapshot() for center in centers]}, store),
             deliveries=state.deliveries | self._deliveries(state.closed + 1, readings, closed, store),
         )
         self._remember(state, centers)

@@ -10,7 +10,7 @@ from ldpstream.protocol.center import EpochRecord
 from ldpstream.protocol.messages import Messages, TalliesByEpoch, Tally, bulletins_of
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.decisions import Decisions
-from ldpstream.schemas.records import SchemaName, write_avro
+from ldpstream.schemas.records import SchemaName, avro_schema, write_avro
 from ldpstream.storage.keys import NoiseKey
 from ldpstream.storage.tables.store import ClosingFile, Store, Stored
 
@@ -104,5 +104,5 @@ def write_records(store: Store, schema: SchemaName, records: Iterator[dict[str, 
     """Store Avro records that a commit will publish."""
     name = store.new_name(schema, "avro")
     with store.files.create(store.path(name)) as file:
-        write_avro(file, schema, records, store.fingerprint)
+        write_avro(file, avro_schema(schema), records, store.fingerprint)
     return Stored(name)

@@ -92,15 +92,8 @@ class Ingester:
             require_recognized(self.summarizer.study, chunk, origin)
         return self._stored(InputRecord(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
 
-    def take_summary(self, origin: str, chunk: Chunk, summary: Summary) -> InputRecord:
-        """Store the summaries of some rows, whose rejected ones the caller deals with."""
-        record = InputRecord(origin, summaries=[self.store.write("source", [summary.table])])
-        record.count(chunk, summary)
-        return record
-
     def _stored(self, source: InputRecord, parts: Iterable[tuple[Chunk, Summary]]) -> InputRecord:
-        stored = self.store.write("source", self._summaries(source, parts))
-        source.summaries = [stored]
+        source.summaries = [self.store.write("source", self._summaries(source, parts))]
         return source
 
     def _summaries(self, source: InputRecord, parts: Iterable[tuple[Chunk, Summary]]) -> Iterator[pa.Table]:

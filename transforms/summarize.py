@@ -15,9 +15,9 @@ from ldpstream.readers.counters import LATE
 from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.schemas.study import Study
-from ldpstream.storage.ingest import TRANSFORM_INPUT, Ingester, rejected_line
+from ldpstream.storage.ingest import TRANSFORM_INPUT, rejected_line
+from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.files.beam_files import BeamFiles
 from ldpstream.transforms.job import JobSettings
 
 REJECTED = "rejected"
@@ -82,7 +82,9 @@ def summarize(table: pa.Table, summarizer: Summarizer) -> Iterator[Any]:
 def summarize_into(table: pa.Table, summarizer: Summarizer, store: Store, closed: int) -> Iterator[Any]:
     """Store a table's sums, and yield their record, and the rows that are set aside."""
     summary = summarizer.summarize(table, closed=closed)
-    yield Ingester(summarizer, BeamFiles(), store, closed, (), ()).take_summary(TRANSFORM_INPUT, Chunk(table), summary)
+    record = InputRecord(TRANSFORM_INPUT, summaries=[store.write("source", [summary.table])])
+    record.count(Chunk(table), summary)
+    yield record
     yield from set_aside(table, summary)
 
 

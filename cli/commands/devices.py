@@ -133,14 +133,5 @@ def tally(
     study, options = study_at(study_file), beam_options(rest or [], own_flags(context))
     topic, printer = Endpoints(kafka_config).topic(source), Printer(study, source, out)
     with until_stopped():
-        run_tally(
-            study,
-            topic,
-            locate(out),
-            _phase(phase),
-            keep_reports,
-            options,
-            printer.closed,
-            printer.troubled,
-            grace=grace,
-        )
+        closed, troubled = printer.closed, printer.troubled
+        run_tally(study, topic, locate(out), _phase(phase), keep_reports, options, closed, troubled, grace=grace)

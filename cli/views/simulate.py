@@ -138,7 +138,5 @@ def _scenarios(whole: Study, metric: Metric, data: Data, sizes: Sizes) -> tuple[
                 f"shorter is followed. For a fair comparison, set epochs.count = {len(series)}."
             )
         return "your series", lambda seed: series_scenario(study, series, seed, sizes)
-    described = "made-up data " + (
-        f"(the workload {data.workload})" if data.workload else "of the kind that it expects"
-    )
-    return described, lambda seed: workload_scenario(study, data.workload or EXPECTED, seed, sizes)
+    kind = f"(the workload {data.workload})" if data.workload else "of the kind that it expects"
+    return f"made-up data {kind}", lambda seed: workload_scenario(study, data.workload or EXPECTED, seed, sizes)

@@ -60,14 +60,11 @@ class Identity:
         is_named = bool(candidates(given.user_renamed_from or "", [self.column]))
         if not is_same and (not is_named or given.user_renamed_from == self.renamed_from):
             change = "has moved within input.header" if has_moved else f"was {self.column!r} and is now {given.user!r}"
+            left_over = " That key is left over from before: run once with the old column and without it."
             raise InputError(
                 f"In {folder}, input.user {change}. Other ids for the same people would spend their ε twice, so put it "
                 f"back. If the column holds the very same ids as before, set input.user_renamed_from = {self.column!r}."
-                + (
-                    " That key is left over from before: run once with the old column and without it."
-                    if is_named
-                    else ""
-                )
+                + (left_over if is_named else "")
             )
         return replace(self, column=given.user, place=place, renamed_from=given.user_renamed_from)
 

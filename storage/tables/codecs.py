@@ -127,14 +127,14 @@ def _unpacked(parts: list[bytes]) -> tuple[Breakdown, ...]:
     )
 
 
-def snapshot_table(snapshot: dict[str, Any]) -> pa.Table:
-    """Return nested plain data that holds NumPy arrays as a table. Nothing is pickled."""
-    return pa.table({"part": pa.array(_snapshot_parts(snapshot), pa.large_binary())})
+def write_snapshot(snapshot: dict[str, Any], store: Store) -> Stored:
+    """Store nested plain data that holds NumPy arrays. Nothing is pickled."""
+    return store.write("center", [pa.table({"part": pa.array(_snapshot_parts(snapshot), pa.large_binary())})])
 
 
-def table_snapshot(table: pa.Table) -> dict[str, Any]:
-    """Return what `snapshot_table` was given."""
-    return _parts_snapshot(table["part"].to_pylist())
+def read_snapshot(stored: Stored, store: Store) -> dict[str, Any]:
+    """Return what `write_snapshot` was given."""
+    return _parts_snapshot(next(store.read(stored))["part"].to_pylist())
 
 
 def _snapshot_parts(snapshot: dict[str, Any]) -> list[bytes]:
