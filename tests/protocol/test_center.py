@@ -3,12 +3,14 @@ import pytest
 
 from ldpstream.protocol.center import Center, EpochRecord
 from ldpstream.schemas import parse_study
-from ldpstream.storage.tables.codecs import snapshot_table, table_snapshot
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.tables.codecs import read_snapshot, write_snapshot
+from ldpstream.storage.tables.store import Store
 from support import worlds
 
 
 @pytest.mark.parametrize("statistic", [{"kind": "rate"}, worlds.frequency(), worlds.frequency(None, longest=6)])
-def test_a_center_goes_on_from_its_snapshot(statistic):
+def test_a_center_goes_on_from_its_snapshot(statistic, tmp_path):
     study, is_items = (
         parse_study(worlds.adaptive_keys(horizon=60, epsilon=5.0, statistic=statistic)),
         len(statistic) > 1,
@@ -21,11 +23,12 @@ def test_a_center_goes_on_from_its_snapshot(statistic):
         world = worlds.World.draw(shares[:, 0] / 2, 2000)
     _, readings, _ = world.follow(study.plan())
     center = Center(study.plan(), study.all_metrics[0].statistic)
+    store = Store(LocalFiles(), str(tmp_path), study.fingerprint)
     for reading in readings:
         again = center.close(EpochRecord(reading.tally))
         assert (again.bulletin, again.result) == (reading.bulletin, reading.result)
         if reading.epoch % 9 == 0:
-            snapshot, standing = snapshot_table(center.snapshot()), center.scheduler.bulletin
+            stored, standing = write_snapshot(center.snapshot(), store), center.scheduler.bulletin
             center = Center(study.plan(), study.all_metrics[0].statistic)
-            center.resume(standing, table_snapshot(snapshot), past=())
+            center.resume(standing, read_snapshot(stored, store), past=())
     assert readings[-1].result.series
