@@ -4,7 +4,7 @@
 but the protocol and the wire format (docs/wire.md). `tokens.py` is for an operator who gives each device its own token.
 """
 
-from ldpstream.devices.client.client import Client
-from ldpstream.devices.tokens import device_token
+import lazy_loader
 
-__all__ = ["Client", "device_token"]
+# The public names are in __init__.pyi, and are imported on first use. docs/developing.md says why.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

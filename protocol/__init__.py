@@ -17,6 +17,7 @@ on beforehand. Then read `user/users.py` for the users' side, and `center.py` fo
     hashing/        public hashes that both sides compute
 """
 
-from ldpstream.protocol.errors import InputError
+import lazy_loader
 
-__all__ = ["InputError"]
+# The public names are in __init__.pyi, and are imported on first use. docs/developing.md says why.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

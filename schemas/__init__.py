@@ -6,9 +6,7 @@ are given is in `compiled_plan.py` and `bulletins.py`, which must load without p
 `wire.py`.
 """
 
-from ldpstream.protocol.statistics.statistic import Leader
-from ldpstream.schemas.records import Estimate, Share
-from ldpstream.schemas.study import Study
-from ldpstream.schemas.study_file import load_study, parse_study
+import lazy_loader
 
-__all__ = ["Estimate", "Leader", "Share", "Study", "load_study", "parse_study"]
+# The public names are in __init__.pyi, and are imported on first use. docs/developing.md says why.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -13,7 +13,8 @@ import fastavro
 from pydantic import TypeAdapter
 
 from ldpstream.protocol.results import Change, Reading, Status
-from ldpstream.protocol.statistics.statistic import Bin, Figures, Leader, Quantile, Statistic
+from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic
+from ldpstream.protocol.statistics.statistic import Leader as Leader
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.study import Metric, Study
 

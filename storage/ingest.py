@@ -11,7 +11,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import check_inputs
+from ldpstream.readers.checks.inputs import check_inputs
 from ldpstream.readers.checks.refusals import require_recognized
 from ldpstream.readers.columns import Chunk
 from ldpstream.readers.event_file import EventFile

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.checks import check_inputs
+from ldpstream.readers.checks.inputs import check_inputs
 from ldpstream.readers.checks.overlap import WITHDRAW_ONE
 from ldpstream.readers.files.selection import real_path
 from ldpstream.schemas.study import Study

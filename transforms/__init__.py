@@ -5,6 +5,7 @@ that closes epochs: shards of users in a keyed stateful DoFn, and a global combi
 `bounded/` unrolls that loop, and `unbounded/` sends it round through the output folder. `files/` reaches that folder.
 """
 
-from ldpstream.transforms.track import Track, TrackFrequencies, TrackMean
+import lazy_loader
 
-__all__ = ["Track", "TrackFrequencies", "TrackMean"]
+# The public names are in __init__.pyi, and are imported on first use. docs/developing.md says why.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

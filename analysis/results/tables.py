@@ -20,8 +20,8 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import Reading
 from ldpstream.protocol.user.users import Users
 from ldpstream.readers.cells.types import Conventions
-from ldpstream.readers.checks import check_inputs
 from ldpstream.readers.checks.counts import InputCounts, Totals
+from ldpstream.readers.checks.inputs import check_inputs
 from ldpstream.readers.checks.warnings import reading_warnings
 from ldpstream.readers.columns import Chunk, columns_in, table_of
 from ldpstream.readers.nesting import is_within

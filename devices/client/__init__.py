@@ -11,7 +11,3 @@ Start with `client.py`, which has the two things that an application does: `reco
     connection.py   HTTP, and its faults
     shipped.py      reads the plan that the application ships
 """
-
-from ldpstream.devices.client.client import Client
-
-__all__ = ["Client"]

@@ -1,34 +1,6 @@
 """Decides whether input was read well enough to spend ε on it, since a misreading cannot be taken back.
 
-`check_inputs` is the entry point, for `run`, `stream` and the transforms alike. It judges the `InputCounts` of
+Start with `inputs.py`, which serves `run`, `stream` and the transforms alike. It judges the `InputCounts` of
 `counts.py`: `refusals.py` and `overlap.py` hold what stops a run, `advice.py` what the operator is then told to
 try, and `warnings.py` what is only worth a look. All of it is for the operator's eyes, and none is published.
 """
-
-from collections.abc import Sequence
-
-from ldpstream.readers.checks.counts import InputCounts
-from ldpstream.readers.checks.overlap import WITHDRAW_ONE, require_distinct
-from ldpstream.readers.checks.refusals import require_rows, require_understood
-from ldpstream.schemas.study import Study
-
-
-def check_inputs(
-    study: Study,
-    inputs: Sequence[InputCounts],
-    earlier: Sequence[InputCounts] = (),
-    *,
-    has_had_rows: bool,
-    needs_rows: bool,
-    overlap_advice: str = WITHDRAW_ONE,
-) -> list[str]:
-    """Raise `InputError` unless some new inputs may be used, and return any warning that two of them overlap.
-
-    They are refused if too many of their rows were not understood; if `needs_rows`, and none is within the study;
-    or if they repeat events of one another or of the `earlier` inputs, and the error then gives `overlap_advice`.
-    A study that `has_had_rows` is judged less strictly, since its settings are known to work.
-    """
-    require_understood(study, inputs, has_had_rows=has_had_rows)
-    if needs_rows:
-        require_rows(study, inputs, has_had_rows=has_had_rows)
-    return require_distinct(study.input, earlier, inputs, overlap_advice)

@@ -3,7 +3,7 @@ import pytest
 
 from ldpstream.schemas import parse_study
 from support import worlds
-from support.command import between, closed_epochs, protocol_alone, published, write_parquet, write_study
+from support.command import between, closed_epochs, protocol_alone, published, snapshot, write_parquet, write_study
 from support.streams import assert_emitted, noted, track
 
 
@@ -35,3 +35,11 @@ def test_misread_events_close_nothing(ldpstream):
             rejected=beam.Map(len),
         )
     assert closed_epochs() == 0
+
+
+def test_a_bounded_pipeline_keeps_the_messages_that_run_keeps(ldpstream, key_file):
+    keys, table = worlds.study_keys(4), worlds.small().table()
+    take(keys, [table], key_file=key_file, keep_reports=True, shards=2)
+    events = write_parquet(table, "e")
+    ldpstream("run", write_study(keys), events, "--out", "ran", "--key", key_file, "--keep-reports", "--shards", 2)
+    assert snapshot("out/public/reports") == snapshot("ran/public/reports") != {}

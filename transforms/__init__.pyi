@@ -1,0 +1,3 @@
+from .track import Track, TrackFrequencies, TrackMean
+
+__all__ = ["Track", "TrackFrequencies", "TrackMean"]
