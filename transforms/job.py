@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import apache_beam as beam
 
+from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.schedule.decisions import Decisions
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import ClosingAttempt
@@ -49,9 +50,12 @@ class JobSettings:
         folder, shards = self.folder, self.shards or self._shards_to_close(state, until)
         decisions = tuple(map(Decisions.none_yet, state.standing, folder.centers.schedulers(state, folder.store)))
         attempt = ClosingAttempt(folder.noise_key(state), shards, state.closed, until, decisions, state.runs, step)
-        has_users = any(epoch <= until for epoch in state.rows_by_open_epoch)
-        has_begun = has_users or any(each.updates for each in state.standing)
-        return attempt if has_begun and attempt.most_decisions_left(state.plan) else attempt.as_decided()
+        first = next((epoch for epoch in state.rows_by_open_epoch if epoch <= until), None)
+        has_begun = any(each.updates for each in state.standing)
+        if first and not (has_begun or state.plan.has_reserve):
+            # The first epoch with any user is an update. Only a schedule would need to know how many it has.
+            return attempt.after([Tally(first, active=1)], state.plan)
+        return attempt if (first or has_begun) and attempt.most_decisions_left(state.plan) else attempt.as_decided()
 
     def _shards_to_close(self, state: State, until: int) -> int:
         """Return a number of shards. Kept messages have a file for each, so then it must not depend on the values."""

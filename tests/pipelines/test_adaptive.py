@@ -83,11 +83,12 @@ def test_a_long_study_keeps_a_bounded_state_and_is_replayed_in_few_jobs(ldpstrea
     sizes = []
     for first, end in ((0, 200), (200, 639), (639, 640)):
         result = run(ldpstream, between(world.table(), first, end), "--key", key_file, "--until", end, "--shards", 1)
-        sizes.append((Path("out/private/state.json").stat().st_size, len(list(Path("out/private/work").iterdir()))))
+        kinds = sorted(path.name.partition("-")[0] for path in Path("out/private/work").iterdir())
+        sizes.append(Path("out/private/state.json").stat().st_size)
+        assert kinds == ["archive", "center", "ledger", *["tallies"] * len(sizes)]  # until there are enough to merge
     assert "Closed epoch 640." in result.out
     assert len(jobs) == 3
-    assert max(size for size, _ in sizes) < 80_000
-    assert {files for _, files in sizes} == {3}
+    assert max(sizes) < 80_000
     assert published() == protocol_alone(keys, world)
     assert [int(row["epoch"]) for row in csv_rows("out/public/estimates.csv")] == list(range(1, 641))
     assert json.loads(ldpstream("status", "out", "--json").out).items() >= {"epochs": None, "closed": 640}.items()
