@@ -257,18 +257,30 @@ JSON_LAYOUTS = {
 }
 
 
+json_scenarios = scenarios([1.125, 2, "3,5", None])
+
+
+def of_json(scenario, layout, own):
+    """Return what is read with the one user's plain cells, and with these."""
+    study = scenario.study(max_rejected=1)  # some scenarios have many unusable values, and a refusal proves nothing
+    contents = (JSON_LAYOUTS[layout](rows).encode(errors="replace") for rows in (scenario.rows(), scenario.rows(own)))
+    return [of_file(study, with_hazards(content)) for content in contents]
+
+
 @mostly_compared
 @settings(max_examples=80)
-@given(scenario=scenarios([1.125, 2, "3,5", None]), layout=st.sampled_from(list(JSON_LAYOUTS)), choices=st.data())
+@given(scenario=json_scenarios, layout=st.sampled_from(list(JSON_LAYOUTS)), choices=st.data())
 def test_json(compared, scenario, layout, choices):
     """After a record that cannot be parsed, only a file of lines can go on."""
-    hazardous = own_cells(nested | hazards)
-    own = choices.draw(hazardous if "line" in layout else mostly(own_cells(nested), hazardous))
-    before, after = (
-        of_file(scenario.study(), with_hazards(JSON_LAYOUTS[layout](rows).encode(errors="replace")))
-        for rows in (scenario.rows(), scenario.rows(own))
-    )
-    assert_apart(before, after, compared)
+    own = choices.draw(own_cells(nested | hazards if "line" in layout else nested))
+    assert_apart(*of_json(scenario, layout, own), compared)
+
+
+@settings(max_examples=15)
+@given(json_scenarios, st.sampled_from(["array", "pretty array", "pretty objects"]), own_cells(nested | hazards))
+def test_json_that_cannot_be_parsed_is_refused_or_changes_no_other_user(scenario, layout, own):
+    before, after = of_json(scenario, layout, own)
+    assert after is None or after == before
 
 
 ANY = ["null", "boolean", "long", "double", "string", "bytes"]
