@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Floats, Ints, run_starts
+from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.messages import STRATA, Counts, Tally, TurnSums
 from ldpstream.protocol.parts.reserve import CHANCES
 
@@ -43,7 +43,7 @@ class Evidence:
     @classmethod
     def from_reserve(cls, tally: Tally, changed: bool) -> "Evidence":
         """Return the evidence of answers that carry their strata."""
-        answers = _added(tally.answers.values // STRATA, tally.answers.times)
+        answers = Counts.added(tally.answers.values // STRATA, tally.answers.times)
         weights = _weighted(tally.answers, (tally.turns or TurnSums()).strata)
         return cls(tally.epoch, tally.active, answers, weights, changed, watched=tally.votes.total > 0)
 
@@ -66,7 +66,7 @@ def _weighted(answers: Counts, strata: Ints) -> Counts:
     stood_for = strata * weights / _INVERSE_CHANCES
     scale = PLAIN_WEIGHT * stood_for.sum() / (stood_for @ weights)
     each = np.maximum(1, np.rint(weights * scale)).astype(np.int64)
-    return _added(answers.values // STRATA, answers.times * each[answers.values % STRATA])
+    return Counts.added(answers.values // STRATA, answers.times * each[answers.values % STRATA])
 
 
 def _trimmed_weights(strata: Ints) -> Floats:
@@ -75,8 +75,3 @@ def _trimmed_weights(strata: Ints) -> Floats:
     inverses, shares = _INVERSE_CHANCES[present], strata[present] / strata.sum()
     lost_by_cap = np.maximum(0, 1 - inverses[:, None] / inverses) @ shares
     return np.asarray(np.minimum(_INVERSE_CHANCES, inverses[lost_by_cap <= _TRIMMED].min()))
-
-
-def _added(sorted_values: Ints, times: Ints) -> Counts:
-    starts = run_starts(sorted_values)
-    return Counts(sorted_values[starts], np.add.reduceat(times, starts))

@@ -140,9 +140,13 @@ class Counts:
         parts = [part for part in parts if len(part.values)]
         if len(parts) < 2:
             return parts[0] if parts else cls()
-        values, places = np.unique(np.concatenate([part.values for part in parts]), return_inverse=True)
-        times = np.bincount(places, np.concatenate([part.times for part in parts]))
-        return cls(values, times.astype(np.int64))
+        return cls.added(*np.hstack([(part.values, part.times) for part in parts]))
+
+    @classmethod
+    def added(cls, values: Ints, times: Ints) -> "Counts":
+        """Return the counts of values that may come in any order, and more than once."""
+        distinct, places = np.unique(values, return_inverse=True)
+        return cls(distinct, np.bincount(places, times).astype(np.int64))
 
     @property
     def total(self) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Ints
+from ldpstream.protocol.arrays import Ints, in_blocks
 from ldpstream.protocol.hashing.mixing import mix
 
 _POINTS = 2**32
@@ -17,6 +17,6 @@ def metrics_of(id_hashes: Ints, shares: Sequence[float], fingerprint: str) -> In
     A gateway gives the hash that its files are laid out by, and a device the first eight bytes of its id's SHA-256. So
     one id may have different metrics in the two. Neither hash may change: a user with a new metric has a second budget.
     """
-    points = mix(id_hashes ^ int(fingerprint[:15], 16)) & _POINTS - 1
+    salt = int(fingerprint[:15], 16)
     bounds = np.floor(np.cumsum(shares)[:-1] / sum(shares) * _POINTS).astype(np.int64)
-    return np.asarray(bounds.searchsorted(points, side="right"), np.int64)
+    return in_blocks(lambda own: bounds.searchsorted(mix(own ^ salt) & _POINTS - 1, side="right"), id_hashes)

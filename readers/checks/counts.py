@@ -138,10 +138,8 @@ class Totals:
         return 1 - self.of_metric(counters.UNLISTED, metric) / max(1, self.of_metric(counters.ROWS, metric))
 
     def of_metric(self, counter: str, metric: Metric) -> int:
-        """Return a count among the rows of one metric's users. Only [[metrics]] have counters under their names."""
-        if metric.is_named:
-            return self.counters[counters.of_metric(counter, metric.name)]
-        return self.by_epoch.total() if counter == counters.ROWS else self.counters[counter]
+        """Return a count among the rows of one metric's users."""
+        return self.counters[counters.of_metric(counter, metric.name)]
 
 
 def _example(chunk: Chunk, summary: Summary) -> str:

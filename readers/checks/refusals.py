@@ -38,10 +38,11 @@ def require_understood(study: Study, sources: Sequence[InputCounts], *, has_had_
                 f"{study.input.max_rejected:g} allows: {part.reasons}. The first is {example}. "
                 + advice_on_rejected(study, study.all_metrics, part.rejected.most_common(1)[0][0], example)
             )
-        for metric in study.all_metrics:
-            # One of [[metrics]] has only some of a file's rows, so it is judged on all files together.
-            if not has_had_rows and (where == _ALL_INPUT or not metric.is_named):
-                _require_fitting_values(study, metric, where, part, example)
+        for metric in () if has_had_rows else study.all_metrics:
+            if where == _ALL_INPUT or part.of_metric(ROWS, metric) >= _FEWEST_JUDGED_ALONE:
+                _require_yes_or_no(metric, where, part)
+            if where == _ALL_INPUT and metric.is_named:
+                _require_values(study, metric, part, example)
 
 
 def _require_one_encoding(study: Study, path: str, totals: Totals) -> None:
@@ -57,20 +58,24 @@ def _require_one_encoding(study: Study, path: str, totals: Totals) -> None:
         )
 
 
-def _require_fitting_values(study: Study, metric: Metric, where: str, totals: Totals, example: str) -> None:
-    """Refuse a first input whose values suggest that a metric has the wrong column, or the wrong statistic.
+def _require_yes_or_no(metric: Metric, where: str, totals: Totals) -> None:
+    """Refuse a first input whose values suggest that a rate has the wrong column, or should be another statistic."""
+    if metric.statistic.is_yes_or_no and totals.of_metric(CLAMPED, metric) > totals.of_metric(ROWS, metric) / 2:
+        found = f"{where} has values that are mostly not between 0 and 1, so they are not a rate's."
+        raise InputError(about(metric, f'{found} Set {metric.key_name("above")}, or use kind = "mean" with a range.'))
 
-    A [statistic] has all the rows, so its missing values are judged elsewhere: among all unusable rows or, if they
-    are filled, by `require_rows`.
+
+def _require_values(study: Study, metric: Metric, totals: Totals, example: str) -> None:
+    """Refuse a first input in which too many of one metric's rows lack a value.
+
+    [statistic] was released without this rule, which would refuse studies that work today: those whose `where` picks a
+    few rows, and streams that begin with nothing but fills. Its missing values count among all unusable rows.
     """
     rows, valueless = totals.of_metric(ROWS, metric), totals.of_metric(NO_VALUE, metric)
     if valueless >= FEWEST_FAULTS and valueless > study.input.max_rejected * (rows + valueless):
         advice = advice_on_rejected(study, [metric], NO_VALUE, example)
         raise InputError(about(metric, f"{valueless:,} of {rows + valueless:,} rows have no usable value. {advice}"))
-    if metric.statistic.is_yes_or_no and totals.of_metric(CLAMPED, metric) > rows / 2:
-        found = f"{where} has values that are mostly not between 0 and 1, so they are not a rate's."
-        raise InputError(about(metric, f'{found} Set {metric.key_name("above")}, or use kind = "mean" with a range.'))
-    if metric.is_named and totals.of_metric(FILLED, metric) == rows >= FEWEST_FAULTS:
+    if totals.of_metric(FILLED, metric) == rows >= FEWEST_FAULTS:
         raise _all_filled(metric)
 
 

@@ -74,16 +74,19 @@ class MetricReader:
 
     def __init__(self, metric: Metric, given: Input) -> None:
         self._metric, self._given = metric, given
-        self.columns = list(dict.fromkeys([metric.column, *metric.where]))
 
-    def read(self, table: Mapping[str, pa.Array], conventions: Conventions) -> RowValues:
-        """Return the values. A row that `where` leaves out is not read, so its value can trouble nothing."""
-        cells, where = table[self._metric.column], self._metric.where
+    def read(self, table: Mapping[str, pa.Array], is_own: Flags, conventions: Conventions) -> RowValues:
+        """Return the values of the rows that `is_own` marks.
+
+        A row that `where` leaves out is not read, so its value can trouble nothing.
+        """
+        column, where = self._metric.column, self._metric.where
+        own = {name: table[name] if is_own.all() else table[name].filter(is_own) for name in {column, *where}}
         if not where:
-            return self._values(cells, conventions)
-        met = [each.is_met_by(_Column(table[name], self._given, conventions)) for name, each in where.items()]
-        wanted = np.flatnonzero(is_wanted := np.logical_and.reduce(met))
-        found = gathered([(wanted, self._values(cells.take(wanted), conventions))], len(cells))
+            return self._values(own[column], conventions)
+        met = [each.is_met_by(_Column(own[name], self._given, conventions)) for name, each in where.items()]
+        is_wanted = np.logical_and.reduce(met)
+        found = gathered([(is_wanted, self._values(own[column].filter(is_wanted), conventions))])
         found.is_wanted = is_wanted
         return found
 
@@ -106,13 +109,17 @@ class MetricReader:
         return np.isin(values.places, [place for place in suspects if values.texts[place] not in known])
 
 
-def gathered(parts: list[tuple[Ints, RowValues]], count: int) -> RowValues:
-    """Return the values of all `count` rows of a table, given the numbers and the values of separate sets of them.
+def gathered(parts: list[tuple[Flags, RowValues]]) -> RowValues:
+    """Return the values of all the rows of a table, given separate sets of them, each with its values.
 
     Each set's items are appended to one list. Its first place is for the rows that have no item.
     """
+    count = len(parts[0][0])
     whole = RowValues(np.zeros(count, bool), keys=np.zeros(1, np.int64), spellings=[None])
-    for rows, part in parts:
+    for is_own, part in parts:
+        if count and is_own.all():
+            return part
+        rows = np.flatnonzero(is_own)
         whole.is_absent[rows] = part.is_absent
         if part.shares is not None:
             whole.shares = np.zeros(count) if whole.shares is None else whole.shares

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.arrays import Flags, Ints, NarrowInts, in_blocks
+from ldpstream.protocol.arrays import Flags, Ints, in_blocks
 from ldpstream.protocol.parts.metrics import metrics_of
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.readers import counters
@@ -84,14 +84,17 @@ class Summarizer:
         cells = {name: whole(table[name]) for name in self._columns.values()}
         who = to_users(cells[study.input.user], conventions)
         users, hashes, weight = who.places, hashes_of(who.ids), study.input.weight
-        metrics, row_metrics = self._metrics_of(hashes, users)
+        metrics = metrics_of(hashes, [metric.share for metric in self._metrics], self._fingerprint)
+        row_metrics = np.append(metrics, [0, 0]).astype(np.int8)[users]  # places −1 and −2 name nobody
+        is_of_metric = [row_metrics == metric.number for metric in self._metrics]
         moments, weights, values = _all_or_ambiguous(
             lambda: self._moments(cells, conventions, who),
             lambda: to_numbers(cells[weight], conventions) if weight else np.broadcast_to(1.0, len(table)),
-            lambda: self._values(cells, row_metrics, conventions),
+            lambda: self._values(cells, is_of_metric, conventions),
         )
 
-        is_valueless = values.is_absent & ~self._has_fill[0 if row_metrics is None else row_metrics]
+        is_valueless = values.is_absent.copy()
+        is_valueless[values.is_absent] = ~self._has_fill[row_metrics[values.is_absent]]
         faults = {
             counters.ZERO_WEIGHT: weights == 0,
             counters.PLACEHOLDER_USER: users == PLACEHOLDER,
@@ -112,9 +115,8 @@ class Summarizer:
             counts &= values.is_wanted
         flagged = {name: each & counts for name, each in {counters.FILLED: values.is_absent, **values.flagged}.items()}
         counted.update({name: _count(flags) for name, flags in flagged.items()})
-        if row_metrics is not None:
-            flagged = {counters.ROWS: counts, counters.NO_VALUE: is_valueless & is_dated} | flagged
-            counted.update(self._by_metric(flagged, row_metrics))
+        flagged |= {counters.ROWS: counts, counters.NO_VALUE: is_valueless & is_dated}
+        counted.update(self._by_metric(flagged, is_of_metric))
 
         epochs = self._epochs_of(moments if is_dated.all() else np.where(is_dated, moments, self._edges[0]))
         rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells)
@@ -140,33 +142,18 @@ class Summarizer:
             counters=who.counters + counted,
         )
 
-    def _metrics_of(self, hashes: Ints, users: Ints) -> tuple[Ints, NarrowInts | None]:
-        """Return the number of each user's metric, and that of each row's, which is −1 for a row with no user.
-
-        A [statistic] has every row, so for speed nothing is made by row.
-        """
-        if not self.study.names_metrics:
-            return np.zeros(len(hashes), np.int64), None
-        metrics = metrics_of(hashes, [metric.share for metric in self._metrics], self._fingerprint)
-        return metrics, np.append(metrics, [-1, -1]).astype(np.int8)[users]  # places −1 and −2 name nobody
-
-    def _values(self, cells: dict[str, pa.Array], row_metrics: Any, conventions: Conventions) -> RowValues:
+    def _values(self, cells: dict[str, pa.Array], is_of_metric: list[Flags], conventions: Conventions) -> RowValues:
         """Read each row's value from the column of its user's metric."""
-        if row_metrics is None:
-            return self._readers[0].read(cells, conventions)
+        pairs = zip(self._readers, is_of_metric, strict=True)
+        parts = _all_or_ambiguous(*(partial(reader.read, cells, is_own, conventions) for reader, is_own in pairs))
+        return gathered(list(zip(is_of_metric, parts, strict=True)))
 
-        def read(number: int) -> tuple[Ints, RowValues]:
-            rows, reader = np.flatnonzero(row_metrics == number), self._readers[number]
-            return rows, reader.read({name: cells[name].take(rows) for name in reader.columns}, conventions)
-
-        return gathered(_all_or_ambiguous(*(partial(read, n) for n in range(len(self._readers)))), len(row_metrics))
-
-    def _by_metric(self, flagged: dict[str, Flags], row_metrics: NarrowInts) -> dict[str, int]:
+    def _by_metric(self, flagged: dict[str, Flags], is_of_metric: list[Flags]) -> dict[str, int]:
         """Count some kinds of row for each metric. Among all rows, those of one that is misread could be too few."""
         return {
-            counters.of_metric(name, metric.name): int(rows)
+            counters.of_metric(name, metric.name): _count(flags & is_own)
             for name, flags in flagged.items()
-            for metric, rows in zip(self._metrics, np.bincount(row_metrics[flags]), strict=False)
+            for metric, is_own in zip(self._metrics, is_of_metric, strict=True)
         }
 
     def _moments(self, cells: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:

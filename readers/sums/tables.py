@@ -5,7 +5,7 @@
 | `user`, `epoch`, `weight` | any study | the user, dictionary-encoded; the epoch; the fixed-point sum of weights |
 | `total` | numbers | the fixed-point sum of weight × value, with values scaled to [0, 1] |
 | `item`, `spelling` | items or bins | an item's key, and its text if that is to be discovered; a row for each |
-| `metric` | [[metrics]] | the number of the user's metric |
+| `metric` | users of any metric but the first | the number of the user's metric; null stands for 0 |
 | `latest`, `segment NAME` | [segments] | the time of the user's latest row, and its segments then |
 | `event` | input.event_id | a hash of the event's id |
 
@@ -85,7 +85,7 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
     if items:
         chosen = groups.keys[2]
         columns |= {"item": values.keys[chosen], "spelling": pa.array(values.spellings, pa.binary()).take(chosen)}
-    if study.names_metrics:
+    if rows.metrics.any():
         columns[METRIC] = rows.metrics[users].astype(np.int8)
     if study.segments and isinstance(groups, SortedGroups):
         order = groups.order if keep.all() else np.flatnonzero(keep)[groups.order]

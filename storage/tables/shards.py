@@ -75,19 +75,18 @@ Shards: TypeAlias = tuple[Shard, ...]
 
 
 def by_metric(tables: Iterable[pa.Table], plan: Plan) -> Shards:
-    """Return the users that some tables are about. With one metric, tables need have no column for it."""
-    if len(plan.per_metric) == 1:
-        return (Shard.of(tables, plan),)
-    parts = [dict(by_label(table, table[METRIC].to_numpy())) for table in tables if len(table)]
+    """Return the users that some tables are about. A row that names no metric is of the first."""
+    parts = [
+        dict(by_label(table, table[METRIC].fill_null(0).to_numpy())) if METRIC in table.column_names else {0: table}
+        for table in tables
+    ]
     return tuple(Shard.of((part[n] for part in parts if n in part), own) for n, own in enumerate(plan.per_metric))
 
 
 def ledger_tables(shards: Shards, *, everyone: bool = False) -> list[pa.Table]:
     """Return each metric's ledger, as `by_metric` reads it."""
-    tables = [ledger_table(shard.ids, shard.population.ledger, everyone=everyone) for shard in shards]
-    if len(tables) == 1:
-        return tables
-    return [table.append_column(METRIC, pa.array(np.full(len(table), n, np.int8))) for n, table in enumerate(tables)]
+    first, *others = (ledger_table(shard.ids, shard.population.ledger, everyone=everyone) for shard in shards)
+    return [first, *(t.append_column(METRIC, pa.array(np.full(len(t), n, np.int8))) for n, t in enumerate(others, 1))]
 
 
 @dataclass(frozen=True)

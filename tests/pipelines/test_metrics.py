@@ -214,7 +214,7 @@ def test_check_plan_and_simulate_speak_of_each_metric(ldpstream):
     ("metric", "words"),
     [
         ({"value": "event", "kind": "mean", "range": [0, 9]}, "For odd, "),
-        ({"value": "battery", "kind": "rate"}, "For odd, the input has values that are mostly not between 0 and 1"),
+        ({"value": "battery", "kind": "rate"}, "events has values that are mostly not between 0 and 1"),
         (
             {"value": "battery", "kind": "rate", "above": 1, "where": {"event": "Crash"}},
             "No row meets the where of odd",
