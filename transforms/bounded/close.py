@@ -101,12 +101,12 @@ class AnswerEpochs(Transform):
 
     def expand(self, inputs: Collections) -> Any:
         request = inputs[0]
-        shards_in_a_key = max(1, request.pipeline.options.view_as(DirectOptions).direct_num_workers)
+        threads = max(1, request.pipeline.options.view_as(DirectOptions).direct_num_workers)
         results = (
             _shard_requests(*inputs)
-            | "Key" >> beam.Map(lambda each: (each.shard // shards_in_a_key, each)).with_output_types(Keyed)
+            | "Key" >> beam.Map(lambda each: (0 if threads > 1 else each.shard, each)).with_output_types(Keyed)
             | "Group" >> beam.GroupByKey()
-            | "Answer" >> beam.ParDo(RunShards())
+            | "Answer" >> beam.ParDo(RunShards(threads))
         )
         tallies, files = results | SumByEpoch(self._epochs), results | "Files" >> beam.FlatMap(lambda each: each.files)
         return request | "Collect" >> beam.Map(_all_answers, AsList(tallies), AsList(files))

@@ -39,15 +39,15 @@ class RunShards(beam.DoFn):
     one job, so each answer also writes them to the output folder. A shard whose state is missing or out of date, as in
     a new job or after a restore, starts from there.
 
-    A key has one shard, except in Beam's in-process engine. That gives a stateful step one thread, so there a key has a
-    shard for each core, and they are run side by side.
+    A key has one shard, except in Beam's in-process engine. That gives a stateful step one thread, so there one key has
+    all the shards, and `threads` of them are run at a time.
     """
 
     COMMITTED = value_state("committed")
     PROPOSED = value_state("proposed")
 
-    def __init__(self) -> None:
-        pass  # Beam's own is not annotated
+    def __init__(self, threads: int = 1) -> None:
+        self._threads = threads
 
     def process(
         self, element: tuple[int, Iterable[ShardRequest]], committed: Any = COMMITTED, proposed: Any = PROPOSED
@@ -57,7 +57,7 @@ class RunShards(beam.DoFn):
             committed.write(counters)
             proposed.clear()
         counters = counters or _committed_among(committed.read(), requests)
-        with ThreadPoolExecutor(len(requests)) as threads:
+        with ThreadPoolExecutor(self._threads) as threads:
             outcomes = list(threads.map(self.run, requests, [counters.get(each.shard) for each in requests]))
         if spent := {result.shard: own for result, own in outcomes if own}:
             proposed.write(spent)
