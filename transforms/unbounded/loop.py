@@ -63,6 +63,7 @@ class _RunShardsUnlessOvertaken(RunShards):
     """A step run again after a restore may find its files swept away. Failing would have it retried for ever."""
 
     def __init__(self, job: JobSettings) -> None:
+        super().__init__()
         self._job = job
 
     def run(self, request: ShardRequest, counters: Any) -> tuple[ShardResult, Any]:
