@@ -88,16 +88,16 @@ def test_of_two_overlapping_runs_one_is_refused_and_nothing_is_harmed(ldpstream,
     ldpstream(*run, first) if not is_new else None
     owner, name = {
         "after opening": (batch, "ingest"),
-        "after reading": (batch, "withdraw"),
+        "after reading": (batch, "take_in"),
         "before committing": (Folder, "commit"),
     }[moment]
     plain, key = getattr(owner, name), []
 
-    def overtaken(*arguments):
+    def overtaken(*arguments, **keywords):
         monkeypatch.setattr(owner, name, plain)
         key.append(get(f"{root}/out/private/key"))
         ldpstream(*run, first, second)
-        return plain(*arguments)
+        return plain(*arguments, **keywords)
 
     monkeypatch.setattr(owner, name, overtaken)
     assert "run it again" in ldpstream(*run, first, second, status=2).err
@@ -112,9 +112,9 @@ def test_a_run_that_ends_leaves_the_files_of_one_that_goes_on(ldpstream, key_fil
     ldpstream(*run, paths[0])
     commit = Folder.commit
 
-    def after_a_failed_run(folder, state):
+    def after_a_failed_run(folder, state, closed):
         ldpstream(*run, export("copy", day(2)[::-1]), status=2)
-        return commit(folder, state)
+        return commit(folder, state, closed)
 
     with monkeypatch.context() as patch:
         patch.setattr(Folder, "commit", after_a_failed_run)
