@@ -45,7 +45,7 @@ bench-accuracy: .venv/dev $(LINKED)
 	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py
 
 bench-metrics: .venv/dev $(LINKED)
-	$(BENCH) metrics.py
+	$(BENCH) metrics.py private_filter.py
 
 bench-collector: .venv/dev $(LINKED)
 	$(BENCH) "collector_speed.py adaptive" "collector_speed.py paper"

@@ -13,6 +13,8 @@ from ldpstream.protocol.arrays import Ints
 
 OTHER = 0
 """The key of everything that is not in the dictionary."""
+NONE = 2**48 - 1
+"""The key of having no item, under a private filter. Its spelling is empty, and it falls in any hash's last cell."""
 LONGEST_ITEM = 4096
 """In characters. A longer item is cut, and its user still answers."""
 

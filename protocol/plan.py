@@ -13,7 +13,7 @@ from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.parts.thresholds import LocalTest, Trigger
 from ldpstream.protocol.segments import SegmentColumn
 
-_PARTS_ADDED_LATER = ("user_range", "bins", "segments", "metrics")
+_PARTS_ADDED_LATER = ("user_range", "bins", "segments", "metrics", "private_filter")
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ class Plan:
     segments: tuple[SegmentColumn, ...] = ()
     metrics: tuple["Plan", ...] = ()
     """The plan of each metric. It is left empty for one [statistic] with no segments, as release 0.1.0 stored that."""
+    private_filter: bool = False
+    """Whether an active user may have no value, and then answers "none": the randomizer's last level, or last cell."""
 
     def __post_init__(self) -> None:
         spent = max(audit(plan).epsilon_spent for plan in self.per_metric)

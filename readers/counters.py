@@ -8,6 +8,9 @@ NO_MOMENT, NO_ROUND, NO_VALUE, NO_WEIGHT = "no usable time", "no usable round", 
 # Rows that count; those of them that took the study's fill for a value; and usable rows that do not meet `where`.
 ROWS, FILLED, NOT_WANTED = "rows", "filled", "left out by where"
 
+# Under a private filter, rows that do not count and still make their user active.
+TURN_ONLY = "only a turn"
+
 # Rows that count, though their value lay outside the range, or their item is not listed or is a word such as NA.
 CLAMPED, UNLISTED, LOOKALIKE = "clamped", "not in the dictionary", "lookalike"
 

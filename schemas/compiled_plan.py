@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
@@ -11,7 +11,11 @@ from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import COMPARISONS, Condition, Fill
 from ldpstream.schemas.json_records import from_plain
 
-COMPILED_FORMAT = 1
+if TYPE_CHECKING:  # a device has no pydantic
+    from ldpstream.schemas.study import Metric
+
+_FORMATS = (1, 2)
+"""A plan has format 2 only if it uses `private_filter` or `not`, which a client of format 1 would silently ignore."""
 
 
 @dataclass(frozen=True)
@@ -57,21 +61,21 @@ class MetricRules:
     edges: tuple[float, ...]
     dictionary: tuple[str, ...] | None
     longest: int
+    private_filter: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise ValueError(f"it has a kind of statistic that this client does not know, {self.kind!r}")
 
     @classmethod
-    def of(
-        cls, name: str, share: float, value: str, fill: Fill, where: dict[str, Condition], statistic: Statistic
-    ) -> "MetricRules":
+    def of(cls, metric: "Metric") -> "MetricRules":
         """Return the rules of a metric. Terms that its statistic lacks get values that stand for none."""
         terms: dict[str, Any] = {"range": (0.0, 1.0), "one_of": None, "edges": (), "dictionary": None, "longest": 32}
-        terms |= vars(statistic)
+        terms |= vars(metric.statistic)
         test = Condition(terms["one_of"], {key: terms[key] for key in COMPARISONS if terms.get(key) is not None})
+        common = metric.name, metric.statistic.kind, metric.share, metric.column, metric.fill
         own = terms["edges"], terms["dictionary"], terms["longest"]
-        return cls(name, statistic.kind, share, value, fill, terms["range"], test, where, *own)
+        return cls(*common, terms["range"], test, metric.where, *own, metric.private_filter)
 
     @property
     def statistic(self) -> Statistic:
@@ -97,7 +101,7 @@ class CompiledPlan(Rules):
     plans: tuple[Plan, ...]
     """One for each metric."""
     plan_hashes: tuple[str, ...]
-    format_version: int = COMPILED_FORMAT
+    format_version: int = 1
 
     def __post_init__(self) -> None:
         if not 0 < len(self.metrics) == len(self.plans):
@@ -110,7 +114,7 @@ def parse_compiled(plan: Any, name: str = "The plan") -> CompiledPlan:
     """Return a compiled plan from its JSON, parsed or not. Raises `InputError` if it is damaged, or costs too much."""
     try:
         plain = json.loads(plan) if isinstance(plan, bytes) else plan
-        if isinstance(plain, dict) and plain.get("format_version", COMPILED_FORMAT) != COMPILED_FORMAT:
+        if isinstance(plain, dict) and plain.get("format_version", 1) not in _FORMATS:
             raise InputError(f"{name} has format {plain['format_version']!r}. Upgrade the client to read it.")
         return from_plain(CompiledPlan, plain)
     except InputError:

@@ -12,8 +12,7 @@ from ldpstream.schemas.study import Study
 def rules_of(study: Study) -> Rules:
     """Return how a device adds its events up, which takes no calibration to work out."""
     study.require_fit_for_devices()
-    metrics = (MetricRules.of(m.name, m.share, m.column, m.fill, m.where, m.statistic) for m in study.all_metrics)
-    return Rules(study.fingerprint, _calendar(study.epochs), tuple(metrics))
+    return Rules(study.fingerprint, _calendar(study.epochs), tuple(map(MetricRules.of, study.all_metrics)))
 
 
 @lru_cache(maxsize=4)
@@ -21,7 +20,9 @@ def compiled(study: Study) -> CompiledPlan:
     """Return all that a device needs."""
     rules, plans = rules_of(study), study.plan().per_metric
     hashes = tuple(map(plan_hash, plans))
-    return CompiledPlan(rules.fingerprint, rules.epochs, rules.metrics, study.name, study.epsilon, plans, hashes)
+    needs_format_2 = any(m.private_filter or any(each.none_of for each in m.where.values()) for m in study.all_metrics)
+    named = rules.fingerprint, rules.epochs, rules.metrics, study.name
+    return CompiledPlan(*named, study.epsilon, plans, hashes, format_version=2 if needs_format_2 else 1)
 
 
 @lru_cache(maxsize=4)

@@ -18,7 +18,7 @@ from ldpstream.protocol.items import spelled
 from ldpstream.protocol.statistics.kinds import KINDS
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import COMPARISONS, Condition, within_limits
-from ldpstream.schemas.fields import Fill, Name, Number, Section, Whole
+from ldpstream.schemas.fields import Fill, Flag, Name, Number, Section, Whole
 
 _OWN_KEYS = {each.name: each for kind in KINDS.values() for each in fields(kind)}
 _KINDS_WITH = {key: [name for name, kind in KINDS.items() if key in kind.__dataclass_fields__] for key in _OWN_KEYS}
@@ -33,7 +33,7 @@ class ConditionKeys(Section):
     at_most: Number | None = None
     one_of: tuple[str, ...] | None = None
 
-    @field_validator("one_of", mode="before")
+    @field_validator("one_of", "not", mode="before", check_fields=False)
     @classmethod
     def _texts(cls, values: object) -> tuple[str, ...] | None:
         if values in ([], ()):
@@ -55,7 +55,15 @@ class ConditionKeys(Section):
     @property
     def condition(self) -> Condition:
         """The condition that these keys set."""
-        return Condition(self.one_of, {key: limit for key in COMPARISONS if (limit := getattr(self, key)) is not None})
+        limits = {key: limit for key in COMPARISONS if (limit := getattr(self, key)) is not None}
+        return Condition(self.one_of, limits, getattr(self, "not", None))
+
+
+if TYPE_CHECKING:
+    WhereKeys = ConditionKeys
+else:
+    # A column's keys in `where`. They have one more, which Python does not allow as a name in a class.
+    WhereKeys = create_model("WhereKeys", __base__=ConditionKeys, **{"not": (tuple[str, ...] | None, None)})
 
 
 class _CommonKeys(ConditionKeys):
@@ -65,7 +73,8 @@ class _CommonKeys(ConditionKeys):
         kind: str
     else:
         kind: Literal[*KINDS]
-    where: dict[Name, ConditionKeys] | None = None
+    where: dict[Name, WhereKeys] | None = None
+    private_filter: Flag = False
 
     @field_validator("where", mode="before")
     @classmethod
@@ -73,7 +82,7 @@ class _CommonKeys(ConditionKeys):
         if not isinstance(where, dict):
             return where
         if {} in where.values():
-            raise ValueError("should give each column some values, or a limit such as { above = 0 }")
+            raise ValueError("should give each column some values, a limit such as { above = 0 }, or { not = [...] }")
         return {
             name: each if isinstance(each, dict | ConditionKeys) else {"one_of": each} for name, each in where.items()
         }

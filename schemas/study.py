@@ -43,6 +43,8 @@ class Metric:
     """Of the users."""
     is_named: bool
     """Whether it is one of [[metrics]]."""
+    private_filter: bool
+    """Whether it is protected who has an event that counts. Any event then makes its user active."""
 
     @property
     def column_key(self) -> str:
@@ -54,6 +56,12 @@ class Metric:
         if self.is_named:
             return key
         return f"input.{key}" if key in ("value", "fill") else f"statistic.{key}"
+
+    def fitted(self, plan: Plan) -> Plan:
+        """Return a calibration's plan with what the statistic adds to it, and with any outcome for "none"."""
+        if self.private_filter:
+            plan = replace(plan, private_filter=True, estimate=self.statistic.domain.randomizer_with_none(plan.epsilon))
+        return self.statistic.fitted(plan)
 
 
 class Expect(Section):
@@ -125,6 +133,8 @@ class Study(Section):
             raise ValueError('[[metrics]] and [segments] need calibration = "adaptive"')
         if self.calibration == "paper" and not self.statistic.built().is_in_paper:
             raise ValueError(f'A {self.statistic.kind} needs calibration = "adaptive" or "tuned"')
+        if self.calibration == "paper" and self.statistic.private_filter:
+            raise ValueError('private_filter needs calibration = "adaptive" or "tuned"')
         if self.input.user in self.segments:
             raise ValueError("input.user cannot be a segment: segments are published")
         return self
@@ -210,8 +220,11 @@ class Study(Section):
 
     @property
     def needed_fields(self) -> dict[str, str]:
-        """The columns that input with no schema must show. With a fill or a where, no record need have the value."""
-        spared = [metric.column_key for metric in self.all_metrics if metric.fill is not None or metric.where]
+        """The columns that input with no schema must show. With a fill or a filter, no record need have the value."""
+        spared = [m.column_key for m in self.all_metrics if m.fill is not None or m.where or m.private_filter]
+        # A field that only `not` tests, such as a mark on debug builds, may be in no record either.
+        tests = [(name, each) for metric in self.all_metrics for name, each in metric.where.items()]
+        spared += [f"where.{name}" for name, each in tests if not (each.one_of or each.limits)]
         return {key: name for key, name in self.columns.items() if key not in spared}
 
     def with_canonical_ids(self, is_canonical: bool) -> "Study":
@@ -278,10 +291,7 @@ class Study(Section):
 
         calibrate = {"adaptive": adaptive, "paper": paper, "tuned": tuned}[self.calibration].calibrate
         columns = tuple(SegmentColumn(name, None if each == "any" else each) for name, each in self.segments.items())
-        plans = tuple(
-            replace(metric.statistic.fitted(calibrate(self.setting_of(metric))), segments=columns)
-            for metric in self.all_metrics
-        )
+        plans = tuple(replace(m.fitted(calibrate(self.setting_of(m))), segments=columns) for m in self.all_metrics)
         warnings = (*plans[0].warnings, *self._exposures())
         return replace(plans[0], metrics=plans if self.is_divided else (), warnings=warnings)
 
@@ -305,7 +315,8 @@ class Study(Section):
 
 def _metric(number: int, name: str, source: Input | MetricKeys, keys: StatisticKeys, share: float) -> Metric:
     where = {column: each.condition for column, each in (keys.where or {}).items()}
-    return Metric(number, name, source.value, source.fill, where, keys.built(), share, isinstance(source, MetricKeys))
+    is_named = isinstance(source, MetricKeys)
+    return Metric(number, name, source.value, source.fill, where, keys.built(), share, is_named, keys.private_filter)
 
 
 def _with_digest(keys: dict[str, Any]) -> dict[str, Any]:

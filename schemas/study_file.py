@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.schemas.statistic_keys import ConditionKeys, MetricKeys
+from ldpstream.schemas.statistic_keys import MetricKeys, WhereKeys
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
 
@@ -109,7 +109,7 @@ def _sections() -> dict[str, list[str]]:
     for name, field in Study.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             sections[name] = list(field.annotation.model_fields)
-    return sections | {"metrics": list(MetricKeys.model_fields), "where": list(ConditionKeys.model_fields)}
+    return sections | {"metrics": list(MetricKeys.model_fields), "where": list(WhereKeys.model_fields)}
 
 
 def _place(section: str) -> str:

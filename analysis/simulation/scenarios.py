@@ -140,7 +140,7 @@ class SampleScenario:
             histograms = activity.histograms
             shares = np.where(histograms.keys == self.watched.keys[0], histograms.shares, 0)
             values = np.bincount(histograms.owners, shares)
-        copies = self._copies[activity.users]
+        copies = np.where(activity.events > 0, self._copies[activity.users], 0)  # the others have no value
         totals = np.bincount(epochs, copies * (values if self.watched else activity.means), self._epochs)
         users = np.bincount(epochs, copies, self._epochs)
         return np.asarray(totals / np.where(users > 0, users, np.nan))

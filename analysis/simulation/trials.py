@@ -175,13 +175,14 @@ def _sampled(
 ) -> tuple[Floats, Floats]:
     """Return each epoch's mean answer and its number of answers, with all users divided evenly among these epochs.
 
-    Each user answers once, with the whole ε and with ldpstream's own randomizer.
+    Each user answers once, with the whole ε and with ldpstream's own randomizer. Any filter is public.
     """
     randomizer, digests, noise = design.randomizer, numbered_digests(scenario.users), noise_of(seed, "baseline")
     order = np.random.default_rng([seed, 3]).permutation(scenario.users)
     values, answers = np.zeros((2, len(epochs)))
     for place, (epoch, users) in enumerate(zip(epochs.tolist(), np.array_split(order, len(epochs)), strict=True)):
-        if len(activity := scenario.draw(epoch, np.sort(users)).within(user_range)):
+        drawn = scenario.draw(epoch, np.sort(users))
+        if len(activity := drawn.where(drawn.events > 0).within(user_range)):
             sent = noisy_answers(
                 randomizer, activity, np.ones(len(activity), bool), partial(noise.draw, digests[activity.users], epoch)
             )

@@ -14,8 +14,12 @@ from ldpstream.cli.views.wording.target_error import TargetError, parse_target_e
 from ldpstream.cli.views.wording.units import duration, epoch_defined, every, figures, with_range
 from ldpstream.pipelines.progress import OnProgress
 from ldpstream.protocol.accountant import audit, rounded_up
+from ldpstream.protocol.estimators.ratios import cost_of_private_filter
 from ldpstream.protocol.wording import counted
 from ldpstream.schemas.study import Metric, Study
+
+_WITH_A_VALUE = (0.9, 0.7, 0.3)
+"""The shares of active users for which the cost of a private filter is given."""
 
 
 def show_plan(study: Study, target_text: str | None, as_json: bool) -> None:
@@ -54,6 +58,7 @@ def _facts(study: Study, outlook: Outlook, required: Requirements | None) -> dic
         "name": metric.name,
         "share": metric.share,
         "cost_to_others": _cost_to_others(metric),
+        **({"cost_of_private_filter": _costs_of_filter(study, metric)} if metric.private_filter else {}),
         **asdict(outlook.middle),
         "error_range": [min(ends), max(ends)] if ends else None,
         "sizes": [{"users": users} | asdict(each) for users, each in outlook.by_users.items()],
@@ -65,6 +70,21 @@ def _facts(study: Study, outlook: Outlook, required: Requirements | None) -> dic
 def _cost_to_others(metric: Metric) -> float:
     """Return how much larger the other metrics' errors are for giving this one its users. Errors go as 1/√users."""
     return (1 - metric.share) ** -0.5 - 1 if metric.share < 1 else 0.0
+
+
+def _costs_of_filter(study: Study, metric: Metric) -> dict[float, float]:
+    """Return the factor by which a private filter raises the error, for some shares of users who have a value."""
+    return {share: cost_of_private_filter(metric.statistic.domain, study.epsilon, share) for share in _WITH_A_VALUE}
+
+
+def _private_filter(study: Study, metric: Metric) -> str:
+    (most, least_cost), *others = _costs_of_filter(study, metric).items()
+    return (
+        f"private_filter hides who has a value{if_named(study, f' for {metric.name}')}, at a cost that the forecast "
+        f"leaves out. Errors are up to {least_cost:.2f} times as large if {most:.0%} of the active users have one, "
+        + " and ".join(f"{cost:.1f} times if {share:.0%} do" for share, cost in others)
+        + "."
+    )
 
 
 def _headline(wording: Wording, outlook: Outlook) -> Iterator[str]:
@@ -114,6 +134,8 @@ def _options(study: Study, metric: Metric, wanted: Requirements) -> Iterator[str
 def _caveats(wording: Wording, outlooks: list[Outlook]) -> Iterator[str]:
     for outlook in outlooks:
         yield from _discovery(wording.study, outlook)
+        if outlook.metric.private_filter:
+            yield _private_filter(wording.study, outlook.metric)
     yield from wording.caveats(outlooks[0])
     if not wording.study.epochs.count:
         yield "Once most users have stayed for longer than the horizon, errors and margins of error grow."

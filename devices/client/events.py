@@ -1,8 +1,11 @@
 """Reads an application's event. The metric's statistic gives it a value, by the same code as a gateway's rows."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,9 @@ from ldpstream.protocol.items import spelled
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.schemas.compiled_plan import MetricRules
 
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_TRUTHS = {"false": 0.0, "true": 1.0}
+
 
 @dataclass(frozen=True)
 class Value:
@@ -21,15 +27,23 @@ class Value:
     item: int = 0
     spelling: bytes | None = None
     share: float = 0.0
+    counts: bool = True
+    """If not, the event only makes the device active, as any event does under a private filter. Its weight is 0."""
 
 
 def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic) -> Value | None:
-    """Return an event's value for one metric, or None if it has none or does not meet `where`."""
-    if not all(condition.is_met_by(Field(event, name))[0] for name, condition in rules.where.items()):
-        return None
-    found = statistic.values(Field(event, rules.value), rules.fill)
+    """Return an event's value for one metric, or None if the event is to be left out.
+
+    A field that cannot be read is the application's mistake, and raises `InputError`. But a metric with a fill or a
+    private filter takes it for missing, as a gateway does: or whether the device takes part would depend on the value.
+    """
+    read = partial(Field, event, is_strict=rules.fill is None and not rules.private_filter)
+    left_out = Value(spelling=b"", counts=False) if rules.private_filter else None
+    if not all(condition.is_met_by(read(name))[0] for name, condition in rules.where.items()):
+        return left_out
+    found = statistic.values(read(rules.value), rules.fill)
     if found.is_absent[0] and rules.fill is None:
-        return None
+        return left_out
     if found.shares is not None:
         return Value(share=float(found.shares[0]))
     assert found.items is not None
@@ -39,13 +53,13 @@ def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic)
 
 
 class Field:
-    """One field of one event, as `Cells`. A value of the wrong type is the application's mistake, and is refused."""
+    """One field of one event, as `Cells`. One that cannot be read is refused if `is_strict`, and is else missing."""
 
-    def __init__(self, event: Mapping[str, Any], name: str) -> None:
+    def __init__(self, event: Mapping[str, Any], name: str, *, is_strict: bool = True) -> None:
         value = event.get(name)
         is_blank = isinstance(value, str) and not value.strip()
         is_nan = isinstance(value, float | np.floating) and math.isnan(value)
-        self._name, self._value = name, None if is_blank or is_nan else value
+        self._name, self._value, self._is_strict = name, None if is_blank or is_nan else value, is_strict
 
     def text(self) -> str:
         """Return the field as a cell would be spelled, or nothing if it is missing."""
@@ -53,26 +67,32 @@ class Field:
         try:
             return "" if value is None else spelled(value)
         except ValueError:
-            raise self._wrong_type("text, a number or a bool") from None
+            self._refuse("text, a number or a bool")
+            return ""
 
     def numbers(self) -> Floats:
-        try:
-            if not isinstance(self._value, str | bytes):
-                return np.array([math.nan if self._value is None else float(self._value)])
-        except (TypeError, OverflowError):
-            pass
-        raise self._wrong_type("a number or a bool")
+        value = self._value
+        if isinstance(value, str) and not self._is_strict:
+            text = value.strip()
+            value = float(text) if _NUMBER.fullmatch(text) else _TRUTHS.get(text.lower())
+        with suppress(TypeError, ValueError, OverflowError):
+            if not isinstance(value, str | bytes):
+                return np.array([math.nan if value is None else float(value)])
+        self._refuse("a number or a bool")
+        return np.array([math.nan])
 
     def items(self) -> tuple[Sequence[str], Ints]:
         if not isinstance(self._value, str | None):
-            raise self._wrong_type("text")
-        return ([], np.array([-1])) if self._value is None else ([self._value], np.array([0]))
+            self._refuse("text")
+        text = self._value if isinstance(self._value, str) else self.text()
+        return ([text], np.array([0])) if text else ([], np.array([-1]))
 
     def is_one_of(self, values: Sequence[str]) -> Flags:
-        return np.array([self._value is not None and self.text() in values])
+        return np.array([bool(text := self.text()) and text in values])
 
     def is_missing(self) -> Flags:
-        return np.array([self._value is None])
+        return np.array([not self.text()])
 
-    def _wrong_type(self, wanted: str) -> InputError:
-        return InputError(f"{self._name} should be {wanted}, not {type(self._value).__name__}.")
+    def _refuse(self, wanted: str) -> None:
+        if self._is_strict:
+            raise InputError(f"{self._name} should be {wanted}, not {type(self._value).__name__}.")

@@ -10,5 +10,6 @@ result to a filter, which combines it with earlier epochs. The plan's model choo
 
 `means.py` estimates a rate, a mean, or the shares of a distribution's bins. For items, `oracles.py` and
 `adaptive_oracle.py` estimate any one's share, and `leaders.py` finds those worth listing. `segments.py` runs an
-estimator for each segment, and has `changes.py` say when an estimate has moved.
+estimator for each segment, and has `changes.py` say when an estimate has moved. Under a private filter, each of them
+goes by `ratios.py`.
 """

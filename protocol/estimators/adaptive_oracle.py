@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from ldpstream.protocol.estimators.filter_bank import FilterBank
-from ldpstream.protocol.estimators.oracles import FilteringOracle, ItemShares, Measurement
+from ldpstream.protocol.estimators.oracles import FilteringOracle, ItemShares, Measurement, Measuring
 from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.messages import Counts
-from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.results import Z_95
 
@@ -48,9 +47,9 @@ class AdaptiveOracle(FilteringOracle[_Sample]):
 
     _MOST_FOLLOWED = _MOST_AT_ONCE = 500
 
-    def __init__(self, model: AdaptiveModel, randomizer: HadamardRandomizer) -> None:
+    def __init__(self, model: AdaptiveModel, measuring: Measuring) -> None:
         super().__init__()
-        self._model, self._randomizer = model, randomizer
+        self._model, self._measuring = model, measuring
         self._pools: list[_Sample] = []
         self._recent: list[_Sample] = []
 
@@ -76,10 +75,10 @@ class AdaptiveOracle(FilteringOracle[_Sample]):
         return self._pools + self._recent
 
     def _new_filter(self, items: Items) -> "_BankedItems":
-        return _BankedItems(self._model, Measurement(self._randomizer, items))
+        return _BankedItems(self._model, self._measuring(items))
 
     def _from_one_sample(self, items: Items, sample: _Sample) -> ItemShares:
-        measurement = Measurement(self._randomizer, items)
+        measurement = self._measuring(items)
         measurement.measure(sample.weights, PLAIN_WEIGHT)
         return ItemShares(measurement.shares, Z_95 * np.sqrt(measurement.noise), measurement.shares)
 

@@ -8,6 +8,7 @@ or by spelling it out (`hashing/prefixes.py`), and the oracle then gives its sha
 
 import math
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,16 @@ from scipy.special import bdtrc
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.estimators.adaptive_oracle import AdaptiveOracle
-from ldpstream.protocol.estimators.oracles import FilteredOracle, FrequencyOracle, LastUpdateOracle
+from ldpstream.protocol.estimators.oracles import (
+    FilteredOracle,
+    FrequencyOracle,
+    LastUpdateOracle,
+    Measurement,
+    RatioMeasurement,
+)
 from ldpstream.protocol.evidence import Evidence
 from ldpstream.protocol.hashing import prefixes
-from ldpstream.protocol.items import OTHER, ItemEncoder, Items
+from ldpstream.protocol.items import NONE, OTHER, ItemEncoder, Items
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel, Listing
@@ -40,13 +47,14 @@ _GROWTH_TO_RETRY = 1.2
 
 def oracle_for(plan: Plan) -> FrequencyOracle:
     """Return the frequency oracle that goes with a plan's model, before it has seen anything."""
+    measurement = RatioMeasurement if plan.private_filter else Measurement
     match plan.model, plan.randomizer:
         case LastUpdateModel() as held, ProjectionRandomizer() as projection:
             return LastUpdateOracle(held, projection)
         case FilterModel() as filtered, HadamardRandomizer() as hadamard:
-            return FilteredOracle(filtered, hadamard)
+            return FilteredOracle(filtered, partial(measurement, hadamard))
         case AdaptiveModel() as adaptive, HadamardRandomizer() as hadamard:
-            return AdaptiveOracle(adaptive, hadamard)
+            return AdaptiveOracle(adaptive, partial(measurement, hadamard))
     raise TypeError("This plan is not for frequencies.")
 
 
@@ -82,6 +90,7 @@ class Leaders:
         assert not isinstance(plan.randomizer, MeanRandomizer)
         self._oracle, self._randomizer, self._encoder = oracle_for(plan), plan.randomizer, encoder
         self._top, self._false_alarm = plan.listing.top, false_alarm(plan.listing, plan.horizon)
+        self._has_none = plan.private_filter
         self._pools: dict[float, _Pool] = {}
         self._age = 0
         """Epochs with answers since the last change."""
@@ -129,7 +138,10 @@ class Leaders:
         randomizer, dictionary = self._randomizer, self._encoder.dictionary
         if isinstance(randomizer, HadamardRandomizer) and dictionary is None:
             roots = randomizer.of_slice(answers, 0)
-            return randomizer.family.support(roots.values, roots.times), roots.total
+            support = randomizer.family.support(roots.values, roots.times)
+            if self._has_none:
+                support[NONE % len(support)] = 0
+            return support, roots.total
         support = randomizer.support(answers, Items(np.arange(len(dictionary or ()) + 1)))
         support[OTHER] = 0
         return support, answers.total

@@ -12,7 +12,9 @@ from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.estimators.filter_bank import FilterBank
 from ldpstream.protocol.estimators.interface import Estimator, variance_decay
 from ldpstream.protocol.estimators.mixture_filter import MixtureFilter, moments
+from ldpstream.protocol.estimators.ratios import Ratio, debiased_levels
 from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence
+from ldpstream.protocol.items import NONE
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel
@@ -34,8 +36,10 @@ def mean_estimator(plan: Plan, *, is_segment: bool) -> Estimator:
     """Return the estimator of a mean that goes with a plan's model."""
     randomizer = plan.randomizer
     assert isinstance(randomizer, MeanRandomizer)
-    at_first = randomizer.probabilities(np.array([0.0, 1.0])).sum(axis=1) * _PRIOR_USERS
-    levels = DebiasedAnswers(randomizer.debiased[None], at_first, _PRIOR_OF_A_LEVEL)
+    debiased, has_value = debiased_levels(randomizer) if plan.private_filter else (randomizer.debiased, None)
+    highest = 1 - 1 / (randomizer.levels - 1) if plan.private_filter else 1.0
+    at_first = randomizer.probabilities(np.array([0.0, highest])).sum(axis=1) * _PRIOR_USERS
+    levels = DebiasedAnswers(debiased[None], at_first, _PRIOR_OF_A_LEVEL, has_value)
     match plan.model:
         case AdaptiveModel():
             return BankedMeans(plan.model, levels, itemgetter(0), is_coarse=is_segment)
@@ -54,12 +58,14 @@ def distribution_estimator(plan: Plan) -> Estimator:
     randomizer, bins = plan.randomizer, plan.bins
     assert isinstance(randomizer, HadamardRandomizer)
     rows, outcomes = np.divmod(np.arange(randomizer.size), randomizer.family.outcomes)
-    supports = randomizer.family.hash(rows[:, None], np.arange(1, bins + 1)) == outcomes[:, None]
+    cells = [*range(1, bins + 1), *([NONE % randomizer.family.cells] if plan.private_filter else [])]
+    supports = randomizer.family.hash(rows[:, None], np.array(cells)) == outcomes[:, None]
     shares = randomizer.debiased_share(supports)
-    shares += (1 - shares.sum(axis=1, keepdims=True)) / bins  # they are known to add up to 1
+    shares += (1 - shares.sum(axis=1, keepdims=True)) / len(cells)  # they are known to add up to 1
     if_alike = np.where(supports, randomizer.hit_chance, randomizer.lie_chance).mean(axis=1)
-    debiased = np.hstack([shares, shares.cumsum(axis=1)[:, :-1]]).T
-    answers = DebiasedAnswers(debiased, np.zeros(randomizer.size), _PRIOR_OF_BINS * if_alike / if_alike.sum())
+    debiased = np.hstack([shares[:, :bins], shares.cumsum(axis=1)[:, : bins - 1]]).T
+    prior, has_value = _PRIOR_OF_BINS * if_alike / if_alike.sum(), 1 - shares[:, -1] if plan.private_filter else None
+    answers = DebiasedAnswers(debiased, np.zeros(randomizer.size), prior, has_value)
     model = plan.model if isinstance(plan.model, AdaptiveModel) else AdaptiveModel(plan.horizon, None)
     return BankedMeans(model, answers, lambda series: BinShares(series[:bins], series[bins:]), is_coarse=True)
 
@@ -74,6 +80,8 @@ class DebiasedAnswers:
     """How often each value has been sent of late."""
     prior: Floats | float
     """Added to those counts, so that a variance is never 0."""
+    has_value: Floats | None = None
+    """Under a private filter, `debiased` counts a user with no value as 0, and these are the h of `ratios.py`."""
 
     def counts(self, answers: Counts) -> Ints:
         """Return how often each value was sent."""
@@ -81,12 +89,21 @@ class DebiasedAnswers:
 
     def means(self, counts: Floats | Ints) -> Floats:
         """Return the mean of the debiased answers in each series, which is unbiased for the users' mean."""
-        return np.asarray(self.debiased @ counts / counts.sum())
+        return np.asarray(self._standing_for @ counts / counts.sum())
 
     def variances(self, counts: Floats | Ints) -> Floats:
         """Take in an epoch's counts, and return the variance of one debiased answer in each series."""
         self.recent = self.recent * variance_decay(self.recent.sum()) + counts
-        return moments(self.recent + self.prior, self.debiased, 0.0)[1]
+        return moments(self.recent + self.prior, self._standing_for, 0.0)[1]
+
+    @property
+    def _standing_for(self) -> Floats:
+        """What each value stands for in each series, among the users who have a value."""
+        if self.has_value is None:
+            return self.debiased
+        chances = (recent := self.recent + self.prior) / recent.sum()
+        ratio = Ratio.of(self.debiased @ chances, float(self.has_value @ chances))
+        return ratio.linearized(self.debiased.T, self.has_value[:, None]).T
 
 
 class BankedMeans:
@@ -105,8 +122,8 @@ class BankedMeans:
         self._bank.advance(1, is_update=evidence.changed)
         if evidence.weighted.total:
             counts = self._answers.counts(evidence.weighted) / PLAIN_WEIGHT
-            means = self._answers.means(counts)
-            self._bank.observe(evidence.epoch, means, self._answers.variances(counts) / counts.sum())
+            variances, means = self._answers.variances(counts), self._answers.means(counts)
+            self._bank.observe(evidence.epoch, means, variances / counts.sum())
             unbiased = means.tolist()
         return self._result(tuple(map(ShareEstimate, *self._bank.quantiles(evidence.epoch).tolist(), unbiased)))
 

@@ -7,17 +7,18 @@ answers support it, and nothing need be kept for an item until somebody asks.
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.estimators.interface import variance_decay
 from ldpstream.protocol.estimators.mixture_filter import MixtureFilter
+from ldpstream.protocol.estimators.ratios import Ratio
 from ldpstream.protocol.evidence import Evidence
-from ldpstream.protocol.items import Items
+from ldpstream.protocol.items import NONE, Items
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.parts.models import FilterModel, LastUpdateModel
@@ -119,12 +120,35 @@ class Measurement:
         self.shares = randomizer.debiased_share(support / counts.total)
         self.noise = chance * (1 - chance) / (randomizer.signal**2 * answers)
 
+    @property
+    def recent_shares(self) -> Floats:
+        """The items' debiased shares in the last few hundred answers."""
+        return self._randomizer.debiased_share(self._hits / self._answers)
+
     def extend(self, other: "Measurement") -> None:
         """Add the items of another measurement, which has taken in the same samples."""
         self.items = self.items.followed_by(other.items)
         self._hits, self.shares = np.append(self._hits, other._hits), np.append(self.shares, other.shares)
 
 
+class RatioMeasurement(Measurement):
+    """The same under a private filter: shares among the users who have any item, as `ratios.py` explains."""
+
+    def __init__(self, randomizer: HadamardRandomizer, items: Items) -> None:
+        super().__init__(randomizer, items)
+        self._none = Measurement(randomizer, Items(np.array([NONE]), np.array([b""], object)))
+
+    def measure(self, counts: Counts, weight: int = 1) -> None:
+        super().measure(counts, weight)
+        self._none.measure(counts, weight)
+        ratio = Ratio.of(self.recent_shares, 1 - self._none.recent_shares.item())
+        self.shares = ratio.linearized(self.shares, 1 - self._none.shares)
+        # An answer that supports "none" is less likely to support an item. Leaving that out errs toward more noise.
+        self.noise = (self.noise + ratio.values**2 * self._none.noise) / ratio.share**2
+
+
+Measuring: TypeAlias = Callable[[Items], Measurement]
+"""Gives a measurement of some items that has seen nothing."""
 _Sample = TypeVar("_Sample")
 
 
@@ -204,9 +228,9 @@ class FilteredOracle(FilteringOracle[Evidence]):
 
     _MOST_FOLLOWED, _MOST_AT_ONCE = 1000, sys.maxsize
 
-    def __init__(self, model: FilterModel, randomizer: HadamardRandomizer) -> None:
+    def __init__(self, model: FilterModel, measuring: Measuring) -> None:
         super().__init__()
-        self._model, self._randomizer = model, randomizer
+        self._model, self._measuring = model, measuring
         self._epochs: list[Evidence] = []
 
     def add(self, evidence: Evidence) -> None:
@@ -237,10 +261,10 @@ class FilteredOracle(FilteringOracle[Evidence]):
         return self._epochs
 
     def _new_filter(self, items: Items) -> "_FilteredItems":
-        return _FilteredItems(self._model, Measurement(self._randomizer, items), self._epochs[0])
+        return _FilteredItems(self._model, self._measuring(items), self._epochs[0])
 
     def _from_one_sample(self, items: Items, sample: Evidence) -> ItemShares:
-        measurement = Measurement(self._randomizer, items)
+        measurement = self._measuring(items)
         measurement.measure(sample.answers)
         return _among_active(measurement.shares, measurement.noise, measurement.shares, sample.active)
 

@@ -2,10 +2,13 @@
 
 For either, an answer with more outcomes says more, and is replaced by noise more often. A larger ε affords more. Each
 domain picks the number that gives the least variance.
+
+Under a private filter there is one more outcome, "none", for a user who has no value. It is randomized with the others,
+so an answer still loses ε, and whether the user had a value is protected as the value is.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -33,6 +36,10 @@ class MeanDomain:
         """Return the randomizer that spends the whole ε on one answer."""
         return min((MeanRandomizer.at(epsilon, k) for k in range(2, _MOST_LEVELS + 1)), key=_worst_variance)
 
+    def randomizer_with_none(self, epsilon: float) -> MeanRandomizer:
+        """Return the same with one more level, the last, which stands for no value."""
+        return MeanRandomizer.at(epsilon, self.randomizer(epsilon).levels + 1)
+
 
 @dataclass(frozen=True)
 class ItemDomain:
@@ -54,6 +61,10 @@ class ItemDomain:
         )
         most_cells = max(_CHEAP_CELLS, _MOST_SPARE_CELLS * cells)
         return min((each for each in options if each.family.cells <= most_cells), key=item_variance)
+
+    def randomizer_with_none(self, epsilon: float) -> HadamardRandomizer:
+        """Return the same with room for one more item, so that no dictionary reaches the last cell (`items.NONE`)."""
+        return replace(self, dictionary_size=self.dictionary_size and self.dictionary_size + 1).randomizer(epsilon)
 
 
 Domain: TypeAlias = MeanDomain | ItemDomain

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts, run_starts
-from ldpstream.protocol.items import Items
+from ldpstream.protocol.items import NONE, Items
 from ldpstream.protocol.messages import Bulletin
+from ldpstream.protocol.parts.item_randomizers import AnswerRandomizer
+from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 
 ONE = 2**24
@@ -66,10 +68,23 @@ class Histograms:
         chosen = edges.searchsorted(bounds[:-1] + draws % np.diff(bounds), side="right") - 1
         return self.items[chosen]
 
+    def with_none(self) -> "Histograms":
+        """Return the histograms without their entries of share 0. One that has no other gets NONE as its only item."""
+        firsts, is_none = self.offsets[:-1], np.zeros(len(self.shares), bool)
+        is_none[firsts] = np.add.reduceat(self.shares, firsts) == 0
+        spellings = np.full(len(is_none), b"", object)
+        if self.items.spellings is not None:
+            spellings[~is_none] = self.items.spellings[~is_none]
+        items, kept = Items(np.where(is_none, NONE, self.keys), spellings), np.flatnonzero(is_none | (self.shares > 0))
+        return Histograms(kept.searchsorted(self.offsets), items[kept], np.where(is_none, 1.0, self.shares)[kept])
+
 
 @dataclass(frozen=True)
 class Activity:
-    """One epoch: for each active user (a row number), how many events it had, and their mean or histogram."""
+    """One epoch: for each active user (a row number), how many events it had, and their mean or histogram.
+
+    Under a private filter, a user may be active with 0 events that count. It then has no value.
+    """
 
     users: NarrowInts
     events: Floats
@@ -117,6 +132,16 @@ class Activity:
         events = self.events * (width**2 if lowest else width)
         return replace(self, events=events, values=np.clip((self.means - lowest) / width, 0, 1))
 
+    def with_none(self, randomizer: AnswerRandomizer) -> "Activity":
+        """Return the values as a randomizer with an outcome for "none" takes them.
+
+        A user with no value gets the item NONE, or else the last level. Real means are scaled to span the others.
+        """
+        if not isinstance(randomizer, MeanRandomizer):
+            return replace(self, values=self.histograms.with_none())
+        scaled = self.means * ((randomizer.levels - 2) / (randomizer.levels - 1))
+        return replace(self, values=np.where(self.events > 0, scaled, 1.0))
+
 
 @dataclass(frozen=True)
 class History:
@@ -131,8 +156,8 @@ class History:
         """Add up rows that come in any order, each with a fixed-point weight, and a fixed-point total or an item."""
         if not isinstance(values, Items):
             groups = groups_of(epochs, users)
-            weight = np.maximum(groups.sums(weights), 1)
-            means = np.clip(groups.sums(values) / weight, 0, 1)
+            weight = groups.sums(weights)
+            means = np.clip(groups.sums(values) / np.maximum(weight, 1), 0, 1)
             return cls(groups.keys[0].astype(np.int32), Activity(groups.keys[1].astype(np.int32), weight / ONE, means))
         ranks = (
             values.keys if values.keys.max(initial=0) < _SMALL_KEY else np.unique(values.keys, return_inverse=True)[1]
@@ -141,9 +166,9 @@ class History:
         epochs, users, _ = entries.keys
         offsets = run_starts(epochs, users)
         entry_weights = entries.sums(weights)
-        weight = np.maximum(np.add.reduceat(entry_weights, offsets), 1)
+        weight = np.add.reduceat(entry_weights, offsets)
         epochs, users, offsets = epochs[offsets], users[offsets], np.append(offsets, len(users))
-        shares = np.clip(entry_weights / np.repeat(weight, np.diff(offsets)), 0, 1)
+        shares = np.clip(entry_weights / np.repeat(np.maximum(weight, 1), np.diff(offsets)), 0, 1)
         histograms = Histograms(offsets, _entry_items(values, entries), shares)
         return cls(epochs.astype(np.int32), Activity(users.astype(np.int32), weight / ONE, histograms))
 

@@ -138,7 +138,7 @@ def _likelihood_ratio(recent: Floats, earlier: Floats, tolerance: float) -> Floa
     events = recent[:, :1], np.maximum(earlier[:, :1], 0)
     now, before = (np.clip(sums[:, 1:] / np.maximum(sums[:, :1], _TINY), 0, 1) for sums in (recent, earlier))
     now = now - np.clip(now - before, -tolerance, tolerance)
-    pooled = np.clip((events[0] * now + events[1] * before) / (events[0] + events[1]), _TINY, 1 - _TINY)
+    pooled = np.clip((events[0] * now + events[1] * before) / np.maximum(sum(events), _TINY), _TINY, 1 - _TINY)
     halves = (
         n * (_relative_entropy(p, pooled) + _relative_entropy(1 - p, 1 - pooled))
         for n, p in zip(events, (now, before), strict=True)

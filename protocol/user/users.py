@@ -188,6 +188,8 @@ class Users:
         if not len(chosen):
             return Messages(bulletin.epoch, "estimate", chosen, chosen)
         called = activity.where(chosen).within(self.plan.user_range)
+        if self.plan.private_filter:
+            called = called.with_none(self.plan.randomizer)
         users = called.users
         truthful = np.full(len(users), wants_truth)
         self._ledger.answers[users] += truthful

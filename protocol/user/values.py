@@ -32,15 +32,22 @@ class Cells(Protocol):
 
 @dataclass(frozen=True)
 class Condition:
-    """What a cell must be: one of some texts, or else a number within some limits."""
+    """What a cell must be: one of some texts, a number within some limits, or none of some texts. Each that is set."""
 
     one_of: tuple[str, ...] | None
     limits: dict[str, float]
     """By their names in COMPARISONS."""
+    none_of: tuple[str, ...] | None = None
+    """The study file's `not`."""
 
     def is_met_by(self, cells: Cells) -> Flags:
-        """Return which cells meet the condition. A missing one never does."""
-        return cells.is_one_of(self.one_of) if self.one_of else within_limits(cells.numbers(), self.limits)
+        """Return which cells meet the condition. A missing one meets only `none_of`."""
+        met = [cells.is_one_of(self.one_of)] if self.one_of else []
+        if self.limits:
+            met.append(within_limits(cells.numbers(), self.limits))
+        if self.none_of:
+            met.append(~cells.is_one_of(self.none_of))
+        return np.asarray(np.logical_and.reduce(met))
 
 
 @dataclass(frozen=True)

@@ -124,14 +124,19 @@ class Totals:
         return sum(count for reason, count in self.rejected.items() if reason not in _HARMLESS)
 
     @property
+    def counted(self) -> int:
+        """How many rows had a value that counts."""
+        return self.by_epoch.total() - self.counters[counters.TURN_ONLY]
+
+    @property
     def read(self) -> int:
         """How many rows there were, apart from those that were rejected for a harmless reason."""
-        return self.by_epoch.total() + self.outside + self.faulty + self.counters[counters.NOT_WANTED]
+        return self.counted + self.outside + self.faulty + self.counters[counters.NOT_WANTED]
 
     @property
     def listed(self) -> float:
         """The share of usable rows whose item is in the dictionary; 1 if there is no dictionary."""
-        return 1 - self.counters[counters.UNLISTED] / max(1, self.by_epoch.total())
+        return 1 - self.counters[counters.UNLISTED] / max(1, self.counted)
 
     def listed_for(self, metric: Metric) -> float:
         """Return that share among the rows of one metric's users."""

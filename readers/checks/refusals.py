@@ -41,7 +41,7 @@ def require_understood(study: Study, sources: Sequence[InputCounts], *, has_had_
         for metric in () if has_had_rows else study.all_metrics:
             if where == _ALL_INPUT or part.of_metric(ROWS, metric) >= _FEWEST_JUDGED_ALONE:
                 _require_yes_or_no(metric, where, part)
-            if where == _ALL_INPUT and metric.is_named:
+            if where == _ALL_INPUT and (metric.is_named or metric.private_filter):
                 _require_values(study, metric, part, example)
 
 
@@ -66,13 +66,15 @@ def _require_yes_or_no(metric: Metric, where: str, totals: Totals) -> None:
 
 
 def _require_values(study: Study, metric: Metric, totals: Totals, example: str) -> None:
-    """Refuse a first input in which too many of one metric's rows lack a value.
+    """Refuse a first input in which too many of one metric's rows lack a value: under a private filter, all.
 
-    [statistic] was released without this rule, which would refuse studies that work today: those whose `where` picks a
-    few rows, and streams that begin with nothing but fills. Its missing values count among all unusable rows.
+    With no private filter, [statistic] was released without this rule, which would refuse studies that work today:
+    those whose `where` picks a few rows, and streams that begin with nothing but fills. Its missing values count among
+    all unusable rows.
     """
     rows, valueless = totals.of_metric(ROWS, metric), totals.of_metric(NO_VALUE, metric)
-    if valueless >= FEWEST_FAULTS and valueless > study.input.max_rejected * (rows + valueless):
+    is_too_many = not rows if metric.private_filter else valueless > study.input.max_rejected * (rows + valueless)
+    if valueless >= FEWEST_FAULTS and is_too_many:
         advice = advice_on_rejected(study, [metric], NO_VALUE, example)
         raise InputError(about(metric, f"{valueless:,} of {rows + valueless:,} rows have no usable value. {advice}"))
     if totals.of_metric(FILLED, metric) == rows >= FEWEST_FAULTS:
@@ -101,13 +103,13 @@ def require_rows(study: Study, sources: Sequence[InputCounts], *, has_had_rows: 
 def _require_informative_rows(study: Study, totals: Totals) -> None:
     """Refuse a first input in which every value is a fill, no item is in the dictionary, or nothing meets `where`."""
     fullest = max(study.all_metrics, key=partial(totals.of_metric, ROWS))
-    if totals.counters[FILLED] == totals.by_epoch.total() > 0:
+    if totals.counters[FILLED] == totals.counted > 0:
         raise _all_filled(fullest)
     if not totals.listed:
         advice = advice_on_dictionary(fullest)
         raise InputError(f"No row has an item of the dictionary, so ε would be spent for nothing. {advice}")
     unmet = [metric for metric in study.all_metrics if metric.where and not totals.of_metric(ROWS, metric)]
-    if totals.counters[NOT_WANTED] and (not totals.by_epoch or (unmet and totals.read > _ROWS_TO_MEET_A_WHERE)):
+    if totals.counters[NOT_WANTED] and unmet and (not totals.counted or totals.read > _ROWS_TO_MEET_A_WHERE):
         names = ", ".join(metric.name if metric.is_named else "the statistic" for metric in unmet)
         raise InputError(
             f"No row meets the where of {names}. Check its columns and values, whose case matters: it cannot be "

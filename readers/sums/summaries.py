@@ -3,6 +3,9 @@
 A row is *dated* if it has a user and a time within the study. It is *usable* if it has a user, a time, a value and a
 weight, and it *counts* if it is both and meets `where`. Rows that count are added up. But which epochs close is public,
 so all that decides it is made from the dated rows, whatever their values and weights.
+
+Under a private filter, who is active must not depend on values either. There a dated row that does not count is kept
+with a weight of 0, and a row with no value is left out like one that does not meet `where`, and is not rejected.
 """
 
 from collections import Counter
@@ -40,7 +43,7 @@ class Summary:
     table: pa.Table
     """Fixed-point sums by user and epoch (and item), for the epochs that are open."""
     usable_rows: dict[int, int]
-    """The rows that count, in each epoch."""
+    """The rows that make their users active, in each epoch."""
     dated_rows: dict[int, int]
     """The dated rows, in each epoch."""
     turnout: Turnout
@@ -71,6 +74,7 @@ class Summarizer:
         self._metrics, self._columns, self._fingerprint = study.all_metrics, study.columns, study.fingerprint
         self._readers = [MetricReader(metric, study.input) for metric in self._metrics]
         self._has_fill = np.array([metric.fill is not None for metric in self._metrics])
+        self._is_private = np.array([metric.private_filter for metric in self._metrics])
         self._edges = study.epochs.edges
         self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
@@ -95,12 +99,13 @@ class Summarizer:
 
         is_valueless = values.is_absent.copy()
         is_valueless[values.is_absent] = ~self._has_fill[row_metrics[values.is_absent]]
+        is_private = self._is_private[row_metrics] if self._is_private.any() else np.zeros(len(table), bool)
         faults = {
             counters.ZERO_WEIGHT: weights == 0,
             counters.PLACEHOLDER_USER: users == PLACEHOLDER,
             counters.NO_USER: users < 0,
             counters.NO_ROUND if study.epochs.rounds else counters.NO_MOMENT: moments == NO_TIME,
-            counters.NO_VALUE: is_valueless,
+            counters.NO_VALUE: is_valueless & ~is_private,
             counters.NO_WEIGHT: ~((weights >= 1 / ONE) & (weights <= MOST_WEIGHT)),
         }
         usable, rejected = _by_first_fault(faults)
@@ -109,27 +114,29 @@ class Summarizer:
         if self._lateness is not None and len(late := np.flatnonzero(usable & is_dated & ~is_open)):
             rejected[counters.LATE] = late
 
-        counts, counted = usable & is_dated, Counter[str]()
-        if values.is_wanted is not None:
-            counted[counters.NOT_WANTED] = _count(counts & ~values.is_wanted)
-            counts &= values.is_wanted
+        is_wanted = ~is_valueless if values.is_wanted is None else ~is_valueless & values.is_wanted
+        counts = usable & is_dated & is_wanted
+        is_turn = counts | (is_dated & is_private)
+        left_out = {counters.NOT_WANTED: usable & is_dated & ~counts, counters.TURN_ONLY: is_turn & ~counts}
         flagged = {name: each & counts for name, each in {counters.FILLED: values.is_absent, **values.flagged}.items()}
-        counted.update({name: _count(flags) for name, flags in flagged.items()})
+        counted = Counter({name: _count(flags) for name, flags in (left_out | flagged).items()})
         flagged |= {counters.ROWS: counts, counters.NO_VALUE: is_valueless & is_dated}
         counted.update(self._by_metric(flagged, is_of_metric))
 
         epochs = self._epochs_of(moments if is_dated.all() else np.where(is_dated, moments, self._edges[0]))
+        if counted[counters.TURN_ONLY]:
+            weights = np.where(counts, weights, 0)
         rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells)
-        summed, summed_users = summed_rows(study, rows, counts & is_open)
-        # Turnout is of every dated row. The summaries stand for those that count, being far fewer.
-        unused = np.flatnonzero(is_open & ~counts)
+        summed, summed_users = summed_rows(study, rows, is_turn & is_open)
+        # Turnout is of every dated row. The summaries stand for those that they hold, being far fewer.
+        unused = np.flatnonzero(is_open & ~is_turn)
         seen_in, seen = _appended(summed["epoch"].to_numpy(), epochs[unused]), _appended(summed_users, users[unused])
         valueless = unused[is_valueless[unused]]
         dated, dated_users, dated_moments = kept(is_dated, epochs, users, moments)
         dated_rows = rows_by_epoch(dated)
         return Summary(
             table=summed,
-            usable_rows=dated_rows if np.array_equal(counts, is_dated) else rows_by_epoch(epochs[counts]),
+            usable_rows=dated_rows if np.array_equal(is_turn, is_dated) else rows_by_epoch(epochs[is_turn]),
             dated_rows=dated_rows,
             turnout=Turnout.of(seen_in, hashes[seen]),
             passed=self._passed(moments, users, hashes, closed),

@@ -9,6 +9,8 @@
 | `latest`, `segment NAME` | [segments] | the time of the user's latest row, and its segments then |
 | `event` | input.event_id | a hash of the event's id |
 
+A weight of 0 is a turn with no value, under a private filter.
+
 A user's segment in an epoch is that of its latest row; of rows at one time, the value that sorts last counts. With
 input.event_id each row keeps a summary of its own until its epoch closes, and of those with one id the last counts.
 """
@@ -76,10 +78,10 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
     columns: dict[str, Any] = {
         "user": pa.DictionaryArray.from_arrays(groups.keys[0].astype(np.int32), ids, safe=False),
         "epoch": groups.keys[1].astype(np.int32),
-        "weight": groups.sums(to_fixed(weights)) if study.input.weight else groups.sizes() * ONE,
+        "weight": groups.sizes() * ONE if (weights == 1).all() else groups.sums(to_fixed(weights)),
     }
     if values.shares is not None:
-        totals = in_blocks(lambda weight, share: to_fixed(weight * share), weights, *kept(keep, values.shares))
+        totals = in_blocks(_fixed_totals, weights, *kept(keep, values.shares))
         columns["total"] = groups.sums(totals)
     users = by_rank[groups.keys[0]]
     if items:
@@ -93,6 +95,11 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
     if study.input.event_id:
         columns[EVENT] = _event_hashes(rows.cells[study.input.event_id], study.input.missing)[keep][groups.keys[-1]]
     return pa.table(columns), users
+
+
+def _fixed_totals(weights: Floats, shares: Floats) -> Ints:
+    """Return weight × value. A row of weight 0 may have no value, which fmax turns from NaN into 0."""
+    return to_fixed(np.fmax(weights * shares, 0))
 
 
 def _segments(study: Study, rows: Rows, order: Ints, starts: Ints) -> dict[str, Any]:

@@ -58,6 +58,6 @@ def history_of(summaries: pa.Table, users: Ints, plan: Plan) -> tuple[History, d
 def _items(summaries: pa.Table) -> Items:
     spellings = None
     if summaries["spelling"].null_count < len(summaries):
-        encoded = summaries["spelling"].combine_chunks().dictionary_encode()
+        encoded = summaries["spelling"].combine_chunks().fill_null(b"").dictionary_encode()
         spellings = np.array(encoded.dictionary.to_pylist(), object)[encoded.indices.to_numpy()]
     return Items(summaries["item"].to_numpy(), spellings)

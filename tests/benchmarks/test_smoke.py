@@ -57,6 +57,12 @@ def test_accuracy(tmp_path):
     assert named == [pytest.approx(errors["sharp"], abs=1e-4)]
 
 
+def test_private_filter():
+    rows = table_rows(run_script("private_filter.py", "--smoke")[0])
+    assert [row[0] for row in rows] == ["a rate of 5%", "a rate of 30%", "a mean", "a distribution", "frequencies"]
+    assert all(float(row[1].partition(" / ")[0]) > 0 for row in rows)
+
+
 def test_forecasts():
     out, _ = run_script("forecasts.py", "--smoke")
     least, most = map(float, re.search(r"forecast / error: least (\S+), .* most (\S+)", out).groups())

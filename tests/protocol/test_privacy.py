@@ -25,6 +25,8 @@ from ldpstream.protocol.user.users import Ledger, Users
 from support import reference, worlds
 
 GRID = (0.0, 0.5, 1.0)
+WITH_NONE = (0.0, 1.0, math.nan)
+"""NaN stands for an epoch in which the user is active, and has no event that counts."""
 
 
 class FixedDraws:
@@ -91,7 +93,7 @@ def worst_logged_loss(plan, user, courses, grid, log):
             plan, FixedDraws(rows), digest([user] * len(rows)), Ledger.blank(plan, digest([user] * len(rows)))
         )
         for (before, after), means in zip(course, inputs.T, strict=True):
-            activity = Activity(rows, np.full(len(rows), 1000.0), means)
+            activity = Activity(rows, np.where(np.isnan(means), 0, 1000.0), np.nan_to_num(means))
             users.run_epoch(before, activity, lambda _, after=after: after)
         worst = max(worst, loss_of(log))
     return worst
@@ -227,6 +229,30 @@ def test_each_of_many_metrics_keeps_to_the_one_epsilon():
     assert [audit(own).epsilon_spent for own in plan.metrics] == pytest.approx([2, 2, 2], abs=1e-12)
     with pytest.raises(InputError, match="more than epsilon"):
         replace(plan, metrics=(*plan.metrics, worlds.parse_study(worlds.adaptive_keys(4, epsilon=2.1)).plan()))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("epsilon", [0.5, 4.0])
+def test_a_private_filter_protects_having_no_value_with_the_same_epsilon(epsilon):
+    statistic = {"kind": "rate", "private_filter": True, "user_range": [0, 0.5]}
+    plan = worlds.parse_study(worlds.adaptive_keys(4, epsilon=epsilon, statistic=statistic)).plan()
+    lots = Noise.public(plan.fingerprint).draw(digest(map(str, range(100))), 0, "role")
+    user = str(np.argsort(lots)[60])
+    assert worst_loss(plan, user, lying_schedules(4, 40), WITH_NONE) == pytest.approx(epsilon, abs=1e-12)
+    for role, schedule in enumerate([Schedule(9, pace=0, voters_since=1, voter_hazard=1), Schedule(9, pace=9)]):
+        course = [(Bulletin(t, 1, 1, schedule),) * 2 for t in range(1, 5)]
+        assert worst_loss(plan, user, [course], WITH_NONE) == pytest.approx(audit(plan).roles[role].total, abs=1e-12)
+    for value in (0.0, 1.0):  # "none" is an outcome of its own, and no value stands for it
+        assert worst_loss(plan, user, [course], (value, math.nan)) == pytest.approx(epsilon, abs=1e-12)
+
+
+@pytest.mark.parametrize("role", range(3), ids=["voter", "respondent", "panel"])
+def test_a_private_filter_keeps_to_epsilon_with_fixed_roles(role):
+    study = worlds.study(4, statistic={"kind": "rate", "private_filter": True})
+    plan, ids = replace(study.plan(), updates=2, roles=Cohorts(2, 4, 300, 300)), list(map(str, range(100)))
+    assignments = plan.roles.assign(digest(ids), plan.fingerprint)
+    user = ids[np.flatnonzero((assignments.role == role) & (assignments.cohort == 1))[0]]
+    assert worst_loss(plan, user, orderly_courses(4), WITH_NONE) == pytest.approx(study.epsilon, abs=1e-12)
 
 
 def test_under_the_same_schedules_who_is_called_does_not_depend_on_values():

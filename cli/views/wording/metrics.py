@@ -18,9 +18,9 @@ def json_of_metrics(study: Study, facts: Sequence[dict[str, Any]]) -> dict[str, 
 
 def unprotected(study: Study) -> Iterator[str]:
     """Yield which columns the guarantee leaves out, if there are any."""
-    filters = (name for metric in study.all_metrics for name in metric.where)
+    filters = (name for metric in study.all_metrics if not metric.private_filter for name in metric.where)
     if columns := ", ".join(dict.fromkeys([*study.segments, *filters])):
-        yield f"Like who is active and when, segments and the columns in a `where` are not protected: {columns}."
+        yield f"Like who is active and when, segments and the columns of a public filter are not protected: {columns}."
 
 
 def clamping(study: Study) -> Iterator[str]:

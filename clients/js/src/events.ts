@@ -18,40 +18,57 @@ const LONGEST_SEGMENT = 64;
 // biome-ignore lint/suspicious/noControlCharactersInRegex: these are what Python takes for white space
 const SPACE = /[\p{White_Space}\x1c-\x1f]/u;
 
-/** Returns a function that gives an event's value, or nothing if it has none or does not meet `where`. */
+const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+
+/** Under a private filter, an event that does not count still makes the device active. Its weight is 0. */
+export const NO_VALUE: Value = { item: 0, spelling: [], share: 0 };
+
+/**
+ * Returns a function that gives an event's value, or nothing if the event is to be left out.
+ *
+ * A field that cannot be read is the application's mistake, and throws. But a metric with a fill or a private filter
+ * takes it for missing, as a gateway does: or whether the device takes part would depend on the value.
+ */
 export function eventReader(rules: MetricRules): (event: Fields) => Promise<Value | undefined> {
   const places = new Map(rules.dictionary?.map((item, place) => [item, place + 1]));
   const shareOf = (share: number): Value => ({ item: 0, spelling: [], share });
+  const isStrict = rules.fill === null && !rules.private_filter;
+  const leftOut = rules.private_filter ? NO_VALUE : undefined;
+  const { value: name, test } = rules;
+  const fill = { [name]: rules.fill };
 
   return async (event) => {
-    if (!Object.entries(rules.where).every(([name, test]) => meets(field(event, name), name, test))) {
-      return undefined;
+    const meets = ([name, { one_of, none_of, limits }]: [string, FieldTest]) =>
+      (!one_of || isAmong(textOf(event, name, isStrict), one_of)) &&
+      (!none_of || !isAmong(textOf(event, name, isStrict), none_of)) &&
+      (!Object.keys(limits).length || isWithin(numberOf(event, name, isStrict), limits));
+    if (!Object.entries(rules.where).every(meets)) {
+      return leftOut;
     }
-    const value = field(event, rules.value) ?? rules.fill ?? undefined;
-    if (rules.test.one_of) {
-      // A missing value is not one of them. Leaving its event out would let taking part depend on the value.
-      return shareOf(Number(meets(value, rules.value, rules.test)));
-    }
-    if (value === undefined) {
-      return undefined;
-    }
-    if (rules.kind === "frequency") {
-      if (typeof value !== "string") {
-        throw new TypeError(`${rules.value} should be text, not ${typeof value}.`);
+    if (test.one_of || rules.kind === "frequency") {
+      const text = textOf(event, name, isStrict, !test.one_of) || textOf(fill, name);
+      if (test.one_of) {
+        // A missing value is not one of them. Leaving its event out would let taking part depend on the value.
+        return shareOf(Number(isAmong(text, test.one_of)));
       }
-      const text = normalized(value);
+      if (!text) {
+        return leftOut;
+      }
       if (rules.dictionary) {
         return { ...shareOf(0), item: places.get(text) ?? 0 };
       }
       const item = Number(BigInt.asUintN(48, firstEightBytes(await sha256(text))));
       return { item, spelling: [...utf8(text).subarray(0, rules.longest)], share: 0 };
     }
-    const number = numberOf(value, rules.value);
+    const number = numberOf(event, name, isStrict) ?? numberOf(fill, name);
+    if (number === undefined) {
+      return leftOut;
+    }
     if (rules.edges.length) {
       return { ...shareOf(0), item: 1 + rules.edges.filter((edge) => edge < number).length };
     }
-    if (Object.keys(rules.test.limits).length) {
-      return shareOf(Number(meets(number, rules.value, rules.test)));
+    if (Object.keys(test.limits).length) {
+      return shareOf(Number(isWithin(number, test.limits)));
     }
     const [lowest, highest] = rules.bounds;
     return shareOf((clamp(number, lowest, highest) - lowest) / (highest - lowest));
@@ -61,7 +78,7 @@ export function eventReader(rules: MetricRules): (event: Fields) => Promise<Valu
 /** Returns an event's value in each segment column. What is missing, or is not listed, is "other". */
 export function segmentsOf(event: Fields, columns: MetricPlan["segments"]): string[] {
   return columns.map(({ name, values }) => {
-    const text = firstCharacters(textOf(field(event, name) ?? "", name), LONGEST_SEGMENT);
+    const text = firstCharacters(textOf(event, name), LONGEST_SEGMENT);
     const value = stripped(text.replace(/[\p{C}\p{Z}]/gu, " "));
     return value && (!values || values.includes(value)) ? value : "other";
   });
@@ -77,31 +94,42 @@ function field(event: Fields, name: string): unknown {
   return isMissing ? undefined : value;
 }
 
-function meets(value: unknown, name: string, { one_of, limits }: FieldTest): boolean {
-  if (value === undefined) {
+function isAmong(text: string, values: string[]): boolean {
+  return text !== "" && values.includes(text);
+}
+
+function isWithin(number: number | undefined, limits: FieldTest["limits"]): boolean {
+  if (number === undefined) {
     return false;
   }
-  if (one_of) {
-    return one_of.includes(textOf(value, name));
-  }
-  const number = numberOf(value, name);
   const { above, below, at_least = number, at_most = number } = limits;
   const isBetween = (above === undefined || number > above) && (below === undefined || number < below);
   return isBetween && at_least <= number && number <= at_most;
 }
 
-function numberOf(value: unknown, name: string): number {
-  if (typeof value !== "number" && typeof value !== "boolean") {
+function numberOf(event: Fields, name: string, isStrict = true): number | undefined {
+  const value = field(event, name);
+  if (typeof value === "number" || typeof value === "boolean") {
+    return Number(value);
+  }
+  if (isStrict && value !== undefined) {
     throw new TypeError(`${name} should be a number or a boolean, not ${typeof value}.`);
   }
-  return Number(value);
+  const text = typeof value === "string" ? stripped(value).toLowerCase() : "";
+  if (text === "true" || text === "false") {
+    return Number(text === "true");
+  }
+  return NUMBER.test(text) ? Number(text) : undefined;
 }
 
-function textOf(value: unknown, name: string): string {
-  if (!["string", "number", "boolean"].includes(typeof value)) {
-    throw new TypeError(`${name} should be text, a number or a boolean, not ${typeof value}.`);
+/** Returns a field as a cell would be spelled, or "" if it is missing. An item should be text to begin with. */
+function textOf(event: Fields, name: string, isStrict = true, isItem = false): string {
+  const value = field(event, name) ?? "";
+  const isSpelled = ["string", "number", "boolean"].includes(typeof value);
+  if (isStrict && (isItem ? typeof value !== "string" : !isSpelled)) {
+    throw new TypeError(`${name} should be text${isItem ? "" : ", a number or a boolean"}, not ${typeof value}.`);
   }
-  return normalized(String(value));
+  return isSpelled ? normalized(String(value)) : "";
 }
 
 function normalized(text: string): string {

@@ -5,6 +5,7 @@ export const TICKS = 2 ** 53;
 
 export interface FieldTest {
   one_of: string[] | null;
+  none_of?: string[] | null;
   limits: Partial<Record<"above" | "below" | "at_least" | "at_most", number>>;
 }
 
@@ -19,6 +20,7 @@ export interface MetricRules {
   edges: number[];
   dictionary: string[] | null;
   longest: number;
+  private_filter?: boolean;
 }
 
 export interface Levels {
@@ -39,6 +41,7 @@ export interface MetricPlan {
   estimate: Levels | Hadamard;
   user_range: [number, number] | null;
   segments: { name: string; values: string[] | null }[];
+  private_filter?: boolean;
 }
 
 export interface Calendar {
@@ -63,7 +66,7 @@ export function checkedPlan(given: unknown): CompiledPlan {
   if (!plan || !counts.every((count) => count && count === counts[0]) || !plan.epochs?.runs?.length) {
     throw new TypeError("plan should be the parsed contents of the file that `ldpstream compile` writes.");
   }
-  if (plan.format_version !== 1) {
+  if (![1, 2].includes(plan.format_version)) {
     throw new TypeError(`The plan has format ${plan.format_version}. Upgrade the client to read it.`);
   }
   for (const own of plan.plans) {

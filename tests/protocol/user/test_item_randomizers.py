@@ -8,7 +8,7 @@ import pytest
 
 from ldpstream.protocol.accountant import audit
 from ldpstream.protocol.hashing.hadamard import MOST_BITS, family
-from ldpstream.protocol.items import ItemEncoder
+from ldpstream.protocol.items import NONE, ItemEncoder, Items
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.noise import TICKS
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, Projection, ProjectionRandomizer
@@ -21,16 +21,18 @@ ITEMS = ["a", "ab", "b"]
 HISTOGRAMS = [(4, 0, 0), (0, 4, 0), (0, 0, 4), (1, 1, 2), (3, 0, 1)]
 
 
-def distribution(randomizer, words, counts, rows, truthful=True):
+def distribution(randomizer, words, counts, rows, truthful=True, weights=None):
     """Return the chance of each answer. Draws for the item, the slice and the row are tried one by one.
 
     The last draw is cut where the answer changes, found by bisection: an answer takes up whole intervals.
+    With `weights` for the four events, the filter is private.
     """
     lots = getattr(randomizer, "longest", 0) * 4 // 3 + 1
     choices = np.array(list(itertools.product(range(0, 2**32, 2**30), range(lots), range(rows))))
     users = np.repeat(np.arange(len(choices)), 4)
     events = words[np.tile(np.repeat(np.arange(len(words.keys)), counts), len(choices))]
-    activity = History.of(np.ones_like(users), users, np.full(len(users), ONE), events).activity
+    activity = History.of(np.ones_like(users), users, np.resize(weights or 1, len(users)) * ONE, events).activity
+    activity = activity.with_none(randomizer) if weights else activity
 
     def sent(last):
         draws = dict(zip(("item", "slice", "row", "estimate"), [*choices.T, np.full(len(choices), last)], strict=True))
@@ -56,6 +58,20 @@ def expectation(randomizer, chances, words):
 
 def loss(distributions):
     return np.log(np.max(distributions, axis=0) / np.min(distributions, axis=0)).max()
+
+
+@pytest.mark.parametrize(("bits", "digits", "longest"), [(1, 3, 0), (2, 2, 0), (3, 3, 2)])
+def test_having_no_item_is_one_more_outcome_with_the_same_loss(bits, digits, longest):
+    randomizer = HadamardRandomizer(MeanRandomizer.at(1.3, 2**bits), digits, longest)
+    words, none = (
+        ItemEncoder(None if longest else ITEMS).encode(ITEMS),
+        Items(np.array([NONE]), np.array([b""], object)),
+    )
+    shares = {(0, 0, 0, 0): [0, 0, 0, 1], (1, 0, 0, 0): [1, 0, 0, 0], (0, 1, 1, 0): [0, 0.5, 0.5, 0]}
+    found = [distribution(randomizer, words, (1, 1, 2), randomizer.family.rows, weights=each) for each in shares]
+    for chances, wanted in zip(found, shares.values(), strict=True):
+        assert expectation(randomizer, chances, words.followed_by(none)) == pytest.approx(wanted, abs=1e-9)
+    assert loss(found[:2]) == pytest.approx(loss(found)) == pytest.approx(1.3)
 
 
 @pytest.mark.parametrize(("bits", "digits", "longest"), [(1, 3, 0), (2, 1, 0), (2, 2, 0), (3, 2, 0), (3, 3, 2)])
