@@ -18,6 +18,12 @@ KEY_RULE = (
     "epoch again only with the very same rows and the same [input]: that goes for another folder, and for this one "
     "if it is put back from a backup. To hold the key with no such rule, give it with --secret instead."
 )
+KEY_FILE_RULE = (
+    "key_file repeats its noise, and the same noise on two different values reveals both. So under this key, run a "
+    "study again only on the very same rows and with the same [input]. To have no such rule, leave key_file out or, in "
+    "a transform, give the file as secret_file."
+)
+"""The same, for callers in Python."""
 _MAKE_ONE = f"Make one with: head -c {KEY_BYTES} /dev/urandom > study.key"
 
 

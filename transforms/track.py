@@ -35,7 +35,7 @@ from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import as_study
 from ldpstream.storage.closing import ClosingAttempt
-from ldpstream.storage.keys import GivenKey, NoiseKey
+from ldpstream.storage.keys import KEY_FILE_RULE, GivenKey, NoiseKey
 from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State
@@ -86,7 +86,7 @@ class Track(Transform):
             the last that they show to be complete, and with neither `out` nor an end, the last that they reach.
         shards: How many groups users are processed in. It changes no result. With up to 16, the center's decisions
             are looked for by one worker, so give more for a replay of more than a gigabyte of sums.
-        keep_reports: With `out`, also publish every randomized message.
+        keep_reports: With `out`, also publish every randomized message: with its user's id, unless there are segments.
         rejected: Applied to the unusable rows, as dicts of `reason` and `row`. They are not private.
         late: The same, for rows whose epoch was already closed. With `out`, rows that no transform is given for are
             kept in `private/rejected/`.
@@ -125,6 +125,8 @@ class Track(Transform):
             self._find_decisions(self._plan, 0, 0, self._shards or self._expected_shards())
         for warning in self._plan.warnings:
             warnings.warn(warning, stacklevel=2)
+        if key_file:
+            warnings.warn(KEY_FILE_RULE, stacklevel=2)
 
     def expand(self, events: Collection) -> Any:
         if self._job is None and not events.is_bounded:

@@ -31,7 +31,7 @@ from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Metric, Study
 from ldpstream.schemas.study_file import as_study
 from ldpstream.storage.files import LocalFiles
-from ldpstream.storage.keys import read_key
+from ldpstream.storage.keys import KEY_FILE_RULE, read_key
 from ldpstream.storage.published import Published
 from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
@@ -68,6 +68,8 @@ def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str |
     check_inputs(study, [counts], has_had_rows=False, needs_rows=True)
     for warning in (*plan.warnings, *reading_warnings(Totals.of([counts]), study)):
         warnings.warn(warning, stacklevel=2)
+    if key_file is not None:
+        warnings.warn(KEY_FILE_RULE, stacklevel=2)
 
     last = study.epochs.count or last_reached(study.epochs, summary.turnout.counts, datetime.now(UTC))
     noise = Noise(key, plan.fingerprint, study.noise_label)
