@@ -14,7 +14,7 @@ from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.results import Reading
 from ldpstream.schemas.records import oracle_records, to_estimates
 from ldpstream.schemas.study import Study
-from ldpstream.storage.closing import ClosedEpochs, write_records
+from ldpstream.storage.closing import ClosedEpochs, write_messages_without_ids, write_records
 from ldpstream.storage.state.migrations import versioned_snapshot
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.codecs import read_records, read_snapshot, write_epoch_records, write_snapshot
@@ -92,8 +92,8 @@ class Centers:
     def _deliveries(self, first: int, readings: list[Reading], closed: ClosedEpochs, store: Store) -> dict[str, str]:
         """Return where in public/ the kept messages go, and the oracles, which this writes."""
         span = f"epochs-{first:06}-{readings[-1].epoch:06}"
-        kept = (file for file in closed.files if file.kind == "reports")
-        deliveries = {file.stored.name: f"public/reports/{span}-part-{file.number:04}.avro" for file in kept}
+        kept = _messages_to_publish(self._study, closed, store)
+        deliveries = {stored.name: f"public/reports/{span}-part-{number:04}.avro" for number, stored in kept}
         has_oracle = [metric.statistic.has_oracle for metric in self._study.all_metrics]
         if added := [each for each in readings if has_oracle[each.tally.metric] and each.tally.answers.total]:
             oracles = write_records(
@@ -101,6 +101,14 @@ class Centers:
             )
             deliveries[oracles.name] = f"public/oracles/{span}.avro"
         return deliveries
+
+
+def _messages_to_publish(study: Study, closed: ClosedEpochs, store: Store) -> list[tuple[int, Stored]]:
+    """Return the numbered files of a closing's kept messages. With segments, one that has no ids takes their place."""
+    kept = [(file.number, file.stored) for file in closed.files if file.kind == "reports"]
+    if kept and study.segments:
+        return [(0, write_messages_without_ids((record.tally for record in closed.records), store))]
+    return kept
 
 
 def _past(state: State, store: Store, metric: int) -> Iterator[EpochRecord]:

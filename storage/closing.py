@@ -1,7 +1,8 @@
 """An attempt to close some epochs, and the files that it writes on the way. None of that is public until a commit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -98,6 +99,22 @@ def write_messages(number: int, kept: KeptMessages, store: Store) -> ClosingFile
         for user, value in sorted(zip(ids.take(sent.users).to_pylist(), sent.values.tolist(), strict=True))
     )
     return ClosingFile("reports", number, write_records(store, "report", records))
+
+
+def write_messages_without_ids(tallies: Iterable[Tally], store: Store) -> Stored:
+    """Store the messages that some tallies count, each with an empty id, sorted by epoch, metric, kind and value.
+
+    Counts by segment are public, so a message with its id would show its user's segments: an item's answer is all but
+    unique, and a small segment may have one answer in an epoch. A shard's file, or an order by id, would tell of ids
+    too. These records are made from the tallies alone, and so cannot.
+    """
+    records = (
+        {"user": "", "epoch": tally.epoch, "kind": kind, "value": value}
+        for tally in sorted(tallies, key=attrgetter("epoch", "metric"))
+        for kind, counts in (("vote", tally.votes), ("estimate", tally.answers))
+        for value in counts.values.repeat(counts.times).tolist()
+    )
+    return write_records(store, "report", records)
 
 
 def write_records(store: Store, schema: SchemaName, records: Iterator[dict[str, Any]]) -> Stored:

@@ -41,7 +41,10 @@ Key = Annotated[
     ),
 ]
 KeepReports = Annotated[
-    bool, typer.Option("--keep-reports", help="Also publish every randomized answer, with its user's id.")
+    bool,
+    typer.Option(
+        "--keep-reports", help="Also publish every randomized answer: with its user's id, unless there are segments."
+    ),
 ]
 Shards = Annotated[int | None, typer.Option(metavar="N", help="Process users in N groups. It changes no result.")]
 Users = Annotated[

@@ -21,6 +21,7 @@ from ldpstream.schemas import parse_study
 from ldpstream.transforms import Track, TrackMean
 from support import metrics, worlds
 from support.command import avro_rows, csv_rows, drop, snapshot, write_parquet, write_study
+from support.internals import publishing_ids
 
 FOUR_DAYS = {"start": "2026-01-06T00:00:00Z", "length": "1d", "count": 4}
 KEYS = metrics.keys(epochs=FOUR_DAYS, epsilon=6.0)
@@ -32,7 +33,8 @@ def tables(out):
 
 def test_run_stream_the_transform_and_a_notebook_agree(ldpstream, key_file):
     log, study, key = metrics.log(), write_study(KEYS), ("--key", key_file)
-    printed = ldpstream("run", study, write_parquet(log, "all"), "--out", "out", *key, "--keep-reports").out
+    with publishing_ids():
+        printed = ldpstream("run", study, write_parquet(log, "all"), "--out", "out", *key, "--keep-reports").out
     ldpstream("run", study, write_parquet(metrics.on_days(log, 6, 8), "a"), "--out", "parts", *key, "--shards", 1)
     drop(metrics.on_days(log, 9, 9), "in/b")
     ldpstream("stream", study, "--source", "in", "--out", "parts", *key, "--idle", "0s", "--shards", 3)

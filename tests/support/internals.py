@@ -2,6 +2,8 @@
 
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pyarrow as pa
 
@@ -13,6 +15,7 @@ from ldpstream.readers.sums.buckets import buckets_of
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas import load_study
 from ldpstream.schemas.json_records import from_plain
+from ldpstream.storage import centers
 from ldpstream.storage.tables.shards import by_metric
 from support.collectors import collector
 
@@ -22,6 +25,16 @@ def collecting(clock, grace=None):
     """Run the collector of study.toml on the folder `out`, as `serve --keep-reports` would, and yield its url."""
     with collector(local_store(load_study("study.toml"), Path("out"), None, True, clock, grace), clock) as url:
         yield url
+
+
+def publishing_ids():
+    """Return a context in which a study with segments publishes its users' ids, so that a test can follow each user.
+
+    These are the files that shards and collectors write, and that a commit otherwise replaces by one without ids.
+    """
+    plain = centers._messages_to_publish
+    without_segments = SimpleNamespace(segments={})
+    return patch.object(centers, "_messages_to_publish", lambda _, *rest: plain(without_segments, *rest))
 
 
 def sent_under(study, events, decisions, key):

@@ -15,7 +15,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from ldpstream.transforms import Track
 from support.collectors import Clock, call, move_on, move_until_closed
 from support.command import avro_rows, drop, messages
-from support.internals import collecting
+from support.internals import collecting, publishing_ids
 from support.streams import scripted
 
 RECORDS = Path(__file__).parents[1] / "releases"
@@ -53,7 +53,8 @@ def go_on(ldpstream, request, case, *flags):
     if case.startswith("job"):
         return follow(pq.read_table("later.parquet"), 99)
     if case.startswith("run"):
-        return ldpstream("run", "study.toml", "later.parquet", "--out", "out", "--keep-reports", *flags)
+        with publishing_ids():
+            return ldpstream("run", "study.toml", "later.parquet", "--out", "out", "--keep-reports", *flags)
     for name in ("first", "later"):
         if case.startswith("folder"):
             drop(pq.read_table(f"{name}.parquet"), f"in/{name}")
@@ -82,7 +83,7 @@ def finish_collecting():
     """
     stop = json.loads(Path("stop.json").read_text())
     clock, grace, last = Clock(stop["days"]), stop.get("grace", 1), stop["bulletin"]["open"][-1]["epoch"]
-    with collecting(clock, grace) as url:
+    with publishing_ids(), collecting(clock, grace) as url:
         bulletin, reports = call(f"{url}/v2/bulletin")[1], stop.get("reports", [])
         assert call(f"{url}/v2/reports", reports)[1] == {"accepted": len(reports), "refused": []}
         move_on(clock, last + grace - 0.1, url)

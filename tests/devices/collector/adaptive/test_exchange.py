@@ -16,6 +16,7 @@ from support import worlds
 from support.collectors import Clock, call, collector, move_on
 from support.command import avro_rows, csv_rows, wait_for, write_study
 from support.fleet import DEVICES, KEYS, STUDY, follow, forwarding
+from support.internals import publishing_ids
 
 TURN = {"fingerprint": STUDY.fingerprint, "user": "a", "epoch": 1, "kind": "turn", "metric": 0, "segments": ["ios"]}
 TURN |= {"number": 1, "age": 0, "stratum": 8, "reserve": RESERVE_UNITS // 2, "estimate": 1}
@@ -23,7 +24,7 @@ TURN |= {"number": 1, "age": 0, "stratum": 8, "reserve": RESERVE_UNITS // 2, "es
 
 def test_real_clients_with_metrics_and_segments(ldpstream):
     clock = Clock(0.05)
-    with collector(local_store(STUDY, Path("out"), None, True, clock, 1), clock) as url:
+    with publishing_ids(), collector(local_store(STUDY, Path("out"), None, True, clock, 1), clock) as url:
         provisional, final = follow(clock, [url], "out")
         assert "ldpstream_closed_epochs 2.0" in call(f"{url}/metrics")[1]
     assert provisional == [row for row in final if row["epoch"] == 2]
