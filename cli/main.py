@@ -7,7 +7,7 @@ from collections.abc import Callable
 import typer
 
 from ldpstream.cli import terminal
-from ldpstream.cli.commands import devices, gateway, getting_started, planning, results
+from ldpstream.cli.commands import devices, gateway, getting_started, planning, results, upkeep
 from ldpstream.cli.commands.layout import Command, Overview
 from ldpstream.cli.process import collect_garbage_seldom
 from ldpstream.protocol.errors import InputError
@@ -25,7 +25,8 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "serve": devices.serve,
         "tally": devices.tally,
     },
-    "Read the results": {"status": results.status, "report": results.report, "query": results.query},
+    "Read the results": {"report": results.report, "query": results.query},
+    "Look after a running study": {"status": results.status, "forget": upkeep.forget, "rekey": upkeep.rekey},
 }
 _TAKE_BEAM_OPTIONS = {"run", "stream", "tally"}
 

@@ -5,7 +5,7 @@ import string
 from datetime import timedelta
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ldpstream.schemas.epochs import parse_duration
 from ldpstream.schemas.fields import Encoding, Fill, Flag, Name, Number, Section, TimeZone
@@ -38,14 +38,17 @@ class Input(Section):
     events: Name | None = None
     missing: tuple[str, ...] | None = None
     max_rejected: Annotated[Number, Field(ge=0, le=1)] = 0.25
+    keep_rejected: timedelta = timedelta(days=30)
     allow_overlap: Flag = False
     hold_gaps: timedelta | None = None
 
-    @field_validator("hold_gaps", mode="plain")
+    @field_validator("hold_gaps", "keep_rejected", mode="plain")
     @classmethod
-    def _duration(cls, hold: object) -> timedelta | None:
-        duration = hold if isinstance(hold, timedelta) else parse_duration(str(hold))
-        if hold is not None and (duration is None or duration > timedelta(days=3650)):
+    def _duration(cls, given: object, key: ValidationInfo) -> timedelta | None:
+        if given is None and key.field_name == "hold_gaps":
+            return None
+        duration = given if isinstance(given, timedelta) else parse_duration(str(given))
+        if duration is None or duration > timedelta(days=3650):
             raise ValueError('should be a whole number and one of s, m, h, d or w, such as "3d"')
         return duration
 

@@ -7,4 +7,5 @@ Start with `folder.py`. Every kind of job goes through the same three steps on i
 3. `Folder.commit` has the centers estimate those epochs (`centers.py`), replaces the state, and publishes.
 
 `state/` is private/state.json, and `tables/` the files that it names. `published.py` and `status.py` only read.
+`erasure/` takes users out of a folder, and `rekey.py` changes its key.
 """

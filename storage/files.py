@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Protocol
@@ -59,6 +59,9 @@ class Files(ReadableFiles, Protocol):
     def delete(self, path: str) -> None:
         """Remove a file."""
 
+    def listing(self, folder: str) -> dict[str, tuple[int, float]]:
+        """Return the size and the Unix time of everything below a folder."""
+
     def own(self, folder: str) -> AbstractContextManager[None]:
         """Make a folder that only its owner can enter, and keep other processes out, where possible."""
         return nullcontext()
@@ -102,6 +105,13 @@ class LocalFiles(Files):
 
     def below(self, folder: str) -> list[str]:
         return sorted(path.as_posix() for path in Path(folder).rglob("*") if path.is_file())
+
+    def listing(self, folder: str) -> dict[str, tuple[int, float]]:
+        found = {}
+        for path in self.below(folder):
+            with suppress(FileNotFoundError):
+                found[path] = (status := os.stat(path)).st_size, status.st_mtime
+        return found
 
     @contextmanager
     def own(self, folder: str) -> Iterator[None]:

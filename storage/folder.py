@@ -23,12 +23,13 @@ from ldpstream.storage.centers import Centers
 from ldpstream.storage.closing import ClosedEpochs
 from ldpstream.storage.files import Files
 from ldpstream.storage.keys import GivenKey, Keyring, NoiseKey, key_check
+from ldpstream.storage.rejected import rejected_files
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State, decode_state, encode_state
 from ldpstream.storage.tables.store import Store, Stored
 
 STATE = "private/state.json"
-_KEY = "private/key"
+OWN_KEY = "private/key"
 PROBLEMS = "private/problems"
 """What holds a streaming job back, one on each line."""
 PULSE = "private/pulse"
@@ -36,6 +37,8 @@ PULSE = "private/pulse"
 _PULSE_SECONDS = 30
 CANCELLED = "private/cancelled"
 """The commit at which the last cancelled job was launched. One that outlives its cancel reads it, and stops."""
+_EXPIRY_SECONDS = 3600
+"""A stream commits often, and looks for expired rows only this often."""
 _DRAFT_COMMITS = 100
 """A draft that is left behind is swept once this many commits have gone by."""
 _TAG = re.compile(r"-on(?P<commits>\d+)-by(?P<owner>\w+)\.|-through(?P<epoch>\d+)\.")
@@ -49,17 +52,14 @@ class Overtaken(InputError):
         super().__init__(f"Another process has written to {root}. Nothing of this one was kept, so run it again.")
 
 
-class Folder:
-    """One study's output folder."""
+class PrivateFolder:
+    """What can be done to an output folder without its study: holding it, committing a state, and sweeping."""
 
-    def __init__(self, files: Files, root: str, study: Study) -> None:
+    def __init__(self, files: Files, root: str, fingerprint: str) -> None:
         self.files = files
         self._root = root.rstrip("/")
-        self._study = study
-        self._published: int | None = None
-        """The last closed epoch that this process has published."""
         self._delivered: int | None = None
-        """The commit whose deliveries it has made."""
+        """The commit whose deliveries this process has made."""
         self._committed: int | None = None
         """Its own last commit."""
         self._is_unsure = False
@@ -67,48 +67,21 @@ class Folder:
         self._known: tuple[str, State] | None = None
         """The state that it last saw, and the version of its file."""
         self._owner = secrets.token_hex(4)
-        self.store = Store(files, self.path("private/work"), study.fingerprint)
-        self.centers = Centers(study)
+        self.store = Store(files, self.path("private/work"), fingerprint)
 
     def path(self, name: str) -> str:
         """Return where a file of the folder lies."""
         return f"{self._root}/{name}"
 
-    def noise_key(self, state: State) -> NoiseKey:
-        """Return the key for one attempt to close epochs. Only the attempt that is committed becomes public."""
-        return NoiseKey.for_closing(self._key_file(state), self._study.noise_label, repeats_noise=state.repeats_noise)
-
-    def _key_file(self, state: State) -> str:
-        return state.key_file or self.path(_KEY)
-
     @contextmanager
-    def opened(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> Iterator[State]:
-        """Hold the folder, and yield the state to go on from. A new one gets `plan`. Devices need no keyring."""
+    def held(self) -> Iterator[None]:
+        """Keep other processes out, or raise if a job is using the folder."""
         with self.files.own(self.path("private")):
             if time.time() - self.number(PULSE) < _PULSE_SECONDS:
                 raise InputError(
                     f"A streaming job is using {self._root}. Cancel it, and allow {_PULSE_SECONDS} seconds."
                 )
-            if state := self.continued(key, keyring):
-                self.publish(state)
-            yield state or self._new_state(plan, key, keyring)
-
-    def continued(self, key: GivenKey | None, keyring: Keyring | None) -> State | None:
-        """Return the state to go on from with this study and key, or None in a new folder. It writes nothing."""
-        if (state := self.state()) is None:
-            return None
-        self._check_study(state)
-        state = replace(state, key_file=key.place, repeats_noise=key.repeats_noise) if key else state
-        self._check_key(state, keyring)
-        return replace(state, identity=state.identity.continued(self._study.input, self._root)) if keyring else state
-
-    def _new_state(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> State:
-        if keyring and key is None:
-            self.swap(_KEY, None, secrets.token_bytes(KEY_BYTES))  # one that is there may be in use by another run
-        check = key_check(keyring(key.place if key else self.path(_KEY))) if keyring else ""
-        repeats_noise = key is not None and key.repeats_noise
-        identity = Identity.new(self._study, repeats_noise=repeats_noise)
-        return State(self._study.terms, plan, check, key.place if key else None, repeats_noise, identity)
+            yield
 
     def store_for(self, commits: int) -> Store:
         """Return where to write files that can be committed only on top of the state with this many commits."""
@@ -158,19 +131,13 @@ class Folder:
         if (latest := self.state()) and latest.runs > state.runs and self._committed != latest.runs:
             raise Overtaken(self._root) from None
 
-    def commit(self, state: State, closed: ClosedEpochs | None = None) -> State:
-        """Make durable a state that grew from the committed one, with some more epochs closed if they are given.
-
-        Every job commits by this. It then publishes what the state holds, and deletes the files that it no longer
-        needs. Raises `Overtaken` if another commit came first.
-        """
+    def replace_state(self, state: State) -> State:
+        """Commit a state that grew from the committed one. Raises `Overtaken` if another commit came first."""
         version, delivered = None, {}
         if state.runs:
             version, before = self._version_and_state(state.runs)
             self._deliver(before)  # in case whoever committed it died before doing so
             delivered = before.deliveries
-        if closed:
-            state = self.centers.after_closing(state, self.store_for(state.runs), closed)
         deliveries = {name: target for name, target in state.deliveries.items() if name not in delivered}
         state = replace(state, runs=state.runs + 1, deliveries=deliveries)
         self._is_unsure = True
@@ -179,42 +146,7 @@ class Folder:
         if version is None:
             raise Overtaken(self._root)
         self._known, self._committed = (version, state), state.runs
-        self.publish(state)
-        self.sweep()
         return state
-
-    def publish(self, state: State) -> None:
-        """Write public/ as a committed state has it. Repeating this finishes the work of a process that died in it."""
-        if self._published is None:
-            self._check_not_behind(state)
-        self._deliver(state)
-        if self._published != state.closed:
-            self.put(f"public/{PUBLIC_STUDY}", PublicStudy.of(self._study, state.terms, state.plan).encode())
-            for name, content in self._public_files(state).items():
-                self.put(f"public/{name}", content)
-            self._published = state.closed
-            if (latest := self.state()) and latest.closed > state.closed:
-                self.publish(latest)  # this may have written over what a later commit had published
-
-    def estimates_after(self, epoch: int, state: State) -> list[Estimate]:
-        """Return the rows of a committed state's closed epochs after one."""
-        try:
-            earlier = state.archive.rows(self._study, self.store) if epoch < state.archive.through else []
-        except (InputError, FileNotFoundError):
-            return [row for row in self.estimates_after(epoch, self._successor(state)) if row.epoch <= state.closed]
-        return [row for row in earlier + state.estimates if row.epoch > epoch]
-
-    def _public_files(self, state: State) -> dict[str, bytes]:
-        try:
-            return state.archive.public_files(state.estimates, self._study, self.store)
-        except (InputError, FileNotFoundError):
-            return self._public_files(self._successor(state))
-
-    def _successor(self, state: State) -> State:
-        """Return the later state whose commit has swept this one's archive away. If there is none, it is damaged."""
-        if (latest := self.refreshed()).archive == state.archive:
-            raise self.store.damaged(state.archive.file or Stored(""))
-        return latest
 
     def _deliver(self, state: State) -> None:
         """Move a committed state's finished files out of private/work/, to where they belong."""
@@ -243,6 +175,12 @@ class Folder:
                 is_own = tag is not None and tag["owner"] == self._owner
                 is_past = not tag or int(tag["commits"]) < commits or (is_own and has_finished and not self._is_unsure)
             if is_past and name not in needed:
+                self.files.delete(path)
+
+    def delete_drafts(self) -> None:
+        """Delete the drafts that killed processes left, which a sweep keeps for a while. Hold the folder first."""
+        for path in self.files.below(self.store.folder):
+            if path.rpartition("/")[2].startswith("draft-"):
                 self.files.delete(path)
 
     def text(self, name: str) -> str:
@@ -277,6 +215,125 @@ class Folder:
         commits = self._known[1].runs if self._known else 0
         return self.store.path(self.store_for(commits + _DRAFT_COMMITS).new_name("draft", "tmp"))
 
+
+@contextmanager
+def held_folder(files: Files, root: str) -> Iterator[tuple[PrivateFolder, State]]:
+    """Hold a folder that a study has begun, for a command that takes no study file. Yield it and its state."""
+    folder = PrivateFolder(files, root, committed_state(files, root).plan.fingerprint)
+    with folder.held():
+        yield folder, folder.refreshed()
+
+
+def committed_state(files: Files, root: str) -> State:
+    """Return the state of a folder that a user named, or refuse one that has none."""
+    path = f"{root.rstrip('/')}/{STATE}"
+    if not (found := files.read(path)):
+        raise InputError(f"{root} has no {STATE}. Name the folder that was given as --out.")
+    return decode_state(found.content, path)
+
+
+class Folder(PrivateFolder):
+    """One study's output folder: it also checks the study and its key, closes epochs, and publishes."""
+
+    def __init__(self, files: Files, root: str, study: Study) -> None:
+        super().__init__(files, root, study.fingerprint)
+        self._study = study
+        self._published: int | None = None
+        """The last closed epoch that this process has published."""
+        self._expired_at = 0.0
+        """When it last looked for rejected rows that have expired."""
+        self.centers = Centers(study)
+
+    def noise_key(self, state: State) -> NoiseKey:
+        """Return the key for one attempt to close epochs. Only the attempt that is committed becomes public."""
+        return NoiseKey.for_closing(self._key_file(state), self._study.noise_label, repeats_noise=state.repeats_noise)
+
+    def _key_file(self, state: State) -> str:
+        return state.key_file or self.path(OWN_KEY)
+
+    @contextmanager
+    def opened(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> Iterator[State]:
+        """Hold the folder, and yield the state to go on from. A new one gets `plan`. Devices need no keyring."""
+        with self.held():
+            if state := self.continued(key, keyring):
+                self.publish(state)
+            yield state or self._new_state(plan, key, keyring)
+
+    def continued(self, key: GivenKey | None, keyring: Keyring | None) -> State | None:
+        """Return the state to go on from with this study and key, or None in a new folder. It writes nothing."""
+        if (state := self.state()) is None:
+            return None
+        self._check_study(state)
+        state = replace(state, key_file=key.place, repeats_noise=key.repeats_noise) if key else state
+        self._check_key(state, keyring)
+        return replace(state, identity=state.identity.continued(self._study.input, self._root)) if keyring else state
+
+    def _new_state(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> State:
+        if keyring and key is None:
+            self.swap(OWN_KEY, None, secrets.token_bytes(KEY_BYTES))  # one that is there may be in use by another run
+        check = key_check(keyring(key.place if key else self.path(OWN_KEY))) if keyring else ""
+        repeats_noise = key is not None and key.repeats_noise
+        identity = Identity.new(self._study, repeats_noise=repeats_noise)
+        return State(self._study.terms, plan, check, key.place if key else None, repeats_noise, identity)
+
+    def commit(self, state: State, closed: ClosedEpochs | None = None) -> State:
+        """Make durable a state that grew from the committed one, with some more epochs closed if they are given.
+
+        Every job commits by this. It then publishes what the state holds, and deletes the files that it no longer
+        needs. Raises `Overtaken` if another commit came first.
+        """
+        if closed:
+            if state.runs:  # an overtaken state's files may be gone, which would look like damage
+                self.state_at(state.runs)
+            state = self.centers.after_closing(state, self.store_for(state.runs), closed)
+        state = self.replace_state(state)
+        self.publish(state)
+        self.sweep()
+        self._expire_rejected()
+        return state
+
+    def _expire_rejected(self) -> None:
+        """Delete the rejected rows that are older than input.keep_rejected, unless that has just been done."""
+        now, kept_for = time.time(), self._study.input.keep_rejected.total_seconds()
+        if abs(now - self._expired_at) >= min(kept_for, _EXPIRY_SECONDS):
+            self._expired_at = now
+            for path, written_at in rejected_files(self.files, self._root).items():
+                if written_at <= now - kept_for:
+                    self.files.delete(path)
+
+    def publish(self, state: State) -> None:
+        """Write public/ as a committed state has it. Repeating this finishes the work of a process that died in it."""
+        if self._published is None:
+            self._check_not_behind(state)
+        self._deliver(state)
+        if self._published != state.closed:
+            self.put(f"public/{PUBLIC_STUDY}", PublicStudy.of(self._study, state.terms, state.plan).encode())
+            for name, content in self._public_files(state).items():
+                self.put(f"public/{name}", content)
+            self._published = state.closed
+            if (latest := self.state()) and latest.closed > state.closed:
+                self.publish(latest)  # this may have written over what a later commit had published
+
+    def estimates_after(self, epoch: int, state: State) -> list[Estimate]:
+        """Return the rows of a committed state's closed epochs after one."""
+        try:
+            earlier = state.archive.rows(self._study, self.store) if epoch < state.archive.through else []
+        except (InputError, FileNotFoundError):
+            return [row for row in self.estimates_after(epoch, self._successor(state)) if row.epoch <= state.closed]
+        return [row for row in earlier + state.estimates if row.epoch > epoch]
+
+    def _public_files(self, state: State) -> dict[str, bytes]:
+        try:
+            return state.archive.public_files(state.estimates, self._study, self.store)
+        except (InputError, FileNotFoundError):
+            return self._public_files(self._successor(state))
+
+    def _successor(self, state: State) -> State:
+        """Return the later state whose commit has swept this one's archive away. If there is none, it is damaged."""
+        if (latest := self.refreshed()).archive == state.archive:
+            raise self.store.damaged(state.archive.file or Stored(""))
+        return latest
+
     def _check_study(self, state: State) -> None:
         before, now = state.terms, self._study.terms
         changed = [
@@ -300,8 +357,8 @@ class Folder:
             raise InputError(f"{self._root} was started by {commands}, and only they can go on with its budgets.")
         if keyring and key_check(keyring(self._key_file(state))) != state.key_check:
             raise InputError(
-                f"{self._key_file(state)} is not the key that {self._root} was started with. "
-                "Give that one with --secret or --key."
+                f"{self._key_file(state)} is not the key that {self._root} was started with, or was given by its last "
+                "`ldpstream rekey`. Give that one with --secret or --key, or change the key with `ldpstream rekey`."
             )
 
     def _check_not_behind(self, state: State) -> None:

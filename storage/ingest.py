@@ -1,12 +1,11 @@
 """Reads event files and messages, and stores their sums and their rejected rows in private/work/."""
 
 import hashlib
-import json
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import reduce
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
@@ -17,18 +16,13 @@ from ldpstream.readers.columns import Chunk
 from ldpstream.readers.event_file import EventFile
 from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
-from ldpstream.schemas.records import stamp
 from ldpstream.storage.files import Files
+from ldpstream.storage.rejected import rejected_line
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store
 
 TRANSFORM_INPUT = "the pipeline's events"
 _BLOCK = 1 << 20
-
-
-def rejected_line(record: dict[str, Any], origin: str, fingerprint: str) -> bytes:
-    """Return a line of a file in private/rejected/."""
-    return json.dumps(record | {"file": origin} | stamp(fingerprint)).encode() + b"\n"
 
 
 @dataclass(frozen=True)

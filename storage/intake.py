@@ -8,6 +8,7 @@ from ldpstream.readers.checks.inputs import check_inputs
 from ldpstream.readers.checks.overlap import WITHDRAW_ONE
 from ldpstream.readers.files.selection import real_path
 from ldpstream.schemas.study import Study
+from ldpstream.storage.rejected import REJECTED_FOLDER
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
@@ -66,8 +67,9 @@ def take_in(
         late_rows=state.late_rows + late_rows,
         identity=state.identity.having_read(study.input, new, state.user_tables, store),
         known=state.known + [each.sha256 for each in new if each.sha256],
-        pending=[each for each in kept + new if each.turnout.sketches],
-        deliveries={name: f"private/rejected/run-{state.runs + 1:06}-file-{n:04}.jsonl" for n, name in rejects},
+        # An example is a rejected row, which would outlast input.keep_rejected here.
+        pending=[replace(each, example="") for each in kept + new if each.turnout.sketches],
+        deliveries={name: f"{REJECTED_FOLDER}/run-{state.runs + 1:06}-file-{n:04}.jsonl" for n, name in rejects},
     )
     if not is_bounded:
         return Intake(state, new, replaced, withdrawn, [])

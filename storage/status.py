@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks.warnings import turnout_warnings
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.files import Files
-from ldpstream.storage.folder import PROBLEMS, STATE
-from ldpstream.storage.state.state import State, decode_state
+from ldpstream.storage.folder import PROBLEMS, committed_state
+from ldpstream.storage.state.state import State
 
 _EPOCHS_OF_GRACE = 2
 """With a file for each epoch, one closes when the file of the next has come, and that may take another."""
@@ -49,10 +48,7 @@ class Status:
 
 def read_status(files: Files, root: str, now: datetime) -> Status:
     """Return the status of the last commit. It takes no lock, so a job may be running."""
-    path = f"{root.rstrip('/')}/{STATE}"
-    if not (found := files.read(path)):
-        raise InputError(f"{root} has no {STATE}. Name the folder that was given as --out.")
-    state = decode_state(found.content, path)
+    state = committed_state(files, root)
     terms = state.terms
     epochs = Epochs.of_terms(terms)
     finished, rows = state.closed == epochs.last, state.rows_by_open_epoch

@@ -15,7 +15,8 @@ from ldpstream.readers.counters import LATE
 from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
 from ldpstream.schemas.study import Study
-from ldpstream.storage.ingest import TRANSFORM_INPUT, rejected_line
+from ldpstream.storage.ingest import TRANSFORM_INPUT
+from ldpstream.storage.rejected import REJECTED_FOLDER, rejected_line
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.job import JobSettings
@@ -111,4 +112,4 @@ class KeepRows(beam.DoFn):
     def finish_bundle(self) -> None:
         lines, self._lines = self._lines, []
         if lines:
-            self._job.folder.write(f"private/rejected/{Store.unique('rows')}.jsonl", b"".join(lines))
+            self._job.folder.write(f"{REJECTED_FOLDER}/{Store.unique('rows')}.jsonl", b"".join(lines))

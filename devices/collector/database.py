@@ -1,7 +1,9 @@
 """A collector's own SQLite file, which holds the reports of the epochs that are not closed."""
 
+import contextlib
 import math
 import sqlite3
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -11,9 +13,11 @@ from ldpstream.devices.collector.interface import Count, ReportRules
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.protocol.messages import Tally
 from ldpstream.storage.closing import write_messages
+from ldpstream.storage.erasure.user_list import UserList
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.store import Store
 
+DATABASE = "private/reports.sqlite"
 _ROWS_AT_ONCE = 100_000
 _SCHEMA = """
     PRAGMA journal_mode = WAL;
@@ -82,3 +86,30 @@ class ReportDatabase:
         while part := list(islice(rows, _ROWS_AT_ONCE)):
             found += self._rules.tallies(part, parts)
         return [Tally.sum([each for each in found if each.metric == n]) for n in {each.metric for each in found}]
+
+
+def forget_reports(path: Path, users: UserList) -> Counter[str]:
+    """Delete some devices' reports from a collector's file, and return how many each had.
+
+    SQLite leaves deleted rows in its free pages and in its log, those of closed epochs too. So the file is then built
+    anew and the log emptied, even if nothing was deleted: an earlier attempt may have been killed in between.
+    """
+    removed = Counter[str]()
+    try:
+        with contextlib.closing(sqlite3.connect(path)) as db:
+            db.executescript(_SCHEMA)
+            db.execute("CREATE TEMP TABLE forgotten (user TEXT PRIMARY KEY)")
+            with db:
+                for table in ("reports", "turns"):
+                    rows = db.execute(f"SELECT user, count(*) FROM {table} GROUP BY user").fetchall()
+                    for (user, count), listed in zip(rows, users.named_by([user for user, _ in rows]), strict=True):
+                        if listed:
+                            removed[listed] += count
+                            db.execute("INSERT OR IGNORE INTO forgotten VALUES (?)", (user,))
+                    db.execute(f"DELETE FROM {table} WHERE user IN forgotten")
+            db.execute("VACUUM")
+            if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
+                raise sqlite3.OperationalError("another program is reading it")
+    except sqlite3.Error as error:
+        raise InputError(f"Cannot erase reports from {path}: {error}. Put that right, and run this again.") from None
+    return removed

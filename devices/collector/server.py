@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from datetime import timedelta
 from pathlib import Path
 
-from ldpstream.devices.collector.database import ReportDatabase
+from ldpstream.devices.collector.database import DATABASE, ReportDatabase
 from ldpstream.devices.collector.exchanges import check_timing, exchange_for
 from ldpstream.devices.collector.report_stores import ForwardingStore, LocalStore, ReportStore, ReportTopic
 from ldpstream.protocol.errors import InputError, needing_extra
@@ -41,7 +41,7 @@ def local_store(
     check_timing(study, phase, grace)
     folder = Folder(LocalFiles(), str(out), study)
     with folder.opened(study.plan(), None, None) as state:
-        exchange, path = exchange_for(study, state.plan, phase, grace), out / "private/reports.sqlite"
+        exchange, path = exchange_for(study, state.plan, phase, grace), out / DATABASE
         with closing(ReportDatabase(path, exchange.rules, folder.store, keep_reports, state)) as database:
             yield LocalStore(exchange, exchange.timeline(folder, state, database, clock), database)
 

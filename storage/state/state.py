@@ -84,6 +84,8 @@ class State:
     """The snapshot of the centers."""
     ledgers: list[Stored] = field(default_factory=list)
     """The users' privacy counters and anchors, in a file for each shard of the last closing."""
+    marks: Stored | None = None
+    """What forgotten users had spent (`tables/marks.py`)."""
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
     withdrawn: dict[str, str] = field(default_factory=dict)
@@ -130,7 +132,7 @@ class State:
     def tables(self) -> list[Stored]:
         """The files that this state needs."""
         memos = (cursor.memo for cursor in self.cursors.values() if cursor.memo)
-        kept = filter(None, [self.center, self.archive.file])
+        kept = filter(None, [self.center, self.archive.file, self.marks])
         return [*self.tallies, *self.user_tables, *memos, *kept, *(file.stored for file in self.held)]
 
     @property

@@ -20,6 +20,7 @@ from ldpstream.readers.sums.buckets import by_label, shard_range, users_of
 from ldpstream.readers.sums.tables import EVENT, METRIC, are_counted, summary_schema, through
 from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
 from ldpstream.storage.tables.loading import digests_of, history_of
+from ldpstream.storage.tables.marks import apply_marks
 from ldpstream.storage.tables.store import ClosingFile, Store, Stored
 
 _READERS = 4
@@ -102,9 +103,10 @@ class StoredShard:
     until: int
     number: int = 0
     shards: int = 1
+    marks: Stored | None = None
 
     def load(self, ledgers: Sequence[pa.Table] | None = None) -> Shards:
-        """Read the shard's summaries through `until`, and its ledgers unless they are given."""
+        """Read the shard's summaries through `until`, and its ledgers unless they are given, and apply the marks."""
         buckets = shard_range(self.number, self.shards)
 
         def read(stored: Stored) -> list[pa.Table]:
@@ -114,7 +116,11 @@ class StoredShard:
 
         files, given = ([*self.ledgers, *self.summaries], []) if ledgers is None else (self.summaries, ledgers)
         with ThreadPoolExecutor(_READERS) as readers:
-            return by_metric(chain(given, *readers.map(read, files)), self.plan)
+            users = by_metric(chain(given, *readers.map(read, files)), self.plan)
+        for marks in self.store.read(self.marks) if self.marks else ():
+            for own in users:
+                apply_marks(marks, own.population, self.plan.fingerprint)
+        return users
 
     def write(self, ledgers: Sequence[pa.Table]) -> list[ClosingFile]:
         """Store the shard's new ledgers (first), and its share of the work of cutting out the rows that stay open."""

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import boto3
+import fastavro
 import pytest
 from apache_beam.internal.gcp import auth
 from google.api_core.exceptions import NotFound
@@ -146,6 +147,23 @@ def test_check_report_query_and_audit(ldpstream, root):
     ldpstream("report", f"{root}/out/public", "--out", "here.html")
     assert get(f"{root}/out/public/report.html") == Path("here.html").read_bytes()
     assert "has no public/" in ldpstream("report", f"{root}/absent", status=2).err
+
+
+def test_forget_rekey_and_the_expiry_of_rejected_rows(ldpstream, root, key_file):
+    out, unusable = f"{root}/out", [("u7", "never", 1, ""), ("u8", "never", 1, "")]
+    files = durable_files(out)
+    ldpstream("run", "study.toml", export("first", day(1) + day(2) + unusable), "--out", out)
+    put(f"{root}/erase.txt", b"u7\n")
+    assert "Rejected rows: 1." in ldpstream("forget", out, "--users", f"{root}/erase.txt").out
+    (rejected,) = files.below(f"{out}/private/rejected")
+    assert json.loads(get(rejected))["row"]["user"] == "u8"
+    ldpstream("rekey", out, "--secret", key_file)
+    assert not files.exists(f"{out}/private/key")
+    ldpstream("run", "study.toml", export("second", day(3)), "--out", out)
+    assert [row["active"] for row in fastavro.reader(files.open(f"{out}/public/estimates.avro"))] == [300, 299]
+    assert files.exists(rejected)
+    ldpstream("run", study(4, keep_rejected="0s"), "second", "--out", out)
+    assert not files.exists(rejected)
 
 
 def test_a_file_that_is_replaced_while_it_is_read(root, monkeypatch):

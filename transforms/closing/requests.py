@@ -45,7 +45,7 @@ class ShardRequest:
         due = [(n, each) for n, each in enumerate(state.pending) if any(epoch <= until for epoch in each.open_epochs)]
         summaries = [stored for _, each in due for stored in each.summaries]
         straddling = [(n, stored) for n, each in due if each.turnout.after(until).sketches for stored in each.summaries]
-        stored = StoredShard(store, state.ledgers, summaries, straddling, state.plan, until)
+        stored = StoredShard(store, state.ledgers, summaries, straddling, state.plan, until, marks=state.marks)
         return cls(state.plan, attempt, stored, keep_reports=job.keep_reports)
 
     def for_each_shard(self) -> Iterator["ShardRequest"]:
