@@ -15,7 +15,8 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import MIXED, column_of
-from ldpstream.readers.nesting import candidates, is_within, pluck
+from ldpstream.readers.nesting import pluck
+from ldpstream.schemas.column_names import candidates, is_within
 from ldpstream.schemas.study_file import did_you_mean
 
 LONGEST_RECORD = 4 << 20

@@ -19,8 +19,8 @@ from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.files.path_columns import path_columns, path_hint, with_cells
 from ldpstream.readers.formats import Reader
 from ldpstream.readers.formats.choice import reader_for
-from ldpstream.readers.nesting import candidates
 from ldpstream.readers.sums.summaries import Summarizer, Summary
+from ldpstream.schemas.column_names import candidates
 from ldpstream.schemas.study import Study
 
 _ROWS, _BYTES = 3 << 20, 128 << 20

@@ -1,14 +1,15 @@
-"""Matches the names of fields, and reaches a field of a record by its dotted path.
+"""Reaches a field of a record by its dotted path.
 
 A path goes through objects, maps, lists of keys and values (as GA4 and OTLP write them), and JSON that a cell holds
-as text. Names match regardless of case, spaces, `_` and `-`.
+as text. Names match as `schemas/column_names.py` says.
 """
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+from ldpstream.schemas.column_names import candidates, folded
 
 _DEEPEST_LISTED = 8
 """How deep records are searched when their fields are listed. A path that a study names may go deeper."""
@@ -16,23 +17,6 @@ _KEYS = ("key", "name")
 """What the key is called in an entry such as {"key": "fatal", "value": true}."""
 _TYPED = re.compile(r"(string|int|integer|long|float|double|bool|boolean)_?value|string|int|long|double|boolean", re.I)
 """GA4 and OTLP put a value under a name for its type."""
-
-
-@lru_cache(maxsize=4096)
-def _folded(name: str) -> str:
-    """Return a name in the form in which names are compared."""
-    return ".".join(re.sub(r"[\s_-]+", " ", part).strip() for part in name.strip("\ufeff").casefold().split("."))
-
-
-def candidates(name: str, present: Sequence[str]) -> list[str]:
-    """Return the columns that a name may mean: itself, or else those that differ in case and spacing."""
-    folded = _folded(name)
-    return [each for each in present if each == name] or [each for each in present if _folded(each) == folded]
-
-
-def is_within(path: str, column: str) -> bool:
-    """Return whether a path names a column, or something in it."""
-    return f"{_folded(path)}.".startswith(f"{_folded(column)}.")
 
 
 def pluck(record: Any, path: str) -> Any:
@@ -114,7 +98,7 @@ def _unwrapped(record: Mapping[str, Any], path: str) -> Iterator[dict[str, Any]]
     around, inner = {key: part for key, part in record.items() if key != name}, record[name]
     for each in inner if isinstance(inner, list) else [inner]:
         if isinstance(each, Mapping):
-            events = [dict(each)] if _folded(name) == _folded(path) else _unwrapped(each, rest)
+            events = [dict(each)] if folded(name) == folded(path) else _unwrapped(each, rest)
             yield from (around | event for event in events)
 
 

@@ -24,8 +24,8 @@ from ldpstream.readers.checks.counts import InputCounts, Totals
 from ldpstream.readers.checks.inputs import check_inputs
 from ldpstream.readers.checks.warnings import reading_warnings
 from ldpstream.readers.columns import Chunk, columns_in, table_of
-from ldpstream.readers.nesting import is_within
 from ldpstream.readers.sums.summaries import Summarizer
+from ldpstream.schemas.column_names import is_within
 from ldpstream.schemas.public_tables import as_written
 from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Metric, Study

@@ -23,9 +23,9 @@ from ldpstream.readers.all_columns import all_columns
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import Conventions
 from ldpstream.readers.event_file import EventFile
-from ldpstream.readers.nesting import candidates
 from ldpstream.readers.sums.by_epoch import rows_by_epoch
 from ldpstream.readers.sums.summaries import Summarizer
+from ldpstream.schemas.column_names import candidates
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.study_file import did_you_mean
 from ldpstream.storage.files import LocalFiles

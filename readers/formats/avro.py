@@ -24,7 +24,7 @@ from ldpstream.readers.files.containers import head_of, zstd
 from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.formats import Reader
 from ldpstream.readers.formats.avro_records import records_apart
-from ldpstream.readers.nesting import candidates
+from ldpstream.schemas.column_names import candidates
 
 AVRO_MAGIC = b"Obj\x01"
 LARGEST_BLOCK, _LARGEST_HEADER, _BATCH_BYTES = 128 << 20, 16 << 20, 16 << 20

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from ldpstream.readers.formats.csv_dialect import Dialect
-from ldpstream.readers.nesting import candidates
+from ldpstream.schemas.column_names import candidates
 from ldpstream.schemas.study import Input
 
 _SEPARATORS = (",", ";", "\t", "|", " ")

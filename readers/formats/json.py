@@ -11,7 +11,8 @@ from ldpstream.readers.files.encodings import Encoding, Utf8Stream
 from ldpstream.readers.files.parts import WHOLE, FilePart, Part, line_parts
 from ldpstream.readers.formats import Reader
 from ldpstream.readers.formats.json_records import as_records, parse_records
-from ldpstream.readers.nesting import candidates, events_of, field_names, lists_of_records
+from ldpstream.readers.nesting import events_of, field_names, lists_of_records
+from ldpstream.schemas.column_names import candidates
 
 _BETWEEN = re.compile(r"[\s,]+")
 _LINES_EXAMINED = 100

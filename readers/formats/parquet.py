@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, selected, with_nested_fields
 from ldpstream.readers.files.parts import Part
 from ldpstream.readers.formats import Reader
-from ldpstream.readers.nesting import is_within
+from ldpstream.schemas.column_names import is_within
 
 _ROWS, _LARGEST_COLUMN = 1 << 16, 2 << 30
 """The rows in a batch, and the most bytes that one column of a row group may unpack to."""

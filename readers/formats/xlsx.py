@@ -11,7 +11,7 @@ import openpyxl
 from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of, with_nested_fields
 from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.formats import Reader
-from ldpstream.readers.nesting import candidates
+from ldpstream.schemas.column_names import candidates
 
 _MOST_TITLE_ROWS, _LARGEST = 100, 1 << 30
 """The rows in which a header is sought, and the most bytes that a workbook may unpack to."""

@@ -14,7 +14,7 @@ import pyarrow as pa
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import Conventions, as_text
 from ldpstream.readers.cells.user_ids import to_users
-from ldpstream.readers.nesting import candidates
+from ldpstream.schemas.column_names import candidates
 from ldpstream.schemas.study import Input
 from ldpstream.storage.files import Files, read_text
 from ldpstream.storage.state.identity import Identity

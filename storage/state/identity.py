@@ -9,8 +9,8 @@ import pyarrow as pa
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers import counters
 from ldpstream.readers.cells import uuids
-from ldpstream.readers.nesting import candidates
 from ldpstream.readers.sums.buckets import BUCKETS
+from ldpstream.schemas.column_names import candidates
 from ldpstream.schemas.study import Input, Study
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store, Stored
