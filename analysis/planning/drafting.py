@@ -1,6 +1,7 @@
 """Drafts a study file from an event file's columns.
 
-A study file is public, so nothing in it is taken from the values: only their type, and who was active when.
+A study file is public, so nothing in it is taken from the values: only their type, who was active when, and which
+columns are steady enough to be segments.
 """
 
 import json
@@ -12,12 +13,14 @@ from pathlib import PurePath
 import numpy as np
 import pyarrow as pa
 
+from ldpstream.analysis.planning.segment_columns import is_named_like_a_segment, is_steady
 from ldpstream.analysis.planning.user_column import guess_user
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.segments import segment_text
+from ldpstream.protocol.segments import FEWEST_USERS, segment_text
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.times import TimeReader
 from ldpstream.readers.cells.types import Conventions, present
+from ldpstream.schemas.column_names import overlap
 from ldpstream.schemas.study import Input
 
 _ID = r"(?i:(^|[\W_])(uu)?id)$|[a-z]I[dD]$"
@@ -44,8 +47,8 @@ _METRICS = {
     "numbers": ['kind = "distribution"', "edges = [10, 30, 100, 300, 1000]", "quantiles = [0.5, 0.95]"],
     "text": ['kind = "frequency"     # or kind = "rate" with one_of = [...]'],
 }
-_SEGMENT = r"version|platform|(^|[\W_])os($|[\W_])|country|region|locale|language|browser|channel|release|model|tier"
 _MOST_DRAFTED = 6
+_NO_SEGMENT = '# a_public_column = ["a", "b"]'
 _NO_USER = "No column is clearly a person's id, so input.user is left empty. Fill it in."
 _NO_TIME = (
     "No column was read as times, so input.time is a poor guess. Correct it, and say how times are written with "
@@ -73,17 +76,22 @@ value = {value}
 {spelling}canonical_ids = true     # one user for all spellings of a UUID
 hold_gaps = "3d"         # how long an epoch with few or no users waits for more rows
 # event_id = "id"        # a column that is the same in repeats of one event, which are then dropped
-# fill = false           # what a missing value stands for; without it, who has none is exposed
+# fill = false           # what a missing value stands for; without it, such rows do not count
 
 [statistic]
 {statistic}
+# where = {{ build = {{ not = ["debug"] }} }}  # only rows that meet this count
+private_filter = true    # protects who has a row that counts, whether by `where` or by having a value
 
 # To ask several questions under the same budget, put these in the place of [statistic] and input.value.
 # Each metric gets its own users, so four of them have twice the error of one.
 {metrics}
 
-# Each metric can also be broken down. Segments, and the columns in a `where`, are NOT protected.
+# Each metric can also be broken down. Segments are public, and NOT protected.
 # [segments]
+# # A segment that follows from a value, such as a plan that was bought, gives that value away.
+# # With "any", a value is published once {fewest} users have it. That threshold is the server's, so on devices a stray
+# # string reaches the collector. To prevent that, list the values.
 {segments}
 """
 
@@ -100,9 +108,12 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
     start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
     if alternatives := ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value)):
         alternatives = f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n"
-    segments = [name for name in others if _is_segment(name) and name != value]
+    named = (name for name in others if is_named_like_a_segment(name) and not overlap(name, value))
+    users = columns[user] if user else None
+    segments = [name for name in named if types[name] != "bits" and is_steady(columns[name], users)]
     usable = (name for name in others if types[name] in _METRICS and not re.search(_ID, name))
-    measured = list(dict.fromkeys([value, *(name for name in usable if name not in segments)]))
+    apart = (name for name in usable if not any(overlap(name, segment) for segment in segments))
+    measured = list(dict.fromkeys([value, *apart]))
     draft = _DRAFT.format(
         name=_quoted(re.split(r"[.*?\[{]", PurePath(path).name)[0] or "study"),
         start=f"{start:%Y-%m-%d}T00:00:00Z",
@@ -114,24 +125,21 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
         value=_quoted(value),
         spelling="".join(f"{key} = {_toml(each)}\n" for key, each in given.model_dump(exclude_defaults=True).items()),
         metrics="\n".join(_metric(name, types[name]) for name in measured[:_MOST_DRAFTED]),
-        segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or '# version = "any"',
+        segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or _NO_SEGMENT,
+        fewest=FEWEST_USERS,
     )
     return draft, [warning for warning, applies in ((_NO_USER, user is None), (_NO_TIME, not times)) if applies]
 
 
 def _unfitness_as_value(name: str, held: str) -> tuple[bool, ...]:
     """Return what sorts columns: true-or-false ones first, and last the segments, the ids, and the empty or times."""
-    return held != "bits", held in ("empty", "times"), bool(re.search(_ID, name)), _is_segment(name)
-
-
-def _is_segment(name: str) -> bool:
-    return bool(re.search(_SEGMENT, name, re.IGNORECASE))
+    return held != "bits", held in ("empty", "times"), bool(re.search(_ID, name)), is_named_like_a_segment(name)
 
 
 def _metric(column: str, held: str) -> str:
     """Return one of [[metrics]] for a column that holds this type, as a comment."""
     lines = ["[[metrics]]", f"name = {_quoted(segment_text(column))}", f"value = {_quoted(column)}"]
-    return "\n".join(f"# {line}" for line in [*lines, *_METRICS.get(held, _METRICS["text"])])
+    return "\n".join(f"# {line}" for line in [*lines, *_METRICS.get(held, _METRICS["text"]), "private_filter = true"])
 
 
 def _toml(value: str | tuple[str, ...]) -> str:

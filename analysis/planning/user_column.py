@@ -21,7 +21,7 @@ _NAME_WORDS = "login|name|email"
 _NOT_OF_THE_SENDER = {"target", "parent", "recipient", "owner", "other", "previous", "is", "has", "new", "num", "n"}
 """A name with one of these words is about someone else, or is a flag or a count."""
 _NOT_IDS_ALONE = ("browser", "client", "anonymous", "anon", "machine")
-"""With no word such as "id" after them, these usually name a is_name of thing, or a flag."""
+"""With no word such as "id" after them, these usually name a kind of thing, or a flag."""
 _NEARLY_ALL = 0.8
 """A column is complete if this share of rows have it, and repeats if at most this share of its cells are distinct."""
 _MOST_SUGGESTED = 5
@@ -63,9 +63,14 @@ def guess_user(columns: Mapping[str, pa.Array]) -> tuple[str | None, list[str]]:
     return chosen[0].name if chosen else None, worth_a_look[:_MOST_SUGGESTED]
 
 
+def words_of(name: str) -> list[str]:
+    """Return the words of a column's name in lower case, whether punctuation or capitals part them."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
 def _rank(name: str) -> tuple[int, ...] | None:
     """Return a name's place: a shallow field before a deep one, a person before a device, and an id before a name."""
-    words = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    words = words_of(name)
     if _NOT_OF_THE_SENDER & set(words):
         return None
     for is_device, owners in enumerate((_PEOPLE, _DEVICES)):
