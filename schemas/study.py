@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, Self, TypeAlias
@@ -17,6 +16,7 @@ from ldpstream.protocol.segments import MOST_VALUES, SegmentColumn, segment_text
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import Condition, Fill
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.exposures import exposures
 from ldpstream.schemas.fields import Flag, Name, Number, Section, Share, Whole
 from ldpstream.schemas.input import Input as Input
 from ldpstream.schemas.statistic_keys import MetricKeys, StatisticKeys
@@ -292,25 +292,11 @@ class Study(Section):
         calibrate = {"adaptive": adaptive, "paper": paper, "tuned": tuned}[self.calibration].calibrate
         columns = tuple(SegmentColumn(name, None if each == "any" else each) for name, each in self.segments.items())
         plans = tuple(replace(m.fitted(calibrate(self.setting_of(m))), segments=columns) for m in self.all_metrics)
-        warnings = (*plans[0].warnings, *self._exposures())
+        warnings = (*plans[0].warnings, *(each.message for each in exposures(self)))
         return replace(plans[0], metrics=plans if self.is_divided else (), warnings=warnings)
 
     def _users_of(self, metric: Metric) -> int | None:
         return self.users and max(1, round(self.users * metric.share))
-
-    def _exposures(self) -> Iterator[str]:
-        """Yield a warning wherever a segment or a filter, which are public, goes by a metric's own value."""
-        for metric in self.all_metrics:
-            if metric.column in self.segments:
-                yield (
-                    f"The column {metric.column!r} is a segment, which is public, so {metric.name} does not "
-                    "protect it. To protect it, take it out of [segments]."
-                )
-            if metric.column in metric.where:
-                yield (
-                    f"Whether a user has a row that meets `where` is public, and for {metric.name} that depends on its "
-                    f"own value, {metric.column!r}. To protect the value fully, take that column out of `where`."
-                )
 
 
 def _metric(number: int, name: str, source: Input | MetricKeys, keys: StatisticKeys, share: float) -> Metric:

@@ -89,6 +89,14 @@ def audit(
         str | None, typer.Option(metavar="DIR", help="Also say how much has been spent so far in this output folder.")
     ] = None,
     as_json: AsJson = False,
+    notice: Annotated[
+        bool,
+        typer.Option(
+            "--notice",
+            help="Print a short privacy notice for your end users instead. With --out, it says where their noise is "
+            "added; without, it words both ways.",
+        ),
+    ] = False,
 ) -> None:
     """Show the most privacy that any user can lose.
 
@@ -99,8 +107,9 @@ def audit(
     Examples:
       ldpstream audit study.toml
       ldpstream audit study.toml --out out
+      ldpstream audit study.toml --notice
     """
     from ldpstream.cli.views.audit import show_audit
     from ldpstream.schemas import load_study
 
-    show_audit(load_study(study_file), out, as_json)
+    show_audit(load_study(study_file), out, as_json, notice)

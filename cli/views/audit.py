@@ -1,19 +1,21 @@
 """What `audit` prints."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from decimal import MAX_EMAX, ROUND_CEILING, Context, Decimal
 from typing import Any
 
 from ldpstream.cli import terminal
 from ldpstream.cli.buckets import public_copy
+from ldpstream.cli.views.notice import Setup, show_notice
 from ldpstream.cli.views.wording.calibrations import WORDINGS, Wording
-from ldpstream.cli.views.wording.metrics import if_named, unprotected
+from ldpstream.cli.views.wording.metrics import unprotected
 from ldpstream.cli.views.wording.units import duration, epoch_defined, figures
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.wording import counted
+from ldpstream.schemas.exposures import exposures, exposures_if_missing
 from ldpstream.schemas.study import Study
 
 
@@ -27,16 +29,24 @@ class _Folder:
     is_from_devices: bool
 
 
-def show_audit(study: Study, out: str | None, as_json: bool) -> None:
-    """Print the plan's worst-case loss and its parts. Given an output folder, it is that folder's plan."""
+def show_audit(study: Study, out: str | None, as_json: bool, as_notice: bool = False) -> None:
+    """Print the plan's worst-case loss and its parts, or the notice for end users.
+
+    Given an output folder, the plan is that folder's. The warnings are always made afresh, since a stored plan has
+    only those that its release knew of, for the [input] that it started with.
+    """
     folder, wording = _read_folder(study, out) if out else None, WORDINGS[study.calibration](study)
-    plan = folder.plan if folder else study.plan()
+    fresh = study.plan()
+    plan = replace(folder.plan, warnings=fresh.warnings) if folder else fresh
     facts, theorem = _facts(study, plan), wording.theorem()
     if theorem:
         facts["theorem"] = asdict(theorem)
     if folder:
         facts |= {"closed_epochs": folder.closed, "epsilon_spent_so_far": folder.spent}
     terminal.warn(*plan.warnings)
+    if as_notice:
+        show_notice(study, facts["epsilon_spent"], _setup(study, folder), as_json)
+        return
     if as_json:
         terminal.print_json(facts)
         return
@@ -74,6 +84,13 @@ def show_audit(study: Study, out: str | None, as_json: bool) -> None:
         )
 
 
+def _setup(study: Study, folder: _Folder | None) -> Setup | None:
+    """Return who adds the noise, if the folder shows it, or the study's epochs are rounds, which devices refuse."""
+    if folder:
+        return "devices" if folder.is_from_devices else "gateway"
+    return "gateway" if study.epochs.rounds else None
+
+
 def _facts(study: Study, plan: Plan) -> dict[str, Any]:
     """Return the JSON that any plan has. The roles are the first metric's, and the loss is the largest of any."""
     metrics = [
@@ -91,6 +108,7 @@ def _facts(study: Study, plan: Plan) -> dict[str, Any]:
         "roles": [asdict(role.budget) | {key: getattr(role, key) for key in losses} for role in audit(plan).roles],
         "vote": {"one_after_yes": plan.vote.chance(1), "one_after_no": plan.vote.chance(0)},
         "warnings": plan.warnings,
+        "exposed": [asdict(each) for each in (*exposures(study), *exposures_if_missing(study))],
     } | ({"metrics": metrics} if study.names_metrics else {})
 
 
@@ -118,9 +136,11 @@ def _so_far(wording: Wording, folder: _Folder) -> Iterator[str]:
 def _not_protected(study: Study, folder: _Folder | None) -> Iterator[str]:
     yield "Taking part: who is active, and when. Only the values are hidden."
     yield from unprotected(study)
-    if any(metric.fill is None for metric in study.all_metrics):
-        key = if_named(study, "each metric's fill", otherwise="input.fill")
-        yield f"That a value is missing, since its user then does not take part. In event files, {key} prevents that."
+    if exposed := ", ".join(dict.fromkeys(repr(each.column) for each in exposures(study))):
+        yield f"That gives away columns which the study is meant to protect: {exposed}."
+    if study.segments:
+        yield "Any value that a segment follows from. One for the plan that was bought, say, tells who bought one."
+    yield from (each.message for each in exposures_if_missing(study))
     if not (folder and folder.is_from_devices):
         yield (
             "The raw events, from whoever runs `run` or `stream`, reads what they print, or reads private/. Only the "

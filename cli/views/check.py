@@ -1,6 +1,7 @@
 """What `check` prints."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -14,7 +15,8 @@ from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.checks.overlap import require_distinct
 from ldpstream.readers.checks.refusals import require_rows, require_understood
 from ldpstream.readers.checks.warnings import reading_warnings, turnout_warnings
-from ldpstream.readers.counters import FILLED, NOT_WANTED, ROWS
+from ldpstream.readers.counters import FILLED, NO_VALUE, NOT_WANTED, ROWS
+from ldpstream.schemas.exposures import exposures, missing_value_exposures
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.state.identity import repeat_warnings
@@ -51,6 +53,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
 def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:
     """Return the JSON. A key that does not apply to the study is left out."""
     moments = [moment for source in found.sources for moment in source.span or ()]
+    lacking = [metric for metric in study.all_metrics if totals.of_metric(NO_VALUE, metric)]
     facts: dict[str, Any] = {
         "formats": found.layouts,
         "span": [_moment_text(study, pick(moments)) for pick in (min, max)] if moments else None,
@@ -58,15 +61,37 @@ def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:
         "rows": totals.by_epoch.total(),
         "filled": totals.counters[FILLED],
         "users_absent_for_missing_values": found.exposed_users,
+        "exposed": [asdict(each) for each in (*exposures(study), *missing_value_exposures(study, lacking))],
     }
     if study.names_metrics:
         facts["metrics"] = {metric.name: totals.of_metric(ROWS, metric) for metric in study.all_metrics}
-    if unwanted := totals.counters[NOT_WANTED]:
+    unwanted, valueless = _left_out(study, totals)
+    if unwanted:
         facts["not_meeting_where"] = unwanted
+    if valueless:
+        facts["no_value_under_private_filter"] = valueless
     if "metrics" not in facts and study.all_metrics[0].statistic.known_items:
         facts["in_dictionary"] = totals.listed
     epochs = [{"epoch": epoch, "users": users, "events": found.events[epoch]} for epoch, users in found.active.items()]
     return facts | {"rejected": totals.rejected, "outside": totals.outside, "epochs": epochs}
+
+
+def _left_out(study: Study, totals: Totals) -> tuple[int, int]:
+    """Return how many rows do not meet `where`, and how many have no value under a private filter.
+
+    The readers count both as not wanted. The second kind may also have been rejected, for its weight.
+    """
+    valueless = sum(totals.of_metric(NO_VALUE, metric) for metric in study.all_metrics if metric.private_filter)
+    return max(0, totals.counters[NOT_WANTED] - valueless), valueless
+
+
+def rows_left_out(study: Study, totals: Totals) -> Iterator[str]:
+    """Yield how many rows a filter left out, if any. `run` says this too."""
+    unwanted, valueless = _left_out(study, totals)
+    if unwanted:
+        yield f"Rows that do not meet the `where` of their user's metric: {unwanted:,}."
+    if valueless:
+        yield f"Rows with no usable value, which private_filter leaves out without showing whose: {valueless:,}."
 
 
 def _show_rows(study: Study, found: Inspection, totals: Totals, facts: dict[str, Any]) -> None:
@@ -85,9 +110,7 @@ def _show_rows(study: Study, found: Inspection, totals: Totals, facts: dict[str,
         else f"Rows whose value is taken from input.fill: {facts['filled']:,}.",
         *(f"Rows of the users who have the metric {name}: {n:,}." for name, n in facts.get("metrics", {}).items()),
     )
-    if unwanted := facts.get("not_meeting_where"):
-        terminal.say(f"Rows that do not meet the `where` of their user's metric: {unwanted:,}.")
-    terminal.say(*unprotected(study))
+    terminal.say(*rows_left_out(study, totals), *unprotected(study))
     if "in_dictionary" in facts:
         terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
 

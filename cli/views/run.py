@@ -4,12 +4,13 @@ import shlex
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
+from ldpstream.cli.views.check import rows_left_out
 from ldpstream.cli.views.wording.estimates import AFRESH, changes_in_words, show_estimates
 from ldpstream.cli.views.wording.metrics import clamping
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.batch import Outcome, Request
 from ldpstream.readers.checks.counts import Totals
-from ldpstream.readers.counters import FILLED, NOT_WANTED
+from ldpstream.readers.counters import FILLED
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 
@@ -76,8 +77,7 @@ def _input_lines(request: Request, outcome: Outcome) -> Iterator[str]:
         yield f"Rows rejected: {totals.rejected.total():,} ({totals.reasons}). See {place}."
     if filled := totals.counters[FILLED]:
         yield f"Rows whose value was taken from input.fill: {filled:,}."
-    if unwanted := totals.counters[NOT_WANTED]:
-        yield f"Rows that do not meet the `where` of their user's metric: {unwanted:,}."
+    yield from rows_left_out(request.study, totals)
     if totals.outside:
         yield f"Rows skipped because they are outside the study: {totals.outside:,}."
     if late:

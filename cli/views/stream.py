@@ -14,7 +14,13 @@ from ldpstream.cli.views.wording.metrics import clamping, if_named
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.readers import counters
 from ldpstream.readers.checks.counts import Totals
-from ldpstream.readers.checks.warnings import counter_warnings, dictionary_warnings, late_warnings, turnout_warnings
+from ldpstream.readers.checks.warnings import (
+    counter_warnings,
+    dictionary_warnings,
+    late_warnings,
+    missing_value_warnings,
+    turnout_warnings,
+)
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
 from ldpstream.storage.keys import KEY_RULE
@@ -80,6 +86,10 @@ class Printer:
             self._counters_warned |= first_seen
             new = {name: n for name, n in counts.items() if name in first_seen or name.startswith(counters.ID_SPELLING)}
             terminal.warn(*counter_warnings(new, self._study.input))
+        for metric in self._study.all_metrics:
+            counter = counters.of_metric(counters.NO_VALUE, metric.name)
+            if counter in first_seen:
+                terminal.warn(*missing_value_warnings(self._study, metric, counts[counter]))
         for source in sources:
             self._set_aside += Counter(source.rejected) + Counter({"outside the study": source.outside})
             self._has_rows |= bool(source.rows)

@@ -8,9 +8,9 @@ from datetime import UTC, datetime, timedelta
 from ldpstream.readers.cells.types import USUAL_MISSING
 from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.counters import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
+from ldpstream.schemas.exposures import private_filter_for
 from ldpstream.schemas.study import Metric, Study
 
-FILL = "Set input.fill, or a metric's own fill, to the value that they stand for, such as false."
 _RAISE = "If those rows are rightly unusable, raise input.max_rejected."
 _BY_REASON = {
     MALFORMED: "Check input.separator. In a CSV, are quotes plain text "
@@ -42,10 +42,19 @@ def advice_on_rejected(study: Study, metrics: Sequence[Metric], reason: str, exa
     if reason != NO_VALUE:
         return _BY_REASON.get(reason, _RAISE)
     column, cell = metrics[0].column, None
+    if not (public := [metric for metric in metrics if not metric.private_filter]):
+        return (
+            f"Check {metrics[0].key_name('value')}, and that the cells of {column!r} suit the kind of statistic: text "
+            'needs one_of or kind = "frequency", and numbers may need input.decimal, or their units taken off.'
+        )
     with suppress(ValueError, LookupError, TypeError):
         cell = json.loads(example)[column] if len(metrics) == 1 else None
     if cell is None or cell.strip().lower() in ("", *USUAL_MISSING, *(study.input.missing or ())):
-        return f"Are values left out on purpose? {FILL} If only some kinds of event have one, choose them with where."
+        return (
+            f"Are values left out on purpose? Set {private_filter_for(study, public)}, which leaves those rows out "
+            "without showing whose they are; if only some kinds of event have a value, choose them with where as "
+            "well. Or set input.fill, or a metric's own fill, to the value that they stand for, such as false."
+        )
     if any(map(str.isdigit, cell)):
         return f"{column!r} holds {cell!r}, which is not read as a number. Check input.decimal, or take the units off."
     counted = f"For the share of events that have it, set one_of = [{json.dumps(cell, ensure_ascii=False)}]"

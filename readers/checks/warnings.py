@@ -5,9 +5,10 @@ from typing import Any
 
 from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.readers import counters
-from ldpstream.readers.checks.advice import FILL, about, advice_on_dictionary
+from ldpstream.readers.checks.advice import about, advice_on_dictionary
 from ldpstream.readers.checks.counts import FEWEST_FAULTS, Totals
-from ldpstream.schemas.study import Input, Study
+from ldpstream.schemas.exposures import missing_value_exposures
+from ldpstream.schemas.study import Input, Metric, Study
 
 _FEW_LISTED = 0.05
 """A dictionary that has the items of fewer than this share of rows is probably spelled unlike the events."""
@@ -22,11 +23,8 @@ def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
     yield from counter_warnings(totals.counters, study.input)
     if placeholders := totals.rejected[counters.PLACEHOLDER_USER]:
         yield f"{placeholders:,} rows have a placeholder for a user id, such as undefined, and are left out."
-    if valueless := totals.rejected[counters.NO_VALUE]:
-        yield (
-            f"{valueless:,} rows have no usable value, and are left out. Who takes part is public, "
-            f"so a user with only such rows in an epoch is exposed, and the estimate is of the others. {FILL}"
-        )
+    for metric in study.all_metrics:
+        yield from missing_value_warnings(study, metric, totals.of_metric(counters.NO_VALUE, metric))
     yield from dictionary_warnings(totals, study)
     for metric in study.all_metrics:
         if clamped := totals.of_metric(counters.CLAMPED, metric):
@@ -38,6 +36,12 @@ def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
             f"{lookalikes:,} rows have an item such as NA or null, and were counted as items. "
             'If those mean "no value", list them in input.missing; if not, set it to [].'
         )
+
+
+def missing_value_warnings(study: Study, metric: Metric, valueless: int) -> list[str]:
+    """Return what to say if some of a metric's rows have no value, unless its filter is private."""
+    found = f"{valueless:,} rows have no usable value, and are left out of the estimate."
+    return [about(metric, f"{found} {each.message}") for each in missing_value_exposures(study, [metric]) if valueless]
 
 
 def dictionary_warnings(totals: Totals, study: Study) -> list[str]:
