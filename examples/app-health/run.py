@@ -37,6 +37,7 @@ def day_of_events(day: int, devices: int, random: np.random.Generator) -> pa.Tab
             "ms": pa.array(random.lognormal(np.log(np.where(is_bad, 300, 110)), 0.6).round(), mask=kind != 1),
             "battery": random.integers(20, 101, rows),
             "screen": texts(SCREENS, random.choice(4, rows, p=[0.5, 0.3, 0.15, 0.05]), kind != 2),
+            "build": texts(["release", "debug"], (device % 97 == 1).astype(int)),
         }
     )
 

@@ -28,7 +28,7 @@ def one_day(day: int, devices: pa.Table, random: np.random.Generator) -> pa.Tabl
             "timestamp": times,
             "device_id": pa.array(senders["id"].to_numpy(), mask=random.random(rows) < 0.001),
             "platform": senders["platform"],
-            "path": random.choice(["/feed", "/search", "/checkout"], rows, p=[0.6, 0.3, 0.1]),
+            "path": random.choice(["/feed", "/search", "/health", "/checkout"], rows, p=[0.6, 0.28, 0.02, 0.1]),
             "status": np.where(has_failed, random.choice([500, 503], rows), random.choice([200, 200, 304], rows)),
             "duration_ms": random.lognormal(4.8, 0.6, rows).astype(int),
         }

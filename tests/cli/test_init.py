@@ -1,4 +1,5 @@
 import json
+import re
 import tomllib
 from pathlib import Path
 
@@ -76,3 +77,42 @@ def test_the_user_is_chosen_by_name_and_repetition_or_left_open(ldpstream, colum
 def test_a_draft_says_when_no_column_holds_times(ldpstream, cell, is_warned):
     Path("log.csv").write_text("user,hour,value\n" + "".join(f"u{n % 20},{cell},1\n" for n in range(100)))
     assert ("No column was read as times" in ldpstream("init", "log.csv").err) == is_warned
+
+
+def drafted_segments(ldpstream, columns):
+    write_parquet(pa.table({"user_id": each(20), "at": [1_704_067_200] * 200} | columns), "events")
+    ldpstream("init", "events")
+    offered = Path("study.toml").read_text().partition("# [segments]\n")[2]
+    return list(tomllib.loads(re.sub("(?m)^# ", "", offered)))
+
+
+def test_no_value_or_outcome_is_offered_as_a_segment(ldpstream):
+    outcomes = [
+        "conversion",
+        "conversions",
+        "tier",
+        "plan_tier",
+        "model_score",
+        "purchase_country",
+        "channel",
+        "released",
+    ]
+    usual = ["appVersion", "context.os.name", "geo.country", "device_model", "platform"]
+    unsteady = {"language": each(7), "region": ["eu"] * 20 + [None] * 180, "browser": [True, False] * 100}
+    columns = {"crashed": [True, False] * 100} | dict.fromkeys([*outcomes, *usual], each(2)) | unsteady
+    assert drafted_segments(ldpstream, columns) == usual
+
+
+def test_the_only_value_is_no_segment_whatever_its_name(ldpstream):
+    assert "version" not in drafted_segments(ldpstream, {"version": each(2)})
+
+
+def test_a_draft_exposes_nothing_even_with_its_suggestions_taken(ldpstream):
+    drafted_segments(ldpstream, {"ms": [5, None] * 100, "page": each(3), "platform": each(2)})
+    draft = Path("study.toml").read_text()
+    head, _, rest = draft.partition("\n[statistic]\n")
+    suggested = re.findall(r"^# (\[.*|\S+ = .*)", rest[rest.index("# [[metrics]]") :], re.MULTILINE)
+    Path("all.toml").write_text("\n".join([head.replace('value = "ms"', ""), *suggested]))
+    assert (len(load_study("all.toml").metrics), list(load_study("all.toml").segments)) == (2, ["platform"])
+    for study in ("study.toml", "all.toml"):
+        assert json.loads(ldpstream("audit", study, "--json").out)["exposed"] == []

@@ -12,7 +12,12 @@ EXAMPLE = Path(__file__).parents[2] / "examples/app-health"
 
 
 def keys(**changes):
+    """Return the study with public filters and every build, so that its exact counts can be checked."""
     found = tomllib.loads((EXAMPLE / "study.toml").read_text())
+    for metric in found["metrics"]:
+        del metric["private_filter"]
+        if where := {name: each for name, each in metric.pop("where", {}).items() if name != "build"}:
+            metric["where"] = where
     return found | {"epochs": found["epochs"] | {"start": "2026-01-01T00:00:00Z"}} | changes
 
 
