@@ -62,8 +62,8 @@ def missing_value_exposures(study: "Study", metrics: Sequence["Metric"]) -> Iter
     for metric in metrics:
         if not (metric.private_filter or metric.fill is not None or getattr(metric.statistic, "one_of", None)):
             message = (
-                f"Whether {metric.column!r} is missing is not protected, since a user with no value in an epoch does "
-                f"not take part in it. Set {private_filter_for(study, [metric])}, or set {metric.key_name('fill')} to "
+                f"Whether {metric.column!r} is missing is not protected, since a user takes part only while it has a "
+                f"value. Set {private_filter_for(study, [metric])}, or set {metric.key_name('fill')} to "
                 "what a missing value stands for."
             )
             yield Exposure(metric.column, "missing value", message)

@@ -51,7 +51,7 @@ def test_a_filter_on_another_metrics_value_is_named_unless_it_is_private(ldpstre
 def test_names_match_as_the_readers_match_them(value, public, is_exposed):
     crashes = CRASHES | {"value": value}
     by_segment = keys(crashes, segments={public: "any"})
-    by_filter = keys(crashes, LATENCY | {"where": {public: {"not": ["x"]}}})
+    by_filter = keys(crashes, LATENCY | {"where": {public: ["x"]}})
     for study in (by_segment, by_filter):
         assert [repr(value) in each for each in parse_study(study).plan().warnings] == ([True] if is_exposed else [])
 
