@@ -165,12 +165,12 @@ class PrivateFolder:
         """
         state = self.state() if has_finished or self._known is None else self._known[1]
         needed = {*(stored.name for stored in state.tables), *state.deliveries} if state else set()
-        commits, closed = (state.runs, state.closed) if state else (0, 0)
+        commits, closed, superseded = (state.runs, state.closed, state.superseded) if state else (0, 0, [])
         for path in self.files.below(self.store.folder):
             name = path.rpartition("/")[2]
             tag = _TAG.search(name)
             if tag and tag["epoch"]:
-                is_past = int(tag["epoch"]) <= closed
+                is_past = int(tag["epoch"]) <= closed or name in superseded
             else:
                 is_own = tag is not None and tag["owner"] == self._owner
                 is_past = not tag or int(tag["commits"]) < commits or (is_own and has_finished and not self._is_unsure)

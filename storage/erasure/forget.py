@@ -53,6 +53,7 @@ class Erased:
 
 def forget_users(folder: PrivateFolder, state: State, users: UserList) -> Erased:
     """Take users out of a folder that is held. Raises `Overtaken` if another commit comes first."""
+    folder.sweep()  # a killed attempt may have left files that only this state knows to be superseded
     eraser = _Eraser(folder, state, users)
     state = folder.replace_state(eraser.state_without_users())
     folder.sweep(has_finished=True)
@@ -72,6 +73,8 @@ class _Eraser:
     def __init__(self, folder: PrivateFolder, state: State, users: UserList) -> None:
         self._files, self._store = folder.files, folder.store_for(state.runs)
         self._state, self._users, self._ids = state, users, pa.array(users.ids, pa.string())
+        self._remarks = {counters.SHARED_ID + user for user in users.ids}
+        """The names of counters that would quote their ids."""
         self.erased = Erased()
 
     def state_without_users(self) -> State:
@@ -89,11 +92,13 @@ class _Eraser:
         ledgers = [store.write("ledger", self._tables_without(stored, removed)) for stored in state.ledgers]
         self.erased.ledger_rows.update(user for table in removed for user in table["user"].to_pylist())
         marks += [marks_of(table, store.fingerprint) for table in removed]
+        pending = list(map(self._input_without, state.pending))
         return replace(
             state,
             ledgers=ledgers,
             marks=store.write("marks", [merged_marks(marks)]) if marks else None,
-            pending=list(map(self._input_without, state.pending)),
+            pending=pending,
+            superseded=sorted(_summary_files(state.pending) - _summary_files(pending)),
             held=list(map(self._votes_without, state.held)),
             cursors={name: self._cursor_without(cursor) for name, cursor in state.cursors.items()},
         )
@@ -125,8 +130,7 @@ class _Eraser:
             for stored in record.summaries
         ]
         self.erased.summaries.update(user for table in removed for user in table["user"].to_pylist())
-        shared_ids = {counters.SHARED_ID + user for user in self._users.ids} if record.remarks else set()
-        remarks = {name: count for name, count in record.remarks.items() if name not in shared_ids}
+        remarks = {name: count for name, count in record.remarks.items() if name not in self._remarks}
         record = replace(record, summaries=summaries, remarks=remarks, example="")
         if removed:  # a closing takes an epoch that has a count of rows to have users
             emptied = _epochs_in(removed) - _epochs_in(table for each in summaries for table in self._store.read(each))
@@ -191,6 +195,10 @@ def _parsed(line: bytes) -> tuple[str | None, str, str]:
         return user, "\n".join(filter(None, [*others, record["file"]])), ""
     except (ValueError, LookupError, TypeError):
         return None, "", line.decode(errors="replace")
+
+
+def _summary_files(records: Iterable[InputRecord]) -> set[str]:
+    return {stored.name for record in records for stored in record.summaries}
 
 
 def _epochs_in(summaries: Iterable[pa.Table]) -> set[int]:

@@ -86,6 +86,8 @@ class State:
     """The users' privacy counters and anchors, in a file for each shard of the last closing."""
     marks: Stored | None = None
     """What forgotten users had spent (`tables/marks.py`)."""
+    superseded: list[str] = field(default_factory=list)
+    """The files of sums that the last `forget` wrote anew. A sweep deletes them, though their epochs are open."""
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
     withdrawn: dict[str, str] = field(default_factory=dict)

@@ -202,6 +202,17 @@ def test_a_folder_of_an_earlier_release(ldpstream, request, release, case):
     assert_one_role_each()
 
 
+def test_the_sums_that_a_drained_pipeline_left_go_and_those_of_a_checkpoint_are_named(ldpstream):
+    Release(RECORDS / "format-2").unpack("job-tuned-mean-given-key")
+    listed = [row["user"] for row in stored("all") if "epoch" in row]
+    for _ in killed_at_each_change(lambda: forget(ldpstream, listed)):
+        assert "checkpoint" not in forget(ldpstream, listed).err
+        assert stored_among(listed) == set()
+    (uncommitted := Path("out/private/work/source-0-through99.tables")).write_bytes(bytes(8))
+    assert uncommitted.name in forget(ldpstream, listed).err
+    assert uncommitted.exists()
+
+
 def test_a_collectors_folder(ldpstream):
     Release(RECORDS / "format-2").unpack("collector")
     expected, closed = sent("expected"), avro_rows("out/public/estimates.avro")[-1]["epoch"]
