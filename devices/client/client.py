@@ -4,7 +4,7 @@ Three rules keep the guarantee, whatever the collector and the disk do:
 
 - What a message spends is stored together with the message, durably, before it is sent. A retry sends the same bytes.
 - A file that cannot be trusted is never replaced by a new one, which would spend ε again. The device falls silent.
-- The time from a bulletin to its report is rounded up, so that it tells nothing of the values.
+- A sync does the same work whatever the values are (`sums.py`), so its timing tells nothing of them.
 """
 
 import json
@@ -12,10 +12,9 @@ import logging
 import os
 import secrets
 import sqlite3
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
@@ -27,9 +26,11 @@ from ldpstream.devices.client.adaptive import AdaptiveExchange
 from ldpstream.devices.client.connection import Connection, Fault
 from ldpstream.devices.client.events import Field, value_of
 from ldpstream.devices.client.exchange import Exchange
+from ldpstream.devices.client.forks import FileHolder
 from ldpstream.devices.client.phased import PhasedExchange
 from ldpstream.devices.client.shipped import Shipped, read_shipped
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
+from ldpstream.devices.client.sums import Slots, Sum
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
 from ldpstream.protocol.parts.metrics import metrics_of
@@ -38,11 +39,11 @@ from ldpstream.schemas.bulletins import plan_hash
 from ldpstream.schemas.compiled_plan import CompiledPlan
 from ldpstream.schemas.json_records import from_plain
 
-Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged"] | Fault
+Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged", "disabled"] | Fault
 
 _LOG = logging.getLogger("ldpstream.devices")
-_ANSWER_SECONDS, _ITEM_ANSWER_SECONDS = 0.025, 0.15
-"""An answer takes a whole multiple of this. It is several times what the values can add to the work."""
+_ANSWER_SECONDS = 0.025
+"""An answer takes a whole multiple of this, which covers what equal work leaves: the processor's and disk's caches."""
 _PASSING_FAULTS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
@@ -50,7 +51,7 @@ class Client:
     """Keeps an application's events on the device, and sends only randomized messages about them.
 
     It keeps its own accounts against the plan that the application pins, so no server can make it
-    exceed ε. Threads and processes may share its file.
+    exceed ε. Threads and processes may share its file, and a process may fork.
 
     Args:
         study: The plan.json from `ldpstream compile`, or its parsed contents, shipped with the application.
@@ -61,6 +62,8 @@ class Client:
         user: The id that messages carry. The default is random. It is fixed when the file is made.
         key: For tests only: the 32 bytes that noise is derived from.
         clock: Gives the time in Unix seconds.
+        enabled: If false, the client stores and sends nothing until its `set_enabled(True)`. Give that while consent
+            is not known. True does not undo an earlier `set_enabled(False)`.
     """
 
     def __init__(
@@ -73,25 +76,25 @@ class Client:
         user: str | None = None,
         key: bytes | None = None,
         clock: Callable[[], float] = time.time,
+        enabled: bool = True,
     ) -> None:
-        self._rules, compiled = read_shipped(study)
+        self._rules, self._compiled = read_shipped(study)
         if not url.startswith(("http://", "https://")):
             raise InputError(f"The collector's url should begin with https:// or http://, unlike {url!r}.")
         if user is not None and not 0 < len(user) <= 256:
             raise InputError("user should be text of 1 to 256 characters.")
-        self._path, self._clock, self._lock = Path(path), clock, threading.RLock()
+        if key is not None:
+            Noise(key, "")  # refuses a key of the wrong length
+        self._path, self._clock, self._user, self._key = Path(path), clock, user, key
         self._statistics = [metric.statistic for metric in self._rules.metrics]
         self._connection = Connection(url, token)
         self._call = self._connection.fetch
-        self._file: DeviceFile | None = None
-        self._is_damaged = False
-        if not self._path.exists():
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            DeviceFile.create(self._path, _new_device(compiled(), user or secrets.token_hex(16), key))
-        with self._guarded():
-            if self._opened().load().plan.fingerprint != self._rules.fingerprint:
-                self.close()
-                raise InputError(f"{path} belongs to another study. A new study needs a new file, and spends ε again.")
+        self._holder = FileHolder()
+        self._is_damaged, self._is_enabled = False, enabled
+        if enabled:
+            self._create()
+            with self._guarded():
+                self._opened()
 
     def record(self, value: bool | float | str | Mapping[str, Any] | None, weight: float = 1) -> None:
         """Note an event that happened now, or `weight` events with this mean.
@@ -109,22 +112,25 @@ class Client:
         event = value if isinstance(value, Mapping) else {first.value: value}
         # Every metric is read, so that an application's mistake shows on every device.
         values = [value_of(event, *each) for each in zip(self._rules.metrics, self._statistics, strict=True)]
-        if self._is_damaged:
-            return
-        with self._guarded(), (file := self._opened()).transaction(durable=False):
-            device = file.load()
-            if (own := values[device.metric]) is None:
+        with self._guarded():
+            if self._is_damaged or not self._is_enabled:
                 return
-            segments = [each.value_of(Field(event, each.name).text()) for each in device.plan.segments]
-            if (epoch := self._exchange(device).epoch_for_event(device, file, self._clock(), segments)) is not None:
-                file.add(epoch, own.item, own.spelling, *to_fixed(np.array([weight, weight * own.share])).tolist())
+            with (file := self._opened()).transaction(durable=False):
+                device = file.load()
+                if not device.is_enabled or (own := values[device.metric]) is None:
+                    return
+                segments = [each.value_of(Field(event, each.name).text()) for each in device.plan.segments]
+                epoch = self._exchange(device).epoch_for_event(device, file, self._clock(), segments)
+                if epoch is not None:
+                    sums = to_fixed(np.array([weight, weight * own.share])).tolist()
+                    file.add(epoch, self._slots(device), Sum(own.item, own.spelling, *sums))
 
     def sync(self) -> Outcome:
         """Read the bulletin, and send what is due. Call it about once an epoch or, with phases, in each phase.
 
         Call it on a schedule that does not depend on the values. It never raises for a fault of the
         network or the disk. It returns "sent", "idle" (nothing was due), "retry" (a passing fault),
-        "refused" (too late, or another study's collector), or "damaged" (it will never send again).
+        "refused" (too late, or another study's collector), "disabled", or "damaged" (it will never send again).
         "unauthorized", "wrong-url" and "redirected" need the application's settings put right; the message is kept.
         """
         outcome: Outcome = "retry"
@@ -133,12 +139,31 @@ class Client:
                 outcome = self._sync()
         return "damaged" if self._is_damaged else outcome
 
+    def set_enabled(self, enabled: bool) -> bool:
+        """Stop or resume taking part, for every process that shares the file, and across restarts.
+
+        Stopping erases all that is waiting. Only the accounts stay, so resuming gives no new budget. A client that
+        began disabled, and has no file, makes none in order to stop.
+
+        Returns:
+            Whether the choice was stored. If the disk failed, this client follows it all the same. Call again later.
+        """
+        if not isinstance(enabled, bool | np.bool_):
+            raise InputError(f"set_enabled takes True or False, not {enabled!r}.")
+        if enabled:
+            self._create()
+        with self._guarded():
+            self._is_enabled = enabled
+            if not enabled:
+                return not self._path.exists() or self._opened().disable()
+            with (file := self._opened()).transaction(durable=True):
+                file.save(replace(file.load(), is_enabled=True))
+            return True
+        return False
+
     def close(self) -> None:
         """Let go of the file. The client may be used again."""
-        with self._lock:
-            if self._file:
-                self._file.close()
-            self._file = None
+        self._holder.close()
 
     def __enter__(self) -> Self:
         return self
@@ -151,9 +176,11 @@ class Client:
         return AdaptiveExchange(self._rules.epochs) if device.plan.has_reserve else PhasedExchange(self._rules)
 
     def _sync(self) -> Outcome:
-        exchange = self._exchange(self._opened().load())
+        if not self._is_enabled or not (device := self._opened().load()).is_enabled:
+            return "disabled"
+        exchange = self._exchange(device)
         try:
-            with self._unlocked():
+            with self._holder.unlocked():
                 body = self._call(f"{exchange.version}/bulletin")
         except OSError as error:
             return self._connection.fault_of_error(error)
@@ -168,6 +195,8 @@ class Client:
         file, began_at = self._opened(), time.monotonic()
         with file.transaction(durable=True):
             before = file.load()
+            if not (self._is_enabled and before.is_enabled):
+                return "disabled"
             theirs = exchange.plan_hashes(bulletin)[before.metric : before.metric + 1]
             if bulletin.fingerprint != before.plan.fingerprint or theirs != (plan_hash(before.plan),):
                 return "refused"
@@ -176,21 +205,24 @@ class Client:
                 file.save(device)
         is_settled = device.outbox is not None and file.settle()
         if epochs:
-            self._hide_duration(began_at, epochs * (_ITEM_ANSWER_SECONDS if device.plan.listing else _ANSWER_SECONDS))
+            self._hide_duration(began_at, epochs * _ANSWER_SECONDS)
+            # The device may have been disabled during the wait, which empties its outbox.
+            if not self._is_enabled or self._opened().load().outbox is None:
+                return "idle"
         if device.outbox is None:
             return "idle"
         return self._deliver(exchange, bulletin, device, device.outbox) if is_settled else "retry"
 
     def _hide_duration(self, began_at: float, step: float) -> None:
-        """Wait for a whole number of steps. The collector sees how long an answer took, and more items take longer."""
-        with self._unlocked():
+        """Wait until a whole number of steps has passed."""
+        with self._holder.unlocked():
             time.sleep(step - (time.monotonic() - began_at) % step)
 
     def _deliver(self, exchange: Exchange[Any], bulletin: Any, device: Device, sent: str) -> Outcome:
         """Send the outbox, and take out of it whatever the collector has accepted or will never accept."""
         reply: bytes | None = None
         try:
-            with self._unlocked():
+            with self._holder.unlocked():
                 reply = self._call(f"{exchange.version}/reports", sent.encode())
         except OSError as error:
             if not (isinstance(error, HTTPError) and exchange.is_final_refusal(device, bulletin, error.code)):
@@ -204,23 +236,35 @@ class Client:
             file.save(replace(latest, outbox=left))
         return "sent" if is_accepted else "retry" if left else "refused"
 
-    @contextmanager
-    def _unlocked(self) -> Iterator[None]:
-        """Recording must not wait for the network."""
-        self._lock.release()
-        try:
-            yield
-        finally:
-            self._lock.acquire()
+    def _slots(self, device: Device) -> Slots:
+        return Slots.of(device.plan, device.user, len(self._rules.metrics[device.metric].dictionary or ()))
+
+    def _create(self) -> None:
+        """Make the file of a new device, if there is none. A path that cannot be written to raises `OSError`."""
+        if not self._path.exists():
+            device = _new_device(self._compiled(), self._user or secrets.token_hex(16), self._key)
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._holder.locked():
+                DeviceFile.create(self._path, device)
 
     def _opened(self) -> DeviceFile:
-        self._file = self._file or DeviceFile(self._path)
-        return self._file
+        """Return the open file, which is this study's, and in this release's format."""
+        if not self._holder.file:
+            with ExitStack() as on_failure:
+                file = on_failure.enter_context(closing(DeviceFile(self._path)))
+                if (device := file.load()).plan.fingerprint != self._rules.fingerprint:
+                    raise InputError(
+                        f"{self._path} belongs to another study. A new study needs a new file, and spends ε again."
+                    )
+                file.upgrade(self._slots(device))
+                on_failure.pop_all()
+            self._holder.file = file
+        return self._holder.file
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         """Keep threads apart, and faults of the file away from the application."""
-        with self._lock:
+        with self._holder.locked():
             try:
                 yield
             except InputError:
@@ -238,7 +282,6 @@ class Client:
 def _new_device(compiled: CompiledPlan, user: str, key: bytes | None) -> Device:
     """Return the record of a device that has spent nothing. A public hash of its id gives it one metric for life."""
     own_key = secrets.token_bytes(KEY_BYTES) if key is None else key
-    Noise(own_key, "")  # refuses a key of the wrong length
     shares = [metric.share for metric in compiled.metrics]
     metric = int(metrics_of(digest([user]).view("<i8")[:1], shares, compiled.fingerprint)[0])
     return Device(user, own_key.hex(), compiled.plans[metric], repeats_noise=key is not None, metric=metric)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldpstream.devices.client.state import MOST_ITEMS, Device
-from ldpstream.protocol.items import Items
+from ldpstream.devices.client.state import Device, packed_memory, unpacked_memory
+from ldpstream.devices.client.sums import MOST_PAPER_SLOTS, Slots
 from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
-from ldpstream.protocol.user.activity import Activity, History
+from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.users import Ledger, Users
 
 
@@ -27,18 +27,15 @@ class OneUser:
             column[0] = device.turns[name]
         ledger.enlist()
         if device.memory:
-            ledger.memory[(0, 0) if ledger.memory.dtype == object else 0] = np.array(device.memory)
+            ledger.memory[(0, 0) if ledger.memory.dtype == object else 0] = unpacked_memory(device.memory)
         nonce = b"" if device.repeats_noise else secrets.token_bytes(KEY_BYTES)
         noise = Noise(bytes.fromhex(device.key), plan.fingerprint, nonce)
-        self.users = Users(plan, noise, digests, ledger, min(dictionary_size + 1, 2 * MOST_ITEMS))
+        self.users = Users(plan, noise, digests, ledger, min(dictionary_size + 1, 2 * MOST_PAPER_SLOTS))
+        self._slots = Slots.of(plan, device.user, dictionary_size)
 
-    def activity(self, sums: list[tuple[int, bytes | None, int, int]]) -> Activity:
-        """Return an epoch's sums as the protocol takes them."""
-        items, spellings, weights, totals = zip(*sums, strict=True)
-        encoded = Items(np.array(items, np.int64), None if None in spellings else np.array(spellings, object))
-        rows = np.zeros(len(sums), np.int64)
-        values = encoded if self._device.plan.listing else np.array(totals).astype(np.int64)
-        return History.of(rows + 1, rows, np.array(weights).astype(np.int64), values).activity
+    def activity(self, table: bytes) -> Activity:
+        """Return an epoch's table of sums as the protocol takes it."""
+        return self._slots.activity(table)
 
     def device(self) -> Device:
         """Return the record as it now stands."""
@@ -49,6 +46,6 @@ class OneUser:
             yes_votes=int(ledger.yes_votes[0]),
             estimates=int(ledger.answers[0]),
             anchored_at=int(ledger.anchored_at[0]),
-            memory=tuple(memory.tolist()) if isinstance(memory, np.ndarray) else (),
+            memory=packed_memory(memory) if isinstance(memory, np.ndarray) else "",
             turns={name: column[0].item() for name, column in ledger.turns.columns.items()} if ledger.turns else {},
         )

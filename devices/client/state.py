@@ -1,15 +1,18 @@
 """A device's SQLite file: its secrets and counters, and the sums of its recent events.
 
-`device` has one row, the `Device` as JSON with a checksum. `sums` has a row for each epoch and item. In an adaptive
-study, `segments` has a row for each turn that has yet to be taken.
+`device` has one row, the `Device` as JSON with a checksum. `sums` has a row for each epoch, a table of `sums.py`. In an
+adaptive study, `segments` has a row for each turn that has yet to be taken. No row's size depends on the values.
+
+In format 1, of releases 0.1.0 and 0.2.0, `sums` had a row for each epoch and item, and `memory` was a list of numbers.
+Those releases take format 2 for damage, and stay silent.
 """
 
 import hashlib
 import json
 import os
-import secrets
 import sqlite3
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -17,22 +20,25 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ldpstream.devices.client.sums import Slots, Sum
+from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.parts.thresholds import HeavyThreshTest
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS
 from ldpstream.schemas.json_records import from_plain, to_json
 
-MOST_ITEMS = 1024
-"""The most distinct items that are kept for an epoch."""
-_VERSION = 1
-_SCHEMA = f"""
-    PRAGMA journal_mode = WAL;
-    PRAGMA user_version = {_VERSION};
-    CREATE TABLE device (record BLOB NOT NULL, sha256 TEXT NOT NULL);
-    CREATE TABLE sums (
-        epoch INTEGER, item INTEGER, spelling BLOB, weight INTEGER, total INTEGER, PRIMARY KEY (epoch, item)
-    ) WITHOUT ROWID;
-    CREATE TABLE segments (epoch INTEGER PRIMARY KEY, names TEXT NOT NULL);
-"""
+_VERSION = 2
+_TABLES = (
+    "CREATE TABLE IF NOT EXISTS device (record BLOB NOT NULL, sha256 TEXT NOT NULL)",
+    "CREATE TABLE sums (epoch INTEGER PRIMARY KEY, slots BLOB NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS segments (epoch INTEGER PRIMARY KEY, names TEXT NOT NULL)",
+    f"PRAGMA user_version = {_VERSION}",
+)
+_MOST_LOG_PAGES = 32
+"""A sync flushes what recent events left in SQLite's log, so that is kept short. Fewer pages would slow `record`."""
 
 
 class Damaged(Exception):
@@ -51,7 +57,8 @@ class Device:
     estimates: int = 0
     """Answers spent. The fields are stored under these names, and those up to `memory` are its row of the `Ledger`."""
     anchored_at: int = 0
-    memory: tuple[float, ...] = ()
+    memory: str = ""
+    """What a voter remembers of its values, as the hex of little-endian doubles, so that its length is fixed."""
     answered: dict[str, int] = field(default_factory=dict)
     """For each kind of report, the last epoch that was dealt with."""
     outbox: str | None = None
@@ -67,6 +74,11 @@ class Device:
     """The latest that a bulletin has given."""
     missed: int = 0
     """Turns that came too late to send, and that it has not told of."""
+    is_enabled: bool = True
+
+    def disabled(self) -> "Device":
+        """Return the record without all that it held of values or had yet to send. What it has spent stays."""
+        return replace(self, is_enabled=False, outbox=None, missed=0, memory="", anchored_at=0)
 
     def having_dealt_with(self, kind: str, epoch: int) -> "Device":
         """Return the record of a device that will make no more reports of a kind for this epoch or an earlier one."""
@@ -84,6 +96,8 @@ class DeviceFile:
         self._db = sqlite3.connect(
             f"{path.absolute().as_uri()}?mode=rw", uri=True, isolation_level=None, check_same_thread=False
         )
+        self._db.execute("PRAGMA secure_delete = ON")
+        self._db.execute(f"PRAGMA wal_autocheckpoint = {_MOST_LOG_PAGES}")
 
     @staticmethod
     def create(path: Path, device: Device) -> None:
@@ -92,7 +106,7 @@ class DeviceFile:
         os.close(handle)
         try:
             with closing(sqlite3.connect(draft, isolation_level=None)) as db:
-                db.executescript(_SCHEMA)
+                db.executescript(";".join(["PRAGMA journal_mode = WAL", *_TABLES]))
                 db.execute("INSERT INTO device VALUES (?, ?)", _sealed(device))
             with suppress(FileExistsError):
                 os.link(draft, path)
@@ -117,7 +131,7 @@ class DeviceFile:
 
     def load(self) -> Device:
         """Return the device's record."""
-        if (version := self._db.execute("PRAGMA user_version").fetchone()[0]) != _VERSION:
+        if (version := self._version()) not in (1, _VERSION):
             raise Damaged(f"it has format {version}")
         match self._db.execute("SELECT record, sha256 FROM device").fetchall():
             case [(bytes(record), checksum)] if hashlib.sha256(record).hexdigest() == checksum:
@@ -128,20 +142,38 @@ class DeviceFile:
         """Replace the device's record."""
         self._db.execute("UPDATE device SET record = ?, sha256 = ?", _sealed(device))
 
-    def add(self, epoch: int, item: int, spelling: bytes | None, weight: int, total: int) -> None:
-        """Add an event to its epoch's sums."""
-        sums = "UPDATE sums SET weight = weight + ?, total = total + ? WHERE epoch = ? AND item = ?"
-        if self._db.execute(sums, (weight, total, epoch, item)).rowcount:
+    def upgrade(self, slots: Slots) -> None:
+        """Bring a file of format 1 to this one, all at once. Nothing else may write to it before that."""
+        if self._version() == _VERSION:
             return
-        if self._db.execute("SELECT count(*) FROM sums WHERE epoch = ?", (epoch,)).fetchone()[0] >= MOST_ITEMS:
-            # The rarest item and the new one draw lots for both their weights, which keeps every share unbiased.
-            lightest = "SELECT item, spelling, weight FROM sums WHERE epoch = ? ORDER BY weight LIMIT 1"
-            rival, rival_spelling, rival_weight = self._db.execute(lightest, (epoch,)).fetchone()
-            self._db.execute("DELETE FROM sums WHERE epoch = ? AND item = ?", (epoch, rival))
-            weight += rival_weight
-            if secrets.randbelow(weight) < rival_weight:
-                item, spelling = rival, rival_spelling
-        self._db.execute("INSERT INTO sums VALUES (?, ?, ?, ?, ?)", (epoch, item, spelling, weight, total))
+        with self.transaction(durable=True):
+            if self._version() == _VERSION:  # another process was first
+                return
+            device, by_epoch = self.load(), defaultdict(list)
+            for epoch, *row in self._db.execute("SELECT epoch, item, spelling, weight, total FROM sums").fetchall():
+                by_epoch[epoch].append(Sum(*row))
+            for statement in ("DROP TABLE sums", *_TABLES):
+                self._db.execute(statement)
+            for epoch, sums in by_epoch.items():
+                self._put_sums(epoch, slots.packed(sums))
+            if isinstance(device.plan.local_test, HeavyThreshTest) and device.memory:
+                anchor = unpacked_memory(device.memory).reshape(2, -1)
+                padded = np.pad(anchor, ((0, 0), (0, slots.count - anchor.shape[1])))
+                device = replace(device, memory=packed_memory(padded))
+            self.save(device)
+
+    def disable(self) -> bool:
+        """Stop the device, and erase all that is waiting. Return whether no copy is left in the file or its log."""
+        with self.transaction(durable=True):
+            self.save(self.load().disabled())
+            for table in ("sums", "segments"):
+                self._db.execute(f"DELETE FROM {table}")
+        self._db.execute("VACUUM")  # earlier releases may have left deleted rows in free pages
+        return not self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+
+    def add(self, epoch: int, slots: Slots, event: Sum) -> None:
+        """Add an event to its epoch's sums."""
+        self._put_sums(epoch, slots.packed([*slots.unpacked(self.sums(epoch)), event]))
 
     def keep_sums(self, first: int, last: int) -> None:
         """Delete the sums of all epochs but these."""
@@ -164,7 +196,7 @@ class DeviceFile:
             self._db.execute(f"DELETE FROM {table} WHERE epoch = ?", (epoch,))
 
     def renumber(self, renumbered: Callable[[int], int]) -> None:
-        """Move what a wrong clock put in other epochs."""
+        """Move what a wrong clock put in other epochs. Tables that meet are joined, since adding would take time."""
         moved = [
             (epoch, names, self.sums(epoch)) for epoch, names in self.turns().items() if renumbered(epoch) != epoch
         ]
@@ -172,27 +204,46 @@ class DeviceFile:
             self.forget(epoch)
         for epoch, names, sums in moved:
             self.note_turn(renumbered(epoch), names)
-            for row in sums:
-                self.add(renumbered(epoch), *row)
+            self._put_sums(renumbered(epoch), self.sums(renumbered(epoch)) + sums)
 
     def has_events(self, epoch: int) -> bool:
         """Return whether anything was recorded in an epoch."""
         return bool(self._db.execute("SELECT EXISTS (SELECT 1 FROM sums WHERE epoch = ?)", (epoch,)).fetchone()[0])
 
-    def sums(self, epoch: int) -> list[tuple[int, bytes | None, int, int]]:
-        """Return an epoch's item, spelling, weight and total for each item. A mean has one item."""
-        return self._db.execute("SELECT item, spelling, weight, total FROM sums WHERE epoch = ?", (epoch,)).fetchall()
+    def sums(self, epoch: int) -> bytes:
+        """Return an epoch's table of sums, which is empty if nothing was recorded in it."""
+        return b"".join(table for (table,) in self._db.execute("SELECT slots FROM sums WHERE epoch = ?", (epoch,)))
+
+    def _put_sums(self, epoch: int, table: bytes) -> None:
+        self._db.execute(
+            "INSERT INTO sums VALUES (?, ?) ON CONFLICT (epoch) DO UPDATE SET slots = excluded.slots", (epoch, table)
+        )
+
+    def _version(self) -> int:
+        return int(self._db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def packed_memory(numbers: ArrayLike) -> str:
+    """Return a voter's memory as `Device` holds it."""
+    return np.asarray(numbers, "<f8").tobytes().hex()
+
+
+def unpacked_memory(text: str) -> Floats:
+    """Return the numbers in `Device.memory`."""
+    return np.frombuffer(bytes.fromhex(text), "<f8").astype(np.float64)
 
 
 @lru_cache(maxsize=4)
 def _decoded(record: bytes) -> Device:
-    """Reading a plan takes far longer than the rest, and it never changes."""
     plain = json.loads(record)
+    if isinstance(plain["memory"], list):  # format 1
+        plain["memory"] = packed_memory(plain["memory"])
     return from_plain(Device, plain | {"plan": _plan(json.dumps(plain["plan"]))})
 
 
 @lru_cache(maxsize=64)
 def _plan(text: str) -> Plan:
+    """Reading a plan takes far longer than the rest of a record, and it never changes."""
     return from_plain(Plan, json.loads(text))
 
 

@@ -1,21 +1,25 @@
 import { parseBulletin } from "./bulletin.js";
 import { Connection, type Fault } from "./connection.js";
-import { addEvent, DEVICE_FORMAT, type Device, follow, newDevice, type Report } from "./device.js";
+import { addEvent, type Device, disable, follow, newDevice, type Report } from "./device.js";
 import { eventReader, type Fields, type Scalar, segmentsOf } from "./events.js";
-import { indexedDbStore } from "./indexeddb-store.js";
+import { storeAmongOthers } from "./indexeddb-store.js";
 import { type CompiledPlan, checkedPlan } from "./plan.js";
 import { type Draw, secureDraw } from "./randomizers.js";
 import { Damaged, type Store } from "./store.js";
+import { deviceOf, isBarredBy, isTiedTo } from "./stored-device.js";
 import { ONE, sumOf } from "./sums.js";
 
-export type Outcome = "sent" | "idle" | "refused" | "damaged" | Fault;
+export type Outcome = "sent" | "idle" | "refused" | "damaged" | "disabled" | Fault;
 
 export interface ClientOptions {
   /** The parsed contents of the file that `ldpstream compile` wrote. Ship it; never fetch it from the collector. */
   plan: unknown;
   /** The collector. */
   url: string;
-  /** In a browser the default is IndexedDB. In Node, give `fileStore(path)` from "ldpstream/node". */
+  /**
+   * In a browser the default is IndexedDB, where a collector has one study. `indexedDbStore(name)` is a separate store,
+   * with an ε of its own. In Node, give `fileStore(path)` from "ldpstream/node".
+   */
   store?: Store;
   /** The collector's bearer token, or this device's own, if it asks for one. */
   token?: string;
@@ -25,13 +29,23 @@ export interface ClientOptions {
   clock?: () => number;
   /** Is told once of each fault. The default is `console.error`. */
   log?: (message: string) => void;
+  /**
+   * If false, the client stores and sends nothing until its `setEnabled(true)`. Give that while consent is not known.
+   * True, the default, does not undo an earlier `setEnabled(false)`.
+   */
+  enabled?: boolean;
 }
 
 const MOST_WEIGHT = 1e9;
-/** An answer takes a whole multiple of this. It is several times what the values can add to the work. */
-const ANSWER_MILLISECONDS = { mean: 25, items: 150 };
+/** An answer takes a whole multiple of this, which covers what equal work leaves: the processor's and disk's caches. */
+const ANSWER_MILLISECONDS = 25;
+
+/** Why a stored device was not used. */
+type Hindrance = "disabled" | "refused" | "retry" | "damaged";
 
 class AnotherStudy extends Error {}
+/** Leaves the store as it was. Its message is a `Hindrance`. */
+class Hindered extends Error {}
 
 /**
  * Keeps an application's events on the device, and sends only randomized messages about them. It keeps its own
@@ -45,9 +59,16 @@ export class Client {
   readonly #user: string | undefined;
   readonly #clock: () => number;
   readonly #log: (message: string) => void;
-  #recorded: Promise<unknown> = Promise.resolve();
+  /** Calls of `record` and `setEnabled` run in order. */
+  #lastQueued: Promise<unknown> = Promise.resolve();
+  /** The calls of `record` that have not ended. */
+  readonly #recording = new Set<Promise<unknown>>();
+  /** This client's own switch. The stored device has one too, for all the clients that share it. */
+  #isEnabled: boolean;
+  readonly #beganEnabled: boolean;
 
-  constructor({ plan, url, store, token, user, clock = () => Date.now() / 1000, log = console.error }: ClientOptions) {
+  constructor(options: ClientOptions) {
+    const { plan, url, store, token, user, clock = () => Date.now() / 1000, log = console.error } = options;
     this.#plan = checkedPlan(plan);
     if (!globalThis.crypto?.subtle) {
       throw new TypeError("ldpstream needs Web Crypto, which browsers give only to https:// pages and localhost.");
@@ -65,9 +86,14 @@ export class Client {
     };
     this.#readers = this.#plan.metrics.map(eventReader);
     this.#connection = new Connection(url, token, this.#log);
-    this.#store = store ?? indexedDbStore(this.#plan.fingerprint);
+    this.#store = store ?? storeAmongOthers(this.#plan.fingerprint, (own) => !isTiedTo(own, this.#connection.url));
     this.#user = user;
     this.#clock = clock;
+    this.#isEnabled = this.#beganEnabled = checkedSwitch(options.enabled ?? true);
+    if (!store && this.#isEnabled) {
+      // A device of release 0.2.0 is tied to its collector at once, so that it bars no other study on this page.
+      this.#queued(() => this.#update(false, () => {}, false));
+    }
   }
 
   /**
@@ -79,18 +105,20 @@ export class Client {
       throw new RangeError(`weight should be above 0 and at most ${MOST_WEIGHT}, not ${weight}.`);
     }
     const [clock, event] = [this.#clock(), this.#fieldsOf(value)];
-    const recorded = this.#recorded.then(async () => {
+    const wasEnabled = this.#isEnabled;
+    const recorded = this.#queued(async () => {
       // Every metric is read, so that an application's mistake shows on every device.
       const values = await Promise.all(this.#readers.map((read) => read(event)));
       const segments = segmentsOf(event, this.#plan.plans[0]?.segments ?? []);
+      if (!wasEnabled) return;
       await this.#update(false, (device) => {
         const own = values[device.metric];
         if (own) addEvent(device, this.#plan.epochs, clock, segments, sumOf(own, weight));
-        return {};
       });
     });
-    this.#recorded = recorded.catch(() => undefined);
-    await recorded;
+    const ended = this.#lastQueued;
+    this.#recording.add(ended);
+    await recorded.finally(() => this.#recording.delete(ended));
   }
 
   /**
@@ -98,26 +126,30 @@ export class Client {
    * values. It never rejects for a fault of the network or the disk.
    */
   async sync(): Promise<Outcome> {
-    const bulletin = await this.#connection.request("bulletin", parseBulletin);
-    if (typeof bulletin === "string") {
-      return bulletin;
-    }
-    const beganAt = performance.now();
-    await this.#recorded;
-    const due = await this.#update(true, (device) => {
-      if (bulletin.fingerprint !== device.fingerprint || bulletin.plans[device.metric] !== device.planHash) {
-        return "refused";
-      }
-      const epochs = follow(device, bulletin, this.#plan.epochs, this.#clock(), (epoch) => this.drawsIn(epoch));
-      const step = Math.max(1, epochs) * ANSWER_MILLISECONDS["response" in device.plan.estimate ? "items" : "mean"];
-      return device.outbox.length ? { reports: device.outbox, step } : "idle";
-    });
-    if (typeof due === "string") {
-      return due;
-    }
-    // The collector sees how long an answer took, which must not tell how many items the device has.
-    await new Promise((resolve) => setTimeout(resolve, due.step - ((performance.now() - beganAt) % due.step)));
-    return this.#deliver(due.reports);
+    // To wait for the whole queue before sending would show the collector how many events there were.
+    const [[first], last] = [this.#recording, this.#lastQueued];
+    await (first ?? last);
+    const outcome = await this.#exchange();
+    await last;
+    return outcome;
+  }
+
+  /**
+   * Stops or resumes taking part, in every tab or process that shares the store, and across restarts. Stopping drops all
+   * that is waiting. Only the accounts stay, so resuming gives no new budget. A client that began disabled, and has
+   * stored nothing, stores nothing in order to stop.
+   *
+   * It resolves to whether the choice was stored. If the store failed, this client follows it all the same.
+   */
+  async setEnabled(enabled: boolean): Promise<boolean> {
+    this.#isEnabled = checkedSwitch(enabled);
+    const change = (device: Device, others: unknown[]) => {
+      this.#tie(device, others); // so that an edit of the study does not undo the choice
+      if (enabled) device.isEnabled = true;
+      else disable(device);
+    };
+    const hindrance = await this.#queued(() => this.#change(true, change, !enabled && this.#beganEnabled));
+    return !hindrance;
   }
 
   /**
@@ -128,16 +160,43 @@ export class Client {
     return secureDraw;
   }
 
+  async #exchange(): Promise<Outcome> {
+    const hindrance = await this.#update(false, () => {});
+    if (hindrance) {
+      return hindrance;
+    }
+    const bulletin = await this.#connection.request("bulletin", parseBulletin);
+    if (typeof bulletin === "string") {
+      return bulletin;
+    }
+    const beganAt = performance.now();
+    const step = await this.#update(true, (device) => {
+      if (bulletin.fingerprint !== device.fingerprint || bulletin.plans[device.metric] !== device.planHash) {
+        return "refused";
+      }
+      const epochs = follow(device, bulletin, this.#plan.epochs, this.#clock(), (epoch) => this.drawsIn(epoch));
+      return device.outbox.length ? Math.max(1, epochs) * ANSWER_MILLISECONDS : "idle";
+    });
+    if (typeof step !== "number") {
+      return step ?? "idle";
+    }
+    await new Promise((resolve) => setTimeout(resolve, step - ((performance.now() - beganAt) % step)));
+    // The outbox is read only now, since the device may have been disabled during the wait.
+    const reports = (await this.#update(false, ({ outbox }) => outbox)) ?? [];
+    return typeof reports === "string" ? reports : reports.length ? this.#deliver(reports) : "idle";
+  }
+
   async #deliver(reports: Report[]): Promise<Outcome> {
     const reply = await this.#connection.request("reports", parseReply, JSON.stringify(reports));
     if (typeof reply === "string") {
       return reply;
     }
     const settled = new Set(reports.filter((_, place) => !reply.early.has(place)).map((each) => JSON.stringify(each)));
-    return this.#update(false, (device) => {
+    const outcome = await this.#update(false, (device) => {
       device.outbox = device.outbox.filter((report) => !settled.has(JSON.stringify(report)));
       return reply.isAccepted ? "sent" : device.outbox.length ? "retry" : "refused";
     });
+    return outcome ?? "idle";
   }
 
   #fieldsOf(value: Scalar | Fields): Fields {
@@ -151,39 +210,86 @@ export class Client {
     return { [first.value]: value };
   }
 
-  /** Changes the stored device, or a new one if there is none, and keeps faults of the store from the application. */
-  async #update<Result>(durable: boolean, change: (device: Device) => Result): Promise<Result | "retry" | "damaged"> {
+  #queued<Result>(work: () => Promise<Result>): Promise<Result> {
+    const result = this.#lastQueued.then(work);
+    this.#lastQueued = result.catch(() => undefined);
+    return result;
+  }
+
+  /** Changes the stored device as `#change` does, but only if it may take part: it is enabled, and is not barred. */
+  async #update<Result>(durable: boolean, change: (device: Device) => Result, mayMake = true) {
+    const ifTakingPart = (device: Device, others: unknown[]): Result | Hindrance => {
+      if (!(this.#isEnabled && device.isEnabled)) {
+        throw new Hindered("disabled");
+      }
+      if (!this.#tie(device, others)) {
+        this.#log(
+          "This browser holds another study's state for this collector, so it stays silent. Any edit of a study makes " +
+            `another. To spend ε again on purpose, give store: indexedDbStore("${device.fingerprint}").`,
+        );
+        throw new Hindered("refused");
+      }
+      return change(device);
+    };
+    return this.#isEnabled ? this.#change(durable, ifTakingPart, mayMake) : "disabled";
+  }
+
+  /**
+   * Changes the stored device, and keeps faults of the store from the application. If there is none, it makes one or,
+   * unless `mayMake`, returns nothing. A device that is left as it was is written again only to make it `durable`.
+   */
+  async #change<Result>(
+    durable: boolean,
+    change: (device: Device, others: unknown[]) => Result,
+    mayMake: boolean,
+  ): Promise<Result | Hindrance | undefined> {
     try {
       const results: Result[] = [];
       const attempt = (blank?: Device) =>
-        this.#store.update((stored) => {
-          const device = stored === undefined ? blank : this.#checked(stored);
-          if (device) results.push(change(device));
-          return device;
+        this.#store.update((stored, others = []) => {
+          const before = JSON.stringify(stored);
+          const device = stored === undefined ? structuredClone(blank) : this.#checked(stored);
+          if (device) results.push(change(device, others));
+          return durable || JSON.stringify(device) !== before ? device : undefined;
         }, durable);
       await attempt();
-      if (!results.length) {
+      if (!results.length && mayMake) {
         await attempt(await newDevice(this.#plan, this.#user ?? crypto.randomUUID().replaceAll("-", "")));
       }
-      return results.at(-1) as Result;
+      return results.at(-1);
     } catch (error) {
       if (error instanceof AnotherStudy) throw error;
+      if (error instanceof Hindered) return error.message as Hindrance;
       const isDamaged = error instanceof Damaged;
       this.#log(`${isDamaged ? "This device has stopped reporting." : "Cannot use the store for now."} ${error}`);
       return isDamaged ? "damaged" : "retry";
     }
   }
 
-  #checked(stored: unknown): Device {
-    const device = stored as Device | null;
-    if (device?.format !== DEVICE_FORMAT || typeof device.hasSpent !== "boolean") {
-      throw new Damaged("What is stored is not a device that this version knows.");
+  /** Notes that a device is used with this collector, unless another study's device bars that. Returns whether it is. */
+  #tie(device: Device, others: unknown[]): boolean {
+    const { url } = this.#connection;
+    if (!isTiedTo(device, url) && !others.some((other) => isBarredBy(other, device, url))) {
+      device.collectors = [...(device.collectors ?? []), url];
     }
+    return isTiedTo(device, url);
+  }
+
+  #checked(stored: unknown): Device {
+    const device = deviceOf(stored);
     if (device.fingerprint !== this.#plan.fingerprint) {
       throw new AnotherStudy("The store belongs to another study. A new study needs a new one, and spends ε again.");
     }
     return device;
   }
+}
+
+/** A string such as "false" must not pass for consent. */
+function checkedSwitch(enabled: unknown): boolean {
+  if (typeof enabled !== "boolean") {
+    throw new TypeError(`enabled should be true or false, not ${typeof enabled}.`);
+  }
+  return enabled;
 }
 
 function parseReply(text: string): { isAccepted: boolean; early: Set<number> } | undefined {

@@ -11,7 +11,8 @@ const ADVICE = {
 };
 
 export class Connection {
-  readonly #url: string;
+  /** In one spelling, so that it can name the collector. */
+  readonly url: string;
   readonly #token: string | undefined;
   readonly #log: (message: string) => void;
 
@@ -19,7 +20,7 @@ export class Connection {
     if (!/^https?:\/\//.test(url)) {
       throw new TypeError(`The collector's url should begin with https:// or http://, unlike ${url}.`);
     }
-    this.#url = url.replace(/\/+$/, "");
+    this.url = spelled(url).replace(/\/+$/, "");
     this.#token = token;
     this.#log = log;
   }
@@ -49,7 +50,7 @@ export class Connection {
       return parse(text) ?? (/^\s*(\{|$)/.test(text) ? "retry" : this.#noted("wrong-url"));
     } catch (error) {
       if (error instanceof TypeError && "origin" in globalThis && (await this.#isBlocked())) {
-        this.#log(`What is at ${this.#url} ${ADVICE.blocked}`);
+        this.#log(`What is at ${this.url} ${ADVICE.blocked}`);
       }
       return "retry";
     }
@@ -62,8 +63,9 @@ export class Connection {
   }
 
   #fetch(route: string, options: RequestInit): Promise<Response> {
-    return fetch(`${this.#url}/v2/${route}`, {
-      cache: "no-cache",
+    return fetch(`${this.url}/v2/${route}`, {
+      // A cache would send the bulletin's ETag back, and a collector could make that an id that outlives the device.
+      cache: "no-store",
       credentials: "omit",
       referrerPolicy: "no-referrer",
       signal: AbortSignal.timeout(TIMEOUT_MILLISECONDS),
@@ -72,7 +74,15 @@ export class Connection {
   }
 
   #noted(fault: Exclude<Fault, "retry">): Fault {
-    this.#log(`What is at ${this.#url} ${ADVICE[fault]}`);
+    this.#log(`What is at ${this.url} ${ADVICE[fault]}`);
     return fault;
+  }
+}
+
+function spelled(url: string): string {
+  try {
+    return new URL(url).href;
+  } catch {
+    return url; // no request will reach it
   }
 }

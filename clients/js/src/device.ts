@@ -2,13 +2,13 @@
 
 import type { Bulletin, MetricBulletin } from "./bulletin.js";
 import { firstEightBytes, lotOf, metricOf, sha256 } from "./hashes.js";
-import { blankMemory, type Memory, observe } from "./local-test.js";
+import { observe, packedMemory, unpackedMemory } from "./local-test.js";
 import { type Calendar, type CompiledPlan, epochAt, lastEpoch, type MetricPlan } from "./plan.js";
 import { type Draw, noisyAnswer, noisyVote } from "./randomizers.js";
 import { noTurns, type Turns, takeTurn } from "./reserve.js";
-import { activityOf, add, type Sum } from "./sums.js";
+import { activityOf, packed, type Sum, unpacked } from "./sums.js";
 
-export const DEVICE_FORMAT = 1;
+export const DEVICE_FORMAT = 2;
 const MOST_OPEN_EPOCHS = 64;
 const RESERVE_UNITS = 2 ** 24;
 /** A clock is put right if it is off by this many of the collector's steps. A cached bulletin may be one behind. */
@@ -32,13 +32,17 @@ export interface Report {
 interface ActiveEpoch {
   epoch: number;
   segments: string[];
-  sums: Sum[];
+  /** One table of sums.ts, or several where a wrong clock had split the epoch. */
+  tables: string[];
 }
 
-/** Plain JSON. */
+/** Plain JSON, whose size does not depend on the values. */
 export interface Device {
   format: number;
   fingerprint: string;
+  /** The urls that it has been used with. Release 0.2.0 left them out. */
+  collectors?: string[];
+  isEnabled: boolean;
   user: string;
   metric: number;
   /** Kept, since accounts under one plan say nothing of another. */
@@ -49,7 +53,8 @@ export interface Device {
   turns: Turns;
   /** Whether it has spent its one yes, or its one answer. */
   hasSpent: boolean;
-  memory: Memory;
+  /** What a voter remembers of its values. */
+  memory: string;
   /** The last epoch in which it took its turn, and the last for which it promised one. */
   lastTurn: number;
   promised: number;
@@ -70,6 +75,8 @@ export async function newDevice(compiled: CompiledPlan, user: string): Promise<D
   return {
     format: DEVICE_FORMAT,
     fingerprint,
+    collectors: [],
+    isEnabled: true,
     user,
     metric,
     plan: compiled.plans[metric] as MetricPlan,
@@ -78,7 +85,7 @@ export async function newDevice(compiled: CompiledPlan, user: string): Promise<D
     salt: String(firstEightBytes(digest)),
     turns: noTurns(),
     hasSpent: false,
-    memory: blankMemory(),
+    memory: "",
     lastTurn: 0,
     promised: 0,
     missed: 0,
@@ -89,10 +96,17 @@ export async function newDevice(compiled: CompiledPlan, user: string): Promise<D
   };
 }
 
+/** Stops a device, and drops all that it held of values or had yet to send. What it has spent stays. */
+export function disable(device: Device): void {
+  Object.assign(device, { isEnabled: false, memory: "", missed: 0, active: [], outbox: [] } satisfies Partial<Device>);
+}
+
 /** Adds an event to the present epoch, which is never one that has been dealt with. */
 export function addEvent(device: Device, epochs: Calendar, clock: number, segments: string[], sum: Sum): void {
   const epoch = epochAt(epochs, clock - device.clockError);
-  note(device, { epoch: device.lastTurn ? Math.max(epoch, device.lastTurn + 1) : epoch, segments, sums: [sum] });
+  const active = note(device, device.lastTurn ? Math.max(epoch, device.lastTurn + 1) : epoch, segments);
+  const earlier = active.tables.flatMap((table) => unpacked(table, device.plan));
+  active.tables = [packed([...earlier, sum], device.plan, BigInt(device.salt))];
 }
 
 /** Puts all that is due in the outbox, and returns in how many epochs the device had to look at its values. */
@@ -138,7 +152,7 @@ export function follow(
 }
 
 /** Takes the device's turn in an epoch, and returns the fields of its report. */
-function turn(device: Device, { epoch, sums }: ActiveEpoch, posted: MetricBulletin, draw: Draw) {
+function turn(device: Device, { epoch, tables }: ActiveEpoch, posted: MetricBulletin, draw: Draw) {
   const { plan, turns } = device;
   const isVoter = turns.role === "voter" && turns.calledAt === posted.voters_since;
   takeTurn(plan.roles, turns, device.lot, epoch, posted.decision.schedule);
@@ -146,8 +160,15 @@ function turn(device: Device, { epoch, sums }: ActiveEpoch, posted: MetricBullet
   const isCalled = isVoter || (turns.role !== "none" && turns.calledAt === epoch);
   const message: Pick<Report, "vote" | "estimate"> = {};
   if (isCalled && turns.role === "voter") {
-    const activity = activityOf(sums, plan.user_range);
-    const wantsYes = observe(plan.ladder, device.memory, activity, epoch - turns.calledAt, BigInt(device.salt));
+    const memory = unpackedMemory(device.memory, plan.ladder);
+    const wantsYes = observe(
+      plan.ladder,
+      memory,
+      activityOf(tables, plan),
+      epoch - turns.calledAt,
+      BigInt(device.salt),
+    );
+    device.memory = packedMemory(memory);
     if (isVoter) {
       const yes = wantsYes && !device.hasSpent;
       device.hasSpent ||= yes;
@@ -155,7 +176,7 @@ function turn(device: Device, { epoch, sums }: ActiveEpoch, posted: MetricBullet
     }
   } else if (isCalled && !device.hasSpent) {
     device.hasSpent = true;
-    message.estimate = noisyAnswer(plan.estimate, activityOf(sums, plan.user_range), draw);
+    message.estimate = noisyAnswer(plan.estimate, activityOf(tables, plan), draw);
   }
   const reserve = Math.floor(turns.uncalled * RESERVE_UNITS);
   return { isCalled, number: turns.count, age: epoch - turns.firstEpoch, stratum: turns.stratum, reserve, ...message };
@@ -173,18 +194,17 @@ function setClock(device: Device, { time, time_step }: Bulletin, epochs: Calenda
   // Until the first bulletin, all events went by the same wrong clock. Later it is not known since when it is wrong.
   const now = epochAt(epochs, clock - device.clockError);
   const shift = device.collectorTime ? 0 : now - epochAt(epochs, clock);
-  for (const active of device.active.splice(0)) {
-    note(device, { ...active, epoch: Math.min(active.epoch + shift, Math.max(now, device.lastTurn + 1)) });
+  for (const { epoch, segments, tables } of device.active.splice(0)) {
+    // Tables that meet are only put side by side, since adding them up would take a time that depends on their items.
+    note(device, Math.min(epoch + shift, Math.max(now, device.lastTurn + 1)), segments).tables.push(...tables);
   }
   device.collectorTime = time;
 }
 
-function note(device: Device, more: ActiveEpoch): void {
-  const same = device.active.find(({ epoch }) => epoch === more.epoch);
-  if (same) {
-    same.segments = more.segments;
-    for (const sum of more.sums) add(same.sums, sum);
-  } else {
-    device.active = [...device.active, more].sort((one, other) => one.epoch - other.epoch).slice(-MOST_OPEN_EPOCHS - 1);
-  }
+/** Notes that the device is active in an epoch, and in which segments. Epochs too old to be open are forgotten. */
+function note(device: Device, epoch: number, segments: string[]): ActiveEpoch {
+  const active = { epoch, segments, tables: device.active.find((each) => each.epoch === epoch)?.tables ?? [] };
+  const all = [...device.active.filter((each) => each.epoch !== epoch), active];
+  device.active = all.sort((one, other) => one.epoch - other.epoch).slice(-MOST_OPEN_EPOCHS - 1);
+  return active;
 }

@@ -22,6 +22,11 @@ export function mix(number: bigint): bigint {
   return state ^ (state >> 31n);
 }
 
+/** Returns the bucket of a voter's local test that an item falls in. */
+export function bucketOf(item: number, salt: bigint, buckets: number): number {
+  return (Number(BigInt.asIntN(64, mix(BigInt(item) ^ salt)) % BigInt(buckets)) + buckets) % buckets;
+}
+
 /** Returns a device's lot, between 0 and 1, which decides when it is called. */
 export async function lotOf(digest: ArrayBuffer, fingerprint: string): Promise<number> {
   const { subtle } = crypto;

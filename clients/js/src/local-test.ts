@@ -1,8 +1,9 @@
 /** How a voter decides that its own values have changed. The answer goes only to the vote randomizer. */
 
 import { clamp } from "./events.js";
-import { mix } from "./hashes.js";
+import { bucketOf } from "./hashes.js";
 import type { MetricPlan } from "./plan.js";
+import { fromBase64, toBase64 } from "./store.js";
 import type { Activity } from "./sums.js";
 
 type WindowTest = MetricPlan["ladder"];
@@ -22,7 +23,21 @@ export interface Memory {
 
 const NONE: Counts = { events: 0, buckets: [] };
 
-export const blankMemory = (): Memory => ({ lastAge: 0, overall: NONE, recent: [] });
+/** Returns a memory as it is stored: its numbers in a row, as doubles. */
+export function packedMemory({ lastAge, overall, recent }: Memory): string {
+  const counts = [overall, ...recent].flatMap(({ events, buckets }) => [events, ...buckets]);
+  return toBase64(Float64Array.of(lastAge, ...counts).buffer);
+}
+
+/** Returns a stored memory. Numbers that it lacks are 0, so "" is that of a voter with no anchor. */
+export function unpackedMemory(text: string, test: WindowTest): Memory {
+  const [lastAge = 0, ...numbers] = new Float64Array(fromBase64(text));
+  const countsAt = (place: number): Counts => {
+    const [events = 0, ...buckets] = numbers.slice(place * (1 + test.buckets), (place + 1) * (1 + test.buckets));
+    return { events, buckets };
+  };
+  return { lastAge, overall: countsAt(0), recent: test.spans.map((_, place) => countsAt(1 + place)) };
+}
 
 /** Takes in the epoch that comes `age` after the anchor, and returns whether the voter wants to say yes. */
 export function observe(test: WindowTest, memory: Memory, activity: Activity, age: number, salt: bigint): boolean {
@@ -56,7 +71,7 @@ function sharesOf({ mean, items }: Activity, buckets: number, salt: bigint): num
   }
   const shares = new Array<number>(buckets).fill(0);
   for (const { item, share } of items) {
-    const bucket = (Number(BigInt.asIntN(64, mix(BigInt(item) ^ salt)) % BigInt(buckets)) + buckets) % buckets;
+    const bucket = bucketOf(item, salt, buckets);
     shares[bucket] = (shares[bucket] ?? 0) + share;
   }
   return shares;

@@ -60,13 +60,13 @@ function noisyHash({ response, digits, longest }: Hadamard, items: Value[], draw
 function sampled(items: Value[], drawn: number): Value {
   const ticks = ({ share }: Value) => Math.max(1, Math.floor(share * 2 ** 32));
   let left = drawn % items.reduce((sum, item) => sum + ticks(item), 0);
+  let chosen: Value = { item: 0, spelling: [], share: 0 };
   for (const item of items) {
+    // It goes on to the end, so that it takes the same time whichever is chosen.
+    chosen = left < 0 ? chosen : item;
     left -= ticks(item);
-    if (left < 0) {
-      return item;
-    }
   }
-  return { item: 0, spelling: [], share: 0 };
+  return chosen;
 }
 
 /** A row is a vector of base-k digits whose leading one is 1. Each multiple of it by x gives one bit of parity. */

@@ -4,7 +4,6 @@ import { once } from "node:events";
 import fs from "node:fs";
 import { createServer, type RequestListener } from "node:http";
 import type { AddressInfo } from "node:net";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { type TestContext, test } from "node:test";
 import { promisify } from "node:util";
@@ -12,18 +11,12 @@ import { gzipSync } from "node:zlib";
 import type { Device, Report } from "../src/device.js";
 import { fileStore } from "../src/file-store.js";
 import { Client, type ClientOptions } from "../src/index.js";
-import { add, ONE, type Sum, sumOf } from "../src/sums.js";
-import { memoryStore, type Study, URL, VECTORS } from "./support.js";
+import { ONE, unpacked } from "../src/sums.js";
+import { folder, memoryStore, type Study, URL, VECTORS } from "./support.js";
 
 const [{ plan, steps }, , { plan: metricsPlan }] = VECTORS.studies;
 const [first, second] = steps as [Study["steps"][number], Study["steps"][number]];
 const BULLETIN = JSON.stringify(second.bulletin).replace('"pace":0.4', '"pace":99');
-
-function folder(context: TestContext): string {
-  const path = fs.mkdtempSync(join(tmpdir(), "ldpstream-"));
-  context.after(() => fs.rmSync(path, { recursive: true }));
-  return path;
-}
 
 async function serve(context: TestContext, listener: RequestListener): Promise<string> {
   const server = createServer(listener).listen(0, "127.0.0.1");
@@ -85,10 +78,10 @@ test("processes that share a file lose no event, and spend once", async (context
     return Promise.all([1, 2, 3, 4].map(() => promisify(execFile)(process.execPath, words)));
   };
   await inFourProcesses(first.time, "for (let n = 0; n < 25; n += 1) await client.record(true);");
-  await fileStore(path).update(
-    (stored) => assert.equal((stored as Device).active[0]?.sums[0]?.weight, 100 << 24),
-    true,
-  );
+  await fileStore(path).update((stored) => {
+    const { active, plan } = stored as Device;
+    assert.equal(unpacked(active[0]?.tables[0] ?? "", plan)[0]?.weight, 100 * ONE);
+  }, true);
   await inFourProcesses(second.time, "await client.sync();");
   assert.equal(new Set(received.map((report) => JSON.stringify(report))).size, 1);
   assert.ok(received[0]?.estimate !== undefined);
@@ -115,16 +108,12 @@ test("a store that fails sends nothing, and does not reach the application", asy
   assert.equal(await (await due({ url, store, log: () => {} })).sync(), "retry");
 });
 
-test("what is stored stays bounded, and shares are kept", async () => {
+test("what is stored stays bounded", async () => {
   const store = memoryStore();
   for (let day = 0; day < 80; day += 1) {
     await new Client({ plan, url: URL, store, clock: () => first.time + day * 86_400 }).record(true);
   }
   await store.update((stored) => assert.equal((stored as Device).active.length, 65), false);
-  const sums: Sum[] = [];
-  for (let item = 0; item < 3000; item += 1) add(sums, sumOf({ item: item % 3 && item, spelling: [], share: 0 }, 1));
-  const weights = sums.map(({ weight }) => weight / ONE);
-  assert.deepEqual([weights.length, weights[0], weights.reduce((sum, each) => sum + each)], [1024, 1000, 3000]);
 });
 
 test("the application's mistakes are named", async () => {
@@ -141,6 +130,6 @@ test("the application's mistakes are named", async () => {
   assert.throws(() => new Client({ plan, url: URL }), /fileStore/);
 });
 
-test("the bundle is at most 15 KB gzipped", () => {
-  assert.ok(gzipSync(fs.readFileSync("dist/ldpstream.min.js")).length <= 15_000);
+test("the bundle is at most 12 KB gzipped", () => {
+  assert.ok(gzipSync(fs.readFileSync("dist/ldpstream.min.js")).length <= 12_000);
 });

@@ -1,6 +1,8 @@
-import { readFileSync } from "node:fs";
-import { mock } from "node:test";
-import type { Bulletin } from "../src/bulletin.js";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { mock, type TestContext } from "node:test";
+import type { Bulletin, Schedule } from "../src/bulletin.js";
 import type { Report } from "../src/device.js";
 import type { Fields, Scalar, Store } from "../src/index.js";
 import type { CompiledPlan } from "../src/plan.js";
@@ -17,6 +19,33 @@ export const VECTORS: { key: string; studies: [Study, Study, Study] } = JSON.par
 );
 export const URL = "http://127.0.0.1:1";
 
+export function folder(context: TestContext): string {
+  const path = mkdtempSync(join(tmpdir(), "ldpstream-"));
+  context.after(() => rmSync(path, { recursive: true }));
+  return path;
+}
+
+export const timeAt = (plan: CompiledPlan, days: number) => plan.epochs.start / 1e6 + days * 86_400;
+
+/** Returns the bulletin of a study with daily epochs. It calls nobody, except as `changes` to its schedule say. */
+export function bulletinAt(
+  plan: CompiledPlan,
+  days: number,
+  open: number[],
+  changes: Partial<Schedule> = {},
+): Bulletin {
+  const nobody = { usual_gap: 1, pace: 0, burst: 0, burst_end: 0, attrition: [], voter_hazard: 0, voter_turns: 0 };
+  const schedule = { ...nobody, voters_since: 0, ...changes };
+  const metrics = plan.plans.map(() => ({ voters_since: schedule.voters_since, decision: { schedule } }));
+  const agreed = { fingerprint: plan.fingerprint, plans: plan.plan_hashes, closed: 0, time_step: 600 };
+  return {
+    ...agreed,
+    epoch: Math.ceil(days),
+    time: timeAt(plan, days),
+    open: open.map((epoch) => ({ epoch, metrics })),
+  };
+}
+
 export function memoryStore(): Store {
   let record: string | undefined;
   return {
@@ -30,12 +59,14 @@ export function memoryStore(): Store {
 export class Network {
   bulletin: unknown;
   dropsReplies = false;
+  requests = 0;
   received: Report[] = [];
 
   constructor() {
     mock.restoreAll();
     mock.method(globalThis, "setTimeout", (wake: () => void) => queueMicrotask(wake));
     mock.method(globalThis, "fetch", async (_: string, { body }: RequestInit) => {
+      this.requests += 1;
       if (!body) return Response.json(this.bulletin);
       this.received.push(...JSON.parse(String(body)));
       if (this.dropsReplies) throw new TypeError("fetch failed");

@@ -17,11 +17,12 @@ from hypothesis import strategies as st
 from ldpstream.devices import Client
 from ldpstream.devices.client import client as device_client
 from ldpstream.devices.client import state as device_state
+from ldpstream.devices.client.sums import ITEM_SLOTS, Slots
 from ldpstream.protocol import InputError
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.item_randomizers import Projection
 from ldpstream.protocol.user import randomizers
-from ldpstream.protocol.user.activity import History
+from ldpstream.protocol.user.activity import ONE
 from ldpstream.schemas.bulletins import plan_hash
 from support import worlds
 from support.collectors import Clock
@@ -202,18 +203,24 @@ def test_a_network_fault_does_not_reach_the_application(tmp_path):
     assert Client(PAPER, tmp_path / "db", f"http://127.0.0.1:{free_port()}").sync() == "retry"
 
 
-def test_storage_is_bounded_and_shares_are_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(device_state, "MOST_ITEMS", 20)
+def stored_sums(study, path):
+    """Return the sums that a file holds, by epoch."""
+    with closing(device_state.DeviceFile(path)) as stored:
+        slots = Slots.of(stored.load().plan, stored.load().user, 0)
+        return {
+            epoch: slots.unpacked(table) for epoch in range(1, study.epochs.count + 1) if (table := stored.sums(epoch))
+        }
+
+
+def test_storage_is_bounded_and_weights_are_kept(tmp_path):
     study, clock = worlds.study(50, statistic=worlds.frequency(None)), Clock()
     with connect(study, tmp_path / "db", None, clock) as client:
-        for number in range(3000):
-            clock.days = number / 300
-            client.record("usual" if number % 3 == 0 else f"rare {number}")
-    with closing(sqlite3.connect(tmp_path / "db")) as db:
-        kept = db.execute(
-            "SELECT epoch, count(*), sum(weight) >> 24, max(weight) >> 24 FROM sums GROUP BY 1"
-        ).fetchall()
-    assert kept == [(epoch, 20, 300, 100) for epoch in (8, 9, 10)]
+        for number in range(500):
+            clock.days = number / 100
+            client.record(f"item {number}")
+    kept = stored_sums(study, tmp_path / "db")
+    sizes = {epoch: (len(sums), sum(each.weight for each in sums) / ONE) for epoch, sums in kept.items()}
+    assert sizes == dict.fromkeys((3, 4, 5), (ITEM_SLOTS, 100))
 
 
 def test_which_epochs_are_kept_does_not_depend_on_the_item(tmp_path):
@@ -247,32 +254,24 @@ def test_the_client_imports_neither_beam_nor_arrow():
 
 
 def test_a_fill_stands_for_a_missing_value(tmp_path):
-    with connect(worlds.study(input={"fill": False}), tmp_path / "db", None, Clock(0.5)) as client:
+    study = worlds.study(input={"fill": False})
+    with connect(study, tmp_path / "db", None, Clock(0.5)) as client:
         for value in (True, None, math.nan, ""):
             client.record(value)
-    with closing(device_state.DeviceFile(tmp_path / "db")) as stored:
-        assert stored.sums(1) == [(0, None, 4 << 24, 1 << 24)]
+    assert stored_sums(study, tmp_path / "db") == {1: [(0, b"", 4 * ONE, ONE)]}
 
 
-def test_a_report_leaves_at_the_same_moment_however_long_its_values_took(tmp_path, monkeypatch):
-    """Time is made up here: it passes only in sleeps, and for each item that the device works through."""
-    study, now, waits, history = worlds.study(1, statistic=worlds.frequency(None)), [0.0], [], History.of
+def test_a_report_leaves_after_a_whole_number_of_steps(called, monkeypatch):
+    """Time is made up here: it passes only in sleeps, and in drawing the answer."""
+    (_, client), now, draw = called, [0.0], randomizers.noisy_levels
 
     def pass_time(seconds):
         now[0] += seconds
 
     monkeypatch.setattr(device_client, "time", mock.Mock(monotonic=lambda: now[0], sleep=pass_time))
-    monkeypatch.setattr(History, "of", lambda *columns: pass_time(1e-4 * len(columns[0])) or history(*columns))
-    for items in (1, 1000):
-        server, clock = Server(study), Clock(0.5)
-        with connect(study, tmp_path / f"{items}", server, clock) as client:
-            for item in range(items):
-                client.record(f"item {item}")
-            clock.days, now[0] = 1.5, 0.0
-            server.announce(1, "estimate")
-            assert client.sync() == "sent"
-        waits.append(now[0])
-    assert waits[0] == pytest.approx(waits[1])
+    monkeypatch.setattr(randomizers, "noisy_levels", lambda *given: pass_time(0.031) or draw(*given))
+    assert client().sync() == "sent"
+    assert now[0] == pytest.approx(0.05)
 
 
 def test_a_papers_vote_on_items_takes_the_same_work_whatever_they_are(tmp_path, monkeypatch):
