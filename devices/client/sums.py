@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.protocol.items import Items
+from ldpstream.protocol.items import NONE, Items
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.thresholds import WindowTest
@@ -63,7 +63,10 @@ class Slots:
         return cls(True, max(ITEM_SLOTS, test.buckets), longest, test.buckets, int(digest([user]).view("<i8")[0]))
 
     def packed(self, sums: Iterable[Sum]) -> bytes:
-        """Return a table of some sums, in order of their items. Spare slots repeat the heaviest, with no weight."""
+        """Return a table of some sums, in order of their items. Spare slots repeat the heaviest, with no weight.
+
+        If no sum has any weight, as may be under a private filter, every slot is spare and holds the item NONE.
+        """
         by_item: dict[int, Sum] = {}
         for each in sums:
             if same := by_item.get(each.item):
@@ -71,7 +74,7 @@ class Slots:
             elif each.weight:
                 by_item[each.item] = each
         kept = self._merged(list(by_item.values()))
-        heaviest = max(kept, key=lambda each: each.weight, default=Sum(0, None, 0, 0))
+        heaviest = max(kept, key=lambda each: each.weight, default=Sum(NONE, None, 0, 0))
         kept += [heaviest._replace(weight=0, total=0)] * (self.count - len(kept))
         rows = [
             (item, (spelling or b"")[: self.longest].ljust(self.longest, _END_OF_SPELLING), weight, total)
@@ -97,7 +100,8 @@ class Slots:
         shares = np.where(is_spare, _SPARE_SHARE, weights / np.maximum(weight, 1))
         shares[weights.argmax()] -= is_spare.sum() * _SPARE_SHARE
         items = Items(slots["item"].copy(), slots["spelling"].astype(object) if self.longest else None)
-        return Activity(user, weight / ONE, Histograms(np.array([0, len(slots)]), items, np.maximum(shares, 0)))
+        histograms = Histograms(np.array([0, len(slots)]), items, np.maximum(shares, _SPARE_SHARE))
+        return Activity(user, weight / ONE, histograms)
 
     @cached_property
     def _slot(self) -> np.dtype[np.void]:

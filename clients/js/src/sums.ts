@@ -22,6 +22,8 @@ const NUMBER_BYTES = 24;
 const END_OF_SPELLING = 0xff;
 /** The least share that the randomizer tells from none. */
 const SPARE_SHARE = 2 ** -32;
+/** The key of having no item. It fills a table that has no weight at all, as may be under a private filter. */
+const NONE = 2 ** 48 - 1;
 
 export interface Sum {
   item: number;
@@ -56,7 +58,7 @@ export function packed(sums: Sum[], plan: MetricPlan, salt: bigint): string {
   const { buckets } = plan.ladder;
   const [count, width] = ["response" in plan.estimate ? Math.max(ITEM_SLOTS, buckets) : 1, slotBytes(plan)];
   const kept = merged([...byItem.values()], count, (item) => bucketOf(item, salt, buckets));
-  const spare = { item: 0, spelling: [], ...kept[heaviestOf(kept)], weight: 0, total: 0 };
+  const spare = { item: NONE, spelling: [], ...kept[heaviestOf(kept)], weight: 0, total: 0 };
   while (kept.length < count) kept.push(spare);
   const table = new Uint8Array(count * width).fill(END_OF_SPELLING);
   for (const [slot, { item, spelling, weight, total }] of kept.sort((one, other) => one.item - other.item).entries()) {

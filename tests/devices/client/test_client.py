@@ -24,9 +24,11 @@ from ldpstream.protocol.parts.item_randomizers import Projection
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import ONE
 from ldpstream.schemas.bulletins import plan_hash
+from ldpstream.schemas.study_file import as_study
 from support import worlds
 from support.collectors import Clock
 from support.engines import free_port
+from support.releases import RECORDS, Release
 
 PAPER = worlds.study(16, calibration="paper", epsilon=2.0, users=3000, expect={"events_per_epoch": 2000})
 TUNED = worlds.study(16, users=10**5, expect={"changes": 2, "smallest_change": 0.3})
@@ -221,6 +223,21 @@ def test_storage_is_bounded_and_weights_are_kept(tmp_path):
     kept = stored_sums(study, tmp_path / "db")
     sizes = {epoch: (len(sums), sum(each.weight for each in sums) / ONE) for epoch, sums in kept.items()}
     assert sizes == dict.fromkeys((3, 4, 5), (ITEM_SLOTS, 100))
+
+
+def test_a_released_file_with_more_items_than_slots_keeps_its_weight_and_its_accounts(ldpstream):
+    Release(RECORDS / "format-1").unpack("devices-discovery")
+    path, study = next(Path("devices").iterdir()), as_study("study.toml")
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("DELETE FROM sums")
+        db.executemany("INSERT INTO sums VALUES (1, ?, ?, ?, 0)", [(n, b"%d" % n, n + 1) for n in range(1024)])
+    with closing(device_state.DeviceFile(path)) as stored:
+        before = stored.load()
+        Client(study, path, "http://127.0.0.1:1").close()
+        assert stored.load() == before
+    (sums,) = stored_sums(study, path).values()
+    assert (len(sums), sum(each.weight for each in sums)) == (ITEM_SLOTS, 1024 * 1025 / 2)
+    assert all(int(each.spelling.rstrip(b"\xff")) == each.item for each in sums)
 
 
 def test_which_epochs_are_kept_does_not_depend_on_the_item(tmp_path):

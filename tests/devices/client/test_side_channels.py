@@ -14,7 +14,7 @@ import pytest
 from ldpstream.devices import Client
 from ldpstream.devices.client.sums import Slots, Sum
 from ldpstream.protocol.hashing.mixing import mix
-from ldpstream.protocol.items import Items
+from ldpstream.protocol.items import NONE, Items
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.user import randomizers, users
 from ldpstream.protocol.user.activity import ONE, History
@@ -129,7 +129,9 @@ def test_a_table_with_few_items_or_no_weight_is_as_large_as_any(sums):
     slots = Slots.of(ADAPTIVE.plan(), "1", 0)
     table, full = slots.packed(map(Sum._make, sums)), slots.packed(Sum(n, b"x" * n, 1, 0) for n in range(999))
     assert len(table) == len(full)
-    assert len(slots.activity(table).histograms.keys) == len(slots.activity(full).histograms.keys)
+    ours, theirs = (slots.activity(each).histograms.with_none() for each in (table, full))
+    assert len(ours.keys) == len(theirs.keys)
+    assert set(ours.keys) == ({item for item, _, weight, _ in sums if weight} or {NONE})
     assert slots.activity(table).events[0] * ONE == sum(weight for _, _, weight, _ in sums)
 
 
