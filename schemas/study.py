@@ -15,6 +15,7 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import MOST_VALUES, SegmentColumn, segment_text
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import Condition, Fill
+from ldpstream.schemas.column_names import overlap
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.exposures import exposures
 from ldpstream.schemas.fields import Flag, Name, Number, Section, Share, Whole
@@ -135,7 +136,7 @@ class Study(Section):
             raise ValueError(f'A {self.statistic.kind} needs calibration = "adaptive" or "tuned"')
         if self.calibration == "paper" and self.statistic.private_filter:
             raise ValueError('private_filter needs calibration = "adaptive" or "tuned"')
-        if self.input.user in self.segments:
+        if any(overlap(self.input.user, name) for name in self.segments):
             raise ValueError("input.user cannot be a segment: segments are published")
         return self
 

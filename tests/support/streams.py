@@ -58,7 +58,13 @@ class Note(beam.PTransform):
 
     def expand(self, elements):
         folder, describe = self.folder, self.describe
-        return elements | beam.Map(lambda each: (folder / uuid4().hex).write_text(json.dumps(describe(each))))
+
+        def note(element):
+            """The file is moved into place, so that a reader never finds it empty."""
+            (draft := folder.with_name(uuid4().hex)).write_text(json.dumps(describe(element)))
+            draft.rename(folder / draft.name)
+
+        return elements | beam.Map(note)
 
 
 def noted(folder):

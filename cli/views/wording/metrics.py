@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ldpstream.schemas.exposures import public_columns
 from ldpstream.schemas.study import Study
 
 
@@ -18,8 +19,7 @@ def json_of_metrics(study: Study, facts: Sequence[dict[str, Any]]) -> dict[str, 
 
 def unprotected(study: Study) -> Iterator[str]:
     """Yield which columns the guarantee leaves out, if there are any."""
-    filters = (name for metric in study.all_metrics if not metric.private_filter for name in metric.where)
-    if columns := ", ".join(dict.fromkeys([*study.segments, *filters])):
+    if columns := ", ".join(public_columns(study)):
         yield f"Like who is active and when, segments and the columns of a public filter are not protected: {columns}."
 
 
