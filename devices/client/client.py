@@ -24,7 +24,7 @@ import numpy as np
 
 from ldpstream.devices.client.adaptive import AdaptiveExchange
 from ldpstream.devices.client.connection import Connection, Fault
-from ldpstream.devices.client.events import Field, value_of
+from ldpstream.devices.client.events import Field, Value, values_of
 from ldpstream.devices.client.exchange import Exchange
 from ldpstream.devices.client.forks import FileHolder
 from ldpstream.devices.client.phased import PhasedExchange
@@ -100,7 +100,7 @@ class Client:
         """Note an event that happened now, or `weight` events with this mean.
 
         Give its value or, in a study with metrics, segments or `where`, a mapping of its fields. None, NaN and ""
-        stand for the study's fill, and are skipped if it has none.
+        stand for the study's fill. With none, the event is skipped, unless the filter is private.
         """
         if not 1 / ONE <= weight <= MOST_WEIGHT:
             raise InputError(f"weight should be above 0 and at most {MOST_WEIGHT:g}, not {weight}.")
@@ -110,20 +110,14 @@ class Client:
                 f"This study needs an event's fields, such as {{{first.value!r}: ...}}, and not one value."
             )
         event = value if isinstance(value, Mapping) else {first.value: value}
-        # Every metric is read, so that an application's mistake shows on every device.
-        values = [value_of(event, *each) for each in zip(self._rules.metrics, self._statistics, strict=True)]
+        # Every metric is read, so that an application's mistake shows on every device. It is raised only afterwards, or
+        # whether the device takes part would depend on another metric's value.
+        values, mistakes = values_of(event, self._rules.metrics, self._statistics)
         with self._guarded():
-            if self._is_damaged or not self._is_enabled:
-                return
-            with (file := self._opened()).transaction(durable=False):
-                device = file.load()
-                if not device.is_enabled or (own := values[device.metric]) is None:
-                    return
-                segments = [each.value_of(Field(event, each.name).text()) for each in device.plan.segments]
-                epoch = self._exchange(device).epoch_for_event(device, file, self._clock(), segments)
-                if epoch is not None:
-                    sums = to_fixed(np.array([weight, weight * own.share])).tolist()
-                    file.add(epoch, self._slots(device), Sum(own.item, own.spelling, *sums))
+            if self._is_enabled and not self._is_damaged:
+                self._store(event, values, weight)
+        if mistakes:
+            raise mistakes[0]
 
     def sync(self) -> Outcome:
         """Read the bulletin, and send what is due. Call it about once an epoch or, with phases, in each phase.
@@ -170,6 +164,17 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _store(self, event: Mapping[str, Any], values: list[Value | None], weight: float) -> None:
+        """Add an event to its epoch's sums, given its value for each metric."""
+        with (file := self._opened()).transaction(durable=False):
+            device = file.load()
+            if not device.is_enabled or (own := values[device.metric]) is None:
+                return
+            segments = [each.value_of(Field(event, each.name).text()) for each in device.plan.segments]
+            if (epoch := self._exchange(device).epoch_for_event(device, file, self._clock(), segments)) is not None:
+                sums = to_fixed(np.array([weight, weight * own.share])).tolist() if own.counts else [0, 0]
+                file.add(epoch, self._slots(device), Sum(own.item, own.spelling, *sums))
 
     def _exchange(self, device: Device) -> Exchange[Any]:
         """This is the client's one choice by calibration."""

@@ -31,6 +31,21 @@ class Value:
     """If not, the event only makes the device active, as any event does under a private filter. Its weight is 0."""
 
 
+def values_of(
+    event: Mapping[str, Any], metrics: Sequence[MetricRules], statistics: Sequence[Statistic]
+) -> tuple[list[Value | None], list[InputError]]:
+    """Return an event's value for each metric, and the mistakes for which it has none for some."""
+    values: list[Value | None] = []
+    mistakes = []
+    for rules, statistic in zip(metrics, statistics, strict=True):
+        try:
+            values.append(value_of(event, rules, statistic))
+        except InputError as mistake:
+            values.append(None)
+            mistakes.append(mistake)
+    return values, mistakes
+
+
 def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic) -> Value | None:
     """Return an event's value for one metric, or None if the event is to be left out.
 
@@ -38,7 +53,7 @@ def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic)
     private filter takes it for missing, as a gateway does: or whether the device takes part would depend on the value.
     """
     read = partial(Field, event, is_strict=rules.fill is None and not rules.private_filter)
-    left_out = Value(spelling=b"", counts=False) if rules.private_filter else None
+    left_out = Value(counts=False) if rules.private_filter else None
     if not all(condition.is_met_by(read(name))[0] for name, condition in rules.where.items()):
         return left_out
     found = statistic.values(read(rules.value), rules.fill)

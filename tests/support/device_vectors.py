@@ -34,6 +34,28 @@ AFTER = [
     [{"event": 500, "ms": 101, "screen": "cafe\u0301", "os": "android"}, 150],
     [{"event": None, "screen": "", "version": "=1", "os": True}, 10],
 ]
+FILTER = {"where": {"event": ["request"], "build": {"not": ["debug", 0]}}, "private_filter": True}
+PRIVATE_METRICS = [
+    {"name": "slow", "value": "ms", "kind": "rate", "above": 100} | FILTER,
+    {"name": "time", "value": "ms", "kind": "mean", "range": [0, 1000], "user_range": [10, 950]} | FILTER,
+    {"name": "latency", "value": "ms", "kind": "distribution", "edges": [50, 100]} | FILTER,
+    {"name": "screens", "value": "screen", "kind": "frequency", "dictionary": ["7", "café", "home"]} | FILTER,
+    {"name": "words", "value": "screen", "kind": "frequency", "longest": 5} | FILTER,
+    {"name": "filled", "value": "ms", "kind": "mean", "range": [0, 1000], "fill": 700},
+]
+PRIVATE = {"epsilon": 6.0, "calibration": "adaptive", "epochs": BERLIN, "metrics": PRIVATE_METRICS}
+PRIVATE["segments"] = {"os": ["ios"]}
+WITHOUT_VALUES = [
+    [{"event": "crash", "ms": 10, "screen": "home", "os": "ios"}, 100],
+    [{"event": "request", "build": "debug", "ms": 20, "screen": "home"}, 100],
+    [{"event": "request", "build": 0, "ms": 20, "screen": "home"}, 100],
+    [{"event": "request", "ms": "slow", "screen": [], "os": "bsd"}, 100],
+]
+WITH_VALUES = [
+    [{"event": "request", "build": "release", "ms": " 8.5e2", "screen": 7}, 300],
+    [{"event": "request", "ms": "TRUE", "screen": "café"}, 100],
+    *WITHOUT_VALUES,
+]
 STUDIES = {
     "rate": (worlds.adaptive_keys(14, epsilon=1.0), [[0.1, 40], [None, 1]], [[True, 30], [False, 9]]),
     "mean": (
@@ -49,6 +71,8 @@ STUDIES = {
         BEFORE,
         AFTER,
     ),
+    "private filters, first with no value": (PRIVATE, WITHOUT_VALUES, WITH_VALUES),
+    "private filters, first with values": (PRIVATE, WITH_VALUES, WITHOUT_VALUES),
 }
 STEPS = [(0.2, []), (1.1, [1]), (2.5, None), (3.9, [1, 2, 3]), (4.5, [3, 4]), (5.5, None), (6.5, [4, 5, 6])]
 STEPS += [(7.5, [7]), (8.5, None), (9.5, None), (12.5, [10, 11, 12])]

@@ -1,7 +1,7 @@
 import { parseBulletin } from "./bulletin.js";
 import { Connection, type Fault } from "./connection.js";
 import { addEvent, type Device, disable, follow, newDevice, type Report } from "./device.js";
-import { eventReader, type Fields, type Scalar, segmentsOf } from "./events.js";
+import { eventReader, type Fields, NO_VALUE, type Scalar, segmentsOf } from "./events.js";
 import { storeAmongOthers } from "./indexeddb-store.js";
 import { type CompiledPlan, checkedPlan } from "./plan.js";
 import { type Draw, secureDraw } from "./randomizers.js";
@@ -107,14 +107,19 @@ export class Client {
     const [clock, event] = [this.#clock(), this.#fieldsOf(value)];
     const wasEnabled = this.#isEnabled;
     const recorded = this.#queued(async () => {
-      // Every metric is read, so that an application's mistake shows on every device.
-      const values = await Promise.all(this.#readers.map((read) => read(event)));
+      // Every metric is read, so that an application's mistake shows on every device. It is thrown only afterwards, or
+      // whether the device takes part would depend on another metric's value.
+      const mistakes: unknown[] = [];
+      const values = await Promise.all(
+        this.#readers.map((read) => read(event).catch((error) => void mistakes.push(error))),
+      );
       const segments = segmentsOf(event, this.#plan.plans[0]?.segments ?? []);
-      if (!wasEnabled) return;
-      await this.#update(false, (device) => {
+      const add = (device: Device) => {
         const own = values[device.metric];
-        if (own) addEvent(device, this.#plan.epochs, clock, segments, sumOf(own, weight));
-      });
+        if (own) addEvent(device, this.#plan.epochs, clock, segments, sumOf(own, own === NO_VALUE ? 0 : weight));
+      };
+      if (wasEnabled) await this.#update(false, add);
+      if (mistakes.length) throw mistakes[0];
     });
     const ended = this.#lastQueued;
     this.#recording.add(ended);

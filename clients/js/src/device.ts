@@ -176,7 +176,7 @@ function turn(device: Device, { epoch, tables }: ActiveEpoch, posted: MetricBull
     }
   } else if (isCalled && !device.hasSpent) {
     device.hasSpent = true;
-    message.estimate = noisyAnswer(plan.estimate, activityOf(tables, plan), draw);
+    message.estimate = noisyAnswer(plan, activityOf(tables, plan), draw);
   }
   const reserve = Math.floor(turns.uncalled * RESERVE_UNITS);
   return { isCalled, number: turns.count, age: epoch - turns.firstEpoch, stratum: turns.stratum, reserve, ...message };

@@ -23,10 +23,13 @@ export function noisyVote({ yes_ticks, no_ticks }: MetricPlan["vote"], yes: bool
 }
 
 /** Each of k outcomes has probability at least q, and at most 1 − (k − 1)q. The loss is the log of their ratio. */
-export function noisyAnswer(randomizer: Levels | Hadamard, activity: Activity, draw: Draw): number {
-  return "response" in randomizer
-    ? noisyHash(randomizer, activity.items, draw)
-    : noisyLevel(randomizer, activity.mean, draw("estimate"));
+export function noisyAnswer({ estimate, private_filter }: MetricPlan, activity: Activity, draw: Draw): number {
+  if ("response" in estimate) {
+    return noisyHash(estimate, activity.items, draw);
+  }
+  // Under a private filter the last level stands for no value, and real means are scaled to span the others.
+  const orNone = activity.events > 0 ? activity.mean * ((estimate.levels - 2) / (estimate.levels - 1)) : 1;
+  return noisyLevel(estimate, private_filter ? orNone : activity.mean, draw("estimate"));
 }
 
 function noisyLevel({ levels, floor_ticks }: Levels, mean: number, drawn: number): number {
