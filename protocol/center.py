@@ -36,12 +36,15 @@ class EpochRecord:
 
 
 class Center:
-    """Closes one metric's epochs in order, and estimates each."""
+    """Closes one metric's epochs in order, and estimates each.
 
-    def __init__(self, plan: Plan, statistic: HasEstimator) -> None:
+    `false_changes` is the metric's share of the study's chance of listing a false change in a horizon.
+    """
+
+    def __init__(self, plan: Plan, statistic: HasEstimator, false_changes: float) -> None:
         self.plan, self.scheduler = plan, scheduler_for(plan)
         self._estimator = statistic.estimator(plan, is_segment=False)
-        self._segments = SegmentEstimators(plan, statistic)
+        self._segments = SegmentEstimators(plan, statistic, false_changes)
         self._spent, self._most_spent = 0.0, audit(plan).epsilon_spent
 
     def close(self, record: EpochRecord) -> Reading:
@@ -61,7 +64,8 @@ class Center:
             voters_with_budget=_poll_result(poll, tally.votes) if poll and tally.votes.total else None,
             received=record.received,
         )
-        return self._segments.step(reading.with_result(self._estimator.step(evidence), exhausted=evidence.exhausted))
+        reading = reading.with_result(self._estimator.step(evidence), evidence)
+        return self._segments.step(reading, evidence, self._estimator.series)
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that the center remembers, as plain data and arrays."""

@@ -66,6 +66,9 @@ class Items:
         return Items(keys, np.concatenate([self.spellings, other.spellings]))
 
 
+NO_ITEM = Items(np.array([NONE]), np.array([b""], object))
+
+
 class ItemEncoder:
     """Keys items by their place in a dictionary (from 1) or, with none, by a hash."""
 

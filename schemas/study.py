@@ -191,6 +191,11 @@ class Study(Section):
         return self.calibration == "adaptive"
 
     @property
+    def false_changes(self) -> float:
+        """The chance that any one metric may list a false change in a horizon. All of them together have `delta`."""
+        return self.delta / max(1, len(self.metrics))
+
+    @property
     def hold_gaps(self) -> timedelta | None:
         """How long an empty or thin epoch is waited for. An adaptive study waits unless it is told not to."""
         if self.input.hold_gaps is not None or not self.is_adaptive:

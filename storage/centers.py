@@ -15,7 +15,7 @@ from ldpstream.protocol.results import Reading
 from ldpstream.schemas.records import oracle_records, to_estimates
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import ClosedEpochs, write_messages_without_ids, write_records
-from ldpstream.storage.state.migrations import versioned_snapshot
+from ldpstream.storage.state.migrations import migrated_snapshot
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.codecs import read_records, read_snapshot, write_epoch_records, write_snapshot
 from ldpstream.storage.tables.store import Store, Stored
@@ -47,9 +47,9 @@ class Centers:
         snapshots = read_snapshot(state.center, store)["metrics"] if state.center else [None] * len(plans)
         centers = []
         for metric, plan, snapshot in zip(self._study.all_metrics, plans, snapshots, strict=True):
-            centers.append(center := Center(plan, metric.statistic))
+            centers.append(center := Center(plan, metric.statistic, self._study.false_changes))
             past = _past(state, store, metric.number)
-            center.resume(state.standing[metric.number], snapshot and versioned_snapshot(snapshot, plan), past)
+            center.resume(state.standing[metric.number], snapshot and migrated_snapshot(snapshot, plan), past)
         return centers
 
     def schedulers(self, state: State, store: Store) -> list[dict[str, Any]]:

@@ -265,7 +265,8 @@ def _require_decided(request: ShardRequest) -> ShardRequest:
 
 
 def _estimates(answers: AllAnswers, plan: Plan, study: Study) -> list[Estimate]:
-    centers = [Center(own, metric.statistic) for own, metric in zip(plan.per_metric, study.all_metrics, strict=True)]
+    metrics = zip(plan.per_metric, study.all_metrics, strict=True)
+    centers = [Center(own, metric.statistic, study.false_changes) for own, metric in metrics]
     records = answers.attempt.records(answers.tallies)
     return to_estimates(study, [centers[record.tally.metric].close(record) for record in records])
 

@@ -9,7 +9,9 @@ import numpy as np
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.estimators.leaders import oracle_for
+from ldpstream.protocol.evidence import Evidence
 from ldpstream.protocol.items import OTHER, ItemEncoder
+from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.results import widened, within_range
 from ldpstream.protocol.schedule.schedulers import scheduler_for
 from ldpstream.schemas.study_file import did_you_mean
@@ -48,6 +50,9 @@ class Oracle:
             raise InputError(f"There is no segment {segment!r}.{did_you_mean(segment, segments)} There are: {known}.")
         replay = scheduler_for(self._plan).replay
         self._evidence = {tally.epoch: replay(tally, updated) for tally, updated in published.tallies(number, segment)}
+        # A segment has no row in an epoch that has no users at all, and its estimates go on across it.
+        empty = (row["epoch"] for row in published.rows_of(number) if not row["active"] and self._plan.segments)
+        self._evidence |= {epoch: Evidence.from_reserve(Tally(epoch), changed=False) for epoch in empty}
         self._received = {row["epoch"]: row.get("received", 1.0) for row in published.rows_of(number)}
 
     @property
@@ -78,7 +83,8 @@ class Oracle:
         encoded = self._encoder.encode(items)
         found = oracle.ask(encoded)
         known = encoded.keys != OTHER
-        ends = widened(found.estimate - found.error, found.estimate + found.error, self._received[epoch])
+        represented = self._received[epoch] * (1 - self._evidence[epoch].sample.unrepresented)
+        ends = widened(found.estimate - found.error, found.estimate + found.error, represented)
         estimate, low, high = within_range(found.estimate, *ends)
         estimate, low = np.where(known, [estimate, low], 0)
         return Frequencies(epoch, items, estimate, low, high, np.where(known, found.unbiased, np.nan))

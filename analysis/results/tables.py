@@ -74,7 +74,7 @@ def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str |
     last = study.epochs.count or last_reached(study.epochs, summary.turnout.counts, datetime.now(UTC))
     noise = Noise(key, plan.fingerprint, study.noise_label)
     metrics = zip(study.all_metrics, plan.per_metric, by_metric([summary.table], plan), strict=True)
-    readings = (reading for parts in metrics for reading in _readings(*parts, noise, last))
+    readings = (reading for parts in metrics for reading in _readings(study, *parts, noise, last))
     return _like(events, _table(study, to_estimates(study, readings)))
 
 
@@ -100,9 +100,9 @@ def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table
     return table
 
 
-def _readings(metric: Metric, plan: Plan, shard: Shard, noise: Noise, last: int) -> Iterator[Reading]:
+def _readings(study: Study, metric: Metric, plan: Plan, shard: Shard, noise: Noise, last: int) -> Iterator[Reading]:
     """Run one metric's epochs. All its users are in one place, so the center decides as soon as they have voted."""
-    population, center = shard.population, Center(plan, metric.statistic)
+    population, center = shard.population, Center(plan, metric.statistic, study.false_changes)
     users = Users(plan, noise, population.digests, population.ledger)
     for epoch in range(1, last + 1):
         sent = users.run_epoch(center.scheduler.bulletin, population.history.at(epoch), center.scheduler.decide)

@@ -1,7 +1,7 @@
 """Runs the real protocol on made-up users, drawing data only for those who are called."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Protocol
 
@@ -34,17 +34,21 @@ class SimulatedUsers(Protocol):
         """Return the activity of those among `users` who are active, or who `present` has said are."""
 
 
-def run_protocol(study: Study, population: SimulatedUsers, seed: int, epochs: int = 0) -> Iterator[Reading]:
+def run_protocol(
+    study: Study, population: SimulatedUsers, seed: int, epochs: int = 0, segments: Callable[[Ints], Ints] | None = None
+) -> Iterator[Reading]:
     """Yield each epoch's reading of a study's first metric, by default for a horizon.
 
-    The key comes from `seed`, so this is never private.
+    The key comes from `seed`, so this is never private. `segments` gives some users' keys in each segment column.
     """
     plan = study.plan().per_metric[0]
     digests, noise = numbered_digests(population.users), noise_of(seed, plan.fingerprint)
     users = Users(plan, noise, digests, Ledger.blank(plan, digests))
-    center, activity = Center(plan, study.all_metrics[0].statistic), _DrawnActivity(population, users)
+    center = Center(plan, study.all_metrics[0].statistic, study.false_changes)
+    activity = _DrawnActivity(population, users)
     for epoch in range(1, (epochs or plan.horizon) + 1):
         activity.begin(epoch)
+        activity.segments = segments(activity.users) if segments else None
         sent = users.run_epoch(center.scheduler.bulletin, activity, center.scheduler.decide)
         yield center.close(EpochRecord(sent.tally))
 
@@ -52,7 +56,7 @@ def run_protocol(study: Study, population: SimulatedUsers, seed: int, epochs: in
 class _DrawnActivity:
     """An `EpochActivity` that draws the values of only those who are called: a small share of a large population."""
 
-    segments = None
+    segments: Ints | None = None
 
     def __init__(self, population: SimulatedUsers, users: Users) -> None:
         self._population, self._roles, self._assignments = population, users.plan.roles, users.assignments

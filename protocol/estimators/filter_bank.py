@@ -4,7 +4,9 @@ How much an epoch's noisy mean should be smoothed depends on how the signal move
 runs a Kalman filter for each guess in `signal_models.py`, and weights each by how well it has predicted the answers
 (Bayesian model averaging, with some forgetting).
 
-A jump is not Gaussian, so each model keeps a few *hypotheses* about when the last one was. Every epoch adds the
+The noise is not Gaussian where answers are few, so each filter is updated and judged by `likelihood.py`.
+
+A jump is not Gaussian either, so each model keeps a few *hypotheses* about when the last one was. Every epoch adds the
 hypothesis that the signal has just jumped, and merges the two that are most alike, so their number stays the same.
 
 The belief is thus a mixture of Gaussians. The interval holds its middle 95%, so a wobble that the answers cannot rule
@@ -18,6 +20,7 @@ from scipy.special import ndtr
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.estimators import signal_models as models
+from ldpstream.protocol.estimators.likelihood import Likelihood
 from ldpstream.protocol.estimators.mixture_filter import moments
 from ldpstream.protocol.parts.models import AdaptiveModel
 
@@ -29,7 +32,7 @@ _QUANTILES = np.array([0.5, 0.025, 0.975])[:, None]
 _HALVINGS = 8
 """Of the search for a quantile. They leave it within 3% of a standard deviation."""
 _MOST_SURPRISE, _LEAST_WEIGHT = 100, 1e-50
-"""Bounds on a negative log-likelihood and on a hypothesis's weight, so that none is lost to underflow."""
+"""Bounds on a relative log-likelihood and on a hypothesis's weight, so that none is lost to underflow."""
 _NEGLIGIBLE_WEIGHT = 1e-5
 """Most of a fine bank's hypotheses weigh less than this, and leaving them out of a quantile saves most of its time."""
 
@@ -70,17 +73,17 @@ class _Mixtures:
         shared = np.tensordot(loadings, self.covariance, 1)
         return np.tensordot(loadings, self.mean, 1), np.tensordot(loadings, shared, 1), shared
 
-    def observe(self, epoch: int | None, values: Floats, noise: Floats) -> Floats:
-        """Kalman's update step, on a measurement of each signal. Return how likely each model found it."""
+    def observe(self, epoch: int | None, likelihood: Likelihood) -> Floats:
+        """Kalman's update step, on a sample's mean in each signal. Return the log of how likely each model found it."""
         mean, variance, shared = self.signal(epoch)
-        spread, surprise = variance + noise[:, None], values[:, None] - mean
-        weight = self.weight * np.exp(-np.minimum(surprise**2 / spread / 2, _MOST_SURPRISE)) / np.sqrt(spread)
-        likelihood: Floats = weight.sum(axis=0)
-        gain = shared / spread
-        self.weight = np.maximum(weight / likelihood, _LEAST_WEIGHT)
-        self.mean = self.mean + gain * surprise
+        noise, log_chance = likelihood.given(mean, variance)
+        best = log_chance.max(axis=0)
+        weight = self.weight * np.exp(log_chance - best)
+        gain, total = shared / (variance + noise), weight.sum(axis=0)
+        self.weight = np.maximum(weight / total, _LEAST_WEIGHT)
+        self.mean = self.mean + gain * (likelihood.mean - mean)
         self.covariance = self.covariance - gain[:, None] * shared
-        return likelihood
+        return np.asarray(best + np.log(total))
 
     def _move_smoothly(self, epochs: int, scale: Floats) -> None:
         """Let the transient part decay, and add the variance of all that moves by small steps.
@@ -183,9 +186,10 @@ class FilterBank:
         faded = self._weight ** (1 - fading) * self._prior**fading
         self._weight = (1 - switch) * faded / faded.sum(axis=1, keepdims=True) + switch * self._prior
 
-    def observe(self, epoch: int | None, values: Floats, noise: Floats) -> None:
-        """Condition on an unbiased measurement of each signal, of variance `noise`: in an epoch, or (None) in many."""
-        weight = self._weight * np.hstack([mixtures.observe(epoch, values, noise) for mixtures in self._mixtures])
+    def observe(self, epoch: int | None, likelihood: Likelihood) -> None:
+        """Condition on a sample's mean in each signal: that of an epoch, or (None) of many."""
+        log_chance = np.hstack([mixtures.observe(epoch, likelihood) for mixtures in self._mixtures])
+        weight = self._weight * np.exp(np.maximum(log_chance - log_chance.max(axis=1, keepdims=True), -_MOST_SURPRISE))
         self._weight = weight / weight.sum(axis=1, keepdims=True)
 
     def quantiles(self, epoch: int) -> Floats:

@@ -2,17 +2,15 @@
 
 from typing import Any, Protocol
 
+from ldpstream.protocol.estimators.series import Series
 from ldpstream.protocol.evidence import Evidence
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import Result
 
-ESTIMATORS_VERSION = 1
+ESTIMATORS_VERSION = 2
 """Of the snapshots of all estimators. Raise it whenever what one stores is added to, dropped or given another meaning,
 which includes any change to a filter's list of models. A running study then rebuilds its estimators from its tallies
-(`Center.resume`)."""
-VARIANCE_MEMORY = 500
-"""The variance of one answer is estimated from the latest answers, among which all earlier ones count as this many.
-Fewer would make it noisy where answers are few, and more would make it lag behind a change."""
+(`Center.resume`), unless its snapshot is migrated (`storage/state/migrations.py`)."""
 
 
 class Estimator(Protocol):
@@ -20,6 +18,10 @@ class Estimator(Protocol):
 
     def step(self, evidence: Evidence) -> Result | None:
         """Take in one epoch, and return the estimate for it, or None until there have been any answers."""
+
+    @property
+    def series(self) -> Series:
+        """The shares in which changes are to be looked for, as of the last epoch."""
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that is remembered, as plain data and NumPy arrays."""
@@ -33,8 +35,3 @@ class HasEstimator(Protocol):
 
     def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         """Return an estimator that has seen nothing: for everyone, or for one of many segments."""
-
-
-def variance_decay(answers: float) -> float:
-    """Return the factor that makes this many earlier answers count as VARIANCE_MEMORY at most."""
-    return min(1, VARIANCE_MEMORY / max(1, answers))

@@ -23,6 +23,7 @@ from ldpstream.protocol.estimators.oracles import (
     Measurement,
     RatioMeasurement,
 )
+from ldpstream.protocol.estimators.series import ItemSeries
 from ldpstream.protocol.evidence import Evidence
 from ldpstream.protocol.hashing import prefixes
 from ldpstream.protocol.items import NONE, OTHER, ItemEncoder, Items
@@ -41,6 +42,8 @@ _CANDIDATE_Z = 3
 """Only cells that are this many standard deviations above the noise get the exact test, which is slow."""
 _CANDIDATES_FOR_A_LEADER, _SPARE_CANDIDATES = 2, 10
 """Of those, a pool tests this many of the highest for each leader that is wanted, and this many more."""
+_FOLLOWED_FOR_A_LEADER = 2
+"""Changes are looked for in this many times as many items as are listed, so that a leader's fall is seen."""
 _GROWTH_TO_RETRY = 1.2
 """Spelling is costly, so a cell that could not be spelled waits until its z-score has grown by this factor."""
 
@@ -97,6 +100,8 @@ class Leaders:
         self._spelled: dict[int, str] = {}
         self._tried_at: dict[int, float] = {}
         """For each cell, its z-score when spelling it was last tried."""
+        self._followed: list[str] = []
+        """The present leaders and then earlier ones, in which changes are looked for."""
 
     def step(self, evidence: Evidence) -> TopItems | None:
         self._oracle.add(evidence)
@@ -111,15 +116,25 @@ class Leaders:
         shares = self._oracle.ask(self._encoder.encode(items))
         found = zip(items, shares.estimate.tolist(), shares.error.tolist(), strict=True)
         ranked = sorted((each for each in found if self._oracle.is_present(*each[1:])), key=lambda x: (-x[1], x[0]))
-        return TopItems(
-            {item: ShareEstimate(share, share - error, share + error) for item, share, error in ranked[: self._top]}
-        )
+        top = {item: ShareEstimate(share, share - error, share + error) for item, share, error in ranked[: self._top]}
+        self._followed = list(dict.fromkeys([*top, *self._followed]))[: _FOLLOWED_FOR_A_LEADER * self._top]
+        return TopItems(top)
+
+    @property
+    def series(self) -> ItemSeries:
+        """The leaders were picked by the very answers that are tested, so every item counts as tested."""
+        randomizer, dictionary, names = self._randomizer, self._encoder.dictionary, tuple(sorted(self._followed))
+        candidates = len(dictionary or ())
+        if dictionary is None and isinstance(randomizer, HadamardRandomizer):
+            candidates = randomizer.family.cells
+        return ItemSeries(names, candidates, self._encoder.encode(names), randomizer, self._has_none)
 
     def snapshot(self) -> dict[str, Any]:
         return {
             "oracle": self._oracle.snapshot(),
             "pools": [[pool.epochs, asdict(Counts.sum(pool.parts))] for pool in self._pools.values()],
             "age": self._age,
+            "followed": self._followed,
             "spelled": list(self._spelled.items()),
             "tried_at": list(self._tried_at.items()),
         }
@@ -131,7 +146,7 @@ class Leaders:
             for span, (epochs, counts) in zip(_SPANS, snapshot["pools"], strict=False)
         }
         self._age, self._spelled = snapshot["age"], dict(snapshot["spelled"])
-        self._tried_at = dict(snapshot["tried_at"])
+        self._tried_at, self._followed = dict(snapshot["tried_at"]), snapshot["followed"]
 
     def _support(self, answers: Counts) -> tuple[Floats, int]:
         """Return how many answers support each cell, and how many could have."""

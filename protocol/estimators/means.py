@@ -10,10 +10,12 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.estimators.filter_bank import FilterBank
-from ldpstream.protocol.estimators.interface import Estimator, variance_decay
+from ldpstream.protocol.estimators.interface import Estimator
+from ldpstream.protocol.estimators.likelihood import Likelihood, variance_decay, weighted_variance
 from ldpstream.protocol.estimators.mixture_filter import MixtureFilter, moments
 from ldpstream.protocol.estimators.ratios import Ratio, debiased_levels
-from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence
+from ldpstream.protocol.estimators.series import Series, TabledSeries
+from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence, Sample
 from ldpstream.protocol.items import NONE
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
@@ -40,13 +42,14 @@ def mean_estimator(plan: Plan, *, is_segment: bool) -> Estimator:
     highest = 1 - 1 / (randomizer.levels - 1) if plan.private_filter else 1.0
     at_first = randomizer.probabilities(np.array([0.0, highest])).sum(axis=1) * _PRIOR_USERS
     levels = DebiasedAnswers(debiased[None], at_first, _PRIOR_OF_A_LEVEL, has_value)
+    series = TabledSeries.of(("",), levels.debiased, has_value)
     match plan.model:
         case AdaptiveModel():
-            return BankedMeans(plan.model, levels, itemgetter(0), is_coarse=is_segment)
+            return BankedMeans(plan, levels, series, itemgetter(0), is_coarse=is_segment)
         case FilterModel():
-            return FilteredMean(plan.model, levels)
+            return FilteredMean(plan.model, levels, series)
         case LastUpdateModel():
-            return LastUpdateMean(plan.model, levels)
+            return LastUpdateMean(plan.model, levels, series)
 
 
 def distribution_estimator(plan: Plan) -> Estimator:
@@ -66,8 +69,10 @@ def distribution_estimator(plan: Plan) -> Estimator:
     debiased = np.hstack([shares[:, :bins], shares.cumsum(axis=1)[:, : bins - 1]]).T
     prior, has_value = _PRIOR_OF_BINS * if_alike / if_alike.sum(), 1 - shares[:, -1] if plan.private_filter else None
     answers = DebiasedAnswers(debiased, np.zeros(randomizer.size), prior, has_value)
-    model = plan.model if isinstance(plan.model, AdaptiveModel) else AdaptiveModel(plan.horizon, None)
-    return BankedMeans(model, answers, lambda series: BinShares(series[:bins], series[bins:]), is_coarse=True)
+    up_to_edges = TabledSeries.of(tuple(map(str, range(bins - 1))), debiased[bins:], has_value)
+    return BankedMeans(
+        plan, answers, up_to_edges, lambda shares: BinShares.of(shares[:bins], shares[bins:]), is_coarse=True
+    )
 
 
 @dataclass
@@ -83,6 +88,10 @@ class DebiasedAnswers:
     has_value: Floats | None = None
     """Under a private filter, `debiased` counts a user with no value as 0, and these are the h of `ratios.py`."""
 
+    def __post_init__(self) -> None:
+        self.recent_squared = self.recent
+        """The same, by the squares of the answers' weights."""
+
     def counts(self, answers: Counts) -> Ints:
         """Return how often each value was sent."""
         return answers.dense(len(self.recent))
@@ -91,10 +100,25 @@ class DebiasedAnswers:
         """Return the mean of the debiased answers in each series, which is unbiased for the users' mean."""
         return np.asarray(self._standing_for @ counts / counts.sum())
 
-    def variances(self, counts: Floats | Ints) -> Floats:
-        """Take in an epoch's counts, and return the variance of one debiased answer in each series."""
-        self.recent = self.recent * variance_decay(self.recent.sum()) + counts
-        return moments(self.recent + self.prior, self._standing_for, 0.0)[1]
+    def variances(self, sample: Sample) -> Floats:
+        """Take in an epoch's answers, and return the variance of one debiased answer in each series."""
+        kept = variance_decay(self.recent.sum(), sample)
+        self.recent = self.recent * kept + self.counts(sample.weighted) / PLAIN_WEIGHT
+        self.recent_squared = self.recent_squared * kept + self.counts(sample.squared) / PLAIN_WEIGHT
+        numbers, squares = self._standing_for, self.recent_squared + self.prior
+        level, plain = moments(self.recent + self.prior, numbers, 0.0)
+        if sample.heaviest == 1:
+            return plain
+        by_squares = (numbers - level[:, None]) ** 2 @ squares / squares.sum()
+        return weighted_variance(plain, by_squares, squares.sum(), sample.heaviest)
+
+    def likelihood(self, sample: Sample, epsilon: float) -> Likelihood:
+        """Take in an epoch's answers, and return the likelihood of their mean in each series."""
+        variances, numbers, recent = self.variances(sample), self._standing_for, self.recent + self.prior
+        mean, level = self.means(self.counts(sample.weighted)), self.means(recent)
+        return Likelihood.of(
+            sample, mean, np.stack([numbers.min(axis=1), numbers.max(axis=1)]), level, variances, epsilon
+        )
 
     @property
     def _standing_for(self) -> Floats:
@@ -102,49 +126,51 @@ class DebiasedAnswers:
         if self.has_value is None:
             return self.debiased
         chances = (recent := self.recent + self.prior) / recent.sum()
-        ratio = Ratio.of(self.debiased @ chances, float(self.has_value @ chances))
+        ratio = Ratio.of(self.debiased @ chances, float(self.has_value @ chances), recent.sum())
         return ratio.linearized(self.debiased.T, self.has_value[:, None]).T
 
 
 class BankedMeans:
-    """Hands each epoch's weighted means, with their variances, to a bank of filters. `result` joins its estimates."""
+    """Hands the likelihood of each epoch's weighted means to a bank of filters. `result` joins its estimates."""
 
     def __init__(
-        self, model: AdaptiveModel, answers: DebiasedAnswers, result: Callable[[Any], Result], *, is_coarse: bool
+        self, plan: Plan, answers: DebiasedAnswers, series: Series, result: Callable[[Any], Result], *, is_coarse: bool
     ) -> None:
-        self._bank = FilterBank(model, len(answers.debiased), is_coarse=is_coarse)
-        self._answers, self._result, self._started = answers, result, False
+        model = plan.model if isinstance(plan.model, AdaptiveModel) else AdaptiveModel(plan.horizon, None)
+        self._bank, self._epsilon = FilterBank(model, len(answers.debiased), is_coarse=is_coarse), plan.epsilon
+        self._answers, self.series, self._result, self._started = answers, series, result, False
 
     def step(self, evidence: Evidence) -> Result | None:
-        if not (self._started or evidence.weighted.total):
+        if not (self._started or evidence.sample.size):
             return None
-        self._started, unbiased = True, [None] * len(self._answers.debiased)
+        self._started = True
+        unbiased: list[Any] = [None] * len(self._answers.debiased)
         self._bank.advance(1, is_update=evidence.changed)
-        if evidence.weighted.total:
-            counts = self._answers.counts(evidence.weighted) / PLAIN_WEIGHT
-            variances, means = self._answers.variances(counts), self._answers.means(counts)
-            self._bank.observe(evidence.epoch, means, variances / counts.sum())
-            unbiased = means.tolist()
+        if evidence.sample.size:
+            self._bank.observe(evidence.epoch, likelihood := self._answers.likelihood(evidence.sample, self._epsilon))
+            unbiased = likelihood.mean.ravel().tolist()
         return self._result(tuple(map(ShareEstimate, *self._bank.quantiles(evidence.epoch).tolist(), unbiased)))
 
     def snapshot(self) -> dict[str, Any]:
-        return {"bank": self._bank.arrays, "recent": self._answers.recent, "started": self._started}
+        recent = {"recent": self._answers.recent, "recent_squared": self._answers.recent_squared}
+        return {"bank": self._bank.arrays, **recent, "started": self._started}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self._bank.arrays, self._answers.recent = snapshot["bank"], snapshot["recent"]
-        self._started = snapshot["started"]
+        self._bank.arrays, self._started = snapshot["bank"], snapshot["started"]
+        self._answers.recent, self._answers.recent_squared = snapshot["recent"], snapshot["recent_squared"]
 
 
 class FilteredMean:
     """Merges the last update with each later epoch's panel, by a mixture filter."""
 
-    def __init__(self, model: FilterModel, levels: DebiasedAnswers) -> None:
+    def __init__(self, model: FilterModel, levels: DebiasedAnswers, series: Series) -> None:
+        self.series = series
         self._filter, self._levels, self._started = MixtureFilter(model, np.array([0.5])), levels, False
 
     def step(self, evidence: Evidence) -> ShareEstimate | None:
         self._filter.advance(evidence)
         counts, unbiased = self._levels.counts(evidence.answers), None
-        answer_variance = self._levels.variances(counts).item()
+        answer_variance = self._levels.variances(evidence.sample).item()
         if answers := evidence.answers.total:
             self._started, unbiased = True, self._levels.means(counts).item()
             self._filter.observe(np.array([unbiased]), np.array([answer_variance / answers]))
@@ -166,7 +192,8 @@ class FilteredMean:
 class LastUpdateMean:
     """The paper's estimate: the debiased mean of the last update, held until the next, with a Hoeffding interval."""
 
-    def __init__(self, model: LastUpdateModel, levels: DebiasedAnswers) -> None:
+    def __init__(self, model: LastUpdateModel, levels: DebiasedAnswers, series: Series) -> None:
+        self.series = series
         self._model, self._levels = model, levels
         self._mean: float | None = None
         self._error = math.inf

@@ -14,11 +14,11 @@ from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 
 from ldpstream.protocol.arrays import Floats
-from ldpstream.protocol.estimators.interface import variance_decay
+from ldpstream.protocol.estimators.likelihood import Likelihood, variance_decay, weighted_variance
 from ldpstream.protocol.estimators.mixture_filter import MixtureFilter
 from ldpstream.protocol.estimators.ratios import Ratio
-from ldpstream.protocol.evidence import Evidence
-from ldpstream.protocol.items import NONE, Items
+from ldpstream.protocol.evidence import PLAIN_WEIGHT, Evidence, Sample
+from ldpstream.protocol.items import NO_ITEM, Items
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 from ldpstream.protocol.parts.models import FilterModel, LastUpdateModel
@@ -107,28 +107,43 @@ class Measurement:
 
     def __init__(self, randomizer: HadamardRandomizer, items: Items) -> None:
         self._randomizer, self.items = randomizer, items
-        self.shares, self.noise = np.zeros((2, len(items.keys)))
-        self._hits, self._answers = np.full(len(items.keys), _PRIOR_HITS), _PRIOR_ANSWERS
-        """How many of the recent answers supported each item, and how many there were."""
+        self.shares, self.noise, self._level = np.zeros((3, len(items.keys)))
+        self._ends = randomizer.debiased_share(np.array([[0.0], [1.0]]))
+        self._hits, self._answers = np.full((2, len(items.keys)), _PRIOR_HITS), np.full((2, 1), _PRIOR_ANSWERS)
+        """How many of the recent answers supported each item, and how many there were: by weight, and by its square."""
 
-    def measure(self, counts: Counts, weight: int = 1) -> None:
-        """Take in a sample, in whose counts one answer has this weight."""
-        randomizer, answers = self._randomizer, counts.total / weight
-        support, kept = randomizer.support(counts, self.items), variance_decay(self._answers)
-        self._hits, self._answers = self._hits * kept + support / weight, self._answers * kept + answers
-        chance = np.clip(self._hits / self._answers, randomizer.stray_chance, max(0.5, randomizer.stray_chance))
-        self.shares = randomizer.debiased_share(support / counts.total)
-        self.noise = chance * (1 - chance) / (randomizer.signal**2 * answers)
+    def measure(self, sample: Sample) -> None:
+        """Take in a sample."""
+        randomizer, kept = self._randomizer, variance_decay(self._answers[0, 0], sample)
+        support = randomizer.support(sample.weighted, self.items)
+        squared = support if sample.squared is sample.weighted else randomizer.support(sample.squared, self.items)
+        self._hits = self._hits * kept + np.stack([support, squared]) / PLAIN_WEIGHT
+        self._answers = (
+            self._answers * kept + np.array([[sample.weighted.total], [sample.squared.total]]) / PLAIN_WEIGHT
+        )
+        stray = randomizer.stray_chance
+        chance, by_squares = np.clip(self._hits / self._answers, stray, max(0.5, stray))
+        variances = np.stack([chance * (1 - chance), by_squares * (1 - 2 * chance) + chance**2]) / randomizer.signal**2
+        self.shares, self._level = (
+            randomizer.debiased_share(each) for each in (support / sample.weighted.total, chance)
+        )
+        self.noise = weighted_variance(variances[0], variances[1], self._answers[1, 0], sample.heaviest) / sample.size
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        """Take in a sample, and return the likelihood of each item's share in it."""
+        self.measure(sample)
+        ends, epsilon = np.broadcast_to(self._ends, (2, len(self.shares))), math.log(self._randomizer.worst_ratio)
+        return Likelihood.of(sample, self.shares, ends, self._level, self.noise * sample.size, epsilon)
 
     @property
     def recent_shares(self) -> Floats:
         """The items' debiased shares in the last few hundred answers."""
-        return self._randomizer.debiased_share(self._hits / self._answers)
+        return self._randomizer.debiased_share(self._hits[0] / self._answers[0])
 
     def extend(self, other: "Measurement") -> None:
         """Add the items of another measurement, which has taken in the same samples."""
         self.items = self.items.followed_by(other.items)
-        self._hits, self.shares = np.append(self._hits, other._hits), np.append(self.shares, other.shares)
+        self._hits, self.shares = np.hstack([self._hits, other._hits]), np.append(self.shares, other.shares)
 
 
 class RatioMeasurement(Measurement):
@@ -136,13 +151,14 @@ class RatioMeasurement(Measurement):
 
     def __init__(self, randomizer: HadamardRandomizer, items: Items) -> None:
         super().__init__(randomizer, items)
-        self._none = Measurement(randomizer, Items(np.array([NONE]), np.array([b""], object)))
+        self._none = Measurement(randomizer, NO_ITEM)
 
-    def measure(self, counts: Counts, weight: int = 1) -> None:
-        super().measure(counts, weight)
-        self._none.measure(counts, weight)
-        ratio = Ratio.of(self.recent_shares, 1 - self._none.recent_shares.item())
-        self.shares = ratio.linearized(self.shares, 1 - self._none.shares)
+    def measure(self, sample: Sample) -> None:
+        super().measure(sample)
+        self._none.measure(sample)
+        ratio = Ratio.of(self.recent_shares, 1 - self._none.recent_shares.item(), self._answers[0, 0])
+        self.shares, self._level = ratio.linearized(self.shares, 1 - self._none.shares), ratio.values
+        self._ends = ratio.linearized(self._none._ends, 1 - self._none._ends)
         # An answer that supports "none" is less likely to support an item. Leaving that out errs toward more noise.
         self.noise = (self.noise + ratio.values**2 * self._none.noise) / ratio.share**2
 
@@ -189,7 +205,7 @@ class FilteringOracle(ABC, Generic[_Sample]):
     def _new_filter(self, items: Items) -> FollowedItems[_Sample]: ...
 
     @abstractmethod
-    def _from_one_sample(self, items: Items, sample: _Sample) -> ItemShares:
+    def _from_one_sample(self, items: Items, sample: _Sample, /) -> ItemShares:
         """Return the shares where there is nothing to combine, which is much quicker than through a filter."""
 
     @property
@@ -251,7 +267,7 @@ class FilteredOracle(FilteringOracle[Evidence]):
     def restore(self, snapshot: dict[str, Any]) -> None:
         answers = (Counts(*part) for part in np.hsplit(snapshot["answers"], snapshot["ends"])[1:])
         self._epochs = [
-            Evidence(epoch, active, own, Counts(), *flags)
+            Evidence(epoch, active, own, Sample.simple(own), *flags)
             for (epoch, active, *flags), own in zip(snapshot["epochs"], answers, strict=False)
         ]
         self._followed = None
@@ -263,17 +279,17 @@ class FilteredOracle(FilteringOracle[Evidence]):
     def _new_filter(self, items: Items) -> "_FilteredItems":
         return _FilteredItems(self._model, self._measuring(items), self._epochs[0])
 
-    def _from_one_sample(self, items: Items, sample: Evidence) -> ItemShares:
+    def _from_one_sample(self, items: Items, evidence: Evidence) -> ItemShares:
         measurement = self._measuring(items)
-        measurement.measure(sample.answers)
-        return _among_active(measurement.shares, measurement.noise, measurement.shares, sample.active)
+        measurement.measure(evidence.sample)
+        return _among_active(measurement.shares, measurement.noise, measurement.shares, evidence.active)
 
 
 class _FilteredItems:
     """A mixture filter's state for some items, starting from the first epoch after a change."""
 
     def __init__(self, model: FilterModel, measurement: Measurement, first: Evidence) -> None:
-        measurement.measure(first.answers)
+        measurement.measure(first.sample)
         self.measurement, self._filter = measurement, MixtureFilter(model, measurement.shares)
         self._filter.observe(measurement.shares, measurement.noise)
         self._seen, self._active = 1, first.active
@@ -282,7 +298,7 @@ class _FilteredItems:
         for evidence in samples[self._seen :]:
             self._filter.advance(evidence)
             if evidence.answers.total:
-                self.measurement.measure(evidence.answers)
+                self.measurement.measure(evidence.sample)
                 self._filter.observe(self.measurement.shares, self.measurement.noise)
         self._seen, self._active = len(samples), samples[-1].active
 

@@ -21,9 +21,6 @@ from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.parts.domains import Domain, item_variance
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 
-_LEAST_SHARE = 0.02
-"""π̃ is never taken to be less. With so few users who have a value, an interval spans the whole range anyway."""
-
 
 @dataclass(frozen=True)
 class Ratio:
@@ -35,9 +32,9 @@ class Ratio:
     """π̃."""
 
     @classmethod
-    def of(cls, numerators: Floats, share: float) -> "Ratio":
-        """Return the point, given the recent means of n and of h."""
-        share = min(1.0, max(_LEAST_SHARE, share))
+    def of(cls, numerators: Floats, share: float, answers: float) -> "Ratio":
+        """Return the point, given the means of n and h over some answers. π̃ is at least what so many can tell."""
+        share = min(1.0, max(answers**-0.5, share))
         return cls(np.clip(numerators / share, 0, 1), share)
 
     def linearized(self, numerators: Floats, has_value: Floats) -> Floats:

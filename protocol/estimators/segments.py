@@ -1,77 +1,124 @@
 """Estimates one metric in each segment, from its own answers, and finds the changes in each and in everyone."""
 
 from collections.abc import Iterator, Sequence
-from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from ldpstream.protocol.estimators.changes import Baseline, ChangeFinder
+from ldpstream.protocol.estimators.changes import Block, ChangeFinder
 from ldpstream.protocol.estimators.interface import Estimator, HasEstimator
+from ldpstream.protocol.estimators.series import Series
 from ldpstream.protocol.evidence import Evidence
 from ldpstream.protocol.messages import STRATA, Counts, Tally, TurnSums
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import Reading
-from ldpstream.protocol.segments import SegmentColumn
+from ldpstream.protocol.segments import FEWEST_USERS, MOST_VALUES, SegmentColumn
 
-_EVERYONE = ""
 _MOST_REMEMBERED = 400
-"""Baselines are kept for this many segments, so that a column of ever new values cannot make the state grow."""
+"""Past answers are kept for this many segments, so that a column of ever new values cannot make the state grow."""
+_GROWTH_OF_A_NEW_SEGMENT = 2
+"""A segment may have been there all along, and too small to be published. So it counts as new only once it has this
+many times the share of the users that could have been hidden."""
+
+
+@dataclass
+class _Past:
+    """What is remembered of a segment in order to find its changes."""
+
+    finder: ChangeFinder
+    everyone_before: ChangeFinder
+    """Holds everyone's answers from before the segment came, until it is seen to be new and is compared with them."""
+    share_if_new: float
 
 
 class SegmentEstimators:
-    """A segment's estimator starts afresh after an epoch without it. The baselines of its changes are kept."""
+    """A segment's estimator starts afresh after an epoch that has users, but none of its own. Its answers are kept.
 
-    def __init__(self, plan: Plan, statistic: HasEstimator) -> None:
+    Half of `false_changes`, the chance of listing a false change in a horizon, is everyone's if there are segments. In
+    each epoch, the segments that are published divide the other half.
+    """
+
+    def __init__(self, plan: Plan, statistic: HasEstimator, false_changes: float) -> None:
         self._plan, self._statistic = plan, statistic
+        self._false_changes = false_changes / 2 if plan.segments else false_changes
         self._estimators: dict[str, Estimator] = {}
-        self._changes = {_EVERYONE: ChangeFinder()}
+        self._everyone = ChangeFinder(plan.horizon)
+        self._pasts: dict[str, _Past] = {}
         """By segment, the one that was seen longest ago first."""
+        self._last_active = 0
 
-    def step(self, whole: Reading) -> Reading:
+    def step(self, whole: Reading, evidence: Evidence, series: Series) -> Reading:
         """Return everyone's reading of an epoch with those of its segments, and with any changes."""
+        if not whole.tally.active:
+            for estimator in self._estimators.values():
+                estimator.step(evidence)
+            return whole
         earlier, self._estimators, readings = self._estimators, {}, []
-        for name, tally in _segment_tallies(self._plan.segments, whole.tally):
+        segments = list(_segment_tallies(self._plan.segments, whole.tally))
+        for name, tally, most_hidden in segments:
             estimator = self._estimators[name] = earlier.get(name) or self._new_estimator()
+            own = Evidence.from_reserve(tally, whole.updated)
             blank = Reading(tally, whole.bulletin, whole.updated, whole.epsilon_spent, received=whole.received)
-            reading = blank.with_result(estimator.step(Evidence.from_reserve(tally, whole.updated)))
-            readings.append(self._with_change(replace(reading, segment=name)))
-        whole = replace(self._with_change(whole), segments=tuple(readings))
-        self._changes = dict(list(self._changes.items())[-_MOST_REMEMBERED:])
-        return whole
+            reading = blank.with_result(estimator.step(own), own)
+            finder = self._finder(name, tally.active / whole.tally.active, most_hidden)
+            change = finder.step(whole.epoch, own.sample, estimator.series, self._false_changes / len(segments))
+            readings.append(replace(reading, segment=name, change=change))
+        self._pasts, self._last_active = dict(list(self._pasts.items())[-_MOST_REMEMBERED:]), whole.tally.active
+        change = self._everyone.step(whole.epoch, evidence.sample, series, self._false_changes)
+        return replace(whole, change=change, segments=tuple(readings))
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that is remembered."""
         return {
             "trackers": [[name, estimator.snapshot()] for name, estimator in self._estimators.items()],
-            "changes": [[name, list(finder.baselines.items())] for name, finder in self._changes.items()],
+            "everyone": self._everyone.snapshot(),
+            "pasts": [
+                [name, past.finder.snapshot(), past.everyone_before.snapshot(), past.share_if_new]
+                for name, past in self._pasts.items()
+            ],
+            "last_active": self._last_active,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Forget all else, and go on from a snapshot."""
-        self._changes = {
-            name: ChangeFinder({what: Baseline(*baseline) for what, baseline in baselines})
-            for name, baselines in snapshot["changes"]
+        finder = partial(ChangeFinder.restored, self._plan.horizon)
+        self._everyone, self._last_active = finder(snapshot["everyone"]), snapshot["last_active"]
+        self._pasts = {
+            name: _Past(finder(own), finder(before), share) for name, own, before, share in snapshot["pasts"]
         }
         self._estimators = {name: self._new_estimator() for name, _ in snapshot["trackers"]}
         for name, own in snapshot["trackers"]:
             self._estimators[name].restore(own)
 
-    def _with_change(self, reading: Reading) -> Reading:
-        """A new segment, such as a new version, is compared with how everyone was before it came."""
-        finder = self._changes.pop(reading.segment, None) or deepcopy(self._changes[_EVERYONE])
-        self._changes[reading.segment] = finder
-        return replace(reading, change=finder.step(reading.result))
+    def _finder(self, name: str, share: float, most_hidden: int) -> ChangeFinder:
+        """Return a segment's finder. A new segment, such as a new version, is compared with everyone before it came."""
+        horizon, everyone = self._plan.horizon, self._everyone.blocks
+        if name not in self._pasts:
+            before = ChangeFinder(horizon, [Block.joined(everyone, epochs=0)] if everyone else [])
+            share_if_new = _GROWTH_OF_A_NEW_SEGMENT * most_hidden / max(1, self._last_active)
+            self._pasts[name] = _Past(ChangeFinder(horizon), before, share_if_new)
+        past = self._pasts[name] = self._pasts.pop(name)
+        if share >= past.share_if_new:
+            past.finder.blocks[:0], past.everyone_before.blocks = past.everyone_before.blocks, []
+        return past.finder
 
     def _new_estimator(self) -> Estimator:
         return self._statistic.estimator(self._plan, is_segment=True)
 
 
-def _segment_tallies(columns: Sequence[SegmentColumn], tally: Tally) -> Iterator[tuple[str, Tally]]:
-    """Yield each segment that has users, as `column=value`, with its own tally, given the published breakdowns."""
+def _segment_tallies(columns: Sequence[SegmentColumn], tally: Tally) -> Iterator[tuple[str, Tally, int]]:
+    """Yield each segment that has users, as `column=value`, with its own tally, given the published breakdowns.
+
+    With each comes the most users that a value of its column can have, and still not be published.
+    """
     for column, published in zip(columns, tally.breakdowns, strict=False):
+        is_full = column.values is None and len(published.names) > MOST_VALUES
+        most_hidden = max(FEWEST_USERS, int(published.strata.totals()[1].min()) if is_full else 0)
         for key, name in published.names.items():
             counted = published.strata, published.votes, published.answers
             strata, votes, answers = (Counts(*counts.of_segment(key)) for counts in counted)
             if strata.total:
-                turns = TurnSums(strata=strata.dense(STRATA))
-                yield f"{column.name}={name}", Tally(tally.epoch, strata.total, votes, answers, turns, tally.metric)
+                own = Tally(
+                    tally.epoch, strata.total, votes, answers, TurnSums(strata=strata.dense(STRATA)), tally.metric
+                )
+                yield f"{column.name}={name}", own, most_hidden

@@ -57,6 +57,8 @@ class _Record:
     """A moving average of the number of votes in an epoch."""
     recruited: float = 0.0
     """How many votes the present voters were meant to send in an epoch."""
+    turnout: float = 0.0
+    """The usual number of active users: a moving average over the epochs that had any."""
     users: list[int] = field(default_factory=list)
     """The active users of the latest epoch that had any, by turn class."""
     reserve: list[float] = field(default_factory=list)
@@ -104,7 +106,11 @@ class Pacing:
         assert after.schedule is not None
         record, horizon = self._record, self._reserve.horizon
         self._count_changes(before, after, evidence, has_burst_ended=after.epoch + 1 >= after.schedule.burst_end)
-        record.votes += (tally.votes.total - record.votes) / SHORTEST_REVIEW_GAP
+        if tally.active:
+            memory = min(tuning.TURNOUT_MEMORY * self._reserve.review_gap(horizon), record.age + 1)
+            record.turnout += (tally.active - record.turnout) / (memory if record.turnout else 1)
+        fullness = min(1.0, tally.active / max(1.0, record.turnout))
+        record.votes += (tally.votes.total - fullness * record.votes) / SHORTEST_REVIEW_GAP
         if after.anchored_at == after.epoch:
             cohort = self._cohort(after.schedule, tally.active)
             record.allowance -= cohort.cost
@@ -112,7 +118,7 @@ class Pacing:
         record.allowance = min(MOST_VOTERS, record.allowance + (MOST_VOTERS - FIRST_VOTERS) / horizon)
         if before.schedule and before.schedule.next_review != after.schedule.next_review:
             self._retention = self._retention.after_review()
-        self._retention.add(tally.turns or TurnSums())
+        self._retention.add(tally.turns or TurnSums(), fullness)
         if tally.turns and tally.active:
             record.users, record.reserve = tally.turns.users.tolist(), (tally.turns.reserve / RESERVE_UNITS).tolist()
         record.age += 1
@@ -134,10 +140,10 @@ class Pacing:
         record, was_watched = self._record, before.anchored_at > 0
         # A schedule that is rebuilt from a part of a study's tallies begins in an epoch that is no update.
         if evidence.changed or not record.age:
-            self._change_test = self._change_test.after_update(self._randomizer, evidence.weighted)
+            self._change_test = self._change_test.after_update(self._randomizer, evidence.sample.weighted)
             answers_changed = False
         else:
-            answers_changed = self._change_test.step(self._randomizer, evidence.weighted, self._reserve.horizon)
+            answers_changed = self._change_test.step(self._randomizer, evidence.sample.weighted, self._reserve.horizon)
         is_first_news = after.is_update and not record.has_missed
         is_late = is_first_news and _tries_long_span(before.anchored_at, after.epoch)
 
@@ -226,7 +232,8 @@ class Pacing:
             return schedule
         until_change_or_end = 1 / (1 / outlook.stretch + 1 / outlook.left)
         span = min(tuning.LONGEST_BURST, math.ceil(until_change_or_end / tuning.BURSTS_IN_A_STRETCH))
-        return replace(schedule, burst=_rounded(saved * until_change_or_end / span), burst_end=epoch + span)
+        burst = min(saved * until_change_or_end, tuning.MOST_SPENT_AT_ONCE * outlook.left) / span
+        return replace(schedule, burst=_rounded(burst), burst_end=epoch + span)
 
     def _slowdown(self, gap: float) -> float:
         """Return the factor on the pace. With no end and with turnover, a study would run short of users who stay."""
@@ -235,11 +242,12 @@ class Pacing:
     def _turnover(self, gap: float) -> float:
         """Return the share of all users so far who have left, or 0 in a study with an end.
 
-        Those who have not left number about the gap between turns times one epoch's turnout.
+        Those who have not left number about the gap between turns times a usual epoch's turnout.
         """
         if self._reserve.has_end or not self._record.users:
             return 0.0
-        return max(0.0, 1 - gap * sum(self._record.users) / max(1.0, sum(self._retention.waiting)))
+        turnout = max(self._record.turnout, sum(self._record.users))
+        return max(0.0, 1 - gap * turnout / max(1.0, sum(self._retention.waiting)))
 
     def _cohort(self, schedule: Schedule, active: int) -> Cohort:
         """Return the voters who would be recruited now. In the first epoch, all users are new and uncalled."""

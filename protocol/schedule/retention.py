@@ -32,9 +32,9 @@ class Retention:
     taken: list[float] = field(default_factory=_zeros)
     """Turns that have been taken in the class."""
     waiting_sum: list[float] = field(default_factory=_zeros)
-    """`waiting`, added up over the epochs."""
+    """`waiting`, added up over the epochs, each by its fullness."""
     taken_sum: list[float] = field(default_factory=_zeros)
-    """`taken`, added up over the epochs."""
+    """`taken`, likewise."""
     came_back: list[float] = field(default_factory=_zeros)
     """Turns that followed one in the class."""
     ages: list[float] = field(default_factory=_zeros)
@@ -42,11 +42,14 @@ class Retention:
     earlier_turns: list[float] = field(default_factory=_zeros)
     """Over the same turns, the sum of the turns that their users had had before."""
 
-    def add(self, turnout: TurnSums) -> None:
-        """Take in one epoch."""
+    def add(self, turnout: TurnSums, fullness: float = 1.0) -> None:
+        """Take in one epoch, which had this share of the usual turnout.
+
+        Users who stay away during an outage or a holiday have not left. So an epoch counts as only that much waiting.
+        """
         moved_on = np.append(turnout.entering[1:], 0)
-        self.waiting_sum = np.add(self.waiting_sum, self.waiting).tolist()
-        self.taken_sum = np.add(self.taken_sum, self.taken).tolist()
+        self.waiting_sum = (self.waiting_sum + fullness * np.array(self.waiting)).tolist()
+        self.taken_sum = (self.taken_sum + fullness * np.array(self.taken)).tolist()
         self.came_back = (self.came_back + turnout.users - turnout.entering + moved_on).tolist()
         self.ages = (self.ages + turnout.ages).tolist()
         self.earlier_turns = (self.earlier_turns + turnout.earlier_turns).tolist()
@@ -66,6 +69,7 @@ class Retention:
         """Return, for each class, the chance of being called that is worth adding because its users may leave.
 
         It is the chance under the square-root rule, less the even chance that a user who is sure to stay would get.
+        Users may only seem to leave, so all the turns of a class together never add more than MOST_SPENT_AT_ONCE.
 
         Args:
             turns_left: For each class, how many more turns a user would have if it stayed.
@@ -73,7 +77,10 @@ class Retention:
         """
         losses = self._losses(age)
         return [
-            1 / _worth_of_turns(losses, number, turns) - 1 / turns
+            min(
+                1 / _worth_of_turns(losses, number, turns) - 1 / turns,
+                1 - (1 - tuning.MOST_SPENT_AT_ONCE) ** 0.5**number,
+            )
             for number, turns in enumerate(max(1.0, turns) for turns in turns_left)
         ]
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, replace
 from typing import Any
 
-from ldpstream.protocol.evidence import Evidence, equally_weighted
+from ldpstream.protocol.evidence import Evidence, Sample
 from ldpstream.protocol.messages import Bulletin, Counts, Schedule, Tally
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.parts.reserve import Reserve
@@ -15,7 +15,7 @@ from ldpstream.protocol.schedule.cohorts import lenient
 from ldpstream.protocol.schedule.global_update import fires, fires_in_a_segment
 from ldpstream.protocol.schedule.pacing import Pacing
 
-SCHEDULER_VERSION = 1
+SCHEDULER_VERSION = 2
 """Of a scheduler's snapshot. Raise it whenever a stored field is added, dropped or given another meaning. A running
 study then rebuilds its scheduler from its tallies (`Center.resume`)."""
 
@@ -119,7 +119,7 @@ class FixedRoleScheduler(Scheduler):
         active = roles.active_users(after, tally.votes.total, tally.answers.total) if tally.active else 0
         watched = tally.votes.total >= model.quorum and not exhausted
         changed = changed or is_first_refusal
-        return Evidence(tally.epoch, active, answers, equally_weighted(answers), changed, watched, exhausted)
+        return Evidence(tally.epoch, active, answers, Sample.simple(answers), changed, watched, exhausted)
 
     def _learned(self) -> dict[str, Any]:
         return {"refused": self._has_refused}

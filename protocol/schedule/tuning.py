@@ -39,9 +39,15 @@ BURSTS_IN_A_STRETCH = 16
 """A burst is spread over 1/this of the stretch that is expected, so that a passing spike wastes little of it."""
 LONGEST_BURST = 5
 """In epochs. A longer burst would leave the estimate behind for longer."""
+MOST_SPENT_AT_ONCE = 0.5
+"""An update may be a false alarm, and users may only seem to leave. So neither one burst, nor the attrition of one turn
+class, takes more than this share of the reserve that is left."""
 
 # Users who leave (pacing.py, retention.py)
 
+TURNOUT_MEMORY = 2
+"""The usual turnout is a moving average over this many gaps between reviews. An epoch with less counts for less.
+Longer, and a long holiday is less easily taken for users leaving, but a real fall in turnout is believed later."""
 MOST_SLOWDOWN = 0.55
 """In a study with no end, the pace falls by up to this share as users leave. That costs the first horizons a little,
 and keeps enough of the users who stay for later ones."""

@@ -8,6 +8,8 @@
 from dataclasses import asdict
 from typing import Any
 
+from ldpstream.protocol.evidence import Sample
+from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.plan import Plan
 from ldpstream.readers.sums.turnout import Turnout
 
@@ -19,16 +21,37 @@ def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
     return state
 
 
-def versioned_snapshot(snapshot: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    """Return a center's snapshot with its versions. Those of format 2 had none, and are version 1 of both parts."""
+def migrated_snapshot(snapshot: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    """Return a center's snapshot in today's versions. Release 0.2.0 kept no tallies from which to rebuild one."""
     if "version" in snapshot:
         return snapshot
-    learned = snapshot["memory"]["scheduler"] if plan.has_reserve else {"refused": snapshot["refused"]}
-    return snapshot | {
-        "version": 1,
-        "memory": snapshot["memory"] | {"version": 1, "scheduler": learned},
-        "segments": snapshot["segments"] or {"trackers": [], "changes": [["", []]]},
+    memory, segments = snapshot["memory"], snapshot["segments"] or {"trackers": []}
+    learned = memory["scheduler"] if plan.has_reserve else {"refused": snapshot["refused"]}
+    return {
+        "version": 2,
+        "memory": memory | {"version": 2, "scheduler": learned},
+        "whole": _estimator(snapshot["whole"]),
+        # Changes were found from estimates, and not from answers. So later answers are compared only with each other.
+        "segments": {"everyone": [], "pasts": [], "last_active": 0}
+        | {"trackers": [[name, _estimator(own)] for name, own in segments["trackers"]]},
     }
+
+
+def _estimator(snapshot: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.2.0 kept no squares of weights, so the answers from before are taken to have had equal ones."""
+
+    def stretch(old: dict[str, Any]) -> dict[str, Any]:
+        weights = Counts(**old["weights"])
+        return {key: old[key] for key in ("first", "last", "is_update")} | {
+            "answers": Sample(weights, weights).snapshot()
+        }
+
+    if "bank" in snapshot:
+        return snapshot | {"recent_squared": snapshot["recent"]}
+    if oracle := snapshot.get("oracle"):
+        stretches = {part: list(map(stretch, oracle[part])) for part in ("pools", "recent") if part in oracle}
+        return snapshot | {"oracle": oracle | stretches, "followed": []}
+    return snapshot
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -22,13 +22,13 @@ def test_a_center_goes_on_from_its_snapshot(statistic, tmp_path):
     else:
         world = worlds.World.draw(shares[:, 0] / 2, 2000)
     _, readings, _ = world.follow(study.plan())
-    center = Center(study.plan(), study.all_metrics[0].statistic)
+    center = Center(study.plan(), study.all_metrics[0].statistic, study.false_changes)
     store = Store(LocalFiles(), str(tmp_path), study.fingerprint)
     for reading in readings:
         again = center.close(EpochRecord(reading.tally))
         assert (again.bulletin, again.result) == (reading.bulletin, reading.result)
         if reading.epoch % 9 == 0:
             stored, standing = write_snapshot(center.snapshot(), store), center.scheduler.bulletin
-            center = Center(study.plan(), study.all_metrics[0].statistic)
+            center = Center(study.plan(), study.all_metrics[0].statistic, study.false_changes)
             center.resume(standing, read_snapshot(stored, store), past=())
     assert readings[-1].result.series

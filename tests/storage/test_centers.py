@@ -148,7 +148,7 @@ def outlines():
         study = parse_study(
             keys | ({"statistic": {"kind": "distribution", "edges": [1, 2, 3]}} if case == "bins" else {})
         )
-        own = Center(study.plan(), study.all_metrics[0].statistic)
+        own = Center(study.plan(), study.all_metrics[0].statistic, study.false_changes)
         for exchange in world.follow(study.plan())[0][:12]:
             own.close(EpochRecord(exchange.tally))
         snapshot = own.snapshot()

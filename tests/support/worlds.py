@@ -43,7 +43,7 @@ def statistic_for(plan, dictionary=None):
 def follow(population, plan, noise, dictionary, epochs):
     """Run a whole study, users and center, epoch by epoch. The ledger is spent."""
     users = Users(plan, noise, population.digests, population.ledger)
-    center = Center(plan, statistic_for(plan, dictionary))
+    center = Center(plan, statistic_for(plan, dictionary), 0.05)
     for epoch in range(1, (epochs if plan.epochs > plan.horizon else plan.epochs) + 1):
         sent = users.run_epoch(center.scheduler.bulletin, population.history.at(epoch), center.scheduler.decide)
         yield sent, center.close(EpochRecord(sent.tally))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ldpstream.protocol.estimators.mixture_filter import MixtureFilter, moments
-from ldpstream.protocol.evidence import Evidence
+from ldpstream.protocol.evidence import Evidence, Sample
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.models import FilterModel
 
@@ -24,7 +24,7 @@ def follow(model, values, updates=(), *, watched=True, exhausted=False, mixture=
     values = np.reshape(values, (len(values), -1))
     mixture, found = mixture or MixtureFilter(model, np.full(values.shape[1], 0.5)), []
     for epoch, value in enumerate(values, start=1):
-        mixture.advance(Evidence(epoch, 1000, Counts(), Counts(), epoch in updates, watched, exhausted))
+        mixture.advance(Evidence(epoch, 1000, Counts(), Sample(), epoch in updates, watched, exhausted))
         if not np.isnan(value).any():
             mixture.observe(value, np.full(len(value), NOISE**2))
         found.append(mixture.summary())

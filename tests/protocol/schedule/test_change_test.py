@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from ldpstream.protocol.evidence import equally_weighted
+from ldpstream.protocol.evidence import Sample
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
@@ -19,7 +19,7 @@ ERROR = 0.5 / math.sqrt(ANSWERS)
 
 def answers(share, total=ANSWERS):
     ones = round(share * total)
-    return equally_weighted(Counts.of_dense([total - ones, ones]))
+    return Sample.simple(Counts.of_dense([total - ones, ones])).weighted
 
 
 def changes(shares, total=ANSWERS, horizon=HORIZON):
@@ -78,7 +78,7 @@ def test_of_items_the_shares_of_the_leaders_are_tested():
         times = np.zeros(randomizer.size, np.int64)
         for cell, share in shares.items():
             times[rows * family.outcomes + family.hash(rows, np.full(len(rows), cell))] += round(100 * share)
-        return equally_weighted(Counts.of_dense(times))
+        return Sample.simple(Counts.of_dense(times)).weighted
 
     before, after = answers_for({50: 0.6, 33: 0.4}), answers_for({50: 0.6, 21: 0.4})
     test = ChangeTest().after_update(randomizer, before)

@@ -69,7 +69,7 @@ def test_weights_stand_for_the_spent_as_well_as_for_newcomers():
     called = np.flatnonzero((ledger.called_at == epoch) & (ledger.role == RESPONDENT))
     is_new = called >= len(old_hands)
     answers = Counts(*np.unique(is_new * STRATA + ledger.stratum[called], return_counts=True))
-    weights = Evidence.from_reserve(Tally(epoch, USERS, answers=answers, turns=summed), changed=False).weighted
+    weights = Evidence.from_reserve(Tally(epoch, USERS, answers=answers, turns=summed), changed=False).sample.weighted
     assert is_new.mean() > 0.9
     assert weights[1] / weights.total == pytest.approx(0.5, abs=0.01)
     inverses = 1 / CHANCES[ledger.stratum[called]]
