@@ -39,10 +39,10 @@ class Sample:
     """Each randomized value, with the sum of its answers' weights."""
     squared: Counts = field(default_factory=Counts)
     """The same values, with the sum of the squares of those weights."""
-    heaviest_sent: float = 1.0
-    """The largest weight of any answer, as a multiple of PLAIN_WEIGHT."""
+    cubed: int = 0
+    """The sum of the cubes of all the weights, which shows how skewed a weighted mean can be."""
     heaviest: float = 1.0
-    """The largest that any active user's would have had."""
+    """The largest weight that any active user's answer would have had, as a multiple of PLAIN_WEIGHT."""
     unrepresented: float = 0.0
     """The share of the active users whom trimmed weights do not stand for."""
 
@@ -50,7 +50,7 @@ class Sample:
     def simple(cls, answers: Counts) -> "Sample":
         """Return a simple random sample."""
         weighted = Counts(answers.values, answers.times * PLAIN_WEIGHT)
-        return cls(weighted, weighted)
+        return cls(weighted, weighted, weighted.total)
 
     @classmethod
     def from_reserve(cls, answers: Counts, strata: Ints) -> "Sample":
@@ -65,10 +65,10 @@ class Sample:
         stood_for = strata * weights / _INVERSE_CHANCES
         weights *= stood_for.sum() / (stood_for @ weights)
         values, own = answers.values // STRATA, weights[answers.values % STRATA]
-        units = (np.maximum(1, np.rint(own**power * PLAIN_WEIGHT)).astype(np.int64) for power in (1, 2))
-        weighted, squared = (Counts.added(values, answers.times * each) for each in units)
+        units = (np.maximum(1, np.rint(own**power * PLAIN_WEIGHT)).astype(np.int64) for power in (1, 2, 3))
+        weighted, squared, cubed = (Counts.added(values, answers.times * each) for each in units)
         unrepresented = max(0.0, float(1 - stood_for.sum() / strata.sum()))
-        return cls(weighted, squared, float(own.max(initial=0)), float(weights[strata > 0].max()), unrepresented)
+        return cls(weighted, squared, cubed.total, float(weights[strata > 0].max()), unrepresented)
 
     @classmethod
     def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
@@ -76,7 +76,7 @@ class Sample:
         return cls(
             Counts.sum([each.weighted for each in samples]),
             Counts.sum([each.squared for each in samples]),
-            max(each.heaviest_sent for each in samples),
+            sum(each.cubed for each in samples),
             max(each.heaviest for each in samples),
             max(each.unrepresented for each in samples),
         )
@@ -89,7 +89,7 @@ class Sample:
     def snapshot(self) -> list[Any]:
         """Return the sample as one array and some numbers."""
         counts = np.stack([self.weighted.values, self.weighted.times, self.squared.times])
-        return [counts, self.heaviest_sent, self.heaviest, self.unrepresented]
+        return [counts, self.cubed, self.heaviest, self.unrepresented]
 
     @classmethod
     def restored(cls, snapshot: list[Any]) -> "Sample":

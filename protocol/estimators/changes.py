@@ -6,15 +6,18 @@ In every epoch, the answers after each boundary between blocks are compared with
 shows a large change soon, and a long one shows a small change in the end.
 
 **One comparison.** If nothing has changed, the difference D of the two weighted means is a sum of independent terms of
-mean 0, with some variance v, none of which is above some b: the most that one answer can move it. Bennett's inequality
-bounds the chance of so large a D by e^−c, with c = (v / b²) h(b D / v) and h(u) = (1 + u) ln(1 + u) − u. Where answers
-are many, c is half a squared z-score. Where they are few, or one is heavy, it is far less, as it should be. The chance
-is taken as Φ(−√(2c)), after b has been taken off D, which is the form of Zubkov and Serov's bound on a binomial tail.
-So no change rests on one answer. The variance is estimated from both sides together.
+mean 0, with some variance v, none of which is above some b: how far one answer can move it. (Where weights differ, b is
+for the weight Σw³/Σw², which gives the sum its skew, and is the largest wherever one answer dominates.) Bennett's
+inequality bounds the chance of so large a D by e^−c, with c = (v / b²) h(b D / v) and h(u) = (1 + u) ln(1 + u) − u.
+Where answers are many, c is half a squared z-score. Where they are few, or one is heavy, it is far less, as it should
+be. The chance is taken as Φ(−√(2c)), after b has been taken off D, which is the form of Zubkov and Serov's bound on a
+binomial tail. So no change rests on one answer. The variance is estimated from both sides together.
 
 **All of them.** The chance that a metric may list a false change in a horizon is divided evenly among its epochs, and
-in each among the segments, series, boundaries and two directions (Bonferroni). So it holds however often one looks.
-Overlapping windows mostly agree, so the real rate is lower, which also covers the error in the estimated variance.
+in each among the segments, series, boundaries and two directions (Bonferroni). So it holds however often one looks. A
+boundary's share falls with the root of its window's length, since a short window has only one chance to show an
+incident. Overlapping windows mostly agree, so the real rate is lower, which also covers the error in the estimated
+variance.
 """
 
 import math
@@ -75,9 +78,11 @@ class ChangeFinder:
         if len(self.blocks) < 2 or not series.names:
             return None
         scores, before, after = _compared([block.sample for block in self.blocks], np.array(self._sums), series.ends)
-        boundary, place = np.unravel_index(scores.argmax(), scores.shape)
-        if scores[boundary, place] < -ndtri(false_chance / (2 * self._horizon * len(scores) * series.candidates)):
+        shares = np.cumsum([block.epochs for block in self.blocks[:0:-1]])[::-1, None] ** -0.5
+        needed = -ndtri(false_chance / (2 * self._horizon * series.candidates) * shares / shares.sum())
+        if not (is_clear := scores > needed).any():
             return None
+        boundary, place = np.unravel_index(np.where(is_clear, scores, 0).argmax(), scores.shape)
         # The change may have come in the middle of the window's first block, so a long one is no baseline either.
         self._forget(int(boundary) + (1 if self.blocks[boundary + 1].epochs == 1 else 2))
         means = (round(float(side[boundary, place]), _PUBLISHED_DECIMALS) for side in (before, after))
@@ -108,8 +113,8 @@ class ChangeFinder:
 
 def _compared(samples: list[Sample], sums: Floats, ends: Floats) -> tuple[Floats, Floats, Floats]:
     """Return √(2c), the mean before and the mean after, for each boundary between blocks (rows) and each series."""
-    sizes, squares = np.array([[each.size, each.squared.total / PLAIN_WEIGHT] for each in samples]).T[..., None]
-    heaviest_sent, unrepresented = np.array([[each.heaviest_sent, each.unrepresented] for each in samples]).T[..., None]
+    powers = np.array([[each.weighted.total, each.squared.total, each.cubed] for each in samples]) / PLAIN_WEIGHT
+    sizes, squares, cubes = powers.T[..., None]
     mean, (_, by_squares, squared) = sums[:, 0].sum(axis=0) / sizes.sum(), sums.sum(axis=0) / squares.sum()
     seen = np.maximum(squared - 2 * mean * by_squares + mean**2, _LEAST_VARIANCE)
     variance = weighted_variance(seen, seen, squares.sum(), max(each.heaviest for each in samples))
@@ -119,19 +124,19 @@ def _compared(samples: list[Sample], sums: Floats, ends: Floats) -> tuple[Floats
     variance = (variance[:-1] + ratio.values**2 * seen[-1]) / ratio.share**2
     lowest, highest = ratio.linearized(ends[:, :-1], ends[::-1, -1:]) - ratio.linearized(mean[:-1], mean[-1])
 
-    size, means = _on_each_side(np.add, sizes), _on_each_side(np.add, sums[:, 0])
+    size, means = _on_each_side(sizes), _on_each_side(sums[:, 0])
     before, after = ratio.linearized(means[..., :-1] / size, means[..., -1:] / size)
-    spread = variance * (np.maximum(size, _on_each_side(np.add, squares)) / size**2).sum(axis=0)
-    earlier, later = _on_each_side(np.maximum, heaviest_sent) / size
+    spread = variance * (np.maximum(size, _on_each_side(squares)) / size**2).sum(axis=0)
+    earlier, later = _on_each_side(cubes) / _on_each_side(squares) / size
     most = np.where(
         after > before, np.maximum(later * highest, -earlier * lowest), np.maximum(-later * lowest, earlier * highest)
     )
     most = np.maximum(most, math.sqrt(_LEAST_VARIANCE))
     # Trimming can bias either side by the share of users whom it leaves out.
-    excess = np.maximum(0, np.abs(after - before) - most - unrepresented.max()) * most / spread
+    excess = np.maximum(0, np.abs(after - before) - most - max(each.unrepresented for each in samples)) * most / spread
     return np.sqrt(2 * spread / most**2 * np.maximum(0, xlog1py(1 + excess, excess) - excess)), before, after
 
 
-def _on_each_side(combine: np.ufunc, by_block: Floats) -> Floats:
-    """Return the blocks before each boundary combined, and those after it. The first axis is the side."""
-    return np.stack([combine.accumulate(by_block[:-1]), combine.accumulate(by_block[:0:-1])[::-1]])
+def _on_each_side(by_block: Floats) -> Floats:
+    """Return the sum over the blocks before each boundary, and over those after it. The first axis is the side."""
+    return np.stack([by_block[:-1].cumsum(axis=0), by_block[:0:-1].cumsum(axis=0)[::-1]])

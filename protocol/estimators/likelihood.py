@@ -67,7 +67,7 @@ class Likelihood:
         """Return it for answers between two `ends` that have had this `variance` of late, at a mean of `level`."""
         (lowest, highest), level = ends, np.clip(level, 0, 1)
         trials = sample.size * (level - lowest) * (highest - level) / variance
-        steepest = epsilon * sample.size / (sample.heaviest_sent * (highest - lowest))
+        steepest = epsilon * sample.size * sample.squared.total / sample.cubed / (highest - lowest)
         return cls(*(each[:, None] for each in (np.clip(mean, lowest, highest), lowest, highest, trials, steepest)))
 
     def given(self, prior_mean: Floats, prior_variance: Floats) -> tuple[Floats, Floats]:

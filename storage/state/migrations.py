@@ -43,7 +43,7 @@ def _estimator(snapshot: dict[str, Any]) -> dict[str, Any]:
     def stretch(old: dict[str, Any]) -> dict[str, Any]:
         weights = Counts(**old["weights"])
         return {key: old[key] for key in ("first", "last", "is_update")} | {
-            "answers": Sample(weights, weights).snapshot()
+            "answers": Sample(weights, weights, weights.total).snapshot()
         }
 
     if "bank" in snapshot:
