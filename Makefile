@@ -42,7 +42,7 @@ bench: .venv/dev $(LINKED)
 	$(BENCH) footprint.py speed.py
 
 bench-accuracy: .venv/dev $(LINKED)
-	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py
+	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py small_team.py
 
 bench-metrics: .venv/dev $(LINKED)
 	$(BENCH) metrics.py private_filter.py

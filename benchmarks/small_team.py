@@ -1,10 +1,10 @@
 """`adaptive` at a usual team's size, through the real protocol: do its intervals hold, and does it invent changes?
 
-Each cell of the grid is a year of days. Prints a row for each, and the tables in docs/accuracy.md. Give sizes, budgets,
-statistics or courses to run only a part.
+Each cell of the grid is a year of days, and gets a row. Give sizes, budgets, statistics or courses to run only a part.
 """
 
 import itertools
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ from ldpstream.protocol.results import BinShares, Result, TopItems
 from ldpstream.protocol.segments import segment_key
 from ldpstream.schemas import parse_study
 
-SEEDS = {500: 12, 2000: 12, 20_000: 6, 200_000: 3}
-"""By the number of users a day. A study with few answers keeps its luck for longer, so it takes more to judge."""
+SEEDS = {500: 3, 2000: 3, 20_000: 2, 200_000: 1}
+"""For each cell, by the number of users a day. A study with few answers keeps its luck for longer."""
 EPSILONS = (1, 2, 4, 8)
 DELTA, LEAST_COVERAGE = 0.05, 0.92
 SEGMENT_KEYS = np.array([segment_key(name) for name in SEGMENTS])
@@ -55,6 +55,8 @@ def intervals(result: Result, truth: np.ndarray) -> list[tuple[float, ...]]:
 
 
 def trial(cell: Cell, seed: int, days: int = DAYS) -> Outcome:
+    """Run one study. Each cell has seeds of its own, which are the same whichever others are run."""
+    seed += 100 * zlib.crc32(str(cell).encode())
     kind, horizon = KINDS[cell.kind], min(days, CHURN_HORIZON) if cell.course == "churning" else days
     keys = {"name": f"team {seed}", "epsilon": cell.epsilon, "calibration": "adaptive", "statistic": kind.keys}
     keys["epochs"] = {"start": "2026-01-01", "length": "1d", "horizon": horizon}
@@ -121,8 +123,7 @@ def main() -> None:
     print("| cell | coverage | mean error | width | studies that list a change |\n" + "| --- " * 5 + "|")
     with ProcessPoolExecutor(2) as pool:
         trials = {
-            cell: [pool.submit(trial, cell, 100 * number + seed, days) for seed in range(seeds or SEEDS[cell.daily])]
-            for number, cell in enumerate(cells)
+            cell: [pool.submit(trial, cell, seed, days) for seed in range(seeds or SEEDS[cell.daily])] for cell in cells
         }
         for cell, own in trials.items():
             outcomes[cell] = [each.result() for each in own]

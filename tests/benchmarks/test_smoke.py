@@ -63,6 +63,17 @@ def test_private_filter():
     assert all(float(row[1].partition(" / ")[0]) > 0 for row in rows)
 
 
+def test_small_team():
+    out, _ = run_script("small_team.py", "--smoke", "--daily", "2000", "--epsilon", "4", "--kind", "2%", "bins")
+    assert len(table_rows(out)) == 2 * 2 * 4
+    assert numbers(r"still: (\d+) of 4 studies list a change", out) == [0]
+
+
+def test_incidents():
+    out, _ = run_script("incidents.py", "--smoke")
+    assert numbers(r"of (\d+) steps are listed", out) == [6, 12]
+
+
 def test_forecasts():
     out, _ = run_script("forecasts.py", "--smoke")
     least, most = map(float, re.search(r"forecast / error: least (\S+), .* most (\S+)", out).groups())

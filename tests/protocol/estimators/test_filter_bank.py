@@ -15,6 +15,7 @@ from scipy.special import ndtr
 
 from ldpstream.protocol.estimators import signal_models
 from ldpstream.protocol.estimators.filter_bank import FilterBank
+from ldpstream.protocol.estimators.likelihood import Likelihood
 from ldpstream.protocol.parts.models import AdaptiveModel
 
 NEVER, LONG = 1e-30, 10**9
@@ -108,13 +109,19 @@ def real_bank(is_coarse, signals=1, epochs_in_a_day=None):
     return FilterBank(AdaptiveModel(200, epochs_in_a_day), signals, is_coarse=is_coarse)
 
 
+def gaussian(means, deviation, reach=1000.0):
+    """The likelihood of very many answers, each of which may lie far outside [0, 1], as at a tiny ε."""
+    column = np.ones((len(means), 1))
+    return Likelihood(means[:, None], -reach * column, (1 + reach) * column, (reach / deviation) ** 2 * column, 1e30)
+
+
 def follow(bank, values, updates=(), first_epoch=1):
     """Return the estimates and the two ends, by epoch, of one signal or (along the last axis) of several."""
     found = []
     for epoch, value in enumerate(np.reshape(values, (len(values), -1)), start=first_epoch):
         bank.advance(1, is_update=epoch in updates)
         if not np.isnan(value).any():
-            bank.observe(epoch, value, np.full(len(value), NOISE**2))
+            bank.observe(epoch, gaussian(value, NOISE))
         found.append(bank.quantiles(epoch))
     return np.squeeze(found)
 
@@ -194,7 +201,7 @@ def test_one_step_over_many_epochs_carries_a_trend_as_far_as_many_steps(bank_of)
 def test_a_measurement_over_many_epochs_says_nothing_of_the_seasons(bank_of):
     bank = bank_of([Model(season=0.05)], [1 / 7])
     bank.advance(1, is_update=False)
-    bank.observe(None, np.array([0.3]), np.array([1e-10]))
+    bank.observe(None, gaussian(np.array([0.3]), 1e-5))
     assert_agree(bank.quantiles(1).T, 0.3 + 1.96 * 0.05 * np.array([[0, -1, 1]]))
 
 
