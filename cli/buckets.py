@@ -29,8 +29,8 @@ def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
             if found := files.read(f"{public}/{name}"):
                 Path(scratch, name).write_bytes(found.content)
 
-        # An epoch's oracle is published before its estimate, so this order never lacks one.
-        for name in (PUBLIC_STUDY, BULLETIN_FILE, "estimates.avro"):
+        # An epoch's changes and its oracle are published before its estimate, so this order never lacks them.
+        for name in (PUBLIC_STUDY, BULLETIN_FILE, "estimates.avro", "changes.csv"):
             copy(name)
         for path in files.below(f"{public}/oracles"):
             copy(f"oracles/{path.rpartition('/')[2]}")

@@ -25,6 +25,8 @@ from ldpstream.storage.state.gaps import gap_warnings
 from ldpstream.storage.state.identity import repeat_warnings, rows_per_id
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
+from ldpstream.storage.status import Samples
+from ldpstream.storage.tables.clamping import ClampEffect, clamp_warnings, stored_clamp_effects
 from ldpstream.storage.tables.shards import check_shards
 from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.files.beam_files import fetch_key, locate
@@ -65,8 +67,12 @@ class Outcome:
     """Rows kept for a later run, by epoch."""
     held: str | None
     """Why a complete epoch stays open."""
+    clamp_effects: list[ClampEffect]
+    """In a dry run, or until an epoch has been closed: what `user_range` does to the rows of the open epochs."""
     is_exhausted: bool = False
     """Whether the last closed epoch has the status `exhausted`."""
+    samples: Samples | None = None
+    """Set if it closed any epoch."""
 
 
 def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None]) -> Outcome:
@@ -96,7 +102,9 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
         finally:
             folder.sweep(has_finished=True)
     is_exhausted = any(row.status == "exhausted" for row in state.estimates[-1:])
-    return replace(outcome, estimates=folder.estimates_after(before.closed, state), is_exhausted=is_exhausted)
+    estimates = folder.estimates_after(before.closed, state)
+    samples = Samples.of(state, folder.store) if estimates else None
+    return replace(outcome, estimates=estimates, is_exhausted=is_exhausted, samples=samples)
 
 
 def _dry_run(request: Request, folder: Folder, take: Callable[..., tuple[State, Outcome]]) -> Outcome:
@@ -134,6 +142,11 @@ def _take(
         warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
     if not before.closed:
         warn(*turnout_warnings(state.turnout, study.terms))
+    effects = []
+    if request.is_dry or not before.closed:
+        summaries = [stored for source in state.pending for stored in source.summaries]
+        effects = stored_clamp_effects(study, state.plan, summaries, store)
+        warn(*clamp_warnings(study, effects))
     state, complete = state.closable(study, now)
     until = max(state.closed, request.until or complete)
     if not request.inputs:
@@ -151,6 +164,7 @@ def _take(
         withdrawn_files=[source.path for source in withdrawn],
         open_rows={epoch: rows for epoch, rows in state.rows_by_open_epoch.items() if epoch > until},
         held=state.gaps.after(until).why_held(now.timestamp()),
+        clamp_effects=effects,
     )
 
 

@@ -27,13 +27,15 @@ class PublicStudy:
     """Those of the metrics after the first."""
     value: str | None = None
     """The column that an adaptive study's one [statistic] reads. It is no term, since [input] may change."""
+    changes_from: int | None = None
+    """The first epoch whose answers were tested for changes. Releases 0.1.0 and 0.2.0 wrote none."""
 
     @classmethod
-    def of(cls, study: Study, terms: dict[str, Any], plan: Plan) -> "PublicStudy":
+    def of(cls, study: Study, terms: dict[str, Any], plan: Plan, changes_from: int = 1) -> "PublicStudy":
         """Return that of a study, with the terms and the plan that it started with."""
         first, *others = (metric.statistic.known_items for metric in study.all_metrics)
         value = study.input.value if study.is_adaptive and not study.names_metrics else None
-        return cls(terms, plan, first, tuple(others), value)
+        return cls(terms, plan, first, tuple(others), value, changes_from)
 
     @property
     def metrics(self) -> list[dict[str, Any]]:

@@ -3,14 +3,14 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from datetime import datetime
 from typing import Any
 
-from ldpstream.schemas.records import Estimate, estimates_avro, figures_of, rows_name_metric, start_text
+from ldpstream.schemas.records import CSV_NUMBER, Estimate, estimates_avro, figures_of, rows_name_metric, start_text
 from ldpstream.schemas.study import Study
 
-ESTIMATES, ESTIMATES_AVRO = "estimates.csv", "estimates.avro"
+ESTIMATES, ESTIMATES_AVRO, CHANGES = "estimates.csv", "estimates.avro", "changes.csv"
 PROVISIONAL = "provisional"
 """The folder in public/ that has the same files for the epochs that devices may still report on."""
 _NAMES = ("metric", "segment")
@@ -18,21 +18,38 @@ _FORMULA_STARTS = tuple("=+-@'＝＋－＠")
 
 
 def public_tables(study: Study, rows: Sequence[Estimate], *, with_received: bool = False) -> dict[str, bytes]:
-    """Return the contents of each file that a study has. estimates.csv is last: it tells how many epochs are public."""
-    files = {ESTIMATES_AVRO: estimates_avro(rows, study, with_received=with_received)}
+    """Return the contents of each file that a study has, in the order in which they are to be written.
+
+    changes.csv is first, so that no epoch is ever seen without its changes. estimates.csv is last: it tells how many
+    epochs are public.
+    """
+    only_name = study.all_metrics[0].name
+    changes = ((replace(row, metric=row.metric or only_name), astuple(row.change)) for row in rows if row.change)
+    files = {
+        CHANGES: _csv(["epoch", "start", *_NAMES], ("what", "before", "after"), changes),
+        ESTIMATES_AVRO: estimates_avro(rows, study, with_received=with_received),
+    }
     for statistic in {metric.statistic.kind: metric.statistic for metric in study.all_metrics}.values():
         names = _NAMES if rows_name_metric(study, statistic) else ()
         for table in statistic.tables:
             lines = ((row, own) for row in rows for own in table.rows(figures_of(row)))
             files[table.name] = _csv(["epoch", *names], table.columns, lines)
-    leading = ["epoch", "start", *(_NAMES if study.is_divided else ())]
-    if study.is_divided:
-        changes = ((row, astuple(row.change)) for row in rows if row.change)
-        files["changes.csv"] = _csv(leading, ("what", "before", "after"), changes)
-    leading += ["estimate", "low", "high", "updated", "status"]
+    leading = ["epoch", "start", *(_NAMES if study.is_divided else ()), "estimate", "low", "high", "updated", "status"]
     received = ((row, [f"{row.received or 0:.4g}"] if with_received else []) for row in rows)
     files[ESTIMATES] = _csv(leading, ["received"] if with_received else [], received)
     return files
+
+
+def with_changes(records: Iterable[dict[str, Any]], changes: bytes) -> list[dict[str, Any]]:
+    """Return records of estimates.avro, each with its `change`, given the contents of changes.csv.
+
+    Only records of `estimate.avsc` lack that field. Their study has one metric and no segments, so one row an epoch.
+    """
+    by_epoch = {
+        int(line["epoch"]): {"what": as_written(line["what"])} | {key: float(line[key]) for key in ("before", "after")}
+        for line in csv.DictReader(io.StringIO(changes.decode(), newline=""))
+    }
+    return [each if "change" in each else each | {"change": by_epoch.get(each["epoch"])} for each in records]
 
 
 def last_epoch_in(estimates: bytes) -> int:
@@ -65,7 +82,7 @@ def _cell(value: str | float | datetime | None) -> str:
         case bool():
             return str(value).lower()
         case float():
-            return f"{value:.12g}"
+            return format(value, CSV_NUMBER)
         case int() | datetime():
             return start_text(value)
     return ""

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, is_dataclass
 from datetime import datetime
 from functools import cache
@@ -12,13 +12,17 @@ from typing import IO, Any, Literal, TypeAlias
 import fastavro
 from pydantic import TypeAdapter
 
+from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import Change, Reading, Status
 from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic
 from ldpstream.protocol.statistics.statistic import Leader as Leader
+from ldpstream.protocol.statistics.sufficiency import RECENT_EPOCHS, EpochSample, Sufficiency
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.study import Metric, Study
 
 FORMAT_VERSION = 1
+CSV_NUMBER = ".12g"
+"""How a number is written in a CSV file."""
 SchemaName: TypeAlias = Literal["estimate", "metric_estimate", "oracle", "weighted_oracle", "report"]
 _RECEIVED = {"name": "received", "type": "double", "doc": "The share of the metric's expected reports that came."}
 
@@ -67,7 +71,7 @@ class Estimate:
     quantiles: tuple[Quantile, ...] = ()
     bins: tuple[Bin, ...] = ()
     change: Change | None = None
-    """In a study with metrics or segments, a change that this epoch is the first to show."""
+    """A change that this epoch is the first to show. `estimate.avsc` has no field for it, and changes.csv has all."""
     received: float | None = None
     """From devices in an adaptive study, the share of the metric's expected reports that came."""
 
@@ -98,15 +102,29 @@ def _estimate(study: Study, metric: Metric, reading: Reading) -> Estimate:
         voters_with_budget=Share(*poll.clipped) if poll else None,
         metric=metric.name if rows_name_metric(study, statistic) else "",
         segment=reading.segment,
-        change=statistic.change_in_units(reading.change) if reading.change and study.is_divided else None,
+        change=_as_published(statistic.change_in_units(reading.change)) if reading.change else None,
         received=reading.received,
         **vars(statistic.figures(reading.result) if reading.result else Figures()),
     )
 
 
+def _as_published(change: Change) -> Change:
+    """Return a change with the digits that changes.csv has, so that a row is the same when it is read back."""
+    return Change(change.what, float(format(change.before, CSV_NUMBER)), float(format(change.after, CSV_NUMBER)))
+
+
 def figures_of(row: Estimate) -> Figures:
     """Return the part of a row that its statistic filled in."""
     return Figures(row.estimate, row.low, row.high, row.unbiased, row.top, row.quantiles, row.bins)
+
+
+def sufficiency_of(name: str, statistic: Statistic, plan: Plan, rows: Sequence[Estimate]) -> Sufficiency | None:
+    """Judge a metric by the latest of some rows, which are its own, in order, and all of one segment or of everyone."""
+    recent = []
+    for row in rows[-RECENT_EPOCHS:]:
+        width = figures_of(row).widest_interval
+        recent.append(EpochSample(row.epoch, row.active, row.reports, width and width / statistic.width))
+    return Sufficiency.of(name, plan, recent)
 
 
 def rows_name_metric(study: Study, statistic: Statistic) -> bool:
@@ -142,7 +160,7 @@ def estimates_avro(estimates: Iterable[Estimate], study: Study, *, with_received
 
 
 def estimate_json(row: Estimate, study: Study) -> bytes:
-    """Return a record of estimates.avro as JSON, which has null for an infinite end."""
+    """Return a record of estimates.avro as JSON, which has null for an infinite number."""
     record = stamp(study.fingerprint) | json.loads(json.dumps(_record(row)), parse_constant=lambda name: None)
     names = (field["name"] for field in avro_schema(_schema_of(study))["fields"])
     return json.dumps({name: record[name] for name in names}).encode()
@@ -167,6 +185,16 @@ def _plain(value: Any) -> Any:
 def from_record(record: Any, epochs: Epochs) -> Estimate:
     """Return the row that a record of estimates.avro was made from."""
     return _ESTIMATE.validate_python(record | {"start": epochs.start_of(record["epoch"])})
+
+
+def records_after(epoch: int, avro: bytes) -> list[dict[str, Any]]:
+    """Return the records of the epochs after one, from the bytes of estimates.avro. Only their blocks are decoded."""
+    blocks: list[list[Any]] = []
+    for block in reversed(list(fastavro.block_reader(io.BytesIO(avro)))):
+        blocks.append(list(block))
+        if blocks[-1][0]["epoch"] <= epoch:
+            break
+    return [record for block in reversed(blocks) for record in block if record["epoch"] > epoch]
 
 
 def stamp(fingerprint: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any
 from ldpstream.protocol.center import Center, EpochRecord
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.results import Reading
+from ldpstream.protocol.statistics.sufficiency import small_segments
 from ldpstream.schemas.records import oracle_records, to_estimates
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import ClosedEpochs, write_messages_without_ids, write_records
@@ -72,6 +73,7 @@ class Centers:
             estimates=estimates,
             archive=archive,
             past_turnout={epoch: users for epoch, users in past_turnout.items() if epoch > forgotten},
+            small_segments=small_segments(state.plan, [r.tally for r in closed.records if r.tally.epoch == until]),
             bulletins=[center.scheduler.bulletin for center in centers],
             tallies=_in_few_files([*state.tallies, write_epoch_records(records, store)], store),
             center=write_snapshot({"metrics": [center.snapshot() for center in centers]}, store),

@@ -307,7 +307,8 @@ class Folder(PrivateFolder):
             self._check_not_behind(state)
         self._deliver(state)
         if self._published != state.closed:
-            self.put(f"public/{PUBLIC_STUDY}", PublicStudy.of(self._study, state.terms, state.plan).encode())
+            public_study = PublicStudy.of(self._study, state.terms, state.plan, state.changes_from)
+            self.put(f"public/{PUBLIC_STUDY}", public_study.encode())
             for name, content in self._public_files(state).items():
                 self.put(f"public/{name}", content)
             self._published = state.closed
@@ -317,7 +318,7 @@ class Folder(PrivateFolder):
     def estimates_after(self, epoch: int, state: State) -> list[Estimate]:
         """Return the rows of a committed state's closed epochs after one."""
         try:
-            earlier = state.archive.rows(self._study, self.store) if epoch < state.archive.through else []
+            earlier = state.archive.rows_after(epoch, self._study.epochs, self.store)
         except (InputError, FileNotFoundError):
             return [row for row in self.estimates_after(epoch, self._successor(state)) if row.epoch <= state.closed]
         return [row for row in earlier + state.estimates if row.epoch > epoch]

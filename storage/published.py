@@ -1,6 +1,8 @@
 """Reads what a study published. It needs nothing from `private/`."""
 
+import csv
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +17,7 @@ from ldpstream.protocol.messages import Counts, Tally, TurnSums
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
-from ldpstream.schemas.public_tables import ESTIMATES_AVRO, PROVISIONAL
+from ldpstream.schemas.public_tables import CHANGES, ESTIMATES_AVRO, PROVISIONAL, with_changes
 from ldpstream.schemas.records import FORMAT_VERSION
 
 
@@ -31,13 +33,24 @@ class Published:
             stored = path.read_bytes()
             _check_version(json.loads(stored))
             self.public_study = PublicStudy.decode(stored)
-        self.estimates = list(self._records(self.folder / ESTIMATES_AVRO))
+        self.estimates = self._rows(self.folder)
+        """The records of estimates.avro, each with its `change`, and with quantiles as today's release gives them."""
 
     @property
     def provisional(self) -> list[dict[str, Any]]:
         """The rows of the epochs that devices may still report on."""
-        path = self.folder / PROVISIONAL / ESTIMATES_AVRO
-        return [row for row in self._records(path) if row["epoch"] > self.closed] if path.exists() else []
+        folder = self.folder / PROVISIONAL
+        rows = self._rows(folder) if (folder / ESTIMATES_AVRO).exists() else []
+        return [row for row in rows if row["epoch"] > self.closed]
+
+    @property
+    def changes_from(self) -> int | None:
+        """The first epoch whose answers were tested for changes, or None if no such results are here.
+
+        Before that, a study with metrics or segments listed changes by its estimates, and any other listed none.
+        """
+        has_list = self.public_study.plan.metrics or (self.folder / CHANGES).exists()
+        return self.public_study.changes_from if has_list else None
 
     @property
     def is_from_devices(self) -> bool:
@@ -72,6 +85,13 @@ class Published:
             votes = Counts.of_dense([row["votes"] - row["ones"], row["ones"]])
             yield Tally(row["epoch"], row["active"], votes, counts, turns), row["updated"]
 
+    def _rows(self, folder: Path) -> list[dict[str, Any]]:
+        records = list(self._records(folder / ESTIMATES_AVRO))
+        for record in records:
+            _mark_beyond_edges(record.get("quantiles", []), record.get("bins", []))
+        with _reading(folder / CHANGES) as path:
+            return with_changes(records, path.read_bytes() if path.exists() else b"")
+
     def _records(self, path: Path) -> Iterator[dict[str, Any]]:
         with _reading(path), path.open("rb") as file:
             for record in fastavro.reader(file):
@@ -80,6 +100,18 @@ class Published:
                 if record["fingerprint"] != self.public_study.plan.fingerprint:
                     raise ValueError("it belongs to another study")
                 yield record
+
+
+def _mark_beyond_edges(quantiles: list[dict[str, Any]], bins: list[dict[str, Any]]) -> None:
+    """Make infinite each estimate that release 0.2.0 gave as an outer edge, which it did for all that lay beyond."""
+    if not bins or bins[0].get("raw") is not None:
+        return
+    first, last = bins[0]["at_most"], bins[-1]["above"]
+    for each in quantiles:
+        if each["estimate"] in (first, last):
+            # A single edge is both the first and the last, so the share up to it decides.
+            is_above = bins[0]["estimate"] < each["quantile"] if first == last else each["estimate"] == last
+            each["estimate"] = math.inf if is_above else -math.inf
 
 
 def _check_version(record: dict[str, Any]) -> None:
@@ -91,5 +123,5 @@ def _check_version(record: dict[str, Any]) -> None:
 def _reading(path: Path) -> Iterator[Path]:
     try:
         yield path
-    except (*DAMAGE, TypeError, AssertionError) as error:
+    except (*DAMAGE, csv.Error, TypeError, AssertionError) as error:
         raise InputError(f"Cannot read {path}: {error}. Copy public/ again, whole.") from None

@@ -1,13 +1,22 @@
 """Where a study stands, from its output folder alone. For the operator's eyes only."""
 
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.segments import FEWEST_USERS, MOST_VALUES
+from ldpstream.protocol.statistics.sufficiency import RECENT_EPOCHS, Sufficiency, advice_on_answers
+from ldpstream.protocol.wording import counted
 from ldpstream.readers.checks.warnings import turnout_warnings
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.public_study import PublicStudy
+from ldpstream.schemas.records import sufficiency_of
 from ldpstream.storage.files import Files
-from ldpstream.storage.folder import PROBLEMS, committed_state
+from ldpstream.storage.folder import PROBLEMS, PrivateFolder, committed_state
 from ldpstream.storage.state.state import State
+from ldpstream.storage.tables.store import Store
 
 _EPOCHS_OF_GRACE = 2
 """With a file for each epoch, one closes when the file of the next has come, and that may take another."""
@@ -44,6 +53,49 @@ class Status:
     warnings: list[str]
     problems: list[str]
     """What needs the operator."""
+    answers: list[Sufficiency]
+    """Of each metric that has had users lately."""
+    advice: list[str]
+    """Which metrics' figures mean little, and what to do. That is no problem of the job's."""
+    small_segments: list[str]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What a study's latest figures rest on. `run`, `stream` and `status` all say this."""
+
+    answers: list[Sufficiency]
+    advice: list[str]
+    """Which metrics' figures mean little, and what to do."""
+    small_segments: dict[str, str]
+    """By column, a sentence on its values that were too small to be published."""
+
+    @classmethod
+    def of(cls, state: State, store: Store) -> "Samples":
+        """Return those of a state's latest epochs."""
+        plan, rows = state.plan, state.estimates
+        with suppress(InputError, FileNotFoundError):  # a later commit has swept the archive: go by the rest
+            rows = state.archive.rows_after(state.closed - RECENT_EPOCHS, Epochs.of_terms(state.terms), store) + rows
+        # The dictionaries are not in the state, and do not bear on a statistic's name or range.
+        public = PublicStudy(state.terms, plan, None, (None,) * (len(plan.per_metric) - 1))
+        names, answers = [keys["name"] for keys in public.metrics], list[Sufficiency]()
+        for name, statistic in zip(names, public.statistics, strict=True):
+            own = [row for row in rows if row.metric in (name, "") and not row.segment]
+            answers += filter(None, [sufficiency_of(name, statistic, plan, own)])
+        return cls(answers, advice_on_answers(answers, plan), _small_segments(state, names))
+
+
+def _small_segments(state: State, names: list[str]) -> dict[str, str]:
+    counts = defaultdict(list)
+    for each in state.small_segments:
+        metric = f" for {names[each.metric]}" if len(names) > 1 else ""
+        counts[each.column].append(f"{counted(each.values, 'value')} with {counted(each.users, 'user')}{metric}")
+    return {
+        column: f"Segments of {column} that were too small to be published in epoch {state.closed}, and count as "
+        f"`other`: {', '.join(own)}. Unless [segments] lists it, a value needs {FEWEST_USERS} of a metric's users, and "
+        f"a place among the {MOST_VALUES} largest."
+        for column, own in counts.items()
+    }
 
 
 def read_status(files: Files, root: str, now: datetime) -> Status:
@@ -55,6 +107,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
     held = state.gaps.why_held(now.timestamp())
     reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")
     problems = [*filter(None, [held]), *(reported.content.decode(errors="replace").splitlines() if reported else [])]
+    samples = Samples.of(state, PrivateFolder(files, root, state.plan.fingerprint).store)
     return Status(
         name=terms["name"],
         epochs=epochs.count,
@@ -69,6 +122,9 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         late_rows=state.late_rows,
         warnings=turnout_warnings(state.turnout, terms),
         problems=[] if finished else problems + _faults(state, epochs, now),
+        answers=samples.answers,
+        advice=samples.advice,
+        small_segments=list(samples.small_segments.values()),
     )
 
 

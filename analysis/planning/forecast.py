@@ -17,6 +17,8 @@ from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.parts.reserve import MOST_VOTERS
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.results import Z_95
+from ldpstream.protocol.statistics.sufficiency import EpochSample, Sufficiency
 from ldpstream.schemas.study import Metric, Study
 
 _SUPPOSED_USERS = (10_000, 100_000, 1_000_000)
@@ -39,6 +41,9 @@ _SUPPOSED_CHANGES = 6
 """In an adaptive study's horizon, unless it expects another number."""
 _RESTLESS_SHARE = 0.7
 """The share of the reserve that is left to follow a restless signal, after voters and bursts that were of no use."""
+_ANSWERING_WITH_AN_END, _ANSWERING_WITH_NO_END = 0.8, 0.27
+"""The shares of its users who answer in an adaptive study's first horizon. The others vote, come too late, or are kept
+for bursts and later horizons. Measured on the users of `benchmarks/small_team_users.py`."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,8 @@ class Forecast:
     panel_noticed: list[Noticed]
     """By the panel alone."""
     hopeless: bool
+    answers_per_epoch: float
+    """On average. An adaptive study has more just after a change, and fewer while it learns how often users come."""
     error_range: tuple[float, float] | None = None
     """The mean absolute error on a signal that holds still, and on one that moves in every epoch."""
     discovered: Discovered | None = None
@@ -95,7 +102,8 @@ class _Paper(Forecaster):
     def forecast(self, plan: Plan) -> Forecast:
         theorem, unnoticed = paper.theorem(self.setting), paper.unnoticed(self.setting)
         noticed = [Noticed(unnoticed * self.scale, 1)] if unnoticed < 1 else []
-        return Forecast(theorem.bound * self.scale, plan.updates, theorem.changes, noticed, [], theorem.bound >= 1)
+        error, answers = theorem.bound * self.scale, self.setting.users * self.setting.active
+        return Forecast(error, plan.updates, theorem.changes, noticed, [], theorem.bound >= 1, answers)
 
 
 class _Tuned(Forecaster):
@@ -117,6 +125,7 @@ class _Tuned(Forecaster):
             [Noticed(size * scale, wait) for wait in waits if (size := design.smallest_noticed(roles, wait))],
             [Noticed(size * scale, wait) for wait in waits if (size := design.panel_notices(roles, wait)) < 1],
             design.is_hopeless,
+            panel + at_update * plan.updates / self.setting.epochs,
             (min(error, _steady_error(design)) * scale, max(error, _restless_error(design, panel)) * scale),
             discovered(plan, panel, at_update + panel * design.detection.stretch),
         )
@@ -136,8 +145,15 @@ class _Adaptive(Forecaster):
         design, in_an_epoch = adaptive.design_of(self.setting), self._answers / self.setting.epochs
         ends = _steady_error(design) * self.scale, _restless_error(design, _RESTLESS_SHARE * in_an_epoch) * self.scale
         found = discovered(plan, in_an_epoch, self._answers / (self._changes + 1))
-        is_hopeless = self._error > _HOPELESS_ERROR
-        return Forecast(self._error * self.scale, plan.updates, self._changes, [], [], is_hopeless, ends, found)
+        error, is_hopeless = self._error * self.scale, self._error > _HOPELESS_ERROR
+        return Forecast(error, plan.updates, self._changes, [], [], is_hopeless, self._usual_answers, ends, found)
+
+    @property
+    def _usual_answers(self) -> float:
+        """In an epoch. Users who are not daily answer too, if they first come early enough: taken as by halfway."""
+        setting = self.setting
+        reached = setting.users * (1 - math.pow(1 - setting.active, max(1, setting.epochs / 2)))
+        return reached * (_ANSWERING_WITH_AN_END if setting.has_end else _ANSWERING_WITH_NO_END) / setting.epochs
 
     @property
     def _changes(self) -> int:
@@ -175,6 +191,17 @@ class Outlook:
         """Return the forecast for the study's own size or, if it gives none, for several."""
         sizes = [study.users] if study.users else _SUPPOSED_USERS
         return cls(metric, {users: forecast(study.with_users(users), metric) for users in sizes})
+
+    def sufficiency(self, study: Study, plan: Plan, users: int) -> Sufficiency:
+        """Return what one epoch's figure is expected to rest on, at one of the sizes."""
+        expected, setting = self.by_users[users], study.with_users(users).setting_of(self.metric)
+        # The paper's error is a bound, which says nothing of the usual interval.
+        deviation = expected.error / self.metric.statistic.width / _MEAN_OF_ABSOLUTE
+        width = min(1.0, 2 * Z_95 * deviation) if expected.error_range else None
+        usual = EpochSample(1, setting.users * setting.active, expected.answers_per_epoch, width)
+        found = Sufficiency.of(self.metric.name, plan, [usual])
+        assert found
+        return found
 
     @property
     def middle(self) -> Forecast:

@@ -13,9 +13,11 @@ from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 from ldpstream.protocol.user.activity import ONE
 from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.event_file import EventFile
+from ldpstream.readers.sums.buckets import ALL, within
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.study import Study
 from ldpstream.storage.files import Files
+from ldpstream.storage.tables.clamping import MOST_SUMMARIES, ClampEffect, clamp_effects, has_user_range
 
 _PAIRS = pa.schema([("user", pa.string()), ("epoch", pa.int32()), ("weight", pa.int64())])
 _KEYS = ["user", "epoch"]
@@ -38,12 +40,27 @@ class Inspection:
     """How many users are absent from some epoch only because none of their rows in it has a usable value."""
     lookalike_ids: int = 0
     """How many ids differ from another only in case or in leading zeros."""
+    clamp_effects: list[ClampEffect] = field(default_factory=list)
+
+
+class _UserSample:
+    """All the summaries of some users: at first of everyone, and of half as many whenever they grow too many."""
+
+    def __init__(self) -> None:
+        self.tables: list[pa.Table] = []
+        self._buckets = ALL
+
+    def add(self, summaries: pa.Table) -> None:
+        self.tables += within(summaries, self._buckets)
+        while sum(map(len, self.tables)) > MOST_SUMMARIES and len(self._buckets) > 1:
+            self._buckets = range(len(self._buckets) // 2)
+            self.tables = [part for table in self.tables for part in within(table, self._buckets)]
 
 
 def inspect(study: Study, files: Files, paths: Sequence[str], progress: OnProgress = unwatched) -> Inspection:
     """Read every file as a run would, and count its rows, and the users and events of each epoch."""
     found, summarizer, sums, unmerged = Inspection(), Summarizer(study), list[pa.Table](), 0
-    valueless = [_PAIRS.empty_table().select(_KEYS)]
+    valueless, sample = [_PAIRS.empty_table().select(_KEYS)], _UserSample() if has_user_range(study) else None
     sizes, bytes_read, rows = _distinct(study, files, paths, progress), 0, 0
     # A reader does not say how far into its file it is, so one file alone gives no share that is done.
     total = sum(sizes.values()) if len(sizes) > 1 else None
@@ -59,11 +76,15 @@ def inspect(study: Study, files: Files, paths: Sequence[str], progress: OnProgre
             progress(Progress(f"Reading: {rows:,} rows so far", bytes_read, total))
             valueless.append(summary.valueless.group_by(_KEYS).aggregate([]))
             sums.append(summary.table.select(_PAIRS.names).cast(_PAIRS))
+            if sample:
+                sample.add(summary.table)
             if (unmerged := unmerged + len(summary.table)) > max(_MOST_UNMERGED, len(sums[0])):
                 sums, unmerged = [_merged(sums)], 0
         found.sources.append(source)
         bytes_read += size
     progress(Progress("Counting users"))
+    if sample:
+        found.clamp_effects = clamp_effects(study, study.plan(), sample.tables)
     if sums:
         pairs = _merged(sums)
         epochs, places = np.unique(pairs["epoch"].to_numpy(), return_inverse=True)

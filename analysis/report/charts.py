@@ -12,6 +12,7 @@ from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Series
 from ldpstream.analysis.report.ticks import Tick, fitting, value_ticks
 from ldpstream.analysis.report.timeline import Timeline
+from ldpstream.protocol.wording import beyond_edges
 
 SIZE = 10_000
 """Paths are drawn in a square of this side."""
@@ -43,6 +44,24 @@ class ValueAxis:
 
     values: list[float]
     is_share: bool
+    ends: tuple[str, str] = ("", "")
+    """The labels of the bottom and the top, if quantiles that are beyond an outer edge are drawn there."""
+
+    @classmethod
+    def for_metric(cls, lines: Sequence[Series], precision: Precision, steps: int) -> "ValueAxis":
+        """Return an axis for a metric's lines. If one goes beyond an outer edge, it holds all the edges, and more."""
+        estimates = np.concatenate([line.estimates for line in lines])
+        if not (precision.edges and np.isinf(estimates).any()):
+            return cls.around(lines, is_share=precision.is_share, steps=steps)
+        (first, last), is_below, is_above = precision.edges, -np.inf in estimates, np.inf in estimates
+        values = value_ticks(first, last, steps - 1)
+        step = values[1] - values[0]
+        if is_below and values[0] >= first:
+            values.insert(0, values[0] - step)
+        if is_above and values[-1] <= last:
+            values.append(values[-1] + step)
+        bottom = beyond_edges(-np.inf, first, last) if is_below else ""
+        return cls(values, is_share=False, ends=(bottom, beyond_edges(np.inf, first, last) if is_above else ""))
 
     @classmethod
     def around(cls, lines: Sequence[Series], *, is_share: bool, steps: int, from_zero: bool = False) -> "ValueAxis":
@@ -61,7 +80,9 @@ class ValueAxis:
     def ticks(self) -> list[Tick]:
         """The labels, with positions from the top."""
         precision = Precision.for_step(self.values[1] - self.values[0], is_share=self.is_share)
-        return [Tick(self.y(value) / SIZE, precision.value(value)) for value in self.values]
+        labels = list(map(precision.value, self.values))
+        labels[0], labels[-1] = self.ends[0] or labels[0], self.ends[1] or labels[-1]
+        return [Tick(self.y(value) / SIZE, label) for value, label in zip(self.values, labels, strict=True)]
 
     def y(self, value: float) -> int:
         """Return a value's distance from the top, within the chart."""

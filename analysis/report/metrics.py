@@ -3,18 +3,23 @@
 It goes by the figures that a statistic publishes (one estimate, leaders, or quantiles with bins), and not by its kind.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ldpstream.analysis.report.changes import derived_changes, published_changes
+from ldpstream.analysis.report.changes import published_changes
 from ldpstream.analysis.report.charts import Chart, Conditions, ValueAxis
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series, named_bins, named_values
 from ldpstream.analysis.report.timeline import Timeline
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import OTHER_SEGMENT
 from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.protocol.statistics.sufficiency import RECENT_EPOCHS, Sufficiency
+from ldpstream.schemas.records import from_record, sufficiency_of
 
 _MOST_LINES, _MOST_SEGMENTS = 6, 9
 """How many lines one chart has, and how many of a column's segments get a chart."""
@@ -39,6 +44,7 @@ class Segment:
     name: str
     chart: Chart
     latest: Result | None
+    sufficiency: Sufficiency | None
 
 
 @dataclass(frozen=True)
@@ -48,30 +54,32 @@ class Breakdown:
     column: str
     segments: list[Segment]
     left_out: int
+    has_small: bool
+    """Whether values that are too small to be published may be in its segment "other"."""
 
 
 class MetricSection:
     """One metric's terms and rows, the provisional ones included."""
 
     def __init__(
-        self,
-        terms: dict[str, Any],
-        statistic: Statistic,
-        rows: Iterable[Row],
-        timeline: Timeline,
-        *,
-        publishes_changes: bool,
+        self, terms: dict[str, Any], statistic: Statistic, plan: Plan, rows: Iterable[Row], timeline: Timeline
     ) -> None:
-        self.terms, self.statistic, self._timeline = terms, statistic, timeline
+        self.terms, self.statistic, self._plan, self._timeline = terms, statistic, plan, timeline
         self.has_leaders, self.has_bins = "top" in statistic.lists, "bins" in statistic.lists
         self._segments: dict[str, list[Row]] = defaultdict(list)
         for row in rows:
             self._segments[row.get("segment", "")].append(row)
         self.rows = self._segments[""]
         """Everyone's."""
-        self.changes = published_changes(self._segments) if publishes_changes else derived_changes(self.rows)
+        self.changes = published_changes(self._segments)
         self.latest = _last_result(self.rows[: timeline.closed])
         self.provisional = _last_result(self.rows[timeline.closed :])
+        self.sufficiency = self._sufficiency_of("")
+
+    @property
+    def is_beyond_edges(self) -> bool:
+        """Whether one of everyone's latest quantiles is beyond an outer edge."""
+        return bool(self.latest and any(math.isinf(value.estimate) for value in self.latest.values.values()))
 
     @cached_property
     def precision(self) -> Precision:
@@ -94,7 +102,7 @@ class MetricSection:
         if not self._line_names:
             return None
         lines = self._lines("")
-        return self._chart("", lines, ValueAxis.around(lines, is_share=self.precision.is_share, steps=5))
+        return self._chart("", lines, ValueAxis.for_metric(lines, self.precision, steps=5))
 
     @property
     def breakdowns(self) -> list[Breakdown]:
@@ -140,12 +148,22 @@ class MetricSection:
         chosen = set(sorted(segments, key=importance, reverse=True)[:_MOST_SEGMENTS])
         lines = {segment: self._lines(segment) for segment in segments if segment in chosen}
         every_line = [line for own in lines.values() for line in own]
-        axis = ValueAxis.around(every_line, is_share=self.precision.is_share, steps=3)
+        axis = ValueAxis.for_metric(every_line, self.precision, steps=3)
         shown = [
-            Segment(segment.partition("=")[2], self._chart(segment, own, axis), self._latest_of(segment))
-            for segment, own in lines.items()
+            Segment(
+                name.partition("=")[2], self._chart(name, own, axis), self._latest_of(name), self._sufficiency_of(name)
+            )
+            for name, own in lines.items()
         ]
-        return Breakdown(column, shown, len(segments) - len(shown))
+        takes_any = any(each.name == column and each.values is None for each in self._plan.segments)
+        return Breakdown(
+            column, shown, len(segments) - len(shown), takes_any and f"{column}={OTHER_SEGMENT}" in segments
+        )
+
+    def _sufficiency_of(self, segment: str) -> Sufficiency | None:
+        final = [row for row in self._segments[segment] if row["epoch"] <= self._timeline.closed]
+        recent = [from_record(row, self._timeline.epochs) for row in final[-RECENT_EPOCHS:]]
+        return sufficiency_of(self.terms["name"], self.statistic, self._plan, recent)
 
     def _latest_of(self, segment: str) -> Result | None:
         return _last_result([row for row in self._segments[segment] if row["epoch"] <= self._timeline.closed])

@@ -16,8 +16,10 @@ from ldpstream.analysis.report.metrics import MetricSection, spread
 from ldpstream.analysis.report.ticks import time_ticks
 from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.segments import FEWEST_USERS, MOST_VALUES
 from ldpstream.protocol.wording import as_typed, counted
 from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.study import Study
 from ldpstream.storage.published import Published
 
 _AXIS_CHARACTERS = {"wide": 72, "narrow": 28}
@@ -43,7 +45,7 @@ def _page(published: Published) -> str:
     metrics = []
     for keys, statistic in zip(public.metrics, public.statistics, strict=True):
         own = (row for row in rows if len(plan.per_metric) == 1 or row["metric"] == keys["name"])
-        metrics.append(MetricSection(keys, statistic, own, timeline, publishes_changes=bool(plan.metrics)))
+        metrics.append(MetricSection(keys, statistic, plan, own, timeline))
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template),
         autoescape=True,
@@ -55,11 +57,14 @@ def _page(published: Published) -> str:
     environment.filters |= {"as_typed": as_typed, "spread": spread, "source_hash": _source_hash}
     time_axes = [(name, room, time_ticks(timeline, room)) for name, room in _AXIS_CHARACTERS.items() if rows]
     environment.globals |= {"timeline": timeline, "time_axes": time_axes, "size": SIZE, "counted": counted}
+    environment.globals |= {"fewest_users": FEWEST_USERS, "most_values": MOST_VALUES}
     return environment.get_template("page.html").render(
         terms=terms,
         plan=plan,
         metrics=metrics,
         changes=_newest_first(metrics),
+        changes_from=published.changes_from,
+        delta=terms.get("delta", Study.model_fields["delta"].default),
         method=Method(plan, [row for metric in metrics for row in metric.rows], timeline),
         is_from_devices=published.is_from_devices,
         style=_template("report.css"),

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ldpstream.analysis.report.series import Interval
+from ldpstream.protocol.wording import as_typed, beyond_edges
 
 _MOST_DECIMALS, _LARGEST_PLAIN = 9, 1e15
 """Beyond either, a number is written to four significant figures instead."""
@@ -20,8 +21,8 @@ class Precision:
 
     decimals: int
     is_share: bool
-    edges: tuple[float, float] = (-math.inf, math.inf)
-    """A distribution's outer edges. A quantile that lies beyond one is published as that edge."""
+    edges: tuple[float, float] | None = None
+    """For quantiles, the outer edges. One that lies beyond them is infinite."""
 
     @classmethod
     def for_margins(cls, intervals: Iterable[Interval], *, is_share: bool) -> "Precision":
@@ -40,10 +41,8 @@ class Precision:
         return self._digits(number) + ("%" if self.is_share else "")
 
     def estimate(self, interval: Interval) -> str:
-        """Return an estimate, such as "5.2%" or "≥ 800"."""
-        is_lowest, is_highest = interval.estimate <= self.edges[0], interval.estimate >= self.edges[1]
-        sign = "" if is_lowest == is_highest else "≤\xa0" if is_lowest else "≥\xa0"
-        return sign + self.value(interval.estimate)
+        """Return an estimate, such as "5.2%" or "above 800"."""
+        return (self.edges and beyond_edges(interval.estimate, *self.edges)) or self.value(interval.estimate)
 
     def rounded(self, number: float) -> float:
         """Return a number as it is shown, so that a difference between two agrees with them."""
@@ -55,14 +54,15 @@ class Precision:
         return f"{digits} point{'' if digits == '1' else 's'}" if self.is_share else digits
 
     def range(self, interval: Interval) -> str:
-        """Return an interval's ends. A quantile's may be open."""
+        """Return an interval's ends. A quantile's are edges, or are open."""
+        write = as_typed if self.edges else self.value
         match math.isfinite(interval.low), math.isfinite(interval.high):
             case True, True:
-                return f"{self.value(interval.low)} to {self.value(interval.high)}"
+                return f"{write(interval.low)} to {write(interval.high)}"
             case True, False:
-                return f"above {self.value(interval.low)}"
+                return f"above {write(interval.low)}"
             case False, True:
-                return f"up to {self.value(interval.high)}"
+                return f"up to {write(interval.high)}"
         return "any value"
 
     def _digits(self, number: float) -> str:

@@ -33,7 +33,9 @@ class Interval(NamedTuple):
 
     @property
     def margin(self) -> float:
-        """The distance to the farther end."""
+        """The distance to the farther end. It is infinite for a quantile that is beyond an outer edge."""
+        if np.isinf(self.estimate):
+            return np.inf
         return max(self.estimate - self.low, self.high - self.estimate)
 
 

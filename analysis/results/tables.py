@@ -1,6 +1,7 @@
 """For notebooks: a study on a table, and a folder's results as a table."""
 
 import io
+import math
 import os
 import secrets
 import warnings
@@ -85,7 +86,8 @@ def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table
         folder: An output folder, or a copy of its `public/`.
         name: "estimates", "top", "quantiles", "histograms" or "changes".
     """
-    paths = {path.stem: path for path in Published(folder).folder.glob("*.csv")}
+    published = Published(folder)
+    paths = {path.stem: path for path in published.folder.glob("*.csv")}
     if name not in paths:
         raise InputError(f"{folder} has no table {name!r}. It has: {', '.join(sorted(paths))}.")
     types = dict.fromkeys(_TEXT, pa.string()) | dict.fromkeys(_NUMBERS, pa.float64())
@@ -97,7 +99,19 @@ def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table
     for place, column in enumerate(table.column_names):
         if column in _TEXT:
             table = table.set_column(place, column, pa.array(map(as_written, table[column].to_pylist()), pa.string()))
-    return table
+    return _with_infinite_quantiles(table, published) if name == "quantiles" else table
+
+
+def _with_infinite_quantiles(table: pa.Table, published: Published) -> pa.Table:
+    """Return quantiles.csv with the estimates that are beyond an outer edge infinite, in rows of release 0.2.0 too.
+
+    The table has the quantiles of the Avro records in the same order, though a running job may have added to either.
+    """
+    estimates, known = table["estimate"].to_pylist(), (q for row in published.estimates for q in row["quantiles"])
+    for place, quantile in zip(range(len(table)), known, strict=False):
+        if math.isinf(quantile["estimate"]):
+            estimates[place] = quantile["estimate"]
+    return table.set_column(table.column_names.index("estimate"), "estimate", pa.array(estimates, pa.float64()))
 
 
 def _readings(study: Study, metric: Metric, plan: Plan, shard: Shard, noise: Noise, last: int) -> Iterator[Reading]:
@@ -145,7 +159,7 @@ def _table(study: Study, rows: list[Estimate]) -> pa.Table:
     """Return rows as a table, without the columns that none of the study's metrics fills."""
     unused = set(_LISTS).difference(*(metric.statistic.lists for metric in study.all_metrics))
     if not study.is_divided:
-        unused |= {"metric", "segment", "change"}
+        unused |= {"metric", "segment"}
     records, names = list(map(asdict, rows)), [name for name in _COLUMNS if name not in unused]
     return pa.table(
         {n: pa.array([each[n] for each in records], pa.float64() if n in _NUMBERS else None) for n in names}

@@ -20,6 +20,7 @@ from ldpstream.schemas.exposures import exposures, missing_value_exposures
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
 from ldpstream.storage.state.identity import repeat_warnings
+from ldpstream.storage.tables.clamping import clamp_warnings
 from ldpstream.transforms.files.beam_files import BeamFiles
 
 _MOST_ROWS = 20
@@ -45,7 +46,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
             f"{found.lookalike_ids:,} user ids differ from another only in case or in leading zeros. If they are the "
             "same people, each spends ε twice: export them one way."
         )
-    terminal.warn(*turnout_warnings(found.active, study.terms))
+    terminal.warn(*turnout_warnings(found.active, study.terms), *clamp_warnings(study, found.clamp_effects))
     terminal.warn(*require_distinct(study.input, [], found.sources))
     require_rows(study, found.sources, has_had_rows=False)
 
@@ -65,6 +66,8 @@ def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:
     }
     if study.names_metrics:
         facts["metrics"] = {metric.name: totals.of_metric(ROWS, metric) for metric in study.all_metrics}
+    if found.clamp_effects:
+        facts["user_range"] = list(map(asdict, found.clamp_effects))
     unwanted, valueless = _left_out(study, totals)
     if unwanted:
         facts["not_meeting_where"] = unwanted
@@ -111,6 +114,7 @@ def _show_rows(study: Study, found: Inspection, totals: Totals, facts: dict[str,
         *(f"Rows of the users who have the metric {name}: {n:,}." for name, n in facts.get("metrics", {}).items()),
     )
     terminal.say(*rows_left_out(study, totals), *unprotected(study))
+    terminal.say(*(effect.in_words(study) for effect in found.clamp_effects))
     if "in_dictionary" in facts:
         terminal.say(f"Rows whose item is in the dictionary: {totals.listed:.1%}.")
 

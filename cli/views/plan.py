@@ -15,6 +15,8 @@ from ldpstream.cli.views.wording.units import duration, epoch_defined, every, fi
 from ldpstream.pipelines.progress import OnProgress
 from ldpstream.protocol.accountant import audit, rounded_up
 from ldpstream.protocol.estimators.ratios import cost_of_private_filter
+from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import FEWEST_USERS as FEWEST_IN_A_SEGMENT
 from ldpstream.protocol.wording import counted
 from ldpstream.schemas.study import Metric, Study
 
@@ -28,18 +30,21 @@ def show_plan(study: Study, target_text: str | None, as_json: bool) -> None:
     with progress_bar("Forecasting") as progress:
         outlooks = [Outlook.of(study, metric) for metric in study.all_metrics]
         required = [_required(study, metric, target, progress) if target else None for metric in study.all_metrics]
+    plan = study.plan()
     if as_json:
-        terminal.print_json(json_of_metrics(study, [_facts(study, *p) for p in zip(outlooks, required, strict=True)]))
+        facts = [_facts(study, plan, *pair) for pair in zip(outlooks, required, strict=True)]
+        terminal.print_json(json_of_metrics(study, facts))
         return
     wording = WORDINGS[study.calibration](study)
     terminal.explain(*(line for outlook in outlooks for line in _headline(wording, outlook)), "", _terms(study))
+    terminal.section("How much one epoch's figure rests on:", *_answers(study, plan, outlooks))
     for outlook, wanted in zip(outlooks, required, strict=True):
         if target and wanted:
             _show_requirements(wording, outlook, target, wanted)
     wording.show_details(outlooks)
     terminal.section("Bear in mind:", *_caveats(wording, outlooks), *clamping(study), *unprotected(study))
     terminal.section("What to do next:", *_next_steps(study, has_target=target is not None))
-    method = [*_shares(study), *wording.roles(study.plan()), *wording.choices(outlooks[0])]
+    method = [*_shares(study), *wording.roles(plan), *wording.choices(outlooks[0])]
     terminal.section(f'How it works (calibration = "{study.calibration}"):', *method)
 
 
@@ -51,17 +56,21 @@ def _required(study: Study, metric: Metric, target: TargetError, progress: OnPro
     return None
 
 
-def _facts(study: Study, outlook: Outlook, required: Requirements | None) -> dict[str, object]:
+def _facts(study: Study, plan: Plan, outlook: Outlook, required: Requirements | None) -> dict[str, object]:
     """Return one metric's JSON. With several sizes, the forecast is the middle one's, and its range holds them all."""
     metric, ends = outlook.metric, [end for each in outlook.by_users.values() for end in each.error_range or ()]
+    sizes = [
+        asdict(each) | {"means_little": outlook.sufficiency(study, plan, users).means_little}
+        for users, each in outlook.by_users.items()
+    ]
     return {
         "name": metric.name,
         "share": metric.share,
         "cost_to_others": _cost_to_others(metric),
         **({"cost_of_private_filter": _costs_of_filter(study, metric)} if metric.private_filter else {}),
-        **asdict(outlook.middle),
+        **sizes[len(sizes) // 2],
         "error_range": [min(ends), max(ends)] if ends else None,
-        "sizes": [{"users": users} | asdict(each) for users, each in outlook.by_users.items()],
+        "sizes": [{"users": users} | each for users, each in zip(outlook.by_users, sizes, strict=True)],
         "roles": [asdict(role.budget) | {"epsilon": role.total} for role in audit(study.alone(metric).plan()).roles],
         "needs": required and asdict(required),
     }
@@ -93,6 +102,39 @@ def _headline(wording: Wording, outlook: Outlook) -> Iterator[str]:
     yield f"{outlook.metric.name}: with {users}, {expectation}"
     if too_few := [users for users, each in outlook.by_users.items() if each.hopeless]:
         yield wording.hopeless.format(users=counted(too_few[-1], "user"))
+
+
+def _answers(study: Study, plan: Plan, outlooks: list[Outlook]) -> Iterator[str]:
+    """Yield each metric's answers in an epoch, at each size, and what to do if its figures would mean little."""
+    scarce = None
+    for outlook in outlooks:
+        for users in outlook.by_users:
+            found = outlook.sufficiency(study, plan, users)
+            line = f"With {counted(users, 'user')}, {found.metric} gets {found.answers_in_words} {every(study.epochs)}"
+            if found.has_wide_intervals:
+                line += f", and its 95% interval spans about {found.interval_width:.0%} of the range"
+            yield f"{line}: one epoch's figure means little." if found.means_little else f"{line}."
+            scarce = found if found.means_little else scarce
+    if scarce:
+        yield f"Read many epochs together, or choose {scarce.remedies(plan)}."
+    if scarce and study.is_adaptive and study.expect.active is None:
+        yield (
+            "Users who come less often answer too. To count them, give all users as `users`, and set expect.active to "
+            "the share who are active in an epoch."
+        )
+
+
+def _small_segments(study: Study) -> Iterator[str]:
+    """Yield how large a segment must be to be published, if any column takes values as they come."""
+    if columns := [name for name, values in study.segments.items() if values == "any"]:
+        metric = min(study.all_metrics, key=lambda each: each.share)
+        setting = study.setting_of(metric)
+        active = setting.users * setting.active
+        of_all = f" {metric.name} has about {counted(round(active), 'user')} in an epoch." if active else ""
+        yield (
+            f"A value of {' or '.join(columns)} is too small to be published, and counts as `other`, in an epoch in "
+            f"which fewer than {FEWEST_IN_A_SEGMENT} of a metric's users have it.{of_all}"
+        )
 
 
 def _terms(study: Study) -> str:
@@ -141,6 +183,7 @@ def _caveats(wording: Wording, outlooks: list[Outlook]) -> Iterator[str]:
         yield "Once most users have stayed for longer than the horizon, errors and margins of error grow."
     if wording.study.segments:
         yield "In a segment that has a tenth of the users, errors are about three times as large."
+    yield from _small_segments(wording.study)
 
 
 def _discovery(study: Study, outlook: Outlook) -> Iterator[str]:

@@ -5,7 +5,13 @@ from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
 from ldpstream.cli.views.check import rows_left_out
-from ldpstream.cli.views.wording.estimates import AFRESH, changes_in_words, show_estimates
+from ldpstream.cli.views.wording.estimates import (
+    AFRESH,
+    advice_on_figures,
+    answers_in_words,
+    show_changes,
+    show_estimates,
+)
 from ldpstream.cli.views.wording.metrics import clamping
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.batch import Outcome, Request
@@ -27,7 +33,7 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         first, last = outcome.closed_before + 1, outcome.until
         span = "no epoch" if last < first else f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"A dry run: nothing was spent or stored. A run would close {span}, and say:")
-        terminal.say(*_input_lines(request, outcome))
+        terminal.say(*_input_lines(request, outcome), *(each.in_words(study) for each in outcome.clamp_effects))
         return
     if closed:
         first, last, wholes = closed[0].epoch, closed[-1].epoch, [row for row in closed if not row.segment]
@@ -35,12 +41,15 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         show_estimates(study, rows)
         if any(row.updated for row in rows):
             terminal.explain(f"The value is {AFRESH} at the start, and whenever users signal that it has changed.")
-        terminal.say(*changes_in_words(study, closed))
+        show_changes(study, closed)
         shown = f" ({len({row.epoch for row in rows})} shown)" if len(rows) < len(wholes) else ""
         span = f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"Closed {span}{f' of {count}' if count else ''}{shown}.")
     else:
         terminal.say(f"No epoch was closed; {terminal.out_of(outcome.closed_before, count)} already were.")
+    if samples := outcome.samples:
+        terminal.explain(*answers_in_words(samples.answers), *samples.advice, *samples.small_segments.values())
+        terminal.explain(*advice_on_figures(study, closed).values())
     files = f"{request.out.rstrip('/')}/public/{', '.join(dict.fromkeys(_result_files(study)))}"
     terminal.say(*clamping(study), *_input_lines(request, outcome), f"Estimates: {files}")
     if closed:
@@ -56,8 +65,7 @@ def _result_files(study: Study) -> Iterator[str]:
     """Yield the files of public/ in which to look first."""
     for metric in study.all_metrics:
         yield metric.statistic.tables[0].name if metric.statistic.tables else "estimates.csv"
-    if study.is_divided:
-        yield "changes.csv"
+    yield "changes.csv"
 
 
 def _notable(rows: Sequence[Estimate]) -> list[Estimate]:

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 
 from ldpstream.cli import terminal
+from ldpstream.cli.views.wording.estimates import answers_in_words
 from ldpstream.storage.status import Status, read_status
 from ldpstream.transforms.files.beam_files import durable_files, locate
 
@@ -32,6 +33,7 @@ def _show(status: Status) -> None:
     still_open = [[str(each.epoch), "open", f"{each.users:,}", f"{each.rows:,}"] for each in status.open_epochs]
     if rows := closed[-_MOST_ROWS:] + still_open[:_MOST_ROWS]:
         terminal.table(["epoch", "state", "users (about)", "rows kept"], rows, left=["state"])
+    terminal.explain(*answers_in_words(status.answers), *status.advice, *status.small_segments)
     terminal.say(
         f"Rows that came after their epoch was closed: {status.late_rows:,}.",
         *(f"Withdrawn: {path}" for path in status.withdrawn_files[-_MOST_ROWS:]),

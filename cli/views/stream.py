@@ -9,9 +9,10 @@ from datetime import timedelta
 
 from ldpstream.cli import terminal
 from ldpstream.cli.views.run import FINISHED
-from ldpstream.cli.views.wording.estimates import changes_in_words, in_words, note_on
+from ldpstream.cli.views.wording.estimates import advice_on_figures, in_words, note_on, show_changes
 from ldpstream.cli.views.wording.metrics import clamping, if_named
 from ldpstream.cli.views.wording.units import epoch_defined
+from ldpstream.protocol.wording import counted
 from ldpstream.readers import counters
 from ldpstream.readers.checks.counts import Totals
 from ldpstream.readers.checks.warnings import (
@@ -23,10 +24,13 @@ from ldpstream.readers.checks.warnings import (
 )
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.folder import PrivateFolder
 from ldpstream.storage.keys import KEY_RULE
 from ldpstream.storage.state.gaps import gap_warnings
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
+from ldpstream.storage.status import Samples
+from ldpstream.transforms.files.beam_files import durable_files, locate
 
 
 @contextmanager
@@ -51,6 +55,10 @@ class Printer:
         self._has_rows = False
         self._closed = self._late_rows = 0
         """As they were when they were last warned of."""
+        self._has_listed_change = False
+        self._scarce: set[tuple[str, bool]] = set()
+        self._told: set[tuple[str, str]] = set()
+        """The metrics and columns that advice has been given on. It may hold for months, so it is given once."""
 
     def started(self, state: State) -> None:
         """Say where the study stands."""
@@ -71,13 +79,29 @@ class Printer:
         for row in (row for row in rows if not row.segment):
             notes = [in_words(self._study, row), note_on(row)]
             metric = if_named(self._study, f", {row.metric}")
-            terminal.say(f"Epoch {row.epoch}{metric}: {', '.join(filter(None, notes)) or 'no item stands out'}")
-        terminal.say(*changes_in_words(self._study, rows))
+            figures = ", ".join(filter(None, notes)) or "no item stands out"
+            answers = f"; {counted(row.reports, 'answer')}" if row.active else ""
+            terminal.say(f"Epoch {row.epoch}{metric}: {figures}{answers}")
+        self._has_listed_change |= show_changes(self._study, rows, with_error_rate=not self._has_listed_change)
         if rows:
+            self._tell_of_figures(rows)
             self._problems.clear()
             self.flush()
             if rows[-1].epoch == self._study.epochs.count:
                 terminal.say(FINISHED)
+
+    def _tell_of_figures(self, rows: Sequence[Estimate]) -> None:
+        """Say, if it is news, that the latest figures mean little or pass an edge, or that segments are small."""
+        folder = PrivateFolder(durable_files(self._out), locate(self._out), self._study.fingerprint)
+        samples = Samples.of(folder.refreshed(), folder.store)
+        scarce = {(each.metric, each.is_past_horizon) for each in samples.answers if each.means_little}
+        if scarce - self._scarce:
+            terminal.explain(*samples.advice)
+        self._scarce |= scarce
+        by_subject = {"column": samples.small_segments, "metric": advice_on_figures(self._study, rows)}
+        for subject, sentences in by_subject.items():
+            terminal.explain(*(each for name, each in sentences.items() if (subject, name) not in self._told))
+            self._told |= {(subject, name) for name in sentences}
 
     def read(self, sources: Sequence[InputRecord], state: State) -> None:
         """Take note of some input that was read, and warn of anything in it that is new."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import astuple, dataclass, field, replace
 from itertools import pairwise
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import BinShares, Change
 from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic, Table
 from ldpstream.protocol.user.values import Cells, EventValues, Fill, filled_numbers
+from ldpstream.protocol.wording import beyond_edges
 
 _MOST_BINS = 64
 _INTERVAL = ("estimate", "low", "high")
+_BIN_COLUMNS = ("above", "at_most", *_INTERVAL)
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Distribution(Statistic):
     is_in_paper = False
     tables = (
         Table("quantiles.csv", ("quantile", *_INTERVAL), lambda figures: map(astuple, figures.quantiles)),
-        Table("histograms.csv", ("above", "at_most", *_INTERVAL), lambda figures: map(astuple, figures.bins)),
+        Table("histograms.csv", _BIN_COLUMNS, lambda figures: map(attrgetter(*_BIN_COLUMNS), figures.bins)),
     )
 
     def __post_init__(self) -> None:
@@ -63,8 +66,10 @@ class Distribution(Statistic):
         return distribution_estimator(plan)
 
     def figures(self, result: BinShares) -> Figures:
-        ends = pairwise([-math.inf, *self._edges, math.inf])
-        bins = (Bin(above, at_most, *share.clipped) for (above, at_most), share in zip(ends, result.bins, strict=True))
+        ends, bins = pairwise([-math.inf, *self._edges, math.inf]), []
+        for (above, at_most), share, raw in zip(ends, result.bins, result.raw, strict=True):
+            estimate, low, high = share.clipped
+            bins.append(Bin(above, at_most, estimate, low, high, raw))
         return Figures(quantiles=tuple(self._quantile(result, share) for share in self.quantiles), bins=tuple(bins))
 
     def change_in_units(self, change: Change) -> Change:
@@ -73,18 +78,31 @@ class Distribution(Statistic):
         return Change(f"share above {self._edges[int(change.what)]:g}", 1 - up_to.before, 1 - up_to.after)
 
     def cells(self, figures: Figures) -> list[str]:
-        return [", ".join(f"p{100 * each.quantile:g} {each.estimate:.4g}" for each in figures.quantiles)]
+        return [", ".join(map(self._in_words, figures.quantiles))]
+
+    def advice(self, figures: Figures) -> list[str]:
+        if not (beyond := [each for each in figures.quantiles if math.isinf(each.estimate)]):
+            return []
+        return [
+            f"{', '.join(map(self._in_words, beyond))}. The bins cannot tell how far beyond an outer edge a quantile "
+            "lies. Add edges there, which takes a new study."
+        ]
 
     def description(self, *, has_column: bool) -> str:
         return "How {value} is distributed"
+
+    def _in_words(self, quantile: Quantile) -> str:
+        beyond = beyond_edges(quantile.estimate, self._edges[0], self._edges[-1])
+        return f"p{100 * quantile.quantile:g} {beyond or format(quantile.estimate, '.4g')}"
 
     def _quantile(self, result: BinShares, share: float) -> Quantile:
         """The estimate takes values to be spread evenly within a bin. The interval assumes nothing of that.
 
         It runs from the last edge that surely has less than `share` up to it, to the first that surely has as much.
+        An outer bin has no width to spread values over, so an estimate in one is infinite.
         """
         up_to = list(zip(self._edges, result.cumulative, strict=True))
-        estimate = float(np.interp(share, sorted(each.estimate for _, each in up_to), self._edges))
+        estimate = float(np.interp(share, [each.estimate for _, each in up_to], self._edges, -math.inf, math.inf))
         surely_below = (edge for edge, each in up_to if each.high < share and edge <= estimate)
         surely_above = (edge for edge, each in up_to if each.low >= share and edge >= estimate)
         return Quantile(share, estimate, max(surely_below, default=-math.inf), min(surely_above, default=math.inf))

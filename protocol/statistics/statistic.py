@@ -35,11 +35,13 @@ class Bin:
     estimate: float
     low: float
     high: float
+    raw: float | None = None
+    """The estimate before the bins were clipped and made to add up to 1. Release 0.2.0 did not publish it."""
 
 
 @dataclass(frozen=True)
 class Quantile:
-    """A quantile with its 95% interval, whose ends are edges, or are infinite beyond the outer ones."""
+    """A quantile with its 95% interval, whose ends are edges. Any of the three is infinite beyond the outer ones."""
 
     quantile: float
     estimate: float
@@ -58,6 +60,13 @@ class Figures:
     top: tuple[Leader, ...] = ()
     quantiles: tuple[Quantile, ...] = ()
     bins: tuple[Bin, ...] = ()
+
+    @property
+    def widest_interval(self) -> float | None:
+        """The width of the estimate's interval, or of the widest of a bin or a leader. None if there is none."""
+        if self.low is not None and self.high is not None:
+            return self.high - self.low
+        return max((each.high - each.low for each in self.bins or self.top), default=None)
 
 
 @dataclass(frozen=True)
@@ -147,6 +156,10 @@ class Statistic(ABC):
     @abstractmethod
     def cells(self, figures: Figures) -> list[str]:
         """Return a row's figures in a few words, one cell for each of `headings`."""
+
+    def advice(self, figures: Figures) -> list[str]:
+        """Return what its owner should be told of a row's figures, in sentences that follow the metric's name."""
+        return []
 
     @property
     def value_bounds(self) -> tuple[float, float]:

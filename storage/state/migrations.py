@@ -81,7 +81,8 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     closed, updates = rows[-1]["epoch"] if rows else 0, [row["epoch"] for row in rows if row["updated"]]
     if rows and not bulletins:
         bulletins = [{"epoch": closed + 1, "updates": len(updates), "last_update": max(updates, default=0)}]
-    return state | {"bulletins": bulletins, "tallies_from": closed + 1 if state.get("center") else 1}
+    tallies_from = closed + 1 if state.get("center") else 1
+    return state | {"bulletins": bulletins, "tallies_from": tallies_from, "changes_from": closed + 1}
 
 
 def _turnout(counts: dict[str, int], origin: str) -> dict[str, Any]:

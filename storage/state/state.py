@@ -14,6 +14,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
+from ldpstream.protocol.statistics.sufficiency import SmallSegments
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
@@ -78,6 +79,10 @@ class State:
     """The records of the closed epochs, from which the centers can be built again."""
     tallies_from: int = 1
     """The first epoch that has them. Release 0.2.0 dropped those of most studies."""
+    changes_from: int = 1
+    """The first epoch whose answers were tested for changes. Releases 0.1.0 and 0.2.0 had no such test."""
+    small_segments: list[SmallSegments] = field(default_factory=list)
+    """What was too small to be published, in the last closed epoch."""
     bulletins: list[Bulletin] = field(default_factory=list)
     """`standing`, once an epoch has been closed."""
     center: Stored | None = None

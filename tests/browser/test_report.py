@@ -77,7 +77,7 @@ def test_hovering_finds_a_spike_of_one_hour_in_ten_thousand(width, reports, open
         plot.hover(position=spot(plot, 0.6543, 0.2))
         expect(tooltip).to_have_text("29 Sep 2024, 14:00" + "40.0%" + "39.0% to 41.0%")
         page.locator("#metric-2 .plot").first.hover()
-        expect(tooltip.locator("div").last).to_have_text("95th percentile" + "≥ 400" + "above 400")
+        expect(tooltip.locator("div").last).to_have_text("95th percentile" + "above 400" + "above 400")
         page.locator("h1").hover()
         expect(tooltip).to_have_count(0)
 

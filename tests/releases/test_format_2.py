@@ -4,13 +4,23 @@ With `tuned` and `paper`, a given key fixes every later message. With `adaptive`
 `support.releases.Stop` describes is fixed. `test_user_side.py` pins the users.
 """
 
+import io
 import json
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import fastavro
+import pyarrow as pa
 import pytest
 
 from ldpstream.analysis import Oracle
+from ldpstream.analysis.report.page import write_report
 from ldpstream.devices import Client
+from ldpstream.schemas.records import write_avro
+from ldpstream.storage.files import LocalFiles
+from ldpstream.storage.folder import PrivateFolder
+from ldpstream.storage.state.archive import Archive
 from support.command import avro_rows
 from support.device_life import live
 from support.device_vectors import PATH
@@ -130,3 +140,41 @@ def test_a_device_file_sends_what_the_vectors_say(ldpstream):
         device, rest = study["devices"][int(path.name)], study | {"steps": study["steps"][STEPS_LIVED:]}
         assert live(Client, rest, device["user"], device["clock_error"], path)["sent"] == device["sent"][STEPS_LIVED:]
     assert len(paths) == 42
+
+
+def archive_as_released(through):
+    """Move the rows through an epoch into an archive, as the release did in a longer study: in its own files' bytes."""
+    folder = PrivateFolder(LocalFiles(), "out", "")
+    state, avro = folder.refreshed(), io.BytesIO()
+    with open("out/public/estimates.avro", "rb") as file:
+        reader = fastavro.reader(file)
+        early = [record for record in reader if record["epoch"] <= through]
+        write_avro(avro, reader.writer_schema, early, state.plan.fingerprint)
+    contents = {"estimates.avro": avro.getvalue()}
+    for path in Path("out/public").glob("*.csv"):
+        header, *lines = path.read_bytes().splitlines(keepends=True)
+        contents[path.name] = header + b"".join(line for line in lines if int(line.partition(b",")[0]) <= through)
+    stored = folder.store.write("archive", [pa.table({name: [content] for name, content in contents.items()})])
+    later = [row for row in state.estimates if row.epoch > through]
+    folder.replace_state(replace(state, estimates=later, archive=Archive(through, stored)))
+
+
+@pytest.mark.parametrize("case", ["run-metrics-given-key", "run-tuned-mean-given-key"])
+def test_an_archive_with_an_older_schema_or_without_changes_csv_goes_on(case, ldpstream, request):
+    RELEASE.unpack(case)
+    go_on(ldpstream, request, case, "--key", "key")
+    expected = {path.name: path.read_bytes() for path in Path("out/public").glob("*.*")}
+    shutil.rmtree("out")
+    RELEASE.unpack(case)
+    archive_as_released(through=2)
+    assert "Lately an epoch has had about" in ldpstream("status", "out").out
+    go_on(ldpstream, request, case, "--key", "key")
+    assert {path.name: path.read_bytes() for path in Path("out/public").glob("*.*")} == expected
+    assert "changes.csv" in expected
+
+
+def test_the_report_says_from_when_changes_were_looked_for(ldpstream, request):
+    RELEASE.unpack(case := "run-tuned-mean-given-key")
+    assert "Changes were not looked for in these results" in write_report(Path("out")).read_text()
+    go_on(ldpstream, request, case, "--key", "key")
+    assert "Changes were not looked for before 6 Jan 2024" in write_report(Path("out")).read_text()

@@ -133,6 +133,11 @@ def assert_is_laid_out_as_released():
         assert Path("out/public", table.name).read_text().splitlines()[0] == table.read_text().splitlines()[0]
 
 
+def with_later_fields(rows):
+    """Return a release's records as today's schema reads them: a bin's `raw` is null."""
+    return [row | {"bins": [each | {"raw": None} for each in row["bins"]]} if "bins" in row else row for row in rows]
+
+
 def stored_state():
     """Return the state file of a folder that has just been unpacked, and so is in its release's format."""
     return json.loads(Path("out/private/state.json").read_text())["state"]
@@ -166,7 +171,7 @@ class Stop:
         def past(rows):
             return [row for row in rows if row["epoch"] <= self.closed]
 
-        assert past(avro_rows("out/public/estimates.avro")) == self.rows
+        assert past(avro_rows("out/public/estimates.avro")) == with_later_fields(self.rows)
         assert past(oracles("out/public")) == self.oracles
         assert [report for report in sent("out/public") if report[0] <= self.closed] == self.reports != []
         for name, text in self.tables.items():

@@ -1,5 +1,6 @@
 """Writes `public/` folders with no job: from the protocol alone, or from rows that a test spells out."""
 
+import csv
 import math
 from pathlib import Path
 
@@ -9,9 +10,9 @@ import numpy as np
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PublicStudy
-from ldpstream.schemas.records import avro_schema, stamp, start_text
+from ldpstream.schemas.public_tables import public_tables
+from ldpstream.schemas.records import avro_schema, stamp, start_text, to_estimates
 from support import worlds
-from support.command import protocol_alone
 
 HOSTILE = [
     "</script><script>alert(1)</script>",
@@ -41,13 +42,20 @@ def rows(estimates, margin=0.01, **fields):
     ]
 
 
+def move(before, after, what=""):
+    return {"what": what, "before": before, "after": after}
+
+
 def leaders(shares, margin=0.02):
     ranked = sorted(shares.items(), key=lambda pair: -pair[1])
     return [{"item": item} | interval(share, margin) for item, share in ranked]
 
 
 def spread(median, **fields):
-    """Return the fields of a distribution with the edges 100, 200 and 400, whose median is in the second bin."""
+    """Return the fields of a distribution with the edges 100, 200 and 400, whose median is in the second bin.
+
+    They are as release 0.2.0 wrote them, with the last edge for a quantile that is beyond it.
+    """
     ends, shares = [-math.inf, 100, 200, 400, math.inf], [0.3, 0.4, 0.2, 0.1]
     bins = [{"above": ends[n], "at_most": ends[n + 1]} | interval(share, 0.03) for n, share in enumerate(shares)]
     quantiles = [
@@ -72,13 +80,21 @@ def publish(folder, keys, final, provisional=None):
         with Path(folder, path).open("wb") as file:
             stamped = (own | {"start": start_text(study.epochs.start_of(each["epoch"]))} | each for each in records)
             fastavro.writer(file, schema, stamped)
+        with Path(folder, path).with_name("changes.csv").open("w", newline="", encoding="utf-8") as file:
+            table = csv.DictWriter(
+                file, ["epoch", "metric", "segment", "what", "before", "after"], extrasaction="ignore"
+            )
+            table.writeheader()
+            table.writerows(each | each["change"] for each in records if each["change"])
     return Path(folder)
 
 
 def follow(folder, keys, world):
     """Write what the protocol makes of a world."""
-    _write_study(folder, keys)
-    Path(folder, "estimates.avro").write_bytes(protocol_alone(keys, world))
+    study = _write_study(folder, keys)
+    readings = world.follow(study.plan(), label=study.noise_label)[1]
+    for name, content in public_tables(study, to_estimates(study, readings)).items():
+        Path(folder, name).write_bytes(content)
     return Path(folder)
 
 
@@ -139,5 +155,5 @@ def device_study(folder):
     """Five final days, of which one has no data and one lacks a fifth of its reports, and two provisional ones."""
     final = rows([0.2, 0.21, None, 0.2, 0.22])
     final[4]["received"] = 0.8
-    provisional = [row(6, 0.5, 0.05, received=0.9), row(7, 0.52, 0.2, received=0.6)]
+    provisional = [row(6, 0.5, 0.05, received=0.9, change=move(0.21, 0.5)), row(7, 0.52, 0.2, received=0.6)]
     return publish(folder, worlds.adaptive_keys(horizon=100), final, provisional)

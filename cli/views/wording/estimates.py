@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
+from ldpstream.cli.views.wording.units import duration
 from ldpstream.protocol.results import Change
-from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.protocol.statistics.sufficiency import Sufficiency
 from ldpstream.schemas.records import Estimate, figures_of, start_text
-from ldpstream.schemas.study import Study
+from ldpstream.schemas.study import Metric, Study
 
 AFRESH = "measured afresh"
 """What an update is called."""
@@ -49,9 +50,38 @@ def changes_in_words(study: Study, rows: Sequence[Estimate]) -> Iterator[str]:
         if row.change:
             changed[row.epoch, row.metric].append((row, row.change))
     for row, change in [each for own in list(changed.values())[-_MOST_CHANGES:] for each in _worth_naming(own)]:
-        before, after = map(_statistic(study, row).number, (change.before, change.after))
-        subject = f"{row.metric} ({change.what})" if change.what else row.metric
+        metric = _metric(study, row)
+        before, after = map(metric.statistic.number, (change.before, change.after))
+        subject = f"{metric.name} ({change.what})" if change.what else metric.name
         yield f"Epoch {row.epoch}: {subject} went from {before} to {after} for {row.segment or 'everyone'}."
+
+
+def show_changes(study: Study, rows: Sequence[Estimate], *, with_error_rate: bool = True) -> bool:
+    """Print the changes in some rows, and how many more changes.csv has. Return whether there were any."""
+    lines = list(changes_in_words(study, rows))
+    terminal.say(*lines)
+    if more := sum(1 for row in rows if row.change) - len(lines):
+        terminal.say(f"changes.csv has these, and {more:,} more: earlier ones, or of other segments.")
+    if lines and with_error_rate:
+        terminal.explain(
+            f"Of studies in which nothing changes, at most {100 * study.delta:g}% list any change in "
+            f"{duration(study.epochs, study.epochs.span)}."
+        )
+    return bool(lines)
+
+
+def advice_on_figures(study: Study, rows: Sequence[Estimate]) -> dict[str, str]:
+    """Return, by metric, what its statistic has to say of everyone's figures in the last epoch of some rows."""
+    latest = {_metric(study, row).name: row for row in rows if not row.segment and row.status != "no-data"}
+    found = {name: _metric(study, row).statistic.advice(figures_of(row)) for name, row in latest.items()}
+    return {name: f"{name}: {' '.join(advice)}" for name, advice in found.items() if advice}
+
+
+def answers_in_words(answers: Sequence[Sufficiency]) -> Iterator[str]:
+    """Yield how many answers each metric has had lately, in one line."""
+    if answers:
+        counts = (each.answers_in_words + (f" for {each.metric}" if len(answers) > 1 else "") for each in answers)
+        yield f"Lately an epoch has had {', '.join(counts)}."
 
 
 def _worth_naming(changes: list[tuple[Estimate, Change]]) -> list[tuple[Estimate, Change]]:
@@ -66,10 +96,10 @@ def _size(change: Change) -> float:
     return abs(change.after - change.before)
 
 
-def _statistic(study: Study, row: Estimate) -> Statistic:
-    """Return the statistic of a row's metric. A row that names none is of the only one."""
-    return next((each for each in study.all_metrics if each.name == row.metric), study.all_metrics[0]).statistic
+def _metric(study: Study, row: Estimate) -> Metric:
+    """Return a row's metric. A row that names none is of the only one."""
+    return next((each for each in study.all_metrics if each.name == row.metric), study.all_metrics[0])
 
 
 def _cells(study: Study, row: Estimate) -> list[str]:
-    return _statistic(study, row).cells(figures_of(row))
+    return _metric(study, row).statistic.cells(figures_of(row))

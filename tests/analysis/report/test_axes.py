@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from ldpstream.analysis.report.charts import kept_epochs
+from ldpstream.analysis.report.charts import ValueAxis, kept_epochs
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Series
 from ldpstream.analysis.report.ticks import time_ticks, value_ticks
@@ -69,8 +69,17 @@ def test_the_margin_decides_the_decimals(value, margin, is_share, text):
 
 
 def test_a_quantile_beyond_the_edges_says_so():
-    precision, beyond = Precision(0, is_share=False, edges=(50, 800)), Interval(800, 400, math.inf)
-    assert (precision.estimate(beyond), precision.range(beyond)) == ("≥\xa0800", "above 400")
+    precision, beyond = Precision(0, is_share=False, edges=(50, 800)), Interval(math.inf, 400, math.inf)
+    assert (precision.estimate(beyond), precision.range(beyond)) == ("above 800", "above 400")
+    assert precision.estimate(Interval(-math.inf, -math.inf, 100)) == "up to 50"
+
+
+@pytest.mark.parametrize("edges", [(50, 800), (0, 0), (200, 200), (-3.5, 790)])
+def test_an_axis_has_a_place_beyond_each_edge_that_a_quantile_passes(edges):
+    beyond = {1: Interval(-math.inf, -math.inf, edges[0]), 2: Interval(math.inf, edges[1], math.inf)}
+    axis = ValueAxis.for_metric([Series.of("median", 2, beyond)], Precision(0, is_share=False, edges=edges), steps=5)
+    assert (axis.ticks[0].label[:5], axis.ticks[-1].label) == ("up to", f"above {edges[1]}")
+    assert axis.y(math.inf) < axis.y(edges[1]) <= axis.y(edges[0]) < axis.y(-math.inf)
 
 
 def test_thinning_keeps_spikes_dips_and_gaps_of_one_epoch():

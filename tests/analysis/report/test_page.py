@@ -18,6 +18,7 @@ from support.report_folders import (
     publish,
     row,
     rows,
+    spread,
 )
 
 RELEASED = Path(__file__).parents[2] / "releases/format-1"
@@ -58,6 +59,7 @@ def test_a_healthy_study_leads_with_its_value_and_its_one_change(tmp_path):
 def test_a_steady_study_lists_no_change(tmp_path):
     page = Page(follow(tmp_path / "public", worlds.adaptive_keys(12), worlds.World.draw([0.3] * 12, 3000)))
     assert "None. Nothing has moved" in page.changes
+    assert page.text.count("Of studies in which nothing changes, at most 5% list any change in 12 days.") == 1
 
 
 def test_votes_polls_and_an_outrun_plan(tmp_path):
@@ -70,11 +72,43 @@ def test_votes_polls_and_an_outrun_plan(tmp_path):
 
 
 @pytest.mark.parametrize("case", ["run-rate-own-key", "run-paper-own-key"])
-def test_a_folder_of_release_0_1_0_lists_its_jump_and_the_return(case, tmp_path):
+def test_a_folder_of_release_0_1_0_says_that_changes_were_not_looked_for(case, tmp_path):
     with tarfile.open(RELEASED / f"{case}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    found = re.findall(r"(\d+ Jan) 2024 Everyone .*? (up|down) ", Page(tmp_path / "expected").changes)
-    assert found == [("9 Jan", "down"), ("4 Jan", "up")]
+    changes = Page(tmp_path / "expected").changes
+    assert "Changes were not looked for in these results" in changes
+    assert not re.search("None|Nothing|at most", changes)
+
+
+def test_a_copy_that_lacks_changes_csv_does_not_say_that_there_were_none(tmp_path):
+    folder = publish(tmp_path / "public", worlds.adaptive_keys(3), rows([0.2, 0.9]))
+    (folder / "changes.csv").unlink()
+    assert "not looked for" in Page(folder).changes
+
+
+def test_a_quantile_that_release_0_2_0_gave_as_the_last_edge_reads_as_above_it(tmp_path):
+    keys = divided_keys(2, metrics=divided_keys(2)["metrics"][1:2])
+    page = Page(publish(tmp_path / "public", keys, [row(n, metric="latency", **spread(150)) for n in (1, 2)]))
+    assert "above 400 95th percentile likely above 400" in page.text
+    assert "add edges" in page.text
+    assert [values[1][1] for *_, values in page.charts[0]] == ["above 400"] * 2
+
+
+@pytest.mark.parametrize(
+    ("reports", "margin", "horizon", "words"),
+    [
+        (2, 0.01, 100, "would do better with longer periods or a shorter horizon"),
+        (500, 0.2, 100, "One day's figure means little."),
+        (2, 0.01, 5, "The study is past its horizon"),
+        (500, 0.01, 5, None),
+    ],
+)
+def test_the_page_gives_the_answers_and_says_when_they_are_too_few(reports, margin, horizon, words, tmp_path):
+    final = rows([0.3] * 9, margin, reports=reports)
+    text = Page(publish(tmp_path / "public", worlds.adaptive_keys(horizon=horizon), final)).text
+    assert f"Lately about {reports} answers a day." in text
+    assert words in text if words else "means little" not in text
+    assert not JARGON.search(text)
 
 
 def test_a_study_with_no_closed_epoch_says_what_it_will_measure(tmp_path):
@@ -98,7 +132,8 @@ def test_limits_are_put_in_words(tmp_path):
 def test_a_value_that_is_out_of_date_says_so(tmp_path):
     text = Page(publish(tmp_path / "public", worlds.adaptive_keys(9), rows([0.2, 0.2, None, None]))).text
     assert "Results for 4 of 9 days" in text
-    assert "20.0% ± 1.0 points likely 19.0% to 21.0% As of 2 Jan 2024. No data since. 2 days had no data." in text
+    assert "20.0% ± 1.0 points likely 19.0% to 21.0% As of 2 Jan 2024. No data since." in text
+    assert "2 days had no data." in text
 
 
 def test_a_study_that_never_had_data_has_a_page(tmp_path):
