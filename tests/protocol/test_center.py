@@ -26,9 +26,9 @@ def test_a_center_goes_on_from_its_snapshot(statistic, tmp_path):
     store = Store(LocalFiles(), str(tmp_path), study.fingerprint)
     for reading in readings:
         again = center.close(EpochRecord(reading.tally))
-        assert (again.bulletin, again.result) == (reading.bulletin, reading.result)
+        assert (again.bulletin, again.result, again.change) == (reading.bulletin, reading.result, reading.change)
         if reading.epoch % 9 == 0:
             stored, standing = write_snapshot(center.snapshot(), store), center.scheduler.bulletin
             center = Center(study.plan(), study.all_metrics[0].statistic, study.false_changes)
             center.resume(standing, read_snapshot(stored, store), past=())
-    assert readings[-1].result.series
+    assert readings[-1].result.series if is_items else readings[-1].result.estimate > 0.4

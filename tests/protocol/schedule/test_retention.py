@@ -65,7 +65,15 @@ def test_a_constant_chance_of_leaving_gives_the_closed_form(stays, gap):
     retention, root = learned(stays ** (TURNS - 1), gap), math.sqrt(stays)
     for turns_left in (3, 100):
         expected = (1 - root) / (1 - root**turns_left) - 1 / turns_left
-        assert attrition(retention, turns_left)[:3] == pytest.approx([expected] * 3, rel=0.05)
+        half_of_the_reserve = [1 - 0.5 ** (1 / turns_in_class) for turns_in_class in (1, 2, 4)]
+        assert attrition(retention, turns_left)[:3] == pytest.approx(
+            np.minimum(expected, half_of_the_reserve), rel=0.05
+        )
+
+
+def test_however_many_seem_to_leave_no_class_spends_more_than_half_of_the_reserve():
+    chances = np.array(attrition(learned(0.02 ** (TURNS - 1)), 100)[:4])
+    assert (1 - (1 - chances) ** [1, 2, 4, 8]).max() == pytest.approx(0.5)
 
 
 def test_under_a_power_law_newcomers_are_called_soonest():
