@@ -170,14 +170,15 @@ class Pacing:
         ages = (tuning.MIDDLE_OF_CLASS * gap * 2.0 ** np.arange(TURN_CLASSES)).astype(np.int64)
         turns_left = 1 + (reserve.epochs_left(epoch, ages) - 1) / gap
         reachable_classes = (record.age + reserve.horizon).bit_length()
-        attrition = self._retention.attrition(turns_left.tolist(), record.age)[:reachable_classes]
+        review_gap = reserve.review_gap(record.age)
+        attrition = self._retention.attrition(turns_left.tolist(), record.age, review_gap)[:reachable_classes]
         belief = min(1.0, record.age / (tuning.RETENTION_KNOWN * reserve.horizon)) ** 2
         scale = belief * self._slowdown(gap) ** tuning.ATTRITION_SLOWDOWN_POWER
         are_old = epoch - schedule.voters_since > reserve.horizon / tuning.COHORTS_IN_A_HORIZON
         are_few = record.votes < record.recruited / tuning.FEWEST_VOTES_LEFT
         return replace(
             schedule,
-            next_review=epoch + reserve.review_gap(record.age),
+            next_review=epoch + review_gap,
             usual_gap=_rounded(gap),
             attrition=tuple(_rounded(scale * chance) for chance in attrition),
             voters_since=0 if record.has_missed or are_few or are_old else schedule.voters_since,

@@ -65,24 +65,23 @@ class Retention:
         turns = sum(self.earlier_turns[classes])
         return sum(self.ages[classes]) / turns if turns else None
 
-    def attrition(self, turns_left: list[float], age: int) -> list[float]:
+    def attrition(self, turns_left: list[float], age: int, review_gap: int) -> list[float]:
         """Return, for each class, the chance of being called that is worth adding because its users may leave.
 
         It is the chance under the square-root rule, less the even chance that a user who is sure to stay would get.
-        Users may only seem to leave, so all the turns of a class together never add more than MOST_SPENT_AT_ONCE.
+        Users may only seem to leave, so a class never adds more than MOST_SPENT_AT_ONCE before the next review.
 
         Args:
             turns_left: For each class, how many more turns a user would have if it stayed.
             age: The study's, in epochs.
+            review_gap: The most epochs until the next review.
         """
         losses = self._losses(age)
-        return [
-            min(
-                1 / _worth_of_turns(losses, number, turns) - 1 / turns,
-                1 - (1 - tuning.MOST_SPENT_AT_ONCE) ** 0.5**number,
-            )
-            for number, turns in enumerate(max(1.0, turns) for turns in turns_left)
-        ]
+        chances = []
+        for number, turns in enumerate(max(1.0, turns) for turns in turns_left):
+            most = 1 - (1 - tuning.MOST_SPENT_AT_ONCE) ** (1 / min(2**number, review_gap))
+            chances.append(min(most, 1 / _worth_of_turns(losses, number, turns) - 1 / turns))
+        return chances
 
     def _losses(self, age: int) -> list[float]:
         """Return the share of each class's turns that were a user's last.

@@ -41,7 +41,7 @@ LONGEST_BURST = 5
 """In epochs. A longer burst would leave the estimate behind for longer."""
 MOST_SPENT_AT_ONCE = 0.5
 """An update may be a false alarm, and users may only seem to leave. So neither one burst, nor the attrition of one turn
-class, takes more than this share of the reserve that is left."""
+class between two reviews, takes more than this share of the reserve that is left."""
 
 # Users who leave (pacing.py, retention.py)
 

@@ -27,7 +27,7 @@ def learned(survival, gap=1, epochs=EPOCHS):
 
 
 def attrition(retention, turns_left, age=EPOCHS):
-    return retention.attrition([turns_left] * TURN_CLASSES, age)
+    return retention.attrition([turns_left] * TURN_CLASSES, age, review_gap=30)
 
 
 def square_root_rule(survival, turn, turns_left):
