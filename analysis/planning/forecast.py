@@ -41,7 +41,7 @@ _SUPPOSED_CHANGES = 6
 """In an adaptive study's horizon, unless it expects another number."""
 _RESTLESS_SHARE = 0.7
 """The share of the reserve that is left to follow a restless signal, after voters and bursts that were of no use."""
-_ANSWERING_WITH_AN_END, _ANSWERING_WITH_NO_END = 0.8, 0.27
+_ANSWERING_WITH_AN_END, _ANSWERING_WITH_NO_END = 0.9, 0.27
 """The shares of its users who answer in an adaptive study's first horizon. The others vote, come too late, or are kept
 for bursts and later horizons. Measured on the users of `benchmarks/small_team_users.py`."""
 

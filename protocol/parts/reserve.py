@@ -27,6 +27,8 @@ MOST_VOTERS_OF_FEW = MOST_VOTERS * LARGEST_COHORT / USUAL_COHORT
 """The share of users who may be made voters if every cohort is the largest."""
 SHORTEST_REVIEW_GAP = 8
 """In epochs, after the first few reviews. Each review costs a gateway one more look at its users."""
+FOLLOW_UPS_AT_ONCE = 3
+"""This many follow-ups may come in quick succession. One more is allowed for each usual gap between reviews."""
 _REVIEWS = 12
 """In a horizon, after the first few."""
 _EARLY_REVIEW_FACTOR = 3
@@ -87,7 +89,12 @@ class Reserve:
 
     def review_gap(self, age: int) -> int:
         """Return the epochs to the next review of the schedule, from one that comes this long after the first."""
-        return min((_EARLY_REVIEW_FACTOR - 1) * (age + 1), max(SHORTEST_REVIEW_GAP, math.ceil(self.horizon / _REVIEWS)))
+        return min((_EARLY_REVIEW_FACTOR - 1) * (age + 1), self.usual_review_gap)
+
+    @property
+    def usual_review_gap(self) -> int:
+        """The epochs between reviews, after the first few."""
+        return max(SHORTEST_REVIEW_GAP, math.ceil(self.horizon / _REVIEWS))
 
     def most_updates(self, epochs: int) -> int:
         """Return the most updates that this many epochs in a row can hold."""
@@ -95,10 +102,11 @@ class Reserve:
         return min(epochs, 1 + math.ceil((MOST_VOTERS + refilled) / SMALLEST_COHORT))
 
     def most_decisions(self, epochs: int) -> int:
-        """Return the same for updates and reviews together."""
-        steady = self.review_gap(self.horizon + SHORTEST_REVIEW_GAP)
-        early_reviews = math.ceil(math.log(steady, _EARLY_REVIEW_FACTOR)) + 1
-        return min(epochs, early_reviews + math.ceil(epochs / steady) + self.most_updates(epochs))
+        """Return the same for updates, reviews and follow-ups together."""
+        early_reviews = math.ceil(math.log(self.usual_review_gap, _EARLY_REVIEW_FACTOR)) + 1
+        reviews = math.ceil(epochs / self.usual_review_gap)
+        follow_ups = FOLLOW_UPS_AT_ONCE + epochs // self.usual_review_gap
+        return min(epochs, early_reviews + reviews + follow_ups + self.most_updates(epochs))
 
     def assign(self, users: Digests, fingerprint: str) -> Assignments:
         """Return the roles that users start with: none."""

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import ndtri
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.evidence import PLAIN_WEIGHT
@@ -44,6 +45,14 @@ class ChangeTest:
         test = ChangeTest(before_update=self.sums[0] if self.sums else [])
         test.step(randomizer, weighted, horizon=1)
         return test
+
+    def hints(self, randomizer: AnswerRandomizer, weighted: Counts) -> bool:
+        """Return whether the next epoch's answers differ from the earlier ones by enough to be worth a follow-up."""
+        if not self.sums:
+            return False
+        fresh = self._moments(randomizer, weighted)
+        needed = float(ndtri(tuning.FALSE_HINTS / 2 / fresh.shape[1])) ** 2
+        return _largest_squared_z(fresh, np.array(self.sums[0])) > needed
 
     def step(self, randomizer: AnswerRandomizer, weighted: Counts, horizon: int) -> bool:
         """Take in one epoch's answers, and return whether they show a change. If so, start again from its block.

@@ -9,8 +9,11 @@ how often changes come and of how many of them voters announce first, and from t
 - the share of the reserve to save for bursts, and so the even pace for the rest;
 - at an update, the burst: the saved share of the stretch that is expected to follow, spent in a few epochs.
 
-It also calls users sooner where many never come back (`retention.py`). The schedule changes only at updates, and at
-reviews whose epochs are fixed in advance, so that a gateway can take users through many epochs in one pass.
+Voters cannot see a change that is small beside the noise in one user's events. So when an epoch's few answers hint at
+a change, the next epoch is a *follow-up*: a burst that is large enough to settle whether there was one.
+
+It also calls users sooner where many never come back (`retention.py`). The schedule changes only at updates, reviews
+and follow-ups. All are rare, so that a gateway can take users through many epochs in one pass.
 """
 
 import math
@@ -22,7 +25,7 @@ import numpy as np
 from ldpstream.protocol.evidence import Evidence
 from ldpstream.protocol.messages import RESERVE_UNITS, TURN_CLASSES, Bulletin, Schedule, Tally, TurnSums
 from ldpstream.protocol.parts.item_randomizers import AnswerRandomizer
-from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, SHORTEST_REVIEW_GAP, Reserve
+from ldpstream.protocol.parts.reserve import FIRST_VOTERS, FOLLOW_UPS_AT_ONCE, MOST_VOTERS, SHORTEST_REVIEW_GAP, Reserve
 from ldpstream.protocol.schedule import tuning
 from ldpstream.protocol.schedule.change_test import ChangeTest
 from ldpstream.protocol.schedule.cohorts import Cohort, cohort_among
@@ -39,6 +42,10 @@ class _Record:
     """Epochs since the first that had a user."""
     allowance: float = FIRST_VOTERS
     """The share of users who may still be made voters. It is refilled evenly over the horizon."""
+    follow_ups: float = FOLLOW_UPS_AT_ONCE
+    """How many may be made now."""
+    hinting_answers: int = 0
+    """How many answers the latest epoch had, if they hinted at a change. Otherwise 0."""
     elapsed: float = 0.0
     """Epochs."""
     watched: float = 0.0
@@ -94,20 +101,21 @@ class Pacing:
         is_review = epoch >= schedule.next_review
         if is_review:
             schedule = self._reviewed(schedule, epoch)
-        if not (is_review or bulletin.is_update):
-            return schedule
-        outlook = self._outlook(schedule, epoch, bulletin.is_update)
-        if bulletin.is_update or not schedule.voters_since:
-            schedule = self._with_new_voters(schedule, outlook, epoch, active)
-        return self._paced(schedule, outlook, epoch, bulletin.is_update)
+        if is_review or bulletin.is_update:
+            outlook = self._outlook(schedule, epoch, bulletin.is_update)
+            if bulletin.is_update or not schedule.voters_since:
+                schedule = self._with_new_voters(schedule, outlook, epoch, active)
+            schedule = self._paced(schedule, outlook, epoch, bulletin.is_update)
+        return self._with_follow_up(schedule, epoch) if self._record.hinting_answers else schedule
 
     def learn(self, before: Bulletin, after: Bulletin, tally: Tally, evidence: Evidence) -> None:
         """Take in an epoch that has a schedule, given its bulletins from before and after the vote."""
         assert after.schedule is not None
         record, horizon = self._record, self._reserve.horizon
+        self._look_for_hint(before, after, evidence)
         self._count_changes(before, after, evidence, has_burst_ended=after.epoch + 1 >= after.schedule.burst_end)
         if tally.active:
-            memory = min(tuning.TURNOUT_MEMORY * self._reserve.review_gap(horizon), record.age + 1)
+            memory = min(tuning.TURNOUT_MEMORY * self._reserve.usual_review_gap, record.age + 1)
             record.turnout += (tally.active - record.turnout) / (memory if record.turnout else 1)
         fullness = min(1.0, tally.active / max(1.0, record.turnout))
         record.votes += (tally.votes.total - fullness * record.votes) / SHORTEST_REVIEW_GAP
@@ -134,6 +142,17 @@ class Pacing:
         record = dict(snapshot)
         self._retention, self._change_test = Retention(**record.pop("retention")), ChangeTest(**record.pop("moves"))
         self._record = _Record(unconfirmed=record.pop("faint"), **record)
+
+    def _look_for_hint(self, before: Bulletin, after: Bulletin, evidence: Evidence) -> None:
+        """Count the epoch if it was a follow-up, and record whether its answers call for the next to be one."""
+        assert after.schedule is not None
+        record = self._record
+        if before.schedule and before.schedule.burst_end != after.schedule.burst_end and not after.is_update:
+            record.follow_ups -= 1
+        record.follow_ups = min(FOLLOW_UPS_AT_ONCE, record.follow_ups + 1 / self._reserve.usual_review_gap)
+        may_follow = record.follow_ups >= 1 and after.epoch >= after.schedule.burst_end
+        hints = may_follow and self._change_test.hints(self._randomizer, evidence.sample.weighted)
+        record.hinting_answers = evidence.answers.total if hints else 0
 
     def _count_changes(self, before: Bulletin, after: Bulletin, evidence: Evidence, *, has_burst_ended: bool) -> None:
         """Add to the record whether the epoch had a change, and whether voters or answers showed it first."""
@@ -166,7 +185,7 @@ class Pacing:
     def _reviewed(self, schedule: Schedule, epoch: int) -> Schedule:
         """Return the schedule with what turnout has shown, and without voters who can no longer be relied on."""
         record, reserve = self._record, self._reserve
-        gap = self._retention.gap() or schedule.usual_gap
+        gap = self._retention.usual_gap(record.age) or schedule.usual_gap
         ages = (tuning.MIDDLE_OF_CLASS * gap * 2.0 ** np.arange(TURN_CLASSES)).astype(np.int64)
         turns_left = 1 + (reserve.epochs_left(epoch, ages) - 1) / gap
         reachable_classes = (record.age + reserve.horizon).bit_length()
@@ -235,6 +254,19 @@ class Pacing:
         span = min(tuning.LONGEST_BURST, math.ceil(until_change_or_end / tuning.BURSTS_IN_A_STRETCH))
         burst = min(saved * until_change_or_end, tuning.MOST_SPENT_AT_ONCE * outlook.left) / span
         return replace(schedule, burst=_rounded(burst), burst_end=epoch + span)
+
+    def _with_follow_up(self, schedule: Schedule, epoch: int) -> Schedule:
+        """Return the schedule with a burst in this epoch alone, unless it has one, or it would not double the answers.
+
+        A burst of b calls about b / left of the reserve, which is the uncalled users of one epoch times the usual gap.
+        """
+        answers = max(tuning.FEWEST_IN_A_FOLLOW_UP, tuning.FOLLOW_UP_FACTOR * self._record.hinting_answers)
+        reserve = max(1.0, sum(self._record.reserve) * schedule.usual_gap)
+        share = min(tuning.LARGEST_FOLLOW_UP, answers / reserve)
+        if epoch < schedule.burst_end or share * reserve < self._record.hinting_answers:
+            return schedule
+        left = self._outlook(schedule, epoch, is_update=False).left
+        return replace(schedule, burst=_rounded(share * left), burst_end=epoch + 1)
 
     def _slowdown(self, gap: float) -> float:
         """Return the factor on the pace. With no end and with turnover, a study would run short of users who stay."""

@@ -65,6 +65,15 @@ class Retention:
         turns = sum(self.earlier_turns[classes])
         return sum(self.ages[classes]) / turns if turns else None
 
+    def usual_gap(self, age: int) -> float | None:
+        """Return the mean gap, with those that a study of this age has not yet seen end.
+
+        It is at most what Little's law gives if nobody has left: the users who wait, over those who come back.
+        """
+        if not (seen := self.gap()) or not sum(self.came_back):
+            return None
+        return max(seen, min(_with_unseen(seen, age), sum(self.waiting_sum) / sum(self.came_back)))
+
     def attrition(self, turns_left: list[float], age: int, review_gap: int) -> list[float]:
         """Return, for each class, the chance of being called that is worth adding because its users may leave.
 
@@ -87,18 +96,25 @@ class Retention:
         """Return the share of each class's turns that were a user's last.
 
         By Little's law, the users who are only between turns number the gap times the returns in an epoch. The rest of
-        those who are waiting have left.
+        those who are waiting have left, as far as chance cannot explain so few returns.
         """
         losses: list[float] = []
         for number in range(TURN_CLASSES):
             this_and_next = slice(number, number + 2)
-            gap = max(self.gap(this_and_next) or 1.0, self.gap() or 1.0)
-            gap *= 1 + tuning.UNSEEN_GAPS * gap / max(1, age)
-            lost = max(0.0, self.waiting_sum[number] - gap * self.came_back[number])
+            gap = _with_unseen(max(self.gap(this_and_next) or 1.0, self.gap() or 1.0), age)
+            # A schedule that is rebuilt from a part of a study's tallies has not counted all who wait.
+            due = max(0.0, self.waiting_sum[number]) / gap
+            by_chance = tuning.CLEAR_LOSS * math.sqrt(due * (1 - 1 / gap))
+            lost = gap * max(0.0, due - self.came_back[number] - by_chance)
             guess = losses[-1] / tuning.LOSS_FROM_CLASS_TO_CLASS if losses else 0.0
             loss = (lost + tuning.PRIOR_TURNS * guess) / (self.taken_sum[number] + tuning.PRIOR_TURNS)
             losses.append(min(tuning.MOST_LOSS, loss))
         return losses
+
+
+def _with_unseen(gap: float, age: int) -> float:
+    """Return a mean gap that is raised for the long gaps which have not ended yet, in a study of this age."""
+    return gap * (1 + tuning.UNSEEN_GAPS * gap / max(1, age))
 
 
 def _worth_of_turns(losses: list[float], first_class: int, turns: float) -> float:

@@ -43,6 +43,17 @@ MOST_SPENT_AT_ONCE = 0.5
 """An update may be a false alarm, and users may only seem to leave. So neither one burst, nor the attrition of one turn
 class between two reviews, takes more than this share of the reserve that is left."""
 
+# Follow-ups (pacing.py, change_test.py). These were set by `benchmarks/incidents.py`.
+
+FALSE_HINTS = 0.025
+"""About the chance that an epoch's answers hint at a change when there is none. Larger, and fewer incidents are missed
+on their first day, but the follow-ups that are allowed are more often used up."""
+FOLLOW_UP_FACTOR, FEWEST_IN_A_FOLLOW_UP = 4, 300
+"""A follow-up adds this many times the answers that gave the hint, which about doubles a real change's z-score, and at
+least this many."""
+LARGEST_FOLLOW_UP = 0.01
+"""But it takes no more than this share of the reserve that is left."""
+
 # Users who leave (pacing.py, retention.py)
 
 TURNOUT_MEMORY = 2
@@ -62,6 +73,9 @@ PRIOR_TURNS = 50
 """A class's own rate of loss is believed once it has had many more turns than this."""
 LOSS_FROM_CLASS_TO_CLASS = 2
 """Until then, it is taken to lose users this many times as slowly as the class before, as under a power law."""
+CLEAR_LOSS = 2
+"""Returns must fall short by this many standard deviations before any user is taken to have left. With less, a class of
+a few users can seem to be leaving by chance, and all the classes before it are then called too soon."""
 MOST_LOSS = 0.99
 """No class is taken to lose more than this share of its users in a turn."""
 UNSEEN_GAPS = 3

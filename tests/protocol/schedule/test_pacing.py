@@ -5,7 +5,13 @@ import itertools
 import numpy as np
 import pytest
 
-from ldpstream.protocol.parts.reserve import FIRST_VOTERS, MOST_VOTERS, MOST_VOTERS_OF_FEW, SHORTEST_REVIEW_GAP
+from ldpstream.protocol.parts.reserve import (
+    FIRST_VOTERS,
+    FOLLOW_UPS_AT_ONCE,
+    MOST_VOTERS,
+    MOST_VOTERS_OF_FEW,
+    SHORTEST_REVIEW_GAP,
+)
 from ldpstream.protocol.schedule import tuning
 from support.tallies import Course, adaptive_plan, jumps
 
@@ -69,6 +75,34 @@ def test_a_burst_is_short_and_spends_about_what_the_pace_saves():
         assert schedule.burst * span == pytest.approx((1 - schedule.pace) * 20, rel=0.15)
     assert found[80].pace < found[20].pace, "more is saved as voters prove useful"
     assert all(each.burst_end <= epoch for epoch, each in found.items() if epoch % 20 > 5)
+
+
+def follow_ups(course, plan):
+    """Return the epochs that get a burst although they are no update."""
+    return [
+        now.epoch
+        for last, now in itertools.pairwise(course.bulletins(plan).values())
+        if now.schedule.burst_end != last.schedule.burst_end and not now.is_update
+    ]
+
+
+def test_few_answers_that_hint_at_a_change_get_a_larger_sample_in_the_next_epoch():
+    plan, course = adaptive_plan(horizon=365), jumps(40, announced=False, size=0.5, answers=100)
+    assert follow_ups(course, plan)[0] == 41
+    schedule = schedules(course, plan, epochs=41)[41]
+    added = schedule.burst / (2 * 365 - 40) * course.users
+    assert (schedule.burst_end, added) == (42, pytest.approx(tuning.FOLLOW_UP_FACTOR * 100, rel=0.02))
+    assert follow_ups(Course(answers=100), plan) == []
+
+
+def test_an_epoch_with_many_answers_needs_no_follow_up():
+    assert follow_ups(jumps(40, announced=False, answers=5000), adaptive_plan(horizon=365)) == []
+
+
+def test_follow_ups_are_few_however_often_the_answers_hint():
+    plan, course = adaptive_plan(horizon=365), jumps(*range(10, 365, 3), announced=False, size=0.6, answers=100)
+    assert 10 < len(follow_ups(course, plan)) <= FOLLOW_UPS_AT_ONCE + 365 // plan.roles.usual_review_gap
+    assert len(set(schedules(course, plan).values())) <= plan.roles.most_decisions(365)
 
 
 def test_what_was_saved_is_spent_as_the_end_nears():
