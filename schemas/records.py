@@ -213,4 +213,14 @@ def write_avro(file: IO[bytes], schema: Any, records: Iterable[dict[str, Any]], 
 def avro_schema(name: SchemaName, *, with_received: bool = False) -> Any:
     """Return the parsed contents of `<name>.avsc`, and if asked, the field that only devices' studies have."""
     schema = json.loads((files(__package__) / f"{name}.avsc").read_text("utf-8"))
-    return fastavro.parse_schema(schema | {"fields": [*schema["fields"], _RECEIVED]} if with_received else schema)
+    parsed = fastavro.parse_schema(schema | {"fields": [*schema["fields"], _RECEIVED]} if with_received else schema)
+    _put_defaults_last(parsed)
+    return parsed
+
+
+def _put_defaults_last(part: Any) -> None:
+    """fastavro orders a field's `doc` and `default` by their hashes, so each process could write another header."""
+    if isinstance(part, dict) and "default" in part:
+        part["default"] = part.pop("default")
+    for inner in part.values() if isinstance(part, dict) else part if isinstance(part, list) else ():
+        _put_defaults_last(inner)
