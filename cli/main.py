@@ -2,6 +2,7 @@
 
 import errno
 import sys
+import tempfile
 from collections.abc import Callable
 
 import typer
@@ -10,7 +11,7 @@ from ldpstream.cli import terminal
 from ldpstream.cli.commands import devices, gateway, getting_started, planning, results, upkeep
 from ldpstream.cli.commands.layout import Command, Overview
 from ldpstream.cli.process import collect_garbage_seldom
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import FULL_DISK, InputError
 
 _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "Get started": {"demo": getting_started.demo, "init": getting_started.init, "check": getting_started.check},
@@ -57,5 +58,9 @@ def main() -> None:
         terminal.fail(str(error))
         sys.exit(2)
     except OSError as error:
-        terminal.fail(str(error))
+        if error.errno in FULL_DISK:
+            place = error.filename or f"a temporary file in {tempfile.gettempdir()}"
+            terminal.fail(f"Cannot write {place}: {error.strerror}. Nothing is lost. Make room, and run this again.")
+        else:
+            terminal.fail(str(error))
         sys.exit(2 if error.errno in (errno.EACCES, errno.ENOTDIR, errno.ENOENT) else 1)

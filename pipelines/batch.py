@@ -14,6 +14,7 @@ from ldpstream.pipelines.launch import beam_options
 from ldpstream.pipelines.progress import OnProgress
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks.counts import Totals
+from ldpstream.readers.checks.split_ids import split_id_warnings
 from ldpstream.readers.checks.warnings import late_warnings, reading_warnings, turnout_warnings
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
@@ -29,7 +30,7 @@ from ldpstream.storage.status import Samples
 from ldpstream.storage.tables.clamping import ClampEffect, clamp_warnings, stored_clamp_effects
 from ldpstream.storage.tables.shards import check_shards
 from ldpstream.storage.tables.store import Store
-from ldpstream.transforms.files.beam_files import fetch_key, locate
+from ldpstream.transforms.files.beam_files import BeamFiles, fetch_key, locate
 from ldpstream.transforms.job import JobSettings
 
 
@@ -140,6 +141,7 @@ def _take(
     warn(*reading_warnings(totals, study), *late_warnings(state.late_rows - before.late_rows, state.turnout))
     if not before.has_rows:
         warn(*repeat_warnings(study.input, totals.by_epoch.total(), rows_per_id(fresh, store)))
+        warn(*split_id_warnings(BeamFiles(), paths, study.input))
     if not before.closed:
         warn(*turnout_warnings(state.turnout, study.terms))
     effects = []
@@ -151,7 +153,9 @@ def _take(
     until = max(state.closed, request.until or complete)
     if not request.inputs:
         _require_seen(state, until)
-    warn(*gap_warnings(state.turnout, range(state.closed + 1, until + 1), study.hold_gaps))
+    state.findings.require_none_through(until)
+    warn(*state.findings.since(state.closed + 1).in_words())
+    warn(*gap_warnings(study, state.turnout, range(state.closed + 1, until + 1)))
     if state.repeats_noise and (until > state.closed or not state.runs):
         warn(KEY_RULE)
     return state, Outcome(

@@ -135,6 +135,9 @@ class Cycles:
         if any(result.problem for result in results) or not (state.has_rows or self._is_live(now)):
             return state, state.closed
         complete = min(self.last_epoch, self._complete_through(state, [*cursors.values()], now))
+        if complete > state.closed:
+            state = state.checked(self.study)  # the study's [input] may have changed since the last input came
+            complete = (state.findings.first_stop(complete) or complete + 1) - 1
         return state.holding_gaps(self.study, max(state.closed, complete), now)
 
     def commit(
@@ -216,6 +219,6 @@ def _key_of(row: Estimate) -> str:
 
 
 def _positions(state: State) -> object:
-    """Return what is worth a commit of a cycle that had no rows: a source that has moved on, or another gap."""
+    """Return what is worth a commit of a cycle that had no rows: a source has moved on, or a gap or finding is new."""
     positions = {name: (c.position, c.origin) for name, c in state.cursors.items() if c.position or c.origin}
-    return state.gaps, positions
+    return state.gaps, state.findings, positions

@@ -118,8 +118,8 @@ def run_job(
         for kind in (InputError, Unreachable):
             if found := re.findall(rf"{kind.__name__}: (.+?)(?: \[while running|$)", text, re.MULTILINE):
                 raise kind(found[-1]) from None
-        if failed := re.search(r"Error: \[Errno (\d+)\] (.+?)(?: \[while running|$)", text, re.MULTILINE):
-            raise OSError(int(failed[1]), failed[2]) from None
+        if failed := re.search(r"Error: \[Errno (\d+)\] (.+?)(?:: '(.+?)')?(?: \[while running|$)", text, re.MULTILINE):
+            raise OSError(int(failed[1]), *filter(None, failed.groups()[1:])) from None
         raise
     with store.files.open(path) as file:
         return _list_of(result).validate_json(file.read())

@@ -1,5 +1,7 @@
 """The exceptions that the commands know how to explain."""
 
+import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -21,3 +23,17 @@ def needing_extra(extra: str, feature: str) -> Iterator[None]:
         raise InputError(
             f"{feature} needs the {extra} extra. In ldpstream's source folder, run: pip install '.[{extra}]'"
         ) from None
+
+
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def naming_full_disk(path: object) -> Iterator[None]:
+    """Give the error of a full disk the path that was being written. That of a write to an open file has none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in FULL_DISK or error.filename:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from None

@@ -1,5 +1,7 @@
 """Reads every column of a file, where no study names them: to draft a study, or to read a series."""
 
+import json
+import shlex
 from collections.abc import Generator
 from contextlib import closing
 
@@ -14,6 +16,11 @@ from ldpstream.readers.files.parts import WHOLE
 from ldpstream.readers.files.path_columns import path_columns, with_cells
 from ldpstream.readers.formats.choice import reader_for
 from ldpstream.schemas.study import Input
+
+_SAY_HOW = (
+    "Say how it is written with --separator, --header, --events or --from-path, which become input.separator, "
+    "input.header, input.events and input.from_path."
+)
 
 
 def sample_of(files: ReadableFiles, path: str, given: Input | None = None) -> pa.Table:
@@ -30,7 +37,7 @@ def all_columns(
     Without `named` the rows are events: they get the columns of their path too, and need a user, a time and a value.
     With it they are any table, whose header is found by the column of that name.
     """
-    has_rows, cells = False, {} if named else path_columns(path, given)
+    has_rows, has_columns, cells = False, False, {} if named else path_columns(path, given)
     with naming_damage(path), files.open(path) as stored:
         for file, _ in members(stored):
             with hiding_a_key(file, path, must_show_columns=False):
@@ -40,11 +47,16 @@ def all_columns(
                 if not named and names and len(names) + len(from_path) < 3:
                     raise InputError(
                         f"{path} has the columns {list(names)}, and a study needs three: a user, a time and a value. "
-                        "Say how it is written with --separator, --header, --events or --from-path, which become "
-                        "input.separator, input.header, input.events and input.from_path."
+                        + (_name_the_events(reader.events_path) if reader.events_path else _SAY_HOW)
                     )
                 for chunk in reader.chunks(names, WHOLE) if names else ():
                     has_rows |= len(chunk.table) > 0
                     yield with_cells(chunk, from_path, [*names, *from_path])
+                has_columns |= bool(names)
     if not has_rows:
-        raise InputError(f"{path} has no rows. Give a file that has some.")
+        raise InputError(f"{path} {'has no rows' if has_columns else 'is empty'}. Give a file that has some events.")
+
+
+def _name_the_events(path: str) -> str:
+    flag, key = shlex.join(["--events", path]), json.dumps(path)
+    return f"Its events seem to be in a list, so give {flag}, which becomes input.events = {key}."

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import MIXED, column_of
-from ldpstream.readers.nesting import pluck
+from ldpstream.readers.nesting import field_names, is_plain_list, pluck
 from ldpstream.schemas.column_names import candidates, is_within
 from ldpstream.schemas.study_file import did_you_mean
 
@@ -25,6 +25,9 @@ PYTHON_ROWS = 1 << 16
 """How many records are held as Python objects before they become an Arrow table."""
 _MOST_LISTED, _MOST_COMPARED, _LONGEST_NAME = 60, 1000, 80
 """An error lists this many of a file's columns, seeks a near miss among this many, and cuts each name to this."""
+_RECORDS_LISTED, _NEAR_NAME = 1000, 0.75
+"""Where a field is null throughout, it is sought in so many records. One at least so like it is offered instead."""
+_ABSENT = b"ldpstream.absent"
 
 
 @dataclass(frozen=True)
@@ -115,8 +118,11 @@ def with_nested_fields(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
         if not candidates(name, [column]):
             inner, holders = name.split(".", column.count(".") + 1)[-1], table[name].combine_chunks()
             holders = holders.field("text") if holders.type == MIXED else holders
-            cells = [pluck(holder, inner) for holder in holders.to_pylist()]
-            table = table.set_column(table.column_names.index(name), name, column_of(cells))
+            held = holders.to_pylist()
+            cells = [pluck(holder, inner) for holder in held]
+            own = column_of(cells)
+            first = [{name[: -len(inner) - 1]: holder} for holder in held[:_RECORDS_LISTED]]
+            table = table.set_column(table.column_names.index(name), _field(name, own, cells, first), own)
     return table
 
 
@@ -132,7 +138,30 @@ def table_of(
 ) -> pa.Table:
     """Return some fields of records as a table. A field that a record lacks is null."""
     columns = {name: _cells(records, name) for name in names}
-    return pa.table({name: column_of(list(map(clean, cells)) if clean else cells) for name, cells in columns.items()})
+    arrays = {name: column_of(list(map(clean, cells)) if clean else cells) for name, cells in columns.items()}
+    return pa.table(arrays, pa.schema([_field(name, arrays[name], cells, records) for name, cells in columns.items()]))
+
+
+def _field(name: str, column: pa.Array, cells: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> pa.Field:
+    """Return the field of a column that was taken from records. If none of them has it, its metadata says so."""
+    if any(cell is not None for cell in cells):
+        return pa.field(name, column.type)
+    present = [each[:_LONGEST_NAME] for each in field_names(records[:_RECORDS_LISTED])[:_MOST_COMPARED]]
+    if candidates(name, present):
+        return pa.field(name, column.type)
+    outer = max((each for each in present if is_within(name, each)), key=len, default=None)
+    if outer and any(is_plain_list(pluck(record, outer)) for record in records[:_RECORDS_LISTED]):
+        why = f" {outer!r} holds a list, into which a dotted name cannot reach. Export the field as a column."
+    else:
+        depth = name.count(".")
+        others = {each.rpartition(".")[2]: each for each in present if each.count(".") == depth}
+        why = did_you_mean(name.rpartition(".")[2], others, _NEAR_NAME, shown=others)
+    return pa.field(name, column.type, metadata={_ABSENT: why.encode(errors="replace")})
+
+
+def why_absent(column: pa.Field) -> str | None:
+    """Return None unless no record had a column's field at all. Then return any sentence on what they had instead."""
+    return column.metadata[_ABSENT].decode() if _ABSENT in (column.metadata or {}) else None
 
 
 def _cells(records: Sequence[Mapping[str, Any]], name: str) -> list[Any]:

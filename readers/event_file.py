@@ -143,7 +143,7 @@ def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
     held: list[Chunk] = []
     rows = size = 0
     for chunk in chunks:
-        if held and (rows + len(chunk.table) > _ROWS or size > _BYTES or chunk.table.schema != held[0].table.schema):
+        if held and (rows + len(chunk.table) > _ROWS or size > _BYTES or not _are_alike(chunk, held[0])):
             yield _joined(held)
             rows = size = 0
         held.append(chunk)
@@ -151,6 +151,10 @@ def _gathered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         size += chunk.table.nbytes + sum(len(each.text) for each in chunk.malformed)
     if held:
         yield _joined(held)
+
+
+def _are_alike(one: Chunk, other: Chunk) -> bool:
+    return bool(one.table.schema.equals(other.table.schema, check_metadata=True))
 
 
 def _joined(held: list[Chunk]) -> Chunk:

@@ -47,6 +47,12 @@ def _as_object(cell: Any) -> Mapping[str, Any] | None:
     return cell if isinstance(cell, Mapping) else None
 
 
+def is_plain_list(cell: Any) -> bool:
+    """Return whether a cell is a list, or the JSON text of one, whose entries are not keys with values."""
+    is_list = isinstance(cell, list) or (isinstance(cell, str) and cell.lstrip().startswith("["))
+    return is_list and _as_object(cell) is None
+
+
 def _pair(entry: Any) -> tuple[str, Any] | None:
     """Return the key and the value of a list's entry, if it has that shape, with at most one other field."""
     if isinstance(entry, tuple) and len(entry) == 2:  # Arrow's maps

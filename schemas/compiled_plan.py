@@ -1,7 +1,7 @@
 """The plan that an application ships: all that a device needs of a study. docs/wire.md describes it."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ldpstream.protocol.errors import InputError
@@ -90,6 +90,13 @@ class Rules:
     fingerprint: str
     epochs: Calendar
     metrics: tuple[MetricRules, ...]
+    by_value: dict[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
+    """By field, the listed values that match by value (`protocol/listed_values.py`)."""
+
+    @property
+    def fields(self) -> list[str]:
+        """The names of the fields that any metric reads."""
+        return list(dict.fromkeys(name for metric in self.metrics for name in (metric.value, *metric.where)))
 
 
 @dataclass(frozen=True)

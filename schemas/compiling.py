@@ -12,7 +12,8 @@ from ldpstream.schemas.study import Study
 def rules_of(study: Study) -> Rules:
     """Return how a device adds its events up, which takes no calibration to work out."""
     study.require_fit_for_devices()
-    return Rules(study.fingerprint, _calendar(study.epochs), tuple(map(MetricRules.of, study.all_metrics)))
+    metrics = tuple(map(MetricRules.of, study.all_metrics))
+    return Rules(study.fingerprint, _calendar(study.epochs), metrics, by_value=study.by_value)
 
 
 @lru_cache(maxsize=4)
@@ -22,7 +23,9 @@ def compiled(study: Study) -> CompiledPlan:
     hashes = tuple(map(plan_hash, plans))
     needs_format_2 = any(m.private_filter or any(each.none_of for each in m.where.values()) for m in study.all_metrics)
     named = rules.fingerprint, rules.epochs, rules.metrics, study.name
-    return CompiledPlan(*named, study.epsilon, plans, hashes, format_version=2 if needs_format_2 else 1)
+    return CompiledPlan(
+        *named, study.epsilon, plans, hashes, format_version=2 if needs_format_2 else 1, by_value=rules.by_value
+    )
 
 
 @lru_cache(maxsize=4)

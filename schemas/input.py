@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ldpstream.schemas.epochs import parse_duration
-from ldpstream.schemas.fields import Encoding, Fill, Flag, Name, Number, Section, TimeZone
+from ldpstream.schemas.fields import Encoding, Fill, Flag, Name, Number, Section, TimeZone, Whole
 
 
 class Input(Section):
@@ -17,7 +17,7 @@ class Input(Section):
     user: Name = "user"
     user_renamed_from: Name | None = None
     canonical_ids: Flag | None = None
-    time: Name | None = None
+    time: Name | tuple[Name, ...] | None = None
     round: Name | None = None
     value: Name = "value"
     fill: Fill = None
@@ -32,7 +32,7 @@ class Input(Section):
     decimal: Literal[".", ","] | None = None
     timezone: TimeZone | None = None
     date_order: Literal["day-first", "month-first"] | None = None
-    time_unit: Literal["d", "s", "ms", "us", "ns"] | None = None
+    time_unit: Literal["d", "s", "ms", "us", "ns", "spreadsheet"] | None = None
     time_format: Name | None = None
     from_path: Name | None = None
     events: Name | None = None
@@ -40,7 +40,22 @@ class Input(Section):
     max_rejected: Annotated[Number, Field(ge=0, le=1)] = 0.25
     keep_rejected: timedelta = timedelta(days=30)
     allow_overlap: Flag = False
+    may_be_absent: tuple[Name, ...] = ()
+    new_users_in: tuple[Annotated[Whole, Field(ge=1)], ...] = ()
     hold_gaps: timedelta | None = None
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        """The columns whose cells, joined with a space, are a row's time."""
+        return self.time if isinstance(self.time, tuple) else (self.time or "time",)
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _one_or_a_few(cls, names: object) -> object:
+        listed = names if isinstance(names, list | tuple) else [names]
+        if names is not None and not (0 < len(listed) <= 8 and all(name and isinstance(name, str) for name in listed)):
+            raise ValueError('should name a column, or list up to 8, such as ["date", "time"]')
+        return names
 
     @field_validator("hold_gaps", "keep_rejected", mode="plain")
     @classmethod

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args, get_o
 import numpy as np
 from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
 
-from ldpstream.protocol.items import spelled
+from ldpstream.protocol.listed_values import as_listed
 from ldpstream.protocol.statistics.kinds import KINDS
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import COMPARISONS, Condition, within_limits
@@ -33,13 +33,13 @@ class ConditionKeys(Section):
     at_most: Number | None = None
     one_of: tuple[str, ...] | None = None
 
-    @field_validator("one_of", "not", mode="before", check_fields=False)
+    @field_validator("one_of", "not", mode="plain", check_fields=False)
     @classmethod
     def _texts(cls, values: object) -> tuple[str, ...] | None:
         if values in ([], ()):
             raise ValueError("should list at least one value")
         listed = values if isinstance(values, list | tuple) else [values]
-        return None if values is None else tuple(sorted(set(map(spelled, listed))))
+        return None if values is None else tuple(sorted(as_listed(listed)))
 
     @model_validator(mode="after")
     def _can_hold(self) -> Self:

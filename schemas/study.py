@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, Self, TypeAlias
@@ -10,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.items import spelled
+from ldpstream.protocol.listed_values import ByValue, as_listed
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import MOST_VALUES, SegmentColumn, segment_text
 from ldpstream.protocol.statistics.statistic import Statistic
@@ -108,20 +109,19 @@ class Study(Section):
         study = validate(keys | {"statistic": {"kind": "rate"}})
         return study.model_copy(update={"statistic": study.metrics[0]})
 
-    @field_validator("segments", mode="before")
+    @field_validator("segments", mode="wrap")
     @classmethod
-    def _listed_or_any(cls, segments: object) -> object:
+    def _listed_or_any(cls, segments: object, validate: Any) -> object:
         if not isinstance(segments, dict):
-            return segments
+            return validate(segments)
         for name, values in segments.items():
             if values != "any" and not (isinstance(values, list | tuple) and 0 < len(values) <= MOST_VALUES):
                 raise ValueError(f'should give {name} a list of 1 to {MOST_VALUES} values, or "any"')
             if not str(name).isprintable() or "=" in str(name):
                 raise ValueError(f"should name columns without = or control characters, unlike {name!r}")
-        return {
-            name: values if values == "any" else tuple(dict.fromkeys(segment_text(spelled(each)) for each in values))
-            for name, values in segments.items()
-        }
+        listed = {name: values if values == "any" else _segment_values(values) for name, values in segments.items()}
+        validate(listed)  # what it returns has plain text in the place of each ByValue
+        return listed
 
     @model_validator(mode="after")
     def _metrics_agree(self) -> Self:
@@ -218,7 +218,9 @@ class Study(Section):
     def columns(self) -> dict[str, str]:
         """The column that each key names, defaults included. A key that is not under [input] is given in full."""
         clock, metrics = "round" if self.epochs.rounds else "time", self.all_metrics
-        named = {"user": self.input.user, clock: getattr(self.input, clock) or clock}
+        first, *others = (self.input.round or clock,) if self.epochs.rounds else self.input.time_columns
+        named = {"user": self.input.user, clock: first}
+        named |= {f"input.time.{number}": name for number, name in enumerate(others, start=2)}
         named |= {metric.column_key: metric.column for metric in metrics}
         named |= {key: name for key, name in (("weight", self.input.weight), ("event_id", self.input.event_id)) if name}
         named |= {f"where.{name}": name for metric in metrics for name in metric.where}
@@ -232,6 +234,22 @@ class Study(Section):
         tests = [(name, each) for metric in self.all_metrics for name, each in metric.where.items()]
         spared += [f"where.{name}" for name, each in tests if not (each.one_of or each.limits)]
         return {key: name for key, name in self.columns.items() if key not in spared}
+
+    @property
+    def listed_values(self) -> dict[str, tuple[str, ...]]:
+        """By column, all the values that any `one_of`, `where` or segment lists. A segment of "any" lists none."""
+        lists = [(name, () if values == "any" else values) for name, values in self.segments.items()]
+        for metric in self.all_metrics:
+            tests = [(metric.column, getattr(metric.statistic, "one_of", None))]
+            tests += [(name, values) for name, each in metric.where.items() for values in (each.one_of, each.none_of)]
+            lists += [(name, values) for name, values in tests if values]
+        return {name: as_listed(each for other, own in lists if other == name for each in own) for name, _ in lists}
+
+    @property
+    def by_value(self) -> dict[str, tuple[str, ...]]:
+        """By column, those of its listed values that were given as numbers or booleans, and so match by value."""
+        typed = {name: [v for v in values if isinstance(v, ByValue)] for name, values in self.listed_values.items()}
+        return {name: tuple(map(str, values)) for name, values in typed.items() if values}
 
     def with_canonical_ids(self, is_canonical: bool) -> "Study":
         """Return the study with input.canonical_ids settled."""
@@ -303,6 +321,10 @@ class Study(Section):
 
     def _users_of(self, metric: Metric) -> int | None:
         return self.users and max(1, round(self.users * metric.share))
+
+
+def _segment_values(values: Sequence[object]) -> tuple[str, ...]:
+    return as_listed(each if isinstance(each, ByValue) else segment_text(each) for each in as_listed(values))
 
 
 def _metric(number: int, name: str, source: Input | MetricKeys, keys: StatisticKeys, share: float) -> Metric:

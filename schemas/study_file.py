@@ -4,24 +4,45 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.listed_values import WrittenNumber
 from ldpstream.schemas.statistic_keys import MetricKeys, WhereKeys
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
 
 _LARGEST_FILE = 256 << 20
+_REASONS = {
+    "too_long": "has {actual_length} entries, and the limit is {max_length}",
+    "too_short": "should have at least {min_length} in its list",
+    "string_too_short": "should not be empty",
+    "string_type": "should be text in quotes",
+    "tuple_type": "should be a list, in square brackets",
+    "dict_type": "should be a table, such as {{ column = [...] }}",
+    "bool_type": "should be true or false",
+    "int_type": "should be a whole number",
+    "float_type": "should be a number",
+    "greater_than": "should be above {gt:g}",
+    "greater_than_equal": "should be at least {ge:,.15g}",
+    "less_than": "should be below {lt:g}",
+    "less_than_equal": "should be at most {le:,.15g}",
+}
+"""What is said in the place of pydantic's own words, by its name for the fault."""
+_PATTERNS = {
+    "name": "should have 1 to 64 characters, on one line",
+    "separator": "should have 1 to 8 characters, with no quote mark or line break",
+}
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study from a TOML file. Raises `InputError` if it is wrong."""
     try:
-        keys = tomllib.loads(_text(Path(path), "study file").replace("\r\n", "\n").replace("\r", "\n"))
+        keys = tomllib.loads(re.sub(r"\r\n?", "\n", _text(Path(path), "study file")), parse_float=WrittenNumber.parse)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"The study file {path} is not valid TOML: {error}.") from None
     try:
@@ -96,9 +117,9 @@ def _text(path: Path, what: str, fallback: str | None = None) -> str:
         raise InputError(f"The {what} {path} is not valid text. {fix}.") from None
 
 
-def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
-    """Return a sentence that offers the known name nearest to `name`, or nothing if none is near."""
-    by_lower = {option.lower(): option for option in known}
+def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6, shown: Mapping[str, str] | None = None) -> str:
+    """Return a sentence that offers the known name nearest to `name`, as `shown` has it, or nothing if none is near."""
+    by_lower = {option.lower(): (shown or {}).get(option, option) for option in known}
     nearest = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=cutoff)
     return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
 
@@ -134,5 +155,14 @@ def _explain(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "model_type":
         return f"{where} should be a section: [{where}]."
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    given = "" if isinstance(problem["input"], Mapping | list) else f", not {problem['input']!r}"
+    if problem["type"] in _REASONS:
+        reason = _REASONS[problem["type"]].format(**problem.get("ctx", {}) | _size_of(problem["input"]))
+    elif problem["type"] == "string_pattern_mismatch":
+        reason = _PATTERNS[path[-1]]
+    given = "" if isinstance(problem["input"], Mapping | list | tuple) else f", not {problem['input']!r}"
     return f"{where} {reason}{given}.".lstrip()
+
+
+def _size_of(given: object) -> dict[str, int]:
+    """pydantic stops counting at the limit."""
+    return {"actual_length": len(given)} if isinstance(given, Sized) else {}

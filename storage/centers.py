@@ -16,13 +16,14 @@ from ldpstream.protocol.statistics.sufficiency import small_segments
 from ldpstream.schemas.records import oracle_records, to_estimates
 from ldpstream.schemas.study import Study
 from ldpstream.storage.closing import ClosedEpochs, write_messages_without_ids, write_records
+from ldpstream.storage.state.expected_turnout import epochs_remembered
 from ldpstream.storage.state.migrations import migrated_snapshot
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.codecs import read_records, read_snapshot, write_epoch_records, write_snapshot
 from ldpstream.storage.tables.store import Store, Stored
 
 _RECENT_EPOCHS = 64
-"""A study with a reserve may have no end, so it remembers the turnout of only this many epochs."""
+"""A study with a reserve may have no end, so it remembers the turnout of only this many epochs, or of a few weeks."""
 _MOST_RECORD_FILES = 16
 
 
@@ -64,7 +65,7 @@ class Centers:
         readings = [centers[record.tally.metric].close(record) for record in closed.records]
         until, turnout = readings[-1].epoch, state.open_turnout
         past_turnout = state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)}
-        forgotten = until - _RECENT_EPOCHS if state.plan.has_reserve else 0
+        forgotten = until - max(_RECENT_EPOCHS, epochs_remembered(self._study.epochs)) if state.plan.has_reserve else 0
         rows = state.estimates + to_estimates(self._study, readings)
         archive, estimates = state.archive.absorbing(rows, self._study, store)
         records = [EpochRecord(each.tally, each.bulletin, each.updated, each.received) for each in readings]

@@ -10,7 +10,7 @@ from typing import IO, Protocol
 
 from filelock import FileLock, Timeout
 
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, naming_full_disk
 from ldpstream.readers.files import ReadableFiles
 from ldpstream.schemas.text import decoded
 
@@ -76,7 +76,7 @@ class LocalFiles(Files):
     @contextmanager
     def create(self, path: str) -> Iterator[IO[bytes]]:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with open(path, "wb") as file:
+        with naming_full_disk(path), open(path, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

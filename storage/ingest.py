@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks.inputs import check_inputs
-from ldpstream.readers.checks.refusals import require_recognized
+from ldpstream.readers.checks.mismatches import require_matches
+from ldpstream.readers.checks.refusals import UnrecognizedMessages, require_recognized
 from ldpstream.readers.columns import Chunk
 from ldpstream.readers.event_file import EventFile
 from ldpstream.readers.files.parts import WHOLE, Part
@@ -84,7 +85,13 @@ class Ingester:
         """Store the summaries and rejected rows of some messages. A study's first are checked for its columns."""
         if not self.has_had_rows:
             require_recognized(self.summarizer.study, chunk, origin)
-        return self._stored(InputRecord(origin), [(chunk, self.summarizer.summarize(chunk.table, closed=self.closed))])
+        summary = self.summarizer.summarize(chunk.table, closed=self.closed)
+        if not self.has_had_rows:
+            try:
+                require_matches(self.summarizer.study, summary.cells.total)
+            except InputError as error:
+                raise UnrecognizedMessages(" ".join(str(error).splitlines())) from None
+        return self._stored(InputRecord(origin), [(chunk, summary)])
 
     def _stored(self, source: InputRecord, parts: Iterable[tuple[Chunk, Summary]]) -> InputRecord:
         source.summaries = [self.store.write("source", self._summaries(source, parts))]

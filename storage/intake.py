@@ -72,7 +72,7 @@ def take_in(
         deliveries={name: f"{REJECTED_FOLDER}/run-{state.runs + 1:06}-file-{n:04}.jsonl" for n, name in rejects},
     )
     if not is_bounded:
-        return Intake(state, new, replaced, withdrawn, [])
+        return Intake(state.checked(study) if new else state, new, replaced, withdrawn, [])
     origins = {each.path for each in new}
     warnings = check_inputs(
         study,
@@ -82,7 +82,7 @@ def take_in(
         needs_rows=bool(inputs) or not before.runs,
         overlap_advice=WITHDRAW_ONE if all(each.sha256 for each in new) else "Give each event once.",
     )
-    return Intake(state, new, replaced, withdrawn, warnings)
+    return Intake(state.checked(study), new, replaced, withdrawn, warnings)
 
 
 def _without(state: State, given: Sequence[InputRecord], paths: Sequence[str]) -> tuple[State, list[InputRecord]]:

@@ -107,6 +107,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
     held = state.gaps.why_held(now.timestamp())
     reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")
     problems = [*filter(None, [held]), *(reported.content.decode(errors="replace").splitlines() if reported else [])]
+    problems += state.findings.in_words()
     samples = Samples.of(state, PrivateFolder(files, root, state.plan.fingerprint).store)
     return Status(
         name=terms["name"],
@@ -121,7 +122,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         withdrawn_files=list(state.withdrawn),
         late_rows=state.late_rows,
         warnings=turnout_warnings(state.turnout, terms),
-        problems=[] if finished else problems + _faults(state, epochs, now),
+        problems=state.findings.in_words() if finished else problems + _faults(state, epochs, now),
         answers=samples.answers,
         advice=samples.advice,
         small_segments=list(samples.small_segments.values()),

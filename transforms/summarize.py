@@ -1,6 +1,6 @@
 """From plain rows or Arrow batches to tables of the study's columns, and from those to summaries."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import apache_beam as beam
@@ -13,7 +13,9 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk, columns_in, resolve, table_of
 from ldpstream.readers.counters import LATE
 from ldpstream.readers.nesting import events_of, field_names
+from ldpstream.readers.sums.cell_counts import CellCounts
 from ldpstream.readers.sums.summaries import Summarizer, Summary, rejected_rows
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.study import Study
 from ldpstream.storage.ingest import TRANSFORM_INPUT
 from ldpstream.storage.rejected import REJECTED_FOLDER, rejected_line
@@ -21,7 +23,7 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.job import JobSettings
 
-REJECTED = "rejected"
+REJECTED, COUNTS = "rejected", "counts"
 _BATCH_ROWS = 1 << 16
 
 
@@ -74,10 +76,17 @@ def _fields(row: Any) -> Mapping[str, Any]:
 
 
 def summarize(table: pa.Table, summarizer: Summarizer) -> Iterator[Any]:
-    """Yield a table's sums by user and epoch, and the rows that are set aside."""
+    """Yield a table's sums by user and epoch, what its epochs are checked by, and the rows that are set aside."""
     summary = summarizer.summarize(table)
     yield summary.table
+    yield beam.pvalue.TaggedOutput(COUNTS, (summary.turnout, summary.cells))
     yield from set_aside(table, summary)
+
+
+def added_counts(parts: Iterable[tuple[Turnout, CellCounts]]) -> tuple[Turnout, CellCounts]:
+    """Add up what `summarize` gave to its COUNTS output."""
+    pairs = list(parts)
+    return Turnout.union(users for users, _ in pairs), CellCounts.sum([cells for _, cells in pairs])
 
 
 def summarize_into(table: pa.Table, summarizer: Summarizer, store: Store, closed: int) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """The whole protocol as one transform."""
 
 import atexit
+import logging
 import os
 import secrets
 import tempfile
@@ -25,11 +26,14 @@ from ldpstream.protocol.schedule.schedulers import scheduler_for
 from ldpstream.protocol.statistics.frequency import Frequency
 from ldpstream.protocol.statistics.mean import Average
 from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.readers.checks.findings import Findings
 from ldpstream.readers.counters import LATE
 from ldpstream.readers.sums.buckets import by_shard
 from ldpstream.readers.sums.by_epoch import rows_by_epoch
+from ldpstream.readers.sums.cell_counts import CellCounts
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.readers.sums.tables import through
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import duration_flag
 from ldpstream.schemas.records import Estimate, to_estimates
 from ldpstream.schemas.study import Study
@@ -52,7 +56,15 @@ from ldpstream.transforms.bounded.resume import ResumeFolder
 from ldpstream.transforms.closing.requests import ShardRequest
 from ldpstream.transforms.files.beam_files import fetch_key, given_key, locate
 from ldpstream.transforms.job import Collection, JobSettings, Keyed, Transform
-from ldpstream.transforms.summarize import REJECTED, BatchEvents, KeepRows, summarize, summarize_into
+from ldpstream.transforms.summarize import (
+    COUNTS,
+    REJECTED,
+    BatchEvents,
+    KeepRows,
+    added_counts,
+    summarize,
+    summarize_into,
+)
 from ldpstream.transforms.unbounded.coordinator import FollowWatermark
 from ldpstream.transforms.windows import WindowByEpoch
 
@@ -151,7 +163,7 @@ class Track(Transform):
         study = self._study.with_canonical_ids(identity.is_canonical)
         shards = self._shards or self._expected_shards()
         summarized = beam.FlatMap(summarize, Summarizer(study))
-        summaries = tables | "Summarize" >> summarized.with_outputs(REJECTED, main="sums")
+        summaries = tables | "Summarize" >> summarized.with_outputs(REJECTED, COUNTS, main="sums")
         self._pass_on({REJECTED: summaries[REJECTED]})
         users = (
             summaries.sums
@@ -169,6 +181,8 @@ class Track(Transform):
         if not (self._until or study.epochs.count):
             turnouts = beam.pvalue.AsList(users | "Turnout" >> beam.MapTuple(_turnout))
             request = request | "Last epoch" >> beam.Map(_through_last_rows, turnouts, study)
+        counts = summaries[COUNTS] | "Counts" >> beam.CombineGlobally(added_counts)
+        request = request | "Check epochs" >> beam.Map(_checked, beam.pvalue.AsSingleton(counts), study)
         decided = (request, users) | self._find_decisions(plan, 0, 0, shards) | "Check" >> beam.Map(_require_decided)
         return (decided, users) | AnswerEpochs(study.epochs) | "Center" >> beam.FlatMap(_estimates, plan, study)
 
@@ -253,6 +267,15 @@ def _turnout(_: int, shards: Shards) -> dict[int, int]:
 def _through_last_rows(request: ShardRequest, turnouts: list[dict[int, int]], study: Study) -> ShardRequest:
     last = last_reached(study.epochs, sum(map(Counter, turnouts), Counter[int]()), datetime.now(UTC))
     return replace(request, attempt=replace(request.attempt, until=last))
+
+
+def _checked(request: ShardRequest, counts: tuple[Turnout, CellCounts], study: Study) -> ShardRequest:
+    users, cells = counts
+    findings = Findings.of(study, 0, users, users.counts, cells)
+    findings.require_none_through(request.attempt.until)
+    for warning in findings.in_words():
+        logging.getLogger(__name__).warning("%s", warning)
+    return request
 
 
 def _require_decided(request: ShardRequest) -> ShardRequest:

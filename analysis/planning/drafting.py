@@ -6,7 +6,6 @@ columns are steady enough to be segments.
 
 import json
 import re
-from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import PurePath
 
@@ -14,25 +13,20 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.analysis.planning.segment_columns import is_named_like_a_segment, is_steady
-from ldpstream.analysis.planning.user_column import guess_user
-from ldpstream.protocol.errors import InputError
+from ldpstream.analysis.planning.time_column import MOST_MISFITS, TIME_NAME, spaced_cells, time_columns
 from ldpstream.protocol.segments import FEWEST_USERS, segment_text
 from ldpstream.readers.cells.numbers import to_numbers
-from ldpstream.readers.cells.times import TimeReader
 from ldpstream.readers.cells.types import Conventions, present
+from ldpstream.readers.user_column import guess_user
 from ldpstream.schemas.column_names import overlap
 from ldpstream.schemas.study import Input
 
 _ID = r"(?i:(^|[\W_])(uu)?id)$|[a-z]I[dD]$"
-_TIME = r"time|date|stamp|day|when|^ts$|_at$"
-_VALUE = r"value"
+_EVENT_NAME = r"(?i)(event|action)([\W_]?(name|type))?"
 """Patterns for the names of columns."""
-_PLAUSIBLE = (631_152_000 * 10**6, 4_102_444_800 * 10**6)
-"""The times that an event may have, 1990 to 2100, in Unix microseconds."""
-_CELLS_TRIED, _MOST_MISFITS = 1000, 0.1
-"""A column's type is judged by about this many cells, of which this share may be of another type."""
-_STRAY_TIMES = 0.001
-"""The study starts after this share of times, so that a few wrong clocks do not set its start."""
+_WIDE = 12
+"""An export with more columns than this is a vendor's, whose flags mostly describe the browser and not the event."""
+_MOSTLY = 0.5
 _STATISTICS = {
     "bits": 'kind = "rate"            # the share of events that are true',
     "numbers": """kind = "mean"
@@ -52,7 +46,8 @@ _NO_SEGMENT = '# a_public_column = ["a", "b"]'
 _NO_USER = "No column is clearly a person's id, so input.user is left empty. Fill it in."
 _NO_TIME = (
     "No column was read as times, so input.time is a poor guess. Correct it, and say how times are written with "
-    "input.time_format or input.time_unit. If events are only numbered, use input.round and epochs.rounds."
+    'input.time_format or input.time_unit, which is "spreadsheet" for serial dates such as 46023.5. If events are only '
+    "numbered, use input.round and epochs.rounds."
 )
 _DRAFT = """\
 # A study file is public. Check each line marked EDIT: only [input] can change once the study has started.
@@ -99,19 +94,21 @@ private_filter = true    # protects who has a row that counts, whether by `where
 def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[str]]:
     """Return a commented study file, given some rows of all the file's columns, and what to warn of."""
     columns = {name: sample[name].combine_chunks() for name in sample.column_names if name}
-    times = {name: found for name, column in columns.items() if (found := _times(column)) is not None}
-    types = {name: "times" if name in times else _type_of(column) for name, column in columns.items()}
-    time = _pick(list(times) or list(columns), _TIME)
-    user, worth_a_look = guess_user({name: column for name, column in columns.items() if name != time})
-    others = [name for name in columns if name not in (user, time)] or [time]
-    value = _pick(sorted(others, key=lambda name: _unfitness_as_value(name, types[name])), _VALUE)
-    start = datetime.fromtimestamp(times[time] / 10**6, UTC) if time in times else datetime.now(UTC)
+    times = time_columns(columns)
+    of_times = {name for each in times for name in each.names}
+    types = {name: "times" if name in of_times else _type_of(column) for name, column in columns.items()}
+    time = times[0].names if times else (min(columns, key=lambda name: _unfitness_as_time(name, types[name])),)
+    user, worth_a_look = guess_user({name: column for name, column in columns.items() if name not in time})
+    others = [name for name in columns if name not in (user, *time)] or [time[0]]
+    varying = [name for name in others if len(present(columns[name]).unique()) > 1]
+    value = min(varying or others, key=lambda name: _unfitness_as_value(name, types[name], columns))
+    start = datetime.fromtimestamp(times[0].early / 10**6, UTC) if times else datetime.now(UTC)
     if alternatives := ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value)):
         alternatives = f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n"
     named = (name for name in others if is_named_like_a_segment(name) and not overlap(name, value))
     users = columns[user] if user else None
     segments = [name for name in named if types[name] != "bits" and is_steady(columns[name], users)]
-    usable = (name for name in others if types[name] in _METRICS and not re.search(_ID, name))
+    usable = (name for name in varying if types[name] in _METRICS and not re.search(_ID, name))
     apart = (name for name in usable if not any(overlap(name, segment) for segment in segments))
     measured = list(dict.fromkeys([value, *apart]))
     draft = _DRAFT.format(
@@ -121,7 +118,7 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
         statistic=_STATISTICS.get(types[value], _STATISTICS["text"]),
         user=_quoted(user or ""),
         alternatives=alternatives,
-        time=_quoted(time),
+        time=_toml(time if time[1:] else time[0]),
         value=_quoted(value),
         spelling="".join(f"{key} = {_toml(each)}\n" for key, each in given.model_dump(exclude_defaults=True).items()),
         metrics="\n".join(_metric(name, types[name]) for name in measured[:_MOST_DRAFTED]),
@@ -131,9 +128,26 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
     return draft, [warning for warning, applies in ((_NO_USER, user is None), (_NO_TIME, not times)) if applies]
 
 
-def _unfitness_as_value(name: str, held: str) -> tuple[bool, ...]:
-    """Return what sorts columns: true-or-false ones first, and last the segments, the ids, and the empty or times."""
-    return held != "bits", held in ("empty", "times"), bool(re.search(_ID, name)), is_named_like_a_segment(name)
+def _unfitness_as_time(name: str, held: str) -> tuple[bool, ...]:
+    """Return what sorts columns, if none can be read as times."""
+    return held == "empty", not re.search(TIME_NAME, name, re.IGNORECASE)
+
+
+def _unfitness_as_value(name: str, held: str, columns: dict[str, pa.Array]) -> tuple[bool, ...]:
+    """Return what sorts columns: first one called "value", and then those that most rows have.
+
+    Of those, a wide export's event name is the best, and then a true-or-false one. Segments and ids come last.
+    """
+    return (
+        held in ("empty", "times"),
+        name.strip().lower() != "value",
+        len(present(columns[name])) < _MOSTLY * len(columns[name]),
+        not (len(columns) > _WIDE and re.fullmatch(_EVENT_NAME, name)),
+        "value" not in name.lower(),
+        held != "bits",
+        bool(re.search(_ID, name)),
+        is_named_like_a_segment(name),
+    )
 
 
 def _metric(column: str, held: str) -> str:
@@ -146,35 +160,12 @@ def _toml(value: str | tuple[str, ...]) -> str:
     return _quoted(value) if isinstance(value, str) else f"[{', '.join(map(_quoted, value))}]"
 
 
-def _pick(names: list[str], pattern: str) -> str:
-    """Return the first name that fits a pattern, or else the first of all."""
-    return next((name for name in names if re.search(pattern, name, re.IGNORECASE)), names[0])
-
-
-def _spaced_cells(column: pa.Array) -> pa.Array:
-    return present(column.take(np.arange(0, len(column), 1 + len(column) // _CELLS_TRIED)))
-
-
-def _times(column: pa.Array) -> int | None:
-    """Return an early time of the column, if it holds times."""
-    reader = TimeReader(None, *_PLAUSIBLE)
-    for order in (None, "day-first"):
-        with suppress(InputError):
-            conventions = Conventions(Input(date_order=order))
-            first = reader.read(_spaced_cells(column), conventions, None)
-            if len(first) and np.mean((_PLAUSIBLE[0] < first) & (first < _PLAUSIBLE[1])) > 1 - _MOST_MISFITS:
-                every = reader.read(column, conventions, None)
-                return int(np.quantile(every[every > _PLAUSIBLE[0]], _STRAY_TIMES, method="lower"))
-            break
-    return None
-
-
 def _type_of(column: pa.Array) -> str:
     """Return what a column holds: "bits", "numbers", "text" or "empty"."""
-    numbers = to_numbers(_spaced_cells(column), Conventions(Input(), learns=False))
+    numbers = to_numbers(spaced_cells(column), Conventions(Input(), learns=False))
     if not len(numbers):
         return "empty"
-    if np.isnan(numbers).mean() > _MOST_MISFITS:
+    if np.isnan(numbers).mean() > MOST_MISFITS:
         return "text"
     return "bits" if set(numbers[~np.isnan(numbers)].tolist()) <= {0, 1} else "numbers"
 

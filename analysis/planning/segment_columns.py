@@ -10,8 +10,8 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldpstream.analysis.planning.user_column import words_of
 from ldpstream.readers.cells.types import as_text, present
+from ldpstream.readers.user_column import words_of
 
 _SEGMENTS = "version|platform|os|operating system|browser|country|region|locale|language|lang"
 _SEGMENTS_OF_A_DEVICE = "(device|phone) (model|type|category|brand|manufacturer)|(release|update) channel"

@@ -15,6 +15,7 @@ from ldpstream.analysis.report.charts import Chart, Conditions, ValueAxis
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series, named_bins, named_values
 from ldpstream.analysis.report.timeline import Timeline
+from ldpstream.analysis.results.population import population_note
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import OTHER_SEGMENT
 from ldpstream.protocol.statistics.statistic import Statistic
@@ -75,6 +76,10 @@ class MetricSection:
         self.latest = _last_result(self.rows[: timeline.closed])
         self.provisional = _last_result(self.rows[timeline.closed :])
         self.sufficiency = self._sufficiency_of("")
+
+    def population_note(self, epoch: int) -> str:
+        """Return what to say beside a change in an epoch, if the number of users changed with it."""
+        return population_note({row["epoch"]: row["active"] for row in self.rows}, epoch)
 
     @property
     def is_beyond_edges(self) -> bool:

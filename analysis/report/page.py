@@ -15,7 +15,7 @@ from ldpstream.analysis.report.method import Method
 from ldpstream.analysis.report.metrics import MetricSection, spread
 from ldpstream.analysis.report.ticks import time_ticks
 from ldpstream.analysis.report.timeline import Timeline
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, naming_full_disk
 from ldpstream.protocol.segments import FEWEST_USERS, MOST_VALUES
 from ldpstream.protocol.wording import as_typed, counted
 from ldpstream.schemas.epochs import Epochs
@@ -31,7 +31,8 @@ def write_report(folder: Path, target: Path | None = None) -> Path:
     published = Published(folder)
     target, page = target or published.folder / "report.html", _page(published)
     try:
-        target.write_text(page, encoding="utf-8")
+        with naming_full_disk(target):
+            target.write_text(page, encoding="utf-8")
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot write {target}: {error.strerror}. Name another file with --out.") from None
     return target

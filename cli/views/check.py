@@ -12,10 +12,14 @@ from ldpstream.cli.views.wording.metrics import unprotected
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.pipelines.ingest_job import find_inputs
 from ldpstream.readers.checks.counts import Totals
+from ldpstream.readers.checks.findings import Findings
 from ldpstream.readers.checks.overlap import require_distinct
 from ldpstream.readers.checks.refusals import require_rows, require_understood
+from ldpstream.readers.checks.split_ids import split_id_warnings
 from ldpstream.readers.checks.warnings import reading_warnings, turnout_warnings
 from ldpstream.readers.counters import FILLED, NO_VALUE, NOT_WANTED, ROWS
+from ldpstream.readers.sums.cell_counts import CellCounts
+from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.exposures import exposures, missing_value_exposures
 from ldpstream.schemas.records import start_text
 from ldpstream.schemas.study import Study
@@ -29,7 +33,8 @@ _MOST_ROWS = 20
 def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     """Print how the input would be read, and then refuse it if `run` would."""
     with progress_bar("Finding the files") as progress:
-        found = inspect(study, BeamFiles(), find_inputs(study, inputs), progress)
+        paths = find_inputs(study, inputs)
+        found = inspect(study, BeamFiles(), paths, progress)
     totals = Totals.of(found.sources)
     facts = _facts(study, found, totals)
     if as_json:
@@ -41,6 +46,7 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     require_understood(study, found.sources, has_had_rows=False)
     terminal.warn(*reading_warnings(totals, study))
     terminal.warn(*repeat_warnings(study.input, totals.by_epoch.total(), totals.by_epoch.total() / max(1, found.users)))
+    terminal.warn(*split_id_warnings(BeamFiles(), paths, study.input))
     if found.lookalike_ids:
         terminal.warn(
             f"{found.lookalike_ids:,} user ids differ from another only in case or in leading zeros. If they are the "
@@ -49,6 +55,8 @@ def show_check(study: Study, inputs: Sequence[str], as_json: bool) -> None:
     terminal.warn(*turnout_warnings(found.active, study.terms), *clamp_warnings(study, found.clamp_effects))
     terminal.warn(*require_distinct(study.input, [], found.sources))
     require_rows(study, found.sources, has_had_rows=False)
+    users, cells = Turnout.union(s.turnout for s in found.sources), CellCounts.sum([s.cells for s in found.sources])
+    terminal.warn(*Findings.of(study, 0, users, users.counts, cells).in_words())
 
 
 def _facts(study: Study, found: Inspection, totals: Totals) -> dict[str, Any]:

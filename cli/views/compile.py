@@ -6,7 +6,7 @@ from pathlib import Path
 from ldpstream.cli import terminal
 from ldpstream.cli.views.wording.metrics import unprotected
 from ldpstream.protocol.accountant import audit, rounded_up
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, naming_full_disk
 from ldpstream.schemas.compiling import compiled
 from ldpstream.schemas.exposures import exposures_if_missing
 from ldpstream.schemas.json_records import to_json
@@ -19,7 +19,8 @@ def write_plan(study: Study, out: Path) -> None:
         raise InputError(f"--out should end in .json, which is how a client knows a plan from a study, unlike {out}.")
     plan = compiled(study)
     _warn_if_another_study(out, plan.fingerprint)
-    out.write_text(to_json(plan) + "\n", encoding="utf-8")
+    with naming_full_disk(out):
+        out.write_text(to_json(plan) + "\n", encoding="utf-8")
     loss = rounded_up(max(audit(own).epsilon_spent for own in plan.plans))
     fields = [*(name for metric in plan.metrics for name in (metric.value, *metric.where)), *study.segments]
     terminal.say(

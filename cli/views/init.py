@@ -9,7 +9,7 @@ import pyarrow as pa
 from ldpstream.analysis.planning.drafting import draft_study
 from ldpstream.cli import terminal
 from ldpstream.pipelines.ingest_job import find_files
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, naming_full_disk
 from ldpstream.readers.all_columns import sample_of
 from ldpstream.readers.cells.types import as_text
 from ldpstream.schemas.input import Input
@@ -27,7 +27,8 @@ def write_draft(inputs: Sequence[str], out: Path, keys: dict[str, object]) -> No
         raise InputError(f"{out} is already there. Name another file with --out.")
     given = parse_input({key: value for key, value in keys.items() if value})
     draft, warnings = draft_study(inputs[0], _sample(find_files(inputs), given), given)
-    out.write_text(draft, encoding="utf-8")
+    with naming_full_disk(out):
+        out.write_text(draft, encoding="utf-8")
     terminal.warn(*warnings)
     shown = shlex.join([str(out), *inputs[:_MOST_SHOWN]]) + (" ..." if len(inputs) > _MOST_SHOWN else "")
     terminal.say(

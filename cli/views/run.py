@@ -9,6 +9,7 @@ from ldpstream.cli.views.wording.estimates import (
     AFRESH,
     advice_on_figures,
     answers_in_words,
+    rows_before,
     show_changes,
     show_estimates,
 )
@@ -41,7 +42,7 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         show_estimates(study, rows)
         if any(row.updated for row in rows):
             terminal.explain(f"The value is {AFRESH} at the start, and whenever users signal that it has changed.")
-        show_changes(study, closed)
+        show_changes(study, closed, rows_before(request.out, study, closed))
         shown = f" ({len({row.epoch for row in rows})} shown)" if len(rows) < len(wholes) else ""
         span = f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"Closed {span}{f' of {count}' if count else ''}{shown}.")

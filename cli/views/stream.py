@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from ldpstream.cli import terminal
 from ldpstream.cli.views.run import FINISHED
-from ldpstream.cli.views.wording.estimates import advice_on_figures, in_words, note_on, show_changes
+from ldpstream.cli.views.wording.estimates import advice_on_figures, in_words, note_on, rows_before, show_changes
 from ldpstream.cli.views.wording.metrics import clamping, if_named
 from ldpstream.cli.views.wording.units import epoch_defined
 from ldpstream.protocol.wording import counted
@@ -52,6 +52,7 @@ class Printer:
         self._problems: set[str] = set()
         """What has been warned of since an epoch last closed."""
         self._counters_warned: set[str] = set()
+        self._epochs_warned_of: set[int] = set()
         self._has_rows = False
         self._closed = self._late_rows = 0
         """As they were when they were last warned of."""
@@ -82,7 +83,8 @@ class Printer:
             figures = ", ".join(filter(None, notes)) or "no item stands out"
             answers = f"; {counted(row.reports, 'answer')}" if row.active else ""
             terminal.say(f"Epoch {row.epoch}{metric}: {figures}{answers}")
-        self._has_listed_change |= show_changes(self._study, rows, with_error_rate=not self._has_listed_change)
+        earlier = rows_before(self._out, self._study, rows)
+        self._has_listed_change |= show_changes(self._study, rows, earlier, with_error_rate=not self._has_listed_change)
         if rows:
             self._tell_of_figures(rows)
             self._problems.clear()
@@ -131,10 +133,19 @@ class Printer:
             self._once("dictionary", dictionary_warnings(Totals.of(sources if state.closed else state.pending), study))
         if not self._closed and (state.closed or len(turnout) > 1):
             self._once("turnout", turnout_warnings(turnout, study.terms))
-        terminal.warn(*gap_warnings(turnout, range(self._closed + 1, state.closed + 1), study.hold_gaps))
+        terminal.warn(*gap_warnings(study, turnout, range(self._closed + 1, state.closed + 1)))
+        self._tell_of_findings(state)
         self._closed = state.closed
         if held := state.gaps.why_held(time.time()):
             self._once(held, [held])
+
+    def _tell_of_findings(self, state: State) -> None:
+        """Warn of what looks wrong in an epoch, once. Its figures change as more of its rows come."""
+        for epoch, stop in state.findings.stops.items():
+            self._once(f"stop {epoch}", [f"{stop} Until then, no epoch from this one on closes."])
+        for epoch in sorted(state.findings.warnings.keys() - self._epochs_warned_of):
+            terminal.warn(*state.findings.warnings[epoch])
+        self._epochs_warned_of = set(state.findings.warnings)
 
     def _once(self, subject: str, warnings: Sequence[str]) -> None:
         """Warn, unless this was spoken of since an epoch last closed."""

@@ -24,7 +24,7 @@ import numpy as np
 
 from ldpstream.devices.client.adaptive import AdaptiveExchange
 from ldpstream.devices.client.connection import Connection, Fault
-from ldpstream.devices.client.events import Field, Value, values_of
+from ldpstream.devices.client.events import Value, has_only_other_fields, segments_of, values_of
 from ldpstream.devices.client.exchange import Exchange
 from ldpstream.devices.client.forks import FileHolder
 from ldpstream.devices.client.phased import PhasedExchange
@@ -90,7 +90,7 @@ class Client:
         self._connection = Connection(url, token)
         self._call = self._connection.fetch
         self._holder = FileHolder()
-        self._is_damaged, self._is_enabled = False, enabled
+        self._is_damaged, self._is_enabled, self._has_told_of_fields = False, enabled, False
         if enabled:
             self._create()
             with self._guarded():
@@ -110,9 +110,15 @@ class Client:
                 f"This study needs an event's fields, such as {{{first.value!r}: ...}}, and not one value."
             )
         event = value if isinstance(value, Mapping) else {first.value: value}
+        if not self._has_told_of_fields and has_only_other_fields(event, self._rules, self._compiled):
+            self._has_told_of_fields = True
+            _LOG.warning(
+                "An event has none of the plan's fields (%s), so it is taken to have no value. Is a name misspelt?",
+                ", ".join(self._rules.fields),
+            )
         # Every metric is read, so that an application's mistake shows on every device. It is raised only afterwards, or
         # whether the device takes part would depend on another metric's value.
-        values, mistakes = values_of(event, self._rules.metrics, self._statistics)
+        values, mistakes = values_of(event, self._rules, self._statistics)
         with self._guarded():
             if self._is_enabled and not self._is_damaged:
                 self._store(event, values, weight)
@@ -171,7 +177,7 @@ class Client:
             device = file.load()
             if not device.is_enabled or (own := values[device.metric]) is None:
                 return
-            segments = [each.value_of(Field(event, each.name).text()) for each in device.plan.segments]
+            segments = segments_of(event, device.plan.segments, self._rules.by_value)
             if (epoch := self._exchange(device).epoch_for_event(device, file, self._clock(), segments)) is not None:
                 sums = to_fixed(np.array([weight, weight * own.share])).tolist() if own.counts else [0, 0]
                 file.add(epoch, self._slots(device), Sum(own.item, own.spelling, *sums))

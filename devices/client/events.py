@@ -1,22 +1,24 @@
 """Reads an application's event. The metric's statistic gives it a value, by the same code as a gateway's rows."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import spelled
+from ldpstream.protocol.listed_values import NUMBER, listed_as
+from ldpstream.protocol.segments import SegmentColumn
 from ldpstream.protocol.statistics.statistic import Statistic
-from ldpstream.schemas.compiled_plan import MetricRules
+from ldpstream.schemas.compiled_plan import CompiledPlan, MetricRules, Rules
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+ByField: TypeAlias = Mapping[str, Sequence[str]]
+"""The listed values that match by value."""
 _TRUTHS = {"false": 0.0, "true": 1.0}
 
 
@@ -32,27 +34,27 @@ class Value:
 
 
 def values_of(
-    event: Mapping[str, Any], metrics: Sequence[MetricRules], statistics: Sequence[Statistic]
+    event: Mapping[str, Any], rules: Rules, statistics: Sequence[Statistic]
 ) -> tuple[list[Value | None], list[InputError]]:
     """Return an event's value for each metric, and the mistakes for which it has none for some."""
     values: list[Value | None] = []
     mistakes = []
-    for rules, statistic in zip(metrics, statistics, strict=True):
+    for metric, statistic in zip(rules.metrics, statistics, strict=True):
         try:
-            values.append(value_of(event, rules, statistic))
+            values.append(value_of(event, metric, statistic, rules.by_value))
         except InputError as mistake:
             values.append(None)
             mistakes.append(mistake)
     return values, mistakes
 
 
-def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic) -> Value | None:
+def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic, by_value: ByField) -> Value | None:
     """Return an event's value for one metric, or None if the event is to be left out.
 
     A field that cannot be read is the application's mistake, and raises `InputError`. But a metric with a fill or a
     private filter takes it for missing, as a gateway does: or whether the device takes part would depend on the value.
     """
-    read = partial(Field, event, is_strict=rules.fill is None and not rules.private_filter)
+    read = partial(Field, event, by_value, is_strict=rules.fill is None and not rules.private_filter)
     left_out = Value(counts=False) if rules.private_filter else None
     if not all(condition.is_met_by(read(name))[0] for name, condition in rules.where.items()):
         return left_out
@@ -67,11 +69,24 @@ def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic)
     return Value(int(item.keys[0]), None if item.spellings is None else item.spellings[0])
 
 
+def segments_of(event: Mapping[str, Any], columns: Sequence[SegmentColumn], by_value: ByField) -> list[str]:
+    """Return an event's value in each segment column."""
+    fields = ((column, Field(event, by_value, column.name)) for column in columns)
+    return [column.value_of(field.listed_as(column.values or ()) or field.text()) for column, field in fields]
+
+
+def has_only_other_fields(event: Mapping[str, Any], rules: Rules, plan: Callable[[], CompiledPlan]) -> bool:
+    """Return whether an event has none of the fields that metrics read, and has one that the plan does not know."""
+    if any(name in event for name in rules.fields):
+        return False
+    return bool(event.keys() - {column.name for column in plan().plans[0].segments})
+
+
 class Field:
     """One field of one event, as `Cells`. One that cannot be read is refused if `is_strict`, and is else missing."""
 
-    def __init__(self, event: Mapping[str, Any], name: str, *, is_strict: bool = True) -> None:
-        value = event.get(name)
+    def __init__(self, event: Mapping[str, Any], by_value: ByField, name: str, *, is_strict: bool = True) -> None:
+        value, self._by_value = event.get(name), by_value.get(name, ())
         is_blank = isinstance(value, str) and not value.strip()
         is_nan = isinstance(value, float | np.floating) and math.isnan(value)
         self._name, self._value, self._is_strict = name, None if is_blank or is_nan else value, is_strict
@@ -89,7 +104,7 @@ class Field:
         value = self._value
         if isinstance(value, str) and not self._is_strict:
             text = value.strip()
-            value = float(text) if _NUMBER.fullmatch(text) else _TRUTHS.get(text.lower())
+            value = float(text) if NUMBER.fullmatch(text) else _TRUTHS.get(text.lower())
         with suppress(TypeError, ValueError, OverflowError):
             if not isinstance(value, str | bytes):
                 return np.array([math.nan if value is None else float(value)])
@@ -103,7 +118,11 @@ class Field:
         return ([text], np.array([0])) if text else ([], np.array([-1]))
 
     def is_one_of(self, values: Sequence[str]) -> Flags:
-        return np.array([bool(text := self.text()) and text in values])
+        return np.array([bool(self.listed_as(values))])
+
+    def listed_as(self, values: Sequence[str]) -> str | None:
+        """Return which of some listed values the field is, if any."""
+        return listed_as(self.text(), values, self._by_value)
 
     def is_missing(self) -> Flags:
         return np.array([not self.text()])

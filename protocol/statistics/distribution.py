@@ -58,7 +58,9 @@ class Distribution(Statistic):
     def values(self, cells: Cells, fill: Fill) -> EventValues:
         numbers, is_absent = filled_numbers(cells, fill)
         keys = np.arange(1, len(self._edges) + 2)  # as in a dictionary, where 0 is for all other items
-        return EventValues(is_absent, places=np.searchsorted(self._edges, numbers), items=Items(keys))
+        bins = np.searchsorted(self._edges, numbers)
+        is_lowest, is_highest = bins == 0, bins == len(self._edges)
+        return EventValues(is_absent, None, bins, Items(keys), is_in_lowest_bin=is_lowest, is_in_highest_bin=is_highest)
 
     def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         from ldpstream.protocol.estimators.means import distribution_estimator

@@ -24,7 +24,7 @@ class Cells(Protocol):
         """Return the distinct texts, and each cell's place among them, or −1 where it is missing."""
 
     def is_one_of(self, values: Sequence[str]) -> Flags:
-        """Return which cells, as text, are among some values."""
+        """Return which cells are among some listed values (`listed_values.py`)."""
 
     def is_missing(self) -> Flags:
         """Return which cells have no value."""
@@ -65,6 +65,8 @@ class EventValues:
     is_clamped: Flags | None = None
     is_unlisted: Flags | None = None
     """Which events have an item that the dictionary lacks."""
+    is_in_lowest_bin: Flags | None = None
+    is_in_highest_bin: Flags | None = None
 
 
 def within_limits(numbers: Floats, limits: Mapping[str, float]) -> Flags:

@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.listed_values import TRUTHS
 from ldpstream.readers.cells.types import MIXED, Conventions, as_text, decoded, distinct, filled, matches
 
 PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-_BITS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
 _FORMS = {
     mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?", re.ASCII)
     for mark, group in (".,", ",.")
@@ -75,8 +75,8 @@ def _from_text(text: pa.Array, conventions: Conventions) -> Floats:
 def _readings(cell: str) -> dict[str, float]:
     """Return what a cell means under each decimal mark that it fits."""
     text = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-").replace("’", "'")
-    if text in _BITS or text.lstrip("+-") in ("inf", "infinity"):
-        return dict.fromkeys(_FORMS, _BITS.get(text, -math.inf if text[0] == "-" else math.inf))
+    if text in TRUTHS or text.lstrip("+-") in ("inf", "infinity"):
+        return dict.fromkeys(_FORMS, TRUTHS.get(text, -math.inf if text[0] == "-" else math.inf))
     fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(text) and re.match(r"[+-]?[.,]?\d", text)]
     return {mark: float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(mark, ".")) for mark in fitting}
 

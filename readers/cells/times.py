@@ -35,6 +35,10 @@ _UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _DAY = 86_400e6
 _LIMIT = 250_000_000_000 * 10**6
 """Times are clamped to this many microseconds from 1970, which is nearly 8,000 years, so that nothing overflows."""
+_END_OF_FIRST_DAY = -62_135_510_400 * 10**6
+"""Of the year 1, where the clocks of Go and .NET have their zero."""
+SPREADSHEET_1970 = 25_569
+"""A spreadsheet counts days from 30 December 1899, and this is its number for 1 January 1970."""
 _CELLS_TRIED = 16
 _LONGEST_TIME = 100
 """Only so many characters of a cell are parsed."""
@@ -52,7 +56,7 @@ _NAMED_DATE = re.compile(
 _ZONE_NAMED = re.compile(r"([^\[]*\d[Z\s]*?)(?:\[([\w/+-]+)\]| ([A-Z][A-Za-z_]+(?:/[A-Za-z][\w+-]*){1,2}))", re.ASCII)
 """Java's ZonedDateTime, and a time followed by a name such as America/New_York."""
 _RESPELLED = (
-    (re.compile(r"^\[?(\d\d?)/([A-Za-z]{3})/(\d{4}):([^\]]*)\]?$"), r"\1 \2 \3 \4"),  # Apache and nginx
+    (re.compile(r"^(\[)?(\d\d?)/([A-Za-z]{3})/(\d{4}):([^\]]*)(?(1)\])$"), r"\2 \3 \4 \5"),  # Apache and nginx
     (re.compile(r"( [+-]\d{4}) (?:[A-Z]{2,5}|[+-]\d{2,4})(?: m=[+-][\d.]+)?$"), r"\1"),  # Go
     (re.compile(r" @ "), " "),  # Kibana
 )
@@ -69,8 +73,15 @@ class TimeReader:
     def read(self, column: pa.Array, conventions: Conventions, users: UserColumn | None) -> Ints:
         """Return each row's time. One with no offset is in the study's time zone, or else in UTC.
 
-        With no `users`, all rows are taken to be one user's.
+        With no `users`, all rows are taken to be one user's. Many writers put the zero of their clock, in 1970 or in
+        the year 1, for a time that they do not know. That is no time, unless the study has it.
         """
+        times = self._read(column, conventions, users)
+        if times.min(initial=1) <= 0 and not self._first <= 0 < self._end:
+            return np.where((times == 0) | (times <= _END_OF_FIRST_DAY), NO_TIME, times)
+        return times
+
+    def _read(self, column: pa.Array, conventions: Conventions, users: UserColumn | None) -> Ints:
         column, users = decoded(column), users or UserColumn(pa.array([""]), np.zeros(len(column), np.int64), Counter())
         is_near_1970 = self._first < _NEAR_1970 and self._end > -_NEAR_1970
         if is_near_1970 and conventions.learns and not conventions.given.time_unit:
@@ -86,11 +97,13 @@ class TimeReader:
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return self._numbers(column, conventions)
         text = as_text(column)
+        if conventions.given.time_unit == "spreadsheet":
+            text = pc.replace_substring(text, ",", ".")
         # A cast that fails is slow, so each is tried on a little first.
         for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us"), pa.int64()):
             with suppress(pa.ArrowInvalid):
                 text[:_CELLS_TRIED].cast(kind)
-                return self.read(text.cast(kind), conventions, users)
+                return self._read(text.cast(kind), conventions, users)
         cells, places = distinct(pc.utf8_trim_whitespace(text))
         times, is_whole = np.full(len(cells) + 1, NO_TIME), matches(cells, r"^-?[0-8]?\d{1,18}$")
         is_number = matches(cells, PLAIN_NUMBER)
@@ -129,6 +142,10 @@ class TimeReader:
         numbers = floats(column)
         size = np.abs(numbers)
         usable, unit = size < 9e18, conventions.known("time_unit")
+        if unit == "spreadsheet":  # its days have about ten decimals, so they are rounded to the millisecond
+            numbers = np.round((np.where(usable, numbers, 0) - SPREADSHEET_1970) * _DAY / 1e3)
+            times = np.clip(numbers * 1e3, -_LIMIT, _LIMIT).astype(np.int64)
+            return np.where(usable & (size > 0), self._localized(times, usable), NO_TIME)
         by_size = [size < 1e11, size < 1e14, size < 1e17]
         scale = _UNITS.get(unit, _DAY) if unit else np.select(by_size, [1e6, 1e3, 1.0], 1e-3)
         times = np.floor(np.clip(np.where(usable, numbers, 0) * scale, -_LIMIT, _LIMIT)).astype(np.int64)
@@ -172,6 +189,14 @@ class TimeReader:
         since_1970 = (m - _UNIX_EPOCH.replace(tzinfo=UTC if m.tzinfo else None) if m else None for m in moments)
         times = [NO_TIME if span is None else span // timedelta(microseconds=1) for span in since_1970]
         return self._localized(np.array(times, np.int64), np.array([bool(m and not m.tzinfo) for m in moments], bool))
+
+
+def joined(columns: list[pa.Array]) -> pa.Array:
+    """Return the columns of a time as one, with a space between their cells. A date's own midnight is dropped."""
+    if len(columns) == 1:
+        return columns[0]
+    text = pc.binary_join_element_wise(*(pc.utf8_trim_whitespace(as_text(column)) for column in columns), " ")
+    return pc.replace_substring_regex(text, r"[ T]00:00:00(\.0+)?Z? (\d\d?:)", r" \2")
 
 
 def _learn_date_order(cells: pa.Array, places: Ints, conventions: Conventions, users: UserColumn) -> None:
@@ -232,6 +257,8 @@ def _moment(text: str) -> datetime | None:
         text = spelling.sub(usual, text[:_LONGEST_TIME])
     # The parser reads GMT+2 as POSIX does, as two hours behind, which is never what a log means.
     text = re.sub(r"(?:GMT|UTC)(?=[+-]\d)", "", re.sub(r" \([^)]*\)$", "", text[:_LONGEST_TIME]))
+    if text.count("[") != text.count("]"):  # the rest of it, with its offset, is in the next column
+        return None
     if not _NAMED_DATE.fullmatch(text) or re.match(r"\d{4}[/.-](1[3-9]|[2-9]\d)", text):
         return None
     with suppress(ValueError, ArithmeticError), warnings.catch_warnings(action="ignore"):

@@ -21,6 +21,8 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.study import Input
 
 USUAL_MISSING = ("na", "n/a", "#n/a", "nan", "<na>", "null", "none", "\\n")
+MOST_REPEATED_TEXT = 512 << 20
+"""A file may store a long cell once, and refer to it from many rows. It may unpack to this many bytes that way."""
 MIXED = pa.struct([("text", pa.string()), ("number", pa.float64()), ("bytes", pa.binary())])
 """Cells of several types. Each has its text, and stays a number or bytes if it was one."""
 
@@ -71,6 +73,8 @@ class Conventions:
 def column_of(cells: Sequence[object]) -> pa.Array:
     """Return Python values as a column: of their own type if they share a simple one, or else MIXED."""
     kinds = set(map(type, cells)) - {type(None)}
+    if str in kinds and sum(len(cell) for cell in cells if type(cell) is str) > MOST_REPEATED_TEXT:
+        raise ValueError(f"one column repeats long cells, which unpack to more than {MOST_REPEATED_TEXT >> 20} MiB")
     with suppress(OverflowError, UnicodeError, pa.ArrowInvalid):
         if len(kinds) == 1 and kinds <= {str, int, float, bool}:
             return pa.array(cells)
@@ -161,6 +165,13 @@ def as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_integer(column.type) or is_text(column.type) or pa.types.is_temporal(column.type):
         return column.cast(pa.string())
     return pa.array([_text_of(cell) for cell in column.to_pylist()], pa.string())
+
+
+def has_fractions(column: pa.Array) -> bool:
+    """Return whether any cell is stored as a float that is not whole."""
+    cells = column.dictionary if pa.types.is_dictionary(column.type) else column
+    numbers = cells.field("number") if cells.type == MIXED else cells
+    return pa.types.is_floating(numbers.type) and bool(pc.any(pc.greater(numbers, pc.floor(numbers))).as_py())
 
 
 def as_bytes(column: pa.Array) -> pa.Array | None:

@@ -22,7 +22,16 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers import counters
 from ldpstream.readers.cells import uuids
 from ldpstream.readers.cells.distinct_ids import distinct_ids
-from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct, filled, matches, replaced
+from ldpstream.readers.cells.types import (
+    USUAL_MISSING,
+    Conventions,
+    as_text,
+    distinct,
+    filled,
+    has_fractions,
+    matches,
+    replaced,
+)
 
 LONGEST_ID = 1024
 """In bytes. A row with a longer id is rejected."""
@@ -71,7 +80,8 @@ def to_users(column: pa.Array, conventions: Conventions) -> UserColumn:
                 _user(text, True) != user for text, user in zip(texts, read, strict=True)
             )
         ids = replaced(ids, odd, pa.array(read, pa.string()))
-    counted[counters.FLOAT_IDS] += _rounded_ids(ids)
+    counted[counters.FLOAT_IDS] += _rounded_ids(ids) + has_fractions(column)
+    counted.update(_decimal_spellings(ids))
     ids = uuids.canonical(ids) if is_canonical else ids
     unusable, is_placeholder = _is_unusable(ids, conventions), _is_among(ids, _PLACEHOLDERS + _NIL_UUIDS)
     if is_canonical:
@@ -168,3 +178,14 @@ def _rounded_ids(ids: pa.Array) -> int:
     long = sample.filter(matches(sample, r"^[1-9]\d{16,}$")).to_pylist()
     rounded = sum(map(_is_rounded, long))
     return rounded if rounded >= max(10, 0.9 * len(long)) else 0
+
+
+def _decimal_spellings(ids: pa.Array) -> list[str]:
+    """Return in which ways ids such as 1234567890.1767225600 are spelled: whole, or with the digits that a float keeps.
+
+    Only the first ids and the last are looked at, and one of each kind is not enough, since any user may send any id.
+    """
+    sample = pa.concat_arrays([ids[:200], ids[max(200, len(ids) - 200) :]])
+    whole = int(matches(sample, r"^\d{8,}\.\d{10}$").sum())
+    rounded = int(matches(sample, r"^\d{8,}\.\d{4,8}$").sum())
+    return [name for name, found in ((counters.WHOLE_DECIMAL, whole), (counters.ROUNDED_DECIMAL, rounded)) if found > 4]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+from ldpstream.readers.cells.times import SPREADSHEET_1970
 from ldpstream.readers.cells.types import USUAL_MISSING
 from ldpstream.readers.checks.counts import InputCounts
 from ldpstream.readers.counters import MALFORMED, NO_MOMENT, NO_ROUND, NO_USER, NO_VALUE, NO_WEIGHT
@@ -15,13 +16,14 @@ _RAISE = "If those rows are rightly unusable, raise input.max_rejected."
 _BY_REASON = {
     MALFORMED: "Check input.separator. In a CSV, are quotes plain text "
     """(input.quote = ""), or after a backslash (input.escape = '\\')?""",
-    NO_MOMENT: 'Check input.time, or say how times are written, as in input.time_format = "%d.%m.%Y %H:%M".',
+    NO_MOMENT: 'Check input.time, or say how times are written, as in input.time_format = "%d.%m.%Y %H:%M". If a time '
+    'is in several columns, list them, as in input.time = ["date", "time"] or ["time", "zone"]. 0 is no time.',
     NO_ROUND: "Check input.round, which should name a column of whole numbers.",
     NO_USER: f"Check input.user. {_RAISE}",
     NO_WEIGHT: "Check input.weight, which should name a column of numbers from 0 to 10^9.",
 }
-_DAYS_SINCE_1970 = range(7_000, 50_000)
-"""Read as seconds, these fall on the first day of 1970. As days, they are the years 1989 to 2106."""
+_NUMBERS_OF_DAYS = range(7_000, 75_000)
+"""Read as seconds, these fall on the first day of 1970. As days since then, or since 1900, they may be in our time."""
 
 
 def about(metric: Metric, text: str) -> str:
@@ -72,6 +74,12 @@ def advice_on_outside(study: Study, sources: Sequence[InputCounts]) -> str:
     read = "a time out of all range"
     with suppress(OverflowError):
         read = f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=moment):%Y-%m-%d %H:%M:%S} UTC"
-    if moment // 10**6 in _DAYS_SINCE_1970 and not study.input.time_unit:
-        return f'The first was read as {read}. If times are days since 1970, set input.time_unit = "d".'
+    unit = study.input.time_unit
+    if unit in (None, "d") and (days := moment // (86_400 * 10**6 if unit else 10**6)) in _NUMBERS_OF_DAYS:
+        first_day = study.epochs.edges[0] / (86_400 * 10**6)
+        if abs(days - SPREADSHEET_1970 - first_day) < abs(days - first_day):
+            fix = """If times are a spreadsheet's serial dates, set input.time_unit = "spreadsheet"."""
+            return f"The first was read as {read}. {fix}"
+        if not unit:
+            return f'The first was read as {read}. If times are days since 1970, set input.time_unit = "d".'
     return f"The first was read as {read}. If that is right, correct [epochs]; if not, set input.time_unit."

@@ -11,6 +11,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers import counters
 from ldpstream.readers.cells.types import as_text
 from ldpstream.readers.columns import Chunk
+from ldpstream.readers.sums.cell_counts import CellCounts
 from ldpstream.readers.sums.event_sample import EventSample
 from ldpstream.readers.sums.summaries import Summary, rejected_rows
 from ldpstream.readers.sums.turnout import Turnout
@@ -39,6 +40,8 @@ class InputCounts:
     """In a stream, the same with the allowed lateness taken off each row's time."""
     events: EventSample = field(default_factory=EventSample)
     """A sample of the users and times of those rows, in the epochs that are open."""
+    cells: CellCounts = field(default_factory=CellCounts)
+    """What kinds of cell those rows have, in the same epochs."""
     first: str = ""
     """A hash of the user and the time in the first row, by which a file that has grown is recognized."""
     span: tuple[int, int] | None = None
@@ -60,7 +63,7 @@ class InputCounts:
     def count(self, chunk: Chunk, summary: Summary) -> None:
         """Add one more chunk of the input."""
         part = InputCounts(self.path, summary.usable_rows, summary.dated_rows, first=_first_row(chunk))
-        for name in ("turnout", "passed", "events", "span", "outside", "first_outside"):
+        for name in ("turnout", "passed", "events", "cells", "span", "outside", "first_outside"):
             setattr(part, name, getattr(summary, name))
         part.rejected = {reason: len(rows) for reason, rows in summary.rejected.items()}
         part.rejected[counters.MALFORMED] = sum(each.records for each in chunk.malformed)
@@ -78,6 +81,7 @@ class InputCounts:
         self.turnout = Turnout.union([self.turnout, part.turnout])
         self.passed = Turnout.union([self.passed, part.passed])
         self.events = EventSample.union([self.events, part.events])
+        self.cells = CellCounts.sum([self.cells, part.cells])
         for name in ("rows", "dated", "rejected", "remarks"):
             setattr(self, name, dict(Counter(getattr(self, name)) + Counter(getattr(part, name))))
         for name in ("outside", "clamped", "lookalikes"):
@@ -101,6 +105,8 @@ class Totals:
     outside: int
     counters: Counter[str]
     """Under the names in `counters.py`."""
+    cells: Counter[str]
+    """Under the keys of `cell_counts.py`."""
 
     @classmethod
     def of(cls, sources: Sequence[InputCounts], earlier: Counter[str] | None = None) -> "Totals":
@@ -111,7 +117,8 @@ class Totals:
             rejected += Counter(source.rejected)
             counted += Counter({counters.CLAMPED: source.clamped, counters.LOOKALIKE: source.lookalikes})
             counted += Counter(source.remarks)
-        return cls(rows, rejected, sum(source.outside for source in sources), counted)
+        cells = CellCounts.sum([source.cells for source in sources]).total
+        return cls(rows, rejected, sum(source.outside for source in sources), counted, cells)
 
     @property
     def reasons(self) -> str:

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
-from ldpstream.readers.checks.counts import InputCounts
+from ldpstream.protocol.errors import InputError
+from ldpstream.readers.checks.counts import InputCounts, Totals
 from ldpstream.readers.checks.overlap import WITHDRAW_ONE, require_distinct
 from ldpstream.readers.checks.refusals import require_rows, require_understood
+from ldpstream.readers.checks.warnings import ROUNDED_DECIMALS, has_rounded_decimals
+from ldpstream.readers.counters import ROUNDED_DECIMAL, WHOLE_DECIMAL
 from ldpstream.schemas.study import Study
 
 
@@ -24,6 +27,12 @@ def check_inputs(
     A study that `has_had_rows` is judged less strictly, since its settings are known to work.
     """
     require_understood(study, inputs, has_had_rows=has_had_rows)
+    if has_rounded_decimals(Totals.of([*earlier, *inputs]).counters) and any(map(_has_decimal_ids, inputs)):
+        raise InputError(f"{ROUNDED_DECIMALS} --withdraw takes back a file that was given before.")
     if needs_rows:
         require_rows(study, inputs, has_had_rows=has_had_rows)
     return require_distinct(study.input, earlier, inputs, overlap_advice)
+
+
+def _has_decimal_ids(source: InputCounts) -> bool:
+    return WHOLE_DECIMAL in source.remarks or ROUNDED_DECIMAL in source.remarks

@@ -1,7 +1,7 @@
 """Refuses input that was too likely misread to spend ε on.
 
-Until a study has had rows, its settings may be wrong, and so its values are judged too. After that no value can stop
-it, unless so many are unusable that they exceed input.max_rejected.
+Until a study has had rows, its settings may be wrong, and so its values are judged too. After that, values are
+refused here only if so many are unusable that they exceed input.max_rejected. `findings.py` checks each epoch.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from functools import partial
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks.advice import about, advice_on_dictionary, advice_on_outside, advice_on_rejected
 from ldpstream.readers.checks.counts import FEWEST_FAULTS, InputCounts, Totals
+from ldpstream.readers.checks.mismatches import require_matches
 from ldpstream.readers.checks.warnings import has_two_encodings
 from ldpstream.readers.columns import Chunk, resolve
 from ldpstream.readers.counters import CLAMPED, FILLED, NO_VALUE, NOT_WANTED, ROWS
@@ -25,6 +26,8 @@ _ROWS_TO_MEET_A_WHERE = 10_000
 
 def require_understood(study: Study, sources: Sequence[InputCounts], *, has_had_rows: bool) -> None:
     """Refuse input of which too much was rejected or seems misread, in all or in one file."""
+    if not has_had_rows:
+        require_matches(study, Totals.of(sources).cells)
     alone = [(source.path, Totals.of([source])) for source in sources]
     for path, own in alone:
         _require_one_encoding(study, path, own)

@@ -7,9 +7,14 @@ from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.readers import counters
 from ldpstream.readers.checks.advice import about, advice_on_dictionary
 from ldpstream.readers.checks.counts import FEWEST_FAULTS, Totals
+from ldpstream.readers.checks.mismatches import unquoted_versions, version_warnings
 from ldpstream.schemas.exposures import missing_value_exposures
 from ldpstream.schemas.study import Input, Metric, Study
 
+ROUNDED_DECIMALS = (
+    "Some user ids are like 1234567890.1767225600, and others have only the digits of that which a float keeps. A "
+    "person who has both is two users, and spends ε twice. Export ids as text in every file."
+)
 _FEW_LISTED = 0.05
 """A dictionary that has the items of fewer than this share of rows is probably spelled unlike the events."""
 _FAR = 3
@@ -21,6 +26,8 @@ _USERS_FOR_A_LATE_ROW = 20
 def reading_warnings(totals: Totals, study: Study) -> Iterator[str]:
     """Yield every warning that the counts of some inputs call for, about their ids, encodings and values."""
     yield from counter_warnings(totals.counters, study.input)
+    yield from unquoted_versions(study)
+    yield from version_warnings(totals.cells)
     if placeholders := totals.rejected[counters.PLACEHOLDER_USER]:
         yield f"{placeholders:,} rows have a placeholder for a user id, such as undefined, and are left out."
     for metric in study.all_metrics:
@@ -55,7 +62,12 @@ def dictionary_warnings(totals: Totals, study: Study) -> list[str]:
 
 def counter_warnings(counted: Mapping[str, int], given: Input) -> Iterator[str]:
     """Yield the warnings about ids and encodings that some counters call for."""
-    if len(spellings := _by_suffix(counted, counters.ID_SPELLING)) > 1 and given.canonical_ids is not False:
+    if has_rounded_decimals(counted):
+        yield ROUNDED_DECIMALS
+    of_uuids = {
+        name: n for name, n in counted.items() if name not in (counters.WHOLE_DECIMAL, counters.ROUNDED_DECIMAL)
+    }
+    if len(spellings := _by_suffix(of_uuids, counters.ID_SPELLING)) > 1 and given.canonical_ids is not False:
         yield (
             f"User ids are UUIDs in several spellings ({', '.join(spellings)}). A person who has two of them is two "
             "users, and spends ε twice. A study that was started by ldpstream 0.1.0, or with --key, keeps its ids as "
@@ -77,6 +89,11 @@ def counter_warnings(counted: Mapping[str, int], given: Input) -> Iterator[str]:
             f"Some cells were read as {given.encoding}, and others, which are valid UTF-8, as UTF-8. If all of them "
             f"are {given.encoding}, set input.force_encoding = true."
         )
+
+
+def has_rounded_decimals(counted: Mapping[str, int]) -> bool:
+    """Return whether ids with a decimal point have come both whole and rounded."""
+    return all(map(counted.get, (counters.WHOLE_DECIMAL, counters.ROUNDED_DECIMAL)))
 
 
 def has_two_encodings(counted: Mapping[str, int], given: Input) -> bool:

@@ -14,7 +14,7 @@ import pyarrow as pa
 from fastavro.read import SchemaResolutionError
 from fastavro.schema import SchemaParseException
 
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import FULL_DISK, InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.readers.files.containers import head_of, zstd
 from ldpstream.schemas.text import NAME_THE_ENCODING
@@ -55,6 +55,8 @@ def naming_damage(path: str) -> Iterator[None]:
     except InputError:
         raise
     except DAMAGE as error:
+        if isinstance(error, OSError) and error.errno in FULL_DISK:
+            raise
         if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
             raise InputError(f"Cannot read {path}: it is not valid text. {NAME_THE_ENCODING}.") from None
         cause = " ".join(str(error).split())[:_LONGEST_CAUSE].rstrip(".") or "it is cut short or damaged"

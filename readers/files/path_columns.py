@@ -44,5 +44,6 @@ def with_cells(chunk: Chunk, cells: Mapping[str, str], order: Collection[str]) -
     if not cells:
         return chunk
     table = chunk.table
-    columns = {name: pa.repeat(cells[name], len(table)) if name in cells else table[name] for name in order}
-    return replace(chunk, table=pa.table(columns))
+    for name, cell in cells.items():
+        table = table.append_column(name, pa.repeat(cell, len(table)))
+    return replace(chunk, table=table.select(list(dict.fromkeys(order))))

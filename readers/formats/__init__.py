@@ -18,6 +18,8 @@ class Reader(ABC):
     """The format, as `ldpstream check` shows it."""
     hint = ""
     """What to try if a column is not found."""
+    events_path = ""
+    """Once `columns` has been called: the list in its records that seems to hold the events, if there is one."""
     has_schema = True
     """Whether the file lists its columns. If not, its records may leave out a field that the study names."""
     is_semicolons = False

@@ -39,7 +39,9 @@ class JsonReader(Reader):
             if malformed and not (records or names):
                 raise ValueError("it should hold JSON objects")
             if records and not names and (lists := list(lists_of_records(records[0]))):
-                self.hint = f" If the events are in a list, name it: input.events = {json.dumps(lists[-1][:200])}."
+                path = ".".join(filter(None, [self._events, max(lists[::-1], key=lambda each: each.count("."))]))
+                self.events_path = path[:200]
+                self.hint = f" If the events are in a list, name it: input.events = {json.dumps(self.events_path)}."
             names |= dict.fromkeys(field_names(records))
             if all(candidates(name, list(names)) for name in self._needed):
                 break

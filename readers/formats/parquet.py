@@ -6,8 +6,10 @@ from typing import IO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ldpstream.readers.cells.types import MOST_REPEATED_TEXT
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, flattened, selected, with_nested_fields
 from ldpstream.readers.files.parts import Part
 from ldpstream.readers.formats import Reader
@@ -15,6 +17,11 @@ from ldpstream.schemas.column_names import is_within
 
 _ROWS, _LARGEST_COLUMN = 1 << 16, 2 << 30
 """The rows in a batch, and the most bytes that one column of a row group may unpack to."""
+_BATCH_BYTES, _DELTA_ROWS = 128 << 20, 512
+"""A batch is cut so that its longest cell, in every row, would have the first. Under the encoding in which a cell
+repeats the start of the one before, the longest is not known beforehand, and a batch has the second many rows."""
+_LONG_ROW, _MOST_GROWTH = 4096, 100
+"""Rows repeat long cells if they unpack to this many bytes on average, and to this many times what is stored."""
 
 
 class ParquetReader(Reader):
@@ -24,6 +31,7 @@ class ParquetReader(Reader):
 
     def __init__(self, file: IO[bytes]) -> None:
         # Read as nanoseconds, an INT96 time past 2262 would silently wrap around.
+        self._source = file
         self._file = pq.ParquetFile(
             file, coerce_int96_timestamp_unit="ms", page_checksum_verification=True, pre_buffer=False
         )
@@ -39,14 +47,48 @@ class ParquetReader(Reader):
         groups = [n for n in range(self._file.num_row_groups) if part[0] <= self._start(n) < part[1]]
         # Arrow cannot read a nested dictionary across row groups.
         runs = [[group] for group in groups] if set(names) - set(self._file.schema_arrow.names) else [groups]
-        batches = (self._file.iter_batches(_ROWS, run, names, use_threads=False) for run in runs if run)
+        size = self._batch_rows(groups, names)
+        batches = (self._file.iter_batches(size, run, names, use_threads=False) for run in runs if run)
+        stored, rows, unpacked = sum(self._file.metadata.row_group(group).total_byte_size for group in groups), 0, 0
         for batch in chain.from_iterable(batches):
+            rows, unpacked = rows + len(batch), unpacked + batch.nbytes
+            if unpacked > max(MOST_REPEATED_TEXT, _LONG_ROW * rows, _MOST_GROWTH * stored):
+                raise ValueError(
+                    f"its rows repeat long cells, which unpack to more than {MOST_REPEATED_TEXT >> 20} MiB"
+                )
             _check_cells(batch)
             table = selected(pa.table(batch), columns)
             for place, name in enumerate(table.column_names):
                 if columns[name] in instants:
                     table = table.set_column(place, name, table[name].cast(pa.timestamp("ms", "UTC")))
             yield Chunk(with_nested_fields(table, columns))
+
+    def _batch_rows(self, groups: list[int], names: list[str]) -> int:
+        """Return how many rows may be unpacked at once. A cell in a dictionary is stored once, but unpacked often."""
+        metadata, rows = self._file.metadata, _ROWS
+        for group in groups:
+            for column in map(metadata.row_group(group).column, range(metadata.num_columns)):
+                path = column.path_in_schema
+                if "BYTE_ARRAY" not in column.physical_type or not any(is_within(path, name) for name in names):
+                    continue
+                if "DELTA_BYTE_ARRAY" in column.encodings:
+                    rows = min(rows, _DELTA_ROWS)
+                elif column.has_dictionary_page and column.total_uncompressed_size * _ROWS > _BATCH_BYTES:
+                    rows = min(rows, _BATCH_BYTES // max(1, self._longest_in_dictionary(group, path)))
+        return max(1, rows)
+
+    def _longest_in_dictionary(self, group: int, path: str) -> int:
+        """Return the bytes in the longest cell of a column's dictionary, which comes whole with its first value."""
+        file = pq.ParquetFile(self._source, metadata=self._file.metadata, read_dictionary=[path], pre_buffer=False)
+        for batch in file.iter_batches(_DELTA_ROWS, [group], [path], use_threads=False):
+            cells = batch.column(0)
+            while cells.type.num_fields:
+                cells = cells.field(cells.type.num_fields - 1) if pa.types.is_struct(cells.type) else cells.values
+            if not pa.types.is_dictionary(cells.type):
+                return int(cells.nbytes) // max(1, len(cells))
+            if len(cells.dictionary):
+                return int(pc.max(pc.binary_length(cells.dictionary)).as_py())
+        return 0
 
     def _start(self, group: int) -> int:
         """Return the offset of a row group in the file, which says whose part it is in."""

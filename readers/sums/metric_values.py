@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from ldpstream.protocol.arrays import Flags, Floats, Ints
-from ldpstream.protocol.items import normalized
 from ldpstream.protocol.user.values import EventValues
+from ldpstream.readers.cells.listed import listed_cells
 from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text, distinct
-from ldpstream.readers.counters import CLAMPED, LOOKALIKE, UNLISTED
+from ldpstream.readers.counters import CLAMPED, HIGHEST_BIN, LOOKALIKE, LOWEST_BIN, UNLISTED
 from ldpstream.schemas.input import Input
-from ldpstream.schemas.study import Metric
+from ldpstream.schemas.study import Metric, Study
 
 
 @dataclass
@@ -44,6 +44,7 @@ class _Column:
     cells: pa.Array
     given: Input
     conventions: Conventions
+    by_value: tuple[str, ...]
 
     def numbers(self) -> Floats:
         numbers = to_numbers(self.cells, self.conventions)
@@ -61,9 +62,8 @@ class _Column:
         return texts, usable[places]
 
     def is_one_of(self, values: Sequence[str]) -> Flags:
-        texts, places = distinct(self.cells)
-        listed = [text is not None and normalized(text) in values for text in as_text(texts).to_pylist()]
-        return np.asarray(np.array([*listed, False])[places])
+        _, matches, places = listed_cells(self.cells, values, self.by_value, self.conventions)
+        return np.asarray(np.array([*(match is not None for match in matches), False])[places])
 
     def is_missing(self) -> Flags:
         return self.items()[1] < 0
@@ -72,8 +72,8 @@ class _Column:
 class MetricReader:
     """Reads one metric's values from tables."""
 
-    def __init__(self, metric: Metric, given: Input) -> None:
-        self._metric, self._given = metric, given
+    def __init__(self, metric: Metric, study: Study) -> None:
+        self._metric, self._given, self._by_value = metric, study.input, study.by_value
 
     def read(self, table: Mapping[str, pa.Array], is_own: Flags, conventions: Conventions) -> RowValues:
         """Return the values of the rows that `is_own` marks.
@@ -84,15 +84,19 @@ class MetricReader:
         own = {name: table[name] if is_own.all() else table[name].filter(is_own) for name in {column, *where}}
         if not where:
             return self._values(own[column], conventions)
-        met = [each.is_met_by(_Column(own[name], self._given, conventions)) for name, each in where.items()]
+        met = [each.is_met_by(self._column(name, own[name], conventions)) for name, each in where.items()]
         is_wanted = np.logical_and.reduce(met)
         found = gathered([(is_wanted, self._values(own[column].filter(is_wanted), conventions))])
         found.is_wanted = is_wanted
         return found
 
+    def _column(self, name: str, cells: pa.Array, conventions: Conventions) -> _Column:
+        return _Column(cells, self._given, conventions, self._by_value.get(name, ()))
+
     def _values(self, cells: pa.Array, conventions: Conventions) -> RowValues:
-        values = self._metric.statistic.values(_Column(cells, self._given, conventions), self._metric.fill)
+        values = self._metric.statistic.values(self._column(self._metric.column, cells, conventions), self._metric.fill)
         found = {CLAMPED: values.is_clamped, UNLISTED: values.is_unlisted, LOOKALIKE: self._looks_missing(values)}
+        found |= {LOWEST_BIN: values.is_in_lowest_bin, HIGHEST_BIN: values.is_in_highest_bin}
         flagged = {name: flags for name, flags in found.items() if flags is not None}
         if values.items is None:
             return RowValues(values.is_absent, values.shares, flagged=flagged)

@@ -24,11 +24,12 @@ from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.readers import counters
 from ldpstream.readers.cells.id_hashes import hashes_of
 from ldpstream.readers.cells.numbers import to_numbers
-from ldpstream.readers.cells.times import NO_TIME, TimeReader
-from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, whole
+from ldpstream.readers.cells.times import NO_TIME, TimeReader, joined
+from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, is_text, whole
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
 from ldpstream.readers.columns import Chunk
 from ldpstream.readers.sums.by_epoch import rows_by_epoch
+from ldpstream.readers.sums.cell_counts import CellCounter, CellCounts, key_of
 from ldpstream.readers.sums.event_sample import EventSample
 from ldpstream.readers.sums.metric_values import MetricReader, RowValues, gathered
 from ldpstream.readers.sums.tables import Rows, kept, summed_rows
@@ -62,6 +63,8 @@ class Summary:
     """How many usable rows are outside the study."""
     first_outside: int | None
     """The moment of the first row that is outside the study."""
+    cells: CellCounts
+    """What kinds of cell the dated rows have, in the epochs that are open."""
     counters: Counter[str]
     """What else the operator is told of, under the names in `counters.py`."""
 
@@ -72,9 +75,10 @@ class Summarizer:
     def __init__(self, study: Study, lateness: timedelta | None = None) -> None:
         self.study, self._lateness = study, lateness
         self._metrics, self._columns, self._fingerprint = study.all_metrics, study.columns, study.fingerprint
-        self._readers = [MetricReader(metric, study.input) for metric in self._metrics]
+        self._readers = [MetricReader(metric, study) for metric in self._metrics]
         self._has_fill = np.array([metric.fill is not None for metric in self._metrics])
         self._is_private = np.array([metric.private_filter for metric in self._metrics])
+        self._listed_columns = study.listed_values.keys() - {study.input.user}
         self._edges = study.epochs.edges
         self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
@@ -86,6 +90,8 @@ class Summarizer:
         """
         study, conventions = self.study, conventions or Conventions(self.study.input, learns=False)
         cells = {name: whole(table[name]) for name in self._columns.values()}
+        for name in self._listed_columns:  # several steps need their distinct cells, which are thus found once
+            cells[name] = cells[name].dictionary_encode() if is_text(cells[name].type) else cells[name]
         who = to_users(cells[study.input.user], conventions)
         users, hashes, weight = who.places, hashes_of(who.ids), study.input.weight
         metrics = metrics_of(hashes, [metric.share for metric in self._metrics], self._fingerprint)
@@ -124,9 +130,12 @@ class Summarizer:
         counted.update(self._by_metric(flagged, is_of_metric))
 
         epochs = self._epochs_of(moments if is_dated.all() else np.where(is_dated, moments, self._edges[0]))
+        cell_counter = CellCounter(study, epochs, is_open)
+        cell_counter.add_columns(table, cells, conventions)
+        self._count_values(cell_counter, values, is_of_metric)
         if counted[counters.TURN_ONLY]:
             weights = np.where(counts, weights, 0)
-        rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells)
+        rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells, conventions)
         summed, summed_users = summed_rows(study, rows, is_turn & is_open)
         # Turnout is of every dated row. The summaries stand for those that they hold, being far fewer.
         unused = np.flatnonzero(is_open & ~is_turn)
@@ -146,6 +155,7 @@ class Summarizer:
             rejected=rejected,
             outside=len(outside),
             first_outside=int(moments[outside[0]]) if len(outside) else None,
+            cells=cell_counter.counts,
             counters=who.counters + counted,
         )
 
@@ -163,10 +173,22 @@ class Summarizer:
             for metric, is_own in zip(self._metrics, is_of_metric, strict=True)
         }
 
+    def _count_values(self, counter: CellCounter, values: RowValues, is_of_metric: list[Flags]) -> None:
+        """Count, in each epoch, each metric's rows that meet its `where`, and those of them with each kind of value."""
+        flagged = {name: flags & ~values.is_absent for name, flags in values.flagged.items()}
+        kinds = {
+            name: flags for name, flags in (flagged | {counters.NO_VALUE: values.is_absent}).items() if flags.any()
+        }
+        for metric, is_own in zip(self._metrics, is_of_metric, strict=True):
+            is_read = is_own if values.is_wanted is None else is_own & values.is_wanted
+            counter.add(key_of(counters.ROWS, metric.name), is_read)
+            for name, flags in kinds.items():
+                counter.add(key_of(name, metric.name), flags & is_read)
+
     def _moments(self, cells: dict[str, pa.Array], conventions: Conventions, who: UserColumn) -> Ints:
         """Return each row's time in Unix microseconds, or its round; or NO_TIME."""
         if "time" in self._columns:
-            return self._times.read(cells[self._columns["time"]], conventions, who)
+            return self._times.read(joined([cells[name] for name in self.study.input.time_columns]), conventions, who)
         rounds = to_numbers(cells[self._columns["round"]], conventions)
         return np.where((np.abs(rounds) < 2**53) & (rounds == np.floor(rounds)), rounds, NO_TIME).astype(np.int64)
 

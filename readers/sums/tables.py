@@ -29,7 +29,8 @@ from ldpstream.protocol.segments import OTHER_SEGMENT, SegmentColumn
 from ldpstream.protocol.user.activity import ONE, to_fixed
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 from ldpstream.readers.cells.id_hashes import hashes_of
-from ldpstream.readers.cells.types import USUAL_MISSING, as_text, distinct
+from ldpstream.readers.cells.listed import listed_cells
+from ldpstream.readers.cells.types import USUAL_MISSING, Conventions, as_text
 from ldpstream.readers.sums.buckets import in_bucket_order
 from ldpstream.readers.sums.metric_values import RowValues
 from ldpstream.schemas.study import Study
@@ -59,6 +60,7 @@ class Rows:
     weights: Floats
     values: RowValues
     cells: dict[str, pa.Array]
+    conventions: Conventions
 
 
 def kept(keep: Flags, *columns: Any) -> list[Any]:
@@ -107,7 +109,11 @@ def _segments(study: Study, rows: Rows, order: Ints, starts: Ints) -> dict[str, 
     latest, is_latest = latest_rows(rows.moments[order], starts)
     columns: dict[str, Any] = {LATEST: latest}
     for name, listed in sorted(study.segments.items()):
-        texts, places = _segment_values(rows.cells[name].take(order[is_latest]), None if listed == "any" else listed)
+        cells, column = (
+            rows.cells[name].take(order[is_latest]),
+            SegmentColumn(name, None if listed == "any" else listed),
+        )
+        texts, places = _segment_values(cells, column, study.by_value.get(name, ()), rows.conventions)
         columns[SEGMENT + name] = texts.take(last_sorted(texts, places, is_latest, starts))
     return columns
 
@@ -145,11 +151,12 @@ def latest_rows(moments: Ints, starts: Ints) -> tuple[Ints, Flags]:
     return latest, moments == np.repeat(latest, np.diff(starts, append=len(moments)))
 
 
-def _segment_values(cells: pa.Array, listed: tuple[str, ...] | None) -> tuple[pa.Array, Ints]:
+def _segment_values(
+    cells: pa.Array, column: SegmentColumn, by_value: tuple[str, ...], conventions: Conventions
+) -> tuple[pa.Array, Ints]:
     """Return some values, and each cell's index into them. What is empty, or is not listed, is "other"."""
-    texts, places = distinct(cells)
-    column = SegmentColumn("", listed)
-    known = [column.value_of(text or "") for text in as_text(texts).to_pylist()]
+    texts, matches, places = listed_cells(cells, column.values or (), by_value, conventions)
+    known = [column.value_of(match or text) for text, match in zip(texts, matches, strict=True)]
     return pa.array([*known, OTHER_SEGMENT], pa.string()), np.where(places < 0, len(known), places)
 
 

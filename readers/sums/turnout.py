@@ -7,7 +7,7 @@ its users' ids (a k-minimum-values sketch). If the greatest of them is h, there 
 
 import base64
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +62,16 @@ class Turnout(EpochSketches):
     def users(self) -> int:
         """About how many users the epochs have among them."""
         return _count(_unpacked(self._merged(list(self.sketches.values())))) if self.sketches else 0
+
+    def returning(self, epoch: int, earlier: Sequence[int]) -> tuple[int, int]:
+        """Return how many of a sample of an epoch's users are in any of some other epochs, and the sample's size.
+
+        The sample is of the hashes that are low enough for every one of those sketches to have kept them.
+        """
+        own, *others = (_unpacked(self.sketches[each]) for each in (epoch, *earlier))
+        limit = min((int(hashes[-1]) for hashes in others if len(hashes) == _KEPT), default=_HASHES - 1)
+        sample = own[own <= limit]
+        return int(np.isin(sample, np.concatenate(others)).sum()), len(sample)
 
 
 def _count(hashes: NDArray[Any]) -> int:

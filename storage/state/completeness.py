@@ -10,17 +10,22 @@ from ldpstream.schemas.epochs import Epochs
 _ENOUGH_OF_USUAL, _ENOUGH_OF_MANY, _ENOUGH_USERS = 10, 100, 50
 
 
-def reached(turnout: Mapping[int, int]) -> int:
-    """Return the last epoch that has more users than a few wrong clocks would explain, or 0.
+def usual_turnout(turnout: Mapping[int, int]) -> int:
+    """Return the turnout of the epoch that the median user is in, which many nearly empty epochs do not lower."""
+    sizes = np.sort(list(turnout.values()))
+    return int(sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)])
 
-    That is a tenth of the usual turnout, or else a hundredth of it and at least 50. The usual turnout is that of the
-    epoch that the median user is in, so many nearly empty epochs do not lower it.
-    """
+
+def fewest_to_reach(usual: int) -> float:
+    """Return a tenth of the usual turnout, or else a hundredth of it and at least 50."""
+    return min(usual / _ENOUGH_OF_USUAL, max(_ENOUGH_USERS, usual / _ENOUGH_OF_MANY))
+
+
+def reached(turnout: Mapping[int, int]) -> int:
+    """Return the last epoch that has more users than a few wrong clocks would explain, or 0."""
     if not any(turnout.values()):
         return 0
-    sizes = np.sort(list(turnout.values()))
-    usual = sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]
-    enough = min(usual / _ENOUGH_OF_USUAL, max(_ENOUGH_USERS, usual / _ENOUGH_OF_MANY))
+    enough = fewest_to_reach(usual_turnout(turnout))
     return max(epoch for epoch, users in turnout.items() if users >= enough)
 
 
@@ -39,7 +44,7 @@ def last_reached(epochs: Epochs, turnout: Mapping[int, int], now: datetime) -> i
 
 
 def complete_through(epochs: Epochs, latest: int, last_moment: int, now: datetime) -> int:
-    """Return the last epoch that may close unasked, given the latest that was reached, and the time of the last row.
+    """Return the last epoch that the rows show to be complete, given the latest reached and the last row's time.
 
     The one that was reached may still be filling up, unless it is the study's last and has ended.
     """

@@ -1,33 +1,14 @@
-"""Epochs that later input has passed although their own rows seem to be missing. It looks at turnout alone."""
+"""Waits for the rows of gaps: epochs that later input has passed although some of their own seem to be missing."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from itertools import groupby
-from statistics import median
 
 from ldpstream.schemas.study import Study
+from ldpstream.storage.state.expected_turnout import find_gaps
 
-_NEIGHBOURS = 7
-"""On each side."""
-_THIN = 1 / 3
-_CHANCE = 3
-"""In standard deviations of a Poisson count."""
 _MOST_SPANS = 10
-
-
-def find_gaps(turnout: Mapping[int, int], epochs: range) -> list[int]:
-    """Return the epochs with no user, or with under a third of their neighbours' and too few for chance."""
-
-    def is_gap(epoch: int) -> bool:
-        near = (
-            turnout.get(other, 0) for other in range(epoch - _NEIGHBOURS, epoch + _NEIGHBOURS + 1) if other != epoch
-        )
-        users, usual = turnout.get(epoch, 0), median([users for users in near if users] or [0])
-        return not users or users < min(_THIN * usual, usual - _CHANCE * math.sqrt(usual))
-
-    return list(filter(is_gap, epochs))
 
 
 @dataclass(frozen=True)
@@ -43,7 +24,7 @@ class Gaps:
         """Return the gaps among the epochs that would close now. Later ones keep their time."""
         if not study.hold_gaps:
             return Gaps()
-        found = find_gaps(turnout, due)
+        found = find_gaps(study.epochs, turnout, due)
         ends = {epoch: 0 if study.epochs.rounds else study.epochs.edges[epoch] / 10**6 for epoch in found}
         since = {epoch: self.since.get(epoch, max(now, end)) for epoch, end in ends.items()}
         return Gaps(since | self.after(max(due.start, due.stop) - 1).since, study.hold_gaps.total_seconds())
@@ -62,16 +43,16 @@ class Gaps:
             return None
         end = datetime.fromtimestamp(self.since[epoch] + self.hold, UTC)
         return (
-            f"Epoch {epoch} has no users, or far fewer than its neighbours, so input.hold_gaps waits for its rows "
+            f"Epoch {epoch} has no users, or far fewer than usual, so input.hold_gaps waits for its rows "
             f"until {end:%Y-%m-%d %H:%M:%S} UTC. `ldpstream run` with --until {epoch} closes it as it is."
         )
 
 
-def gap_warnings(turnout: Mapping[int, int], closing: range, hold: timedelta | None) -> list[str]:
+def gap_warnings(study: Study, turnout: Mapping[int, int], closing: range) -> list[str]:
     """Return what to say when epochs close although they are gaps."""
-    if not (gaps := find_gaps(turnout, closing)):
+    if not (gaps := find_gaps(study.epochs, turnout, closing)):
         return []
-    advice = "" if hold else ' To wait for such rows, set input.hold_gaps, for example to "3d".'
+    advice = "" if study.hold_gaps else ' To wait for such rows, set input.hold_gaps, for example to "3d".'
     which = f"{'epochs' if len(gaps) > 1 else 'epoch'} {_spans(gaps)}"
     return [f"Closing with no users, or far fewer than usual: {which}. Rows that come later are skipped.{advice}"]
 

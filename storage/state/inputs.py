@@ -37,7 +37,7 @@ class InputRecord(InputCounts):
         """Return the counts of some of its epochs, with no files."""
         rows, dated = ({e: n for e, n in counts.items() if e in epochs} for counts in (self.rows, self.dated))
         turnout = Turnout({epoch: sketch for epoch, sketch in self.turnout.sketches.items() if epoch in epochs})
-        return InputRecord(self.path, rows, dated, turnout)
+        return InputRecord(self.path, rows, dated, turnout, cells=self.cells.within(epochs))
 
     def replaces(self, earlier: "InputRecord", closed: int) -> bool:
         """Return whether this is a longer version of a file that an earlier run took.

@@ -15,6 +15,9 @@ from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
 from ldpstream.protocol.statistics.sufficiency import SmallSegments
+from ldpstream.readers.checks.findings import Findings
+from ldpstream.readers.checks.population import EPOCHS_COMPARED
+from ldpstream.readers.sums.cell_counts import CellCounts
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
@@ -75,6 +78,11 @@ class State:
     archive: Archive = field(default_factory=Archive)
     past_turnout: dict[int, int] = field(default_factory=dict)
     """About how many users had rows in each, usable or not."""
+    past_users: Turnout = field(default_factory=Turnout)
+    past_cells: CellCounts = field(default_factory=CellCounts)
+    """Of the latest closed epochs, a sketch of the users and counts of the kinds of cell. Later ones are compared."""
+    findings: Findings = field(default_factory=Findings)
+    """What looks wrong in the open epochs, and in the last closed one."""
     tallies: list[Stored] = field(default_factory=list)
     """The records of the closed epochs, from which the centers can be built again."""
     tallies_from: int = 1
@@ -183,6 +191,18 @@ class State:
         """About how many users have rows in each epoch that is open, or is closed and still remembered."""
         return self.past_turnout | self.open_turnout
 
+    @property
+    def cells(self) -> CellCounts:
+        """The kinds of cell in the open epochs, and in the closed ones that are remembered."""
+        return CellCounts.sum([self.past_cells, *(source.cells for source in self.pending)])
+
+    def checked(self, study: Study) -> "State":
+        """Return the state with what looks wrong in its open epochs."""
+        users = Turnout.union([self.past_users, self.pending_turnout])
+        found = Findings.of(study, self.closed, users, self.turnout, self.cells)
+        of_last_closed = {epoch: own for epoch, own in self.findings.warnings.items() if epoch == self.closed}
+        return replace(self, findings=replace(found, warnings=of_last_closed | found.warnings))
+
     def holding_gaps(self, study: Study, complete: int, now: float) -> tuple["State", int]:
         """Return the state with the gaps among the complete epochs, and the last epoch before any that is held."""
         gaps = self.gaps.updated(study, self.turnout, range(self.closed + 1, complete + 1), now)
@@ -193,9 +213,13 @@ class State:
         last_moment = max((source.span[1] for source in self.pending if source.span), default=0)
         return complete_through(epochs, last_reached(epochs, self.turnout, now), last_moment, now)
 
-    def closable(self, study: Study, now: datetime) -> tuple["State", int]:
-        """Return the state with its gaps, and the last epoch that bounded input allows to close unasked."""
-        return self.holding_gaps(study, self.complete_through(study.epochs, now), now.timestamp())
+    def closable(self, study: Study, now: datetime, *, is_all_input: bool = False) -> tuple["State", int]:
+        """Return the state with its gaps, and the last epoch that bounded input allows to close unasked.
+
+        Devices whose clocks are ahead can reach tomorrow. So an epoch must have ended, unless this is all of its input.
+        """
+        ended = study.epochs.last if is_all_input else study.epochs.last_ended(now.timestamp())
+        return self.holding_gaps(study, min(ended, self.complete_through(study.epochs, now)), now.timestamp())
 
     def without_rows_through(self, until: int, files: Sequence[ClosingFile]) -> "State":
         """Return the state with a closing's ledgers, and with only those rows that it leaves in open epochs."""
@@ -205,9 +229,18 @@ class State:
             if (later := record.turnout.after(until)).sketches:
                 rest = [file.stored for file in files if (file.kind, file.number) == ("rest", number)]
                 summaries = rest or record.summaries
-                pending.append(replace(record, turnout=later, events=record.events.after(until), summaries=summaries))
+                events, cells = (
+                    record.events.after(until),
+                    record.cells.within(range(until + 1, max(later.sketches) + 1)),
+                )
+                pending.append(replace(record, turnout=later, events=events, cells=cells, summaries=summaries))
+        users = Turnout.union([self.past_users, self.pending_turnout]).sketches
+        compared = [epoch for epoch in users if epoch <= until][-EPOCHS_COMPARED:]
         return replace(
             self,
+            past_users=Turnout({epoch: users[epoch] for epoch in compared}),
+            past_cells=self.cells.within(range(min(compared, default=0), until + 1)),
+            findings=self.findings.since(until),
             ledgers=[file.stored for file in in_order if file.kind == "ledger"],
             pending=pending,
             gaps=self.gaps.after(until),

@@ -49,12 +49,16 @@ def _joined(records: list[InputRecord]) -> InputRecord:
 def _with_input(record: InputRecord, job: JobSettings, commits: int) -> tuple[State, int]:
     """Return the state with the events, and the last epoch that may close unasked."""
     before, store = job.folder.state_at(commits), job.folder.store_for(commits)
-    return take_in(job.study, before, [record], store, is_bounded=True).state.closable(job.study, datetime.now(UTC))
+    state = take_in(job.study, before, [record], store, is_bounded=True).state
+    return state.closable(job.study, datetime.now(UTC), is_all_input=True)
 
 
 def _request(record: InputRecord, job: JobSettings, commits: int, until: int | None) -> Iterator[ShardRequest]:
     state, complete = _with_input(record, job, commits)
-    if (until := until or complete) > state.closed:
+    state.findings.require_none_through(until := until or complete)
+    for warning in state.findings.since(state.closed + 1).in_words():
+        _LOG.warning("%s", warning)
+    if until > state.closed:
         yield ShardRequest.of(job, state, job.attempt(state, until))
 
 

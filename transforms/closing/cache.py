@@ -12,6 +12,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import IO, Any
 
+from ldpstream.protocol.errors import naming_full_disk
+
 MOST_BYTES_IN_MEMORY = 1 << 30
 """Less than reading large files takes, and has given back by now."""
 
@@ -48,7 +50,9 @@ class Cache:
                 self._end += 2 * size
             self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
             self._file.seek(self._slots[key].offset)
-            pickle.dump(value, self._file, 5)
+            with naming_full_disk(self._folder or tempfile.gettempdir()):
+                pickle.dump(value, self._file, 5)
+                self._file.flush()
 
     def get(self, key: Hashable) -> Any:
         """Return a value, or None."""

@@ -151,10 +151,14 @@ class Coordinate(beam.DoFn):
         for estimate in self._job.folder.estimates_after(memory.emitted, state):
             yield beam.pvalue.TaggedOutput(_ESTIMATES, estimate)
         memory.emitted = state.closed
-        if state.frozen_through > state.closed:
+        findings, until = state.checked(self._job.study).findings, state.frozen_through
+        until = (findings.first_stop(until) or until + 1) - 1
+        if findings.in_words(range(state.closed + 1, state.frozen_through + 1)):
+            _LOG.warning("The input of an epoch looks wrong. `ldpstream status %s` says how.", self._job.out)
+        if until > state.closed:
             memory.under_way = StepPoller()
             step = memory.under_way.start(read_last_step(self._job.folder), time.time())
-            yield first_step(self._job, state, state.frozen_through, step)
+            yield first_step(self._job, state, until, step)
 
     def _frozen(self, state: State, handed_over: list[tuple[int, InputRecord]], through: int) -> State:
         """Commit some epochs' input. The first to freeze an epoch wins: after a restore, a second input is dropped."""

@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from ldpstream.analysis.results.population import EPOCHS_BEFORE, population_note
 from ldpstream.cli import terminal
 from ldpstream.cli.views.wording.units import duration
 from ldpstream.protocol.results import Change
 from ldpstream.protocol.statistics.sufficiency import Sufficiency
 from ldpstream.schemas.records import Estimate, figures_of, start_text
 from ldpstream.schemas.study import Metric, Study
+from ldpstream.storage.folder import Folder
+from ldpstream.transforms.files.beam_files import durable_files, locate
 
 AFRESH = "measured afresh"
 """What an update is called."""
@@ -43,8 +46,11 @@ def in_words(study: Study, row: Estimate) -> str:
     return f"{first} ({interval[0]})" if any(interval) else first
 
 
-def changes_in_words(study: Study, rows: Sequence[Estimate]) -> Iterator[str]:
-    """Yield the latest changes: for each epoch and metric, everyone's, and that of the segment that moved the most."""
+def changes_in_words(study: Study, rows: Sequence[Estimate], earlier: Sequence[Estimate] = ()) -> Iterator[str]:
+    """Yield the latest changes: for each epoch and metric, everyone's, and that of the segment that moved the most.
+
+    The `earlier` rows, of the epochs just before, show whether the number of users changed too.
+    """
     changed: dict[tuple[int, str], list[tuple[Estimate, Change]]] = defaultdict(list)
     for row in rows:
         if row.change:
@@ -53,12 +59,25 @@ def changes_in_words(study: Study, rows: Sequence[Estimate]) -> Iterator[str]:
         metric = _metric(study, row)
         before, after = map(metric.statistic.number, (change.before, change.after))
         subject = f"{metric.name} ({change.what})" if change.what else metric.name
-        yield f"Epoch {row.epoch}: {subject} went from {before} to {after} for {row.segment or 'everyone'}."
+        wholes = (each for each in (*earlier, *rows) if each.metric == row.metric and not each.segment)
+        note = population_note({each.epoch: each.active for each in wholes}, row.epoch)
+        line = f"Epoch {row.epoch}: {subject} went from {before} to {after} for {row.segment or 'everyone'}."
+        yield f"{line} {note}".strip()
 
 
-def show_changes(study: Study, rows: Sequence[Estimate], *, with_error_rate: bool = True) -> bool:
+def rows_before(out: str, study: Study, rows: Sequence[Estimate]) -> list[Estimate]:
+    """Return an output folder's rows from a little before some that have just closed, if those have any change."""
+    if not any(row.change for row in rows):
+        return []
+    folder = Folder(durable_files(out), locate(out), study)
+    return folder.estimates_after(max(0, rows[0].epoch - 1 - EPOCHS_BEFORE), folder.refreshed())
+
+
+def show_changes(
+    study: Study, rows: Sequence[Estimate], earlier: Sequence[Estimate], *, with_error_rate: bool = True
+) -> bool:
     """Print the changes in some rows, and how many more changes.csv has. Return whether there were any."""
-    lines = list(changes_in_words(study, rows))
+    lines = list(changes_in_words(study, rows, earlier))
     terminal.say(*lines)
     if more := sum(1 for row in rows if row.change) - len(lines):
         terminal.say(f"changes.csv has these, and {more:,} more: earlier ones, or of other segments.")

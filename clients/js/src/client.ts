@@ -84,7 +84,7 @@ export class Client {
       if (!logged.has(message)) log(`ldpstream: ${message}`);
       logged.add(message);
     };
-    this.#readers = this.#plan.metrics.map(eventReader);
+    this.#readers = this.#plan.metrics.map((rules) => eventReader(rules, this.#plan.by_value));
     this.#connection = new Connection(url, token, this.#log);
     this.#store = store ?? storeAmongOthers(this.#plan.fingerprint, (own) => !isTiedTo(own, this.#connection.url));
     this.#user = user;
@@ -113,7 +113,7 @@ export class Client {
       const values = await Promise.all(
         this.#readers.map((read) => read(event).catch((error) => void mistakes.push(error))),
       );
-      const segments = segmentsOf(event, this.#plan.plans[0]?.segments ?? []);
+      const segments = segmentsOf(event, this.#plan.plans[0]?.segments ?? [], this.#plan.by_value);
       const add = (device: Device) => {
         const own = values[device.metric];
         if (own) addEvent(device, this.#plan.epochs, clock, segments, sumOf(own, own === NO_VALUE ? 0 : weight));
@@ -206,6 +206,15 @@ export class Client {
 
   #fieldsOf(value: Scalar | Fields): Fields {
     if (typeof value === "object" && value !== null) {
+      const read = [...new Set(this.#plan.metrics.flatMap((rules) => [rules.value, ...Object.keys(rules.where)]))];
+      const names = Object.keys(value);
+      const isSegment = (name: string) => this.#plan.plans[0]?.segments.some((column) => column.name === name);
+      if (!names.some((name) => read.includes(name)) && !names.every(isSegment)) {
+        const fields = read.join(", ");
+        this.#log(
+          `An event has none of the plan's fields (${fields}), so it is taken to have no value. Is a name misspelt?`,
+        );
+      }
       return { ...value };
     }
     const [first, ...others] = this.#plan.metrics;

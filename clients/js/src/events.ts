@@ -1,9 +1,10 @@
 /** Reads an application's event by a metric's rules, as the gateway reads a row. */
 
 import { firstEightBytes, sha256, utf8 } from "./hashes.js";
-import type { FieldTest, MetricPlan, MetricRules } from "./plan.js";
+import type { CompiledPlan, FieldTest, MetricPlan, MetricRules } from "./plan.js";
 
 export type Scalar = boolean | number | string | null | undefined;
+type ByValue = CompiledPlan["by_value"];
 export type Fields = Readonly<Record<string, unknown>>;
 
 /** An item with the first bytes of its spelling, or a share of the range. */
@@ -29,7 +30,7 @@ export const NO_VALUE: Value = { item: 0, spelling: [], share: 0 };
  * A field that cannot be read is the application's mistake, and throws. But a metric with a fill or a private filter
  * takes it for missing, as a gateway does: or whether the device takes part would depend on the value.
  */
-export function eventReader(rules: MetricRules): (event: Fields) => Promise<Value | undefined> {
+export function eventReader(rules: MetricRules, byValue: ByValue = {}): (event: Fields) => Promise<Value | undefined> {
   const places = new Map(rules.dictionary?.map((item, place) => [item, place + 1]));
   const shareOf = (share: number): Value => ({ item: 0, spelling: [], share });
   const isStrict = rules.fill === null && !rules.private_filter;
@@ -39,8 +40,8 @@ export function eventReader(rules: MetricRules): (event: Fields) => Promise<Valu
 
   return async (event) => {
     const meets = ([name, { one_of, none_of, limits }]: [string, FieldTest]) =>
-      (!one_of || isAmong(textOf(event, name, isStrict), one_of)) &&
-      (!none_of || !isAmong(textOf(event, name, isStrict), none_of)) &&
+      (!one_of || listedAs(textOf(event, name, isStrict), one_of, byValue, name)) &&
+      (!none_of || !listedAs(textOf(event, name, isStrict), none_of, byValue, name)) &&
       (!Object.keys(limits).length || isWithin(numberOf(event, name, isStrict), limits));
     if (!Object.entries(rules.where).every(meets)) {
       return leftOut;
@@ -49,7 +50,7 @@ export function eventReader(rules: MetricRules): (event: Fields) => Promise<Valu
       const text = textOf(event, name, isStrict, !test.one_of) || textOf(fill, name);
       if (test.one_of) {
         // A missing value is not one of them. Leaving its event out would let taking part depend on the value.
-        return shareOf(Number(isAmong(text, test.one_of)));
+        return shareOf(listedAs(text, test.one_of, byValue, name) ? 1 : 0);
       }
       if (!text) {
         return leftOut;
@@ -76,9 +77,10 @@ export function eventReader(rules: MetricRules): (event: Fields) => Promise<Valu
 }
 
 /** Returns an event's value in each segment column. What is missing, or is not listed, is "other". */
-export function segmentsOf(event: Fields, columns: MetricPlan["segments"]): string[] {
+export function segmentsOf(event: Fields, columns: MetricPlan["segments"], byValue: ByValue = {}): string[] {
   return columns.map(({ name, values }) => {
-    const text = firstCharacters(textOf(event, name), LONGEST_SEGMENT);
+    const cell = textOf(event, name);
+    const text = firstCharacters(listedAs(cell, values ?? [], byValue, name) || cell, LONGEST_SEGMENT);
     const value = stripped(text.replace(/[\p{C}\p{Z}]/gu, " "));
     return value && (!values || values.includes(value)) ? value : "other";
   });
@@ -94,8 +96,20 @@ function field(event: Fields, name: string): unknown {
   return isMissing ? undefined : value;
 }
 
-function isAmong(text: string, values: string[]): boolean {
-  return text !== "" && values.includes(text);
+/** Returns which of some listed values a field's text is, or "". A listed number or boolean matches by value. */
+function listedAs(text: string, values: string[], byValue: NonNullable<ByValue>, name: string): string {
+  if (values.includes(text)) {
+    return text;
+  }
+  const typed = (Object.hasOwn(byValue, name) && byValue[name]) || [];
+  return values.find((each) => typed.includes(each) && numberIn(each) === numberIn(text)) ?? "";
+}
+
+/** Returns the number that text spells, with 1 and 0 for true and false, or NaN. */
+function numberIn(text: string): number {
+  if (/^(true|yes|[ty])$/i.test(text)) return 1;
+  if (/^(false|no|[fn])$/i.test(text)) return 0;
+  return NUMBER.test(text) ? Number(text) : Number.NaN;
 }
 
 function isWithin(number: number | undefined, limits: FieldTest["limits"]): boolean {

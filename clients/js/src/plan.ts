@@ -55,6 +55,8 @@ export interface CompiledPlan {
   epsilon: number;
   epochs: Calendar;
   metrics: MetricRules[];
+  /** By field, the listed values that match by value, since the study gave them as numbers or booleans. */
+  by_value?: Record<string, string[]>;
   plans: MetricPlan[];
   plan_hashes: string[];
 }
