@@ -113,8 +113,8 @@ def emptied_columns(study: Study, epoch: int, counts: Counts, earlier: Sequence[
         if counts.get(empty) == rows and usual * rows >= _FEWEST_EXPECTED and column not in study.input.may_be_absent:
             yield (
                 f"In epoch {epoch}, no row has a usable {column!r}, although about {usual:.0%} of them usually do. "
-                "Has the export lost or renamed that column? Then give a corrected file in the place of the faulty "
-                f"one. {_if_right(study, column, 'If it is rightly empty')}"
+                "Has the export lost or renamed that column? Then give a corrected file, and --withdraw the faulty one "
+                f"if it was taken. {_if_right(study, column, 'If it is rightly empty')}"
             )
 
 

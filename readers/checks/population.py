@@ -52,8 +52,9 @@ class ReturningUsers:
             yield (
                 f"From epoch {epoch} on, about {fall[0]:.0%} of the users have been seen before, and usually "
                 f"{fall[1]:.0%} have. Have the ids in {study.input.user!r} changed, as with a new hash or salt? Then "
-                "everyone would spend ε twice: give the events again with the old ids, in the place of these. If they "
-                f"are indeed other people, set input.new_users_in = {[*study.input.new_users_in, epoch]}."
+                "everyone would spend ε twice: give the events again with the old ids, and --withdraw any file of new "
+                "ones that was taken. If they are indeed other people, "
+                f"set input.new_users_in = {[*study.input.new_users_in, epoch]}."
             )
 
     def warnings(self, study: Study, epoch: int) -> Iterator[str]:

@@ -116,3 +116,66 @@ def test_a_draft_exposes_nothing_even_with_its_suggestions_taken(ldpstream):
     assert (len(load_study("all.toml").metrics), list(load_study("all.toml").segments)) == (2, ["platform"])
     for study in ("study.toml", "all.toml"):
         assert json.loads(ldpstream("audit", study, "--json").out)["exposed"] == []
+
+
+MOMENTS = [f"2025-03-10 {n % 24:02}:{n % 59:02}:07" for n in range(200)]
+EVENTS, NOTHING = ["page_view", "page_view", "purchase", "scroll"] * 50, [None] * 200
+VENDORS_FLAGS = {f"br_features_{n}": [True, False] * 100 for n in range(12)}
+
+
+@pytest.mark.parametrize(
+    ("columns", "chosen"),
+    [
+        (
+            {"app_id": each(1), "etl_tstamp": MOMENTS, "derived_tstamp": MOMENTS, "true_tstamp": NOTHING}
+            | {"event_id": each(200), "user_id": NOTHING, "domain_userid": each(20), "se_value": NOTHING}
+            | {"event_name": EVENTS, **VENDORS_FLAGS},
+            ("domain_userid", "derived_tstamp", "event_name"),
+        ),
+        (
+            {"server_upload_time": MOMENTS, "user_creation_time": MOMENTS, "event_time": MOMENTS}
+            | {"user_id": [None, "a", "b", "c"] * 50, "device_id": each(40), "amplitude_id": each(20)}
+            | {"is_attribution_event": [False] * 200, "event_type": EVENTS, **VENDORS_FLAGS},
+            ("amplitude_id", "event_time", "event_type"),
+        ),
+        (
+            {"event_date": ["20250310"] * 200, "event_timestamp": [1_741_600_000_000_000 + n for n in range(200)]}
+            | {"event_name": EVENTS, "event_value_in_usd": [5.0] + [None] * 199, "user_id": NOTHING}
+            | {"user_pseudo_id": each(20), "user_first_touch_timestamp": [1_741_500_000_000_000] * 200},
+            ("user_pseudo_id", "event_timestamp", "event_name"),
+        ),
+        ({"household_id": each(20), "read_at": MOMENTS, "unit": each(1), "kwh": range(200)}, ("household_id", "read_at", "kwh")),
+        (
+            {"date": ["2025-03-10"] * 200, "time": [each[11:] for each in MOMENTS], "user": each(20), "ms": range(200)},
+            ("user", ("date", "time"), "ms"),
+        ),
+    ],
+    ids=["Snowplow", "Amplitude", "GA4", "households", "a W3C log"],
+)
+def test_the_columns_of_usual_exports(ldpstream, columns, chosen):
+    ldpstream("init", write_parquet(pa.table(columns), "events"))
+    given = load_study("study.toml").input
+    assert (given.user, given.time, given.value) == chosen
+    ldpstream("check", "study.toml", "events")
+
+
+def test_the_path_of_otlp_events_is_named_and_works(ldpstream):
+    def attribute(key, text):
+        return [{"key": key, "value": {"stringValue": text}}]
+
+    records = [{"timeUnixNano": f"17416000{n:02}000000000", "severityText": "AB"[n % 2]} for n in range(10)]
+    lines = (
+        {"resourceLogs": [{"resource": {"attributes": attribute("user.id", user)}, "scopeLogs": [{"logRecords": records}]}]}
+        for user in "abc"
+    )
+    Path("logs.json").write_text("\n".join(map(json.dumps, lines)))
+    assert "--events resourceLogs.scopeLogs.logRecords" in ldpstream("init", "logs.json", status=2).err
+    ldpstream("init", "logs.json", "--events", "resourceLogs.scopeLogs.logRecords")
+    facts = json.loads(ldpstream("check", "study.toml", "logs.json", "--json").out)
+    assert (facts["users"], load_study("study.toml").input.value) == (3, "severityText")
+
+
+@pytest.mark.parametrize("content", [b"", b"\n\n", b"\xef\xbb\xbf"])
+def test_an_empty_file_is_called_empty(ldpstream, content):
+    Path("log.csv").write_bytes(content)
+    assert "log.csv is empty" in ldpstream("init", "log.csv", status=2).err

@@ -4,6 +4,8 @@ import shutil
 import time
 from pathlib import Path
 
+import pytest
+
 from ldpstream.storage.files import LocalFiles
 from support import worlds
 from support.command import avro_rows, between, protocol_alone, published, snapshot, write_parquet, write_study
@@ -46,6 +48,15 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(ldpstream, key_file, monke
         assert published() == protocol_alone(KEYS, SMALL)
         assert all(snapshot("out/public")[name] == content for name, content in public.items() if "reports" in name)
     assert failing >= 8
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("command", [("compile", "study.toml"), ("report", "out")])
+def test_a_full_disk_is_named(ldpstream, key_file, command):
+    first_run(ldpstream, key_file)
+    assert "Cannot write /dev/full: No space left" in ldpstream(*command, "--out", "/dev/full", status=1).err
+    with pytest.raises(OSError, match="/dev/full"), LocalFiles().create("/dev/full") as file:
+        file.write(b"x")
 
 
 def test_an_old_copy_of_private_is_refused(ldpstream, key_file):

@@ -1,7 +1,7 @@
 import pytest
 
 from ldpstream.protocol import InputError
-from ldpstream.schemas import load_study
+from ldpstream.schemas import load_study, parse_study
 from support import worlds
 
 
@@ -52,3 +52,17 @@ def test_a_file_that_is_not_a_study(tmp_path):
     (tmp_path / "bad.toml").write_text("name = \n")
     with pytest.raises(InputError, match="line 1"):
         load_study(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"metrics": [{"name": f"m{n}", "value": "v", "kind": "rate"} for n in range(40)]}, "has 40 entries, and the limit is 32"),
+        ({"statistic": {"kind": "distribution", "edges": list(range(100))}}, "has 100 entries, and the limit is 63"),
+        ({"statistic": {"kind": "frequency", "top": 401}}, "should be at most 400"),
+        ({"segments": {f"s{n}": "any" for n in range(9)}}, "has 9 entries, and the limit is 8"),
+    ],
+)
+def test_limits_are_told_in_our_words(keys, said):
+    with pytest.raises(InputError, match=said):
+        parse_study(worlds.adaptive_keys(5) | keys)

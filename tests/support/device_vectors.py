@@ -56,6 +56,11 @@ WITH_VALUES = [
     [{"event": "request", "ms": "TRUE", "screen": "café"}, 100],
     *WITHOUT_VALUES,
 ]
+BY_VALUE = {"epsilon": 12.0, "calibration": "adaptive", "epochs": BERLIN, "segments": {"tier": [2, False, "2.10"]}}
+BY_VALUE["metrics"] = [
+    {"name": "errors", "value": "status", "kind": "rate", "one_of": [500, True, "007"]},
+    {"name": "time", "value": "ms", "kind": "mean", "range": [0, 9], "where": {"debug": {"not": [True]}}},
+]
 STUDIES = {
     "rate": (worlds.adaptive_keys(14, epsilon=1.0), [[0.1, 40], [None, 1]], [[True, 30], [False, 9]]),
     "mean": (
@@ -73,6 +78,11 @@ STUDIES = {
     ),
     "private filters, first with no value": (PRIVATE, WITHOUT_VALUES, WITH_VALUES),
     "private filters, first with values": (PRIVATE, WITH_VALUES, WITHOUT_VALUES),
+    "numbers and booleans that are listed": (
+        BY_VALUE,
+        [[{"status": "5e2", "ms": 9, "debug": "no"}, 1], [{"status": "True", "ms": 0, "debug": 1, "tier": "2.0"}, 9]],
+        [[{"status": 7, "ms": 9, "debug": "T"}, 9], [{"status": "500 ", "ms": 0, "tier": "F"}, 0.01]],
+    ),
 }
 STEPS = [(0.2, []), (1.1, [1]), (2.5, None), (3.9, [1, 2, 3]), (4.5, [3, 4]), (5.5, None), (6.5, [4, 5, 6])]
 STEPS += [(7.5, [7]), (8.5, None), (9.5, None), (12.5, [10, 11, 12])]

@@ -133,3 +133,16 @@ test("the application's mistakes are named", async () => {
 test("the bundle is at most 12 KB gzipped", () => {
   assert.ok(gzipSync(fs.readFileSync("dist/ldpstream.min.js")).length <= 12_000);
 });
+
+test("an event with none of the plan's fields is logged once", async () => {
+  const logged: string[] = [];
+  const log = (line: string) => logged.push(line);
+  const client = new Client({ plan: metricsPlan, url: URL, store: memoryStore(), clock: () => first.time, log });
+  await client.record({ event: "crash", unused: 1 });
+  await client.record({ version: "2.10" });
+  assert.equal(logged.length, 0);
+  await client.record({ evnt: "crash" });
+  await client.record({ evnt: "crash", version: "2.10" });
+  assert.equal(logged.length, 1);
+  assert.match(String(logged[0]), /none of the plan's fields \(event, ms, screen\)/);
+});

@@ -66,3 +66,15 @@ def test_a_mistake_in_another_metrics_field_is_raised_and_costs_no_turn(monkeypa
     metrics = [{"name": "a", "share": 100} | MEAN, {"name": "b", "share": 0.01} | MEAN | {"value": "size"}]
     assert sent(metrics, {"ms": 5, "size": "big"}, Forgiving) == sent(metrics, {"ms": 5, "size": 1})
     assert Forgiving.mistakes == 4
+
+
+def test_an_event_with_none_of_the_plans_fields_is_logged_once(caplog, tmp_path):
+    metrics = [{"name": "a", "value": "event", "kind": "rate", "one_of": ["crash"]}]
+    sent(metrics, {"event": "crash", "unused": 1})
+    assert not caplog.records
+    plan = compiled(parse_study({k: v for k, v in worlds.adaptive_keys(14).items() if k not in ("statistic", "input")} | {"metrics": metrics}))
+    (tmp_path / "plan.json").write_text(to_json(plan))
+    client = Client(tmp_path / "plan.json", tmp_path / "state", "http://127.0.0.1:1")
+    for _ in range(3):
+        client.record({"evnt": "crash"})
+    assert [("none of the plan's fields (event)" in record.getMessage()) for record in caplog.records] == [True]

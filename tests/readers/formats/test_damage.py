@@ -198,3 +198,21 @@ def test_parquet_text_that_is_not_utf8_is_refused(place, tmp_path):
     pq.write_table(TABLE.take([0] * len(ids)).set_column(0, "user", ids), path := tmp_path / "events")
     with pytest.raises(InputError, match="column 'user' has text that is not UTF-8, which Parquet requires"):
         read(STUDY, path)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_a_long_cell_that_many_parquet_rows_repeat_is_read_in_small_batches_or_refused(tmp_path, monkeypatch, is_nested):
+    monkeypatch.setattr("ldpstream.readers.formats.parquet._BATCH_BYTES", 1 << 20)
+    monkeypatch.setattr("ldpstream.readers.formats.parquet.MOST_REPEATED_TEXT", 8 << 20)
+    study = worlds.study(input={"value": "value.item" if is_nested else "value"}, statistic={"kind": "frequency"})
+
+    def write(rows):
+        cells = pa.DictionaryArray.from_arrays(pa.array([0] * rows, pa.int32()), ["x" * 100_000])
+        table = {"user": range(rows), "time": ["2024-01-01"] * rows}
+        table["value"] = pa.StructArray.from_arrays([cells], ["item"]) if is_nested else cells
+        pq.write_table(pa.table(table), tmp_path / "events", store_schema=False, write_statistics=False)
+        return tmp_path / "events"
+
+    assert len(read(study, write(50))[0]) == 50
+    with pytest.raises(InputError, match="repeat long cells"):
+        read(study, write(10**5))

@@ -1,24 +1,9 @@
 import pytest
 
-from ldpstream.storage.state.gaps import Gaps, find_gaps
+from ldpstream.storage.state.gaps import Gaps
 from support import worlds
 
 STUDY, END_OF_SECOND, DAY = worlds.study(input={"hold_gaps": "1d"}), 1_704_067_200 + 2 * 86_400, 86_400
-
-
-@pytest.mark.parametrize(
-    ("users", "gaps"),
-    [
-        ([900, 0, 0, 900], [2, 3]),
-        ([0, 900], [1]),
-        ([900, 200, 900, 900], [2]),
-        ([900, 900, 900, 900, 900, 400, 400, 900], []),
-        ([4, 1, 5, 4], []),
-        ([100 * 2**n for n in range(3)], []),
-    ],
-)
-def test_empty_and_thin_epochs_are_gaps(users, gaps):
-    assert find_gaps(dict(enumerate(users, start=1)), range(1, len(users))) == gaps
 
 
 @pytest.mark.parametrize(("noticed", "start"), [(END_OF_SECOND + 9 * DAY,) * 2, (END_OF_SECOND - DAY, END_OF_SECOND)])
