@@ -144,7 +144,10 @@ VENDORS_FLAGS = {f"br_features_{n}": [True, False] * 100 for n in range(12)}
             | {"user_pseudo_id": each(20), "user_first_touch_timestamp": [1_741_500_000_000_000] * 200},
             ("user_pseudo_id", "event_timestamp", "event_name"),
         ),
-        ({"household_id": each(20), "read_at": MOMENTS, "unit": each(1), "kwh": range(200)}, ("household_id", "read_at", "kwh")),
+        (
+            {"household_id": each(20), "read_at": MOMENTS, "unit": each(1), "kwh": range(200)},
+            ("household_id", "read_at", "kwh"),
+        ),
         (
             {"date": ["2025-03-10"] * 200, "time": [each[11:] for each in MOMENTS], "user": each(20), "ms": range(200)},
             ("user", ("date", "time"), "ms"),
@@ -165,7 +168,11 @@ def test_the_path_of_otlp_events_is_named_and_works(ldpstream):
 
     records = [{"timeUnixNano": f"17416000{n:02}000000000", "severityText": "AB"[n % 2]} for n in range(10)]
     lines = (
-        {"resourceLogs": [{"resource": {"attributes": attribute("user.id", user)}, "scopeLogs": [{"logRecords": records}]}]}
+        {
+            "resourceLogs": [
+                {"resource": {"attributes": attribute("user.id", user)}, "scopeLogs": [{"logRecords": records}]}
+            ]
+        }
         for user in "abc"
     )
     Path("logs.json").write_text("\n".join(map(json.dumps, lines)))

@@ -140,7 +140,9 @@ def test_an_event_that_has_not_happened_yet_passes_and_so_does_one_that_is_vouch
 def test_a_version_without_quotes_is_refused_in_a_new_study(ldpstream):
     study(segments={"version": ["X"]})
     Path("study.toml").write_text(Path("study.toml").read_text().replace('"X"', "1.9, 1.10"))
-    assert 'quotes around it and the others: "1.10"' in ldpstream(*RUN, export("a", days(1, version="1.10")), status=2).err
+    assert (
+        'quotes around it and the others: "1.10"' in ldpstream(*RUN, export("a", days(1, version="1.10")), status=2).err
+    )
 
 
 def test_versions_that_are_json_numbers_are_warned_of(ldpstream):

@@ -57,7 +57,10 @@ def test_a_file_that_is_not_a_study(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "said"),
     [
-        ({"metrics": [{"name": f"m{n}", "value": "v", "kind": "rate"} for n in range(40)]}, "has 40 entries, and the limit is 32"),
+        (
+            {"metrics": [{"name": f"m{n}", "value": "v", "kind": "rate"} for n in range(40)]},
+            "has 40 entries, and the limit is 32",
+        ),
         ({"statistic": {"kind": "distribution", "edges": list(range(100))}}, "has 100 entries, and the limit is 63"),
         ({"statistic": {"kind": "frequency", "top": 401}}, "should be at most 400"),
         ({"segments": {f"s{n}": "any" for n in range(9)}}, "has 9 entries, and the limit is 8"),

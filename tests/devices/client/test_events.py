@@ -72,7 +72,12 @@ def test_an_event_with_none_of_the_plans_fields_is_logged_once(caplog, tmp_path)
     metrics = [{"name": "a", "value": "event", "kind": "rate", "one_of": ["crash"]}]
     sent(metrics, {"event": "crash", "unused": 1})
     assert not caplog.records
-    plan = compiled(parse_study({k: v for k, v in worlds.adaptive_keys(14).items() if k not in ("statistic", "input")} | {"metrics": metrics}))
+    plan = compiled(
+        parse_study(
+            {k: v for k, v in worlds.adaptive_keys(14).items() if k not in ("statistic", "input")}
+            | {"metrics": metrics}
+        )
+    )
     (tmp_path / "plan.json").write_text(to_json(plan))
     client = Client(tmp_path / "plan.json", tmp_path / "state", "http://127.0.0.1:1")
     for _ in range(3):

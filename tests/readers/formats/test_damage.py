@@ -201,7 +201,9 @@ def test_parquet_text_that_is_not_utf8_is_refused(place, tmp_path):
 
 
 @pytest.mark.parametrize("is_nested", [False, True])
-def test_a_long_cell_that_many_parquet_rows_repeat_is_read_in_small_batches_or_refused(tmp_path, monkeypatch, is_nested):
+def test_a_long_cell_that_many_parquet_rows_repeat_is_read_in_small_batches_or_refused(
+    tmp_path, monkeypatch, is_nested
+):
     monkeypatch.setattr("ldpstream.readers.formats.parquet._BATCH_BYTES", 1 << 20)
     monkeypatch.setattr("ldpstream.readers.formats.parquet.MOST_REPEATED_TEXT", 8 << 20)
     study = worlds.study(input={"value": "value.item" if is_nested else "value"}, statistic={"kind": "frequency"})
