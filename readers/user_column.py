@@ -91,7 +91,8 @@ def guess_user(columns: Mapping[str, pa.Array]) -> tuple[str | None, list[str]]:
 def spanning_device(columns: Mapping[str, pa.Array], user: str, *, counts_missing: bool) -> tuple[str, float] | None:
     """Return a column of devices' ids of which many have several ids in the column `user`, and the share that do.
 
-    With `counts_missing`, having no id is one more id.
+    A device must have more ids than an id has devices, or it would divide people further. With `counts_missing`, having
+    no id is one more id.
     """
     for name, column in columns.items():
         rank = _rank(name)
@@ -101,7 +102,10 @@ def spanning_device(columns: Mapping[str, pa.Array], user: str, *, counts_missin
             rows = rows.filter((pc.field("device") != "") & ((pc.field("user") != "") | counts_missing))
             ids = rows.group_by("device").aggregate([("user", "count_distinct")])["user_count_distinct"].to_numpy()
             split = int((ids > 1).sum())
-            if split >= max(_FEWEST_SPLIT, _MANY_SPLIT * len(ids)) and ids.mean() <= _MOST_IDS_ON_A_DEVICE:
+            known = rows.filter(pc.field("user") != "").group_by("user").aggregate([("device", "count_distinct")])
+            devices = known["device_count_distinct"].to_numpy()
+            is_split = split >= max(_FEWEST_SPLIT, _MANY_SPLIT * len(ids)) and ids.mean() <= _MOST_IDS_ON_A_DEVICE
+            if is_split and devices.sum() < ids.mean() * len(devices):
                 return name, split / len(ids)
     return None
 

@@ -100,8 +100,8 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
     time = times[0].names if times else (min(columns, key=lambda name: _unfitness_as_time(name, types[name])),)
     user, worth_a_look = guess_user({name: column for name, column in columns.items() if name not in time})
     others = [name for name in columns if name not in (user, *time)] or [time[0]]
-    varying = [name for name in others if len(present(columns[name]).unique()) > 1]
-    value = min(varying or others, key=lambda name: _unfitness_as_value(name, types[name], columns))
+    varying = [name for name in others if len(present(columns[name]).unique()) > 1] or others
+    value = min(varying, key=lambda name: _unfitness_as_value(name, types[name], columns))
     start = datetime.fromtimestamp(times[0].early / 10**6, UTC) if times else datetime.now(UTC)
     if alternatives := ", ".join(_quoted(name) for name in worth_a_look if name not in (user, value)):
         alternatives = f"# Columns whose cells repeat, or whose names suggest it: {alternatives}.\n"

@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping
 from datetime import timedelta
 from functools import cache
+from heapq import nlargest
 from statistics import median, median_high
 from zoneinfo import ZoneInfo
 
@@ -65,15 +66,20 @@ class _Expectation:
         return _is_short(users, *self._expected(epoch))
 
     def _is_like_strays(self, epoch: int) -> bool:
-        return self._turnout.get(epoch, 0) < fewest_to_reach(self._usual) and _is_short(0, self._usual, 1)
+        is_sudden = self._turnout.get(self._launch - 1, 0) < _VERY_THIN * self._turnout[self._launch]
+        return is_sudden and self._turnout.get(epoch, 0) < fewest_to_reach(self._usual) and _is_short(0, self._usual, 1)
 
     def _expected(self, epoch: int) -> tuple[float, float]:
         """Return the users to expect, and the share of them below which the epoch is a gap."""
         earlier = [each for each in range(max(self._launch, epoch - _RECENT), epoch) if self._turnout.get(each)]
         if (usual := self._other_weeks(epoch)) is not None:
-            ratios = [self._turnout[each] / other for each in earlier if (other := self._other_weeks(each))]
-            if ratios or epoch - self._week >= self._launch:
-                return usual * _level(ratios or [1.0]), _thin_share(ratios)
+            # The first week is compared with later ones, so it says nothing of how those compare with it.
+            second_week = self._launch + self._week
+            compared = [each for each in earlier if each >= second_week or epoch < second_week]
+            if ratios := [self._turnout[each] / other for each in compared if (other := self._other_weeks(each))]:
+                return min(usual * _level(ratios), self._usual_peak(epoch)), _thin_share(ratios)
+            if not usual:
+                return 0.0, 0.0
         alike = [each for each in earlier if self._is_weekend(each) == self._is_weekend(epoch)]
         if not (sizes := [float(self._turnout[each]) for each in alike or earlier]):
             return self._usual, 0.0 if self._turnout.get(epoch) else 1.0  # after a long silence, any turnout will do
@@ -84,6 +90,11 @@ class _Expectation:
         # Just after a launch, or in an evening, turnout may rightly fall. Only a dip that ends is then a sign.
         level, following = _level(sizes), self._turnout.get(epoch + 1, 0)
         return (min(level, following), _THIN) if following >= _THIN * level else (level, _VERY_THIN)
+
+    def _usual_peak(self, epoch: int) -> float:
+        """Return the most users that several epochs of the weeks around one have had, so that no spike is expected."""
+        near = range(epoch - _WEEKS * self._week, epoch + _WEEKS * self._week)
+        return nlargest(_WEEKS, (self._turnout.get(each, 0) for each in near if each != epoch))[-1]
 
     def _same_part_of_other_weeks(self, epoch: int) -> float | None:
         """Return its usual turnout in earlier weeks or, in the first week, in later ones. The last may be partial."""

@@ -17,7 +17,7 @@ from support import worlds
 )
 def test_a_segment_is_named_unless_it_only_moved_with_everyone(moved_to, named):
     rows = [
-        SimpleNamespace(epoch=3, metric="m", segment=segment, change=Change("", 0.1, after))
+        SimpleNamespace(epoch=3, metric="m", segment=segment, active=100, change=Change("", 0.1, after))
         for segment, after in moved_to.items()
     ]
     assert [line.rpartition(" for ")[2][:-1] for line in changes_in_words(worlds.study(), rows)] == named

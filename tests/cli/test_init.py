@@ -108,7 +108,7 @@ def test_the_only_value_is_no_segment_whatever_its_name(ldpstream):
 
 
 def test_a_draft_exposes_nothing_even_with_its_suggestions_taken(ldpstream):
-    drafted_segments(ldpstream, {"ms": [5, None] * 100, "page": each(3), "platform": each(2)})
+    drafted_segments(ldpstream, {"ms": [5, 7, 9, None] * 50, "page": each(3), "platform": each(2)})
     draft = Path("study.toml").read_text()
     head, _, rest = draft.partition("\n[statistic]\n")
     suggested = re.findall(r"^# (\[.*|\S+ = .*)", rest[rest.index("# [[metrics]]") :], re.MULTILINE)

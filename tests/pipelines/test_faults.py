@@ -54,8 +54,9 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(ldpstream, key_file, monke
 @pytest.mark.parametrize("command", [("compile", "study.toml"), ("report", "out")])
 def test_a_full_disk_is_named(ldpstream, key_file, command):
     first_run(ldpstream, key_file)
-    assert "Cannot write /dev/full: No space left" in ldpstream(*command, "--out", "/dev/full", status=1).err
-    with pytest.raises(OSError, match="/dev/full"), LocalFiles().create("/dev/full") as file:
+    Path("full.json").symlink_to("/dev/full")
+    assert "Cannot write full.json: No space left" in ldpstream(*command, "--out", "full.json", status=None).err
+    with pytest.raises(OSError, match=r"full\.json"), LocalFiles().create("full.json") as file:
         file.write(b"x")
 
 

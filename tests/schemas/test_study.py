@@ -11,10 +11,10 @@ from support import worlds
         ({"epsilom": 1}, "Unknown key epsilom. Did you mean 'epsilon'? The keys at the top"),
         ({"expect": {"change": 1}}, "Did you mean 'changes'?"),
         ({"expect": {"delta": 0.1}}, "It belongs at the top"),
-        ({"epsilon": 0}, "epsilon should be greater than 0, not 0"),
+        ({"epsilon": 0}, "epsilon should be above 0, not 0"),
         ({"epsilon": float("inf")}, "finite"),
-        ({"epsilon": True}, "valid number"),
-        ({"users": 1.5}, "users should be a valid integer"),
+        ({"epsilon": True}, "should be a number"),
+        ({"users": 1.5}, "users should be a whole number"),
         ({"calibration": "best"}, "'tuned', 'paper' or 'adaptive'"),
         ({"epochs": {"count": 3}}, "either start and length, or rounds"),
         ({"epochs": {"start": "soon", "length": "1d", "count": 3}}, "epochs.start should be a date"),
@@ -68,4 +68,7 @@ def test_a_file_that_is_not_a_study(tmp_path):
 )
 def test_limits_are_told_in_our_words(keys, said):
     with pytest.raises(InputError, match=said):
-        parse_study(worlds.adaptive_keys(5) | keys)
+        parse_study(
+            {key: part for key, part in worlds.adaptive_keys(5).items() if key != "statistic" or "segments" in keys}
+            | keys
+        )

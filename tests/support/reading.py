@@ -17,5 +17,5 @@ def read(study, path):
         )
         for row in summary.table.to_pylist():
             weights[row["user"], row["epoch"]] += row["weight"]
-            totals[row["user"], row["epoch"]] += row["total"]
+            totals[row["user"], row["epoch"]] += row.get("total", 0)
     return {key: (round(weights[key] / ONE, 5), round(totals[key] / ONE, 5)) for key in weights}, rejected

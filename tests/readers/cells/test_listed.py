@@ -63,8 +63,8 @@ def test_a_segment_has_the_studys_spelling():
     study = worlds.parse_study(worlds.adaptive_keys(3, input={}, segments={"part": [2, True, "2.10"]}))
     cells = ["2.0", "True", "2.10", "2.1", "3"]
     table = pa.table({"user": list("abcde"), "time": ["2024-01-01"] * 5, "value": [1] * 5, "part": cells})
-    rows = Summarizer(study).summarize(table).table.sort_by("user")
-    assert rows[rows.column_names[-1]].to_pylist() == ["2", "true", "2.10", "other", "other"]
+    rows = sorted(Summarizer(study).summarize(table).table.to_pylist(), key=lambda row: row["user"])
+    assert [row["segment part"] for row in rows] == ["2", "true", "2.10", "other", "other"]
 
 
 def test_a_narrow_float_matches_the_number_that_it_was_written_from():

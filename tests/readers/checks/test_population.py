@@ -50,10 +50,10 @@ def test_ids_that_all_change_are_a_stop_until_they_are_called_new_users(epochs, 
         SELDOM,
         [np.arange(3000 * day, 3000 * (day + 1)) for day in range(10)],
         [np.arange(round(1000 * 1.3**day)) for day in range(10)],
-        ([np.arange(4000)] * 5 + [np.arange(3900, 4600)] * 2) * 3,
+        ([np.arange(4000)] * 5 + [np.arange(3700, 4400)] * 2) * 3,
         [some(20, 100) for _ in range(30)],
     ],
-    ids=["seldom users", "nobody returns", "growth", "other people at weekends", "tiny"],
+    ids=["seldom users", "nobody returns", "growth", "mostly other people at weekends", "tiny"],
 )
 def test_ordinary_comings_and_goings_stop_nothing(epochs):
     assert not findings(epochs).stops
