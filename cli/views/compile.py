@@ -36,7 +36,7 @@ def write_plan(study: Study, out: Path) -> None:
 def _warn_if_another_study(out: Path, fingerprint: str) -> None:
     """Warn if a file is a plan with another fingerprint. Only that is read, so a plan of any format is recognized."""
     try:
-        old = json.loads(out.read_bytes())
+        old = json.loads(out.read_bytes()) if out.is_file() else None
     except (OSError, ValueError, RecursionError):
         return
     if isinstance(old, dict) and old.get("fingerprint", fingerprint) != fingerprint:

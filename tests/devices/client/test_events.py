@@ -69,6 +69,7 @@ def test_a_mistake_in_another_metrics_field_is_raised_and_costs_no_turn(monkeypa
 
 
 def test_an_event_with_none_of_the_plans_fields_is_logged_once(caplog, tmp_path):
+    caplog.set_level("WARNING")
     metrics = [{"name": "a", "value": "event", "kind": "rate", "one_of": ["crash"]}]
     sent(metrics, {"event": "crash", "unused": 1})
     assert not caplog.records
