@@ -45,7 +45,7 @@ def close_epochs(
             options, store, tuple[ClosingAttempt, list[ClosingFile]], lambda p: answer_job(p, last, epochs, store)
         )
     progress(Progress("Making the estimates"))
-    return AllAnswers(attempt, read_tallies(files, store), files).closed_epochs
+    return AllAnswers(attempt, read_tallies(files, store), files).closed_epochs(state.plan)
 
 
 def answer_job(pipeline: beam.Pipeline, request: ShardRequest, epochs: Epochs, store: Store) -> Any:

@@ -184,7 +184,7 @@ class Cycles:
             lag = max(0, round(now - (end + self.policy.lateness).timestamp()))
         return {
             "closed_epochs": state.closed,
-            "updates_left": state.plan.updates - state.standing[0].updates,
+            "updates_left": state.plan.at(state.closed + 1).updates - state.standing[0].updates,
             "lag_seconds": lag,
         }
 

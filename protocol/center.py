@@ -38,7 +38,8 @@ class EpochRecord:
 class Center:
     """Closes one metric's epochs in order, and estimates each.
 
-    `false_changes` is the metric's share of the study's chance of listing a false change in a horizon.
+    `false_changes` is the metric's share of the study's chance of listing a false change in a horizon, among the
+    metrics of its top part.
     """
 
     def __init__(self, plan: Plan, statistic: HasEstimator, false_changes: float) -> None:
@@ -55,9 +56,9 @@ class Center:
         evidence, bulletin = self.scheduler.end_epoch(tally, record.bulletin, changed=record.changed)
         if self._spent < self._most_spent:
             self._spent = odometer(self.plan, bulletin)
-        poll = self.plan.poll_in(tally.epoch)
+        poll, segments = self.plan.poll_in(tally.epoch), self.plan.at(tally.epoch).segments
         reading = Reading(
-            replace(tally, breakdowns=tuple(map(Breakdown.published, tally.breakdowns, self.plan.segments))),
+            replace(tally, breakdowns=tuple(map(Breakdown.published, tally.breakdowns, segments))),
             bulletin,
             updated=bulletin.is_update or (record.changed and evidence.changed),
             epsilon_spent=self._spent,

@@ -13,7 +13,7 @@ import numpy as np
 
 from ldpstream.protocol.arrays import Floats, Ints
 from ldpstream.protocol.messages import STRATA, Counts, Tally, TurnSums
-from ldpstream.protocol.parts.reserve import CHANCES
+from ldpstream.protocol.parts.reserve import INVERSE_CHANCES
 
 PLAIN_WEIGHT = 2**16
 """Weights are integers, in which an answer from a simple random sample has this much."""
@@ -23,8 +23,6 @@ trimming adds. A smaller share would let a few seldom called users dominate an e
 _WIDTH_OF_ONE_ANSWER = 0.5
 """In choosing how far to trim, an interval is taken to be this wide over the root of an epoch's effective number of
 answers, plus the share that is not stood for. It is less than one epoch's own, since estimates pool several."""
-_INVERSE_CHANCES = 1 / np.maximum(CHANCES, CHANCES[-2])
-"""By stratum. The last stratum is never called, and gets the weight of the one before."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Sample:
         if not strata.any():
             return cls()
         weights = _trimmed_weights(strata)
-        stood_for = strata * weights / _INVERSE_CHANCES
+        stood_for = strata * weights / INVERSE_CHANCES
         weights *= stood_for.sum() / (stood_for @ weights)
         values, own = answers.values // STRATA, weights[answers.values % STRATA]
         units = (np.maximum(1, np.rint(own**power * PLAIN_WEIGHT)).astype(np.int64) for power in (1, 2, 3))
@@ -127,9 +125,9 @@ class Evidence:
 def _trimmed_weights(strata: Ints) -> Floats:
     """Return each stratum's weight, under the cap that gives the narrowest interval within _MOST_TRIMMED."""
     present = np.flatnonzero(strata)
-    inverses, users = _INVERSE_CHANCES[present], strata[present]
+    inverses, users = INVERSE_CHANCES[present], strata[present]
     capped = np.minimum(inverses[:, None], inverses)  # a row for each cap that is tried
     stood_for = users * capped / inverses
     lost = 1 - stood_for.sum(axis=1) / users.sum()
     widths = lost + _WIDTH_OF_ONE_ANSWER * np.sqrt((stood_for * capped).sum(axis=1)) / stood_for.sum(axis=1)
-    return np.asarray(np.minimum(_INVERSE_CHANCES, inverses[np.where(lost <= _MOST_TRIMMED, widths, np.inf).argmin()]))
+    return np.asarray(np.minimum(INVERSE_CHANCES, inverses[np.where(lost <= _MOST_TRIMMED, widths, np.inf).argmin()]))

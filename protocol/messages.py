@@ -6,7 +6,7 @@ All of it may be published. Bulletins are stored and sent to devices under their
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,21 @@ TURN_CLASSES = 32
 """A turn is an epoch in which a user is active. A user's k-th turn is in class ⌊log2 k⌋."""
 RESERVE_UNITS = 2**24
 """Chances of not having been called are added up as integers out of this, so that the order of adding is no matter."""
+
+
+@dataclass(frozen=True)
+class Boost:
+    """What a focus asks of one segment in one epoch: its users' hazard is raised to at least `hazard`."""
+
+    column: str
+    key: str
+    """The segment's key, in decimal: JSON's numbers cannot hold it."""
+    hazard: float
+    focus: int
+    """The place of the focus in the study."""
+    step: int
+    steps: int
+    """This is the `step`-th of the focus's so many epochs in this segment, from 1."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +61,14 @@ class Schedule:
     """The chance of being made a voter in that epoch."""
     voter_turns: int = 1
     """Only users who have had this many turns are made voters."""
+    boosts: tuple[Boost, ...] = ()
+    """They hold for one epoch, so the next is a decision if there are any."""
+
+    @classmethod
+    def restored(cls, plain: Mapping[str, Any]) -> "Schedule":
+        """Return the schedule that `asdict` was given, after it has been through JSON."""
+        boosts = tuple(Boost(**each) for each in plain.get("boosts", ()))
+        return cls(**{**plain, "attrition": tuple(plain["attrition"]), "boosts": boosts})
 
 
 @dataclass(frozen=True)
@@ -67,6 +90,12 @@ class Bulletin:
     def anchored_at(self) -> int:
         """The epoch that the present voters compare their values with, or 0."""
         return self.schedule.voters_since if self.schedule else self.last_update
+
+    @property
+    def next_decision(self) -> int:
+        """With a schedule, the epoch by which another decision is sure to come, if this bulletin is one."""
+        assert self.schedule
+        return self.epoch + 1 if self.schedule.boosts else self.schedule.next_review
 
     @property
     def is_update(self) -> bool:

@@ -22,7 +22,9 @@ TICKS = 2**53
 """A draw is an integer below this, so every probability is an exact number of ticks."""
 
 Digests: TypeAlias = NDArray[np.void]
-Purpose: TypeAlias = Literal["vote", "poll", "estimate", "item", "slice", "row", "role", "cohort"]
+Purpose: TypeAlias = Literal[
+    "vote", "poll", "estimate", "item", "slice", "row", "role", "cohort", "number", "age", "stratum", "reserve"
+]
 Draw: TypeAlias = Callable[[Purpose], Ints]
 """Gives the draws of some users in one epoch."""
 

@@ -89,6 +89,14 @@ class SegmentCounts:
         return _added(np.where(is_kept, self.keys, segment_key(OTHER_SEGMENT)), self.values, self.times)
 
 
+def reserve_by_segment(keys: Ints, uncalled: Ints) -> SegmentCounts:
+    """Return two sums for each segment: under 0 its active users, and under 1 their chances of not having been called.
+
+    `uncalled` has each user's chance before its turn, as an integer.
+    """
+    return _added(np.tile(keys, 2), np.repeat([0, 1], len(keys)), np.append(np.ones_like(uncalled), uncalled))
+
+
 def _added(keys: Ints, values: Ints, times: Ints) -> SegmentCounts:
     order = np.lexsort((values, keys))
     keys, values = keys[order], values[order]
@@ -106,6 +114,8 @@ class Breakdown:
     answers: SegmentCounts = field(default_factory=SegmentCounts)
     names: dict[int, str] = field(default_factory=dict)
     """The values that may have enough users to be published, by key."""
+    reserve: SegmentCounts = field(default_factory=SegmentCounts)
+    """Only where there is a focus, which goes by it: see `reserve_by_segment`."""
 
     @classmethod
     def sum(cls, parts: Sequence["Breakdown"]) -> "Breakdown":
@@ -115,6 +125,7 @@ class Breakdown:
             SegmentCounts.sum([part.votes for part in parts]),
             SegmentCounts.sum([part.answers for part in parts]),
             {key: name for part in parts for key, name in part.names.items()},
+            SegmentCounts.sum([part.reserve for part in parts]),
         )
 
     def named(self, names: Mapping[int, str], shards: int) -> "Breakdown":
@@ -135,5 +146,7 @@ class Breakdown:
         else:
             values = [value for value in column.values if value != OTHER_SEGMENT]
         by_key = {segment_key(value): value for value in [*values, OTHER_SEGMENT]}
-        strata, votes, answers = (part.keeping_apart(list(by_key)) for part in (self.strata, self.votes, self.answers))
-        return Breakdown(strata, votes, answers, by_key)
+        strata, votes, answers, reserve = (
+            part.keeping_apart(list(by_key)) for part in (self.strata, self.votes, self.answers, self.reserve)
+        )
+        return Breakdown(strata, votes, answers, by_key, reserve)

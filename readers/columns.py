@@ -7,7 +7,7 @@ and `table_of` from Python records.
 
 import reprlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,7 +27,7 @@ _MOST_LISTED, _MOST_COMPARED, _LONGEST_NAME = 60, 1000, 80
 """An error lists this many of a file's columns, seeks a near miss among this many, and cuts each name to this."""
 _RECORDS_LISTED, _NEAR_NAME = 1000, 0.75
 """Where a field is null throughout, it is sought in so many records. One at least so like it is offered instead."""
-_ABSENT = b"ldpstream.absent"
+_ABSENT, _LACKING = b"ldpstream.absent", b"ldpstream.lacking"
 
 
 @dataclass(frozen=True)
@@ -126,11 +126,31 @@ def with_nested_fields(table: pa.Table, columns: Mapping[str, str]) -> pa.Table:
     return table
 
 
-def columns_in(table: pa.Table, wanted: Mapping[str, str], where: str) -> pa.Table:
-    """Return the columns of an Arrow table that a study names, under those names."""
+def columns_in(table: pa.Table, wanted: Mapping[str, str], where: str, optional: Collection[str] = ()) -> pa.Table:
+    """Return the columns of an Arrow table that a study names, under those names. It may lack the `optional` ones."""
     table = flattened(table)
-    columns = resolve(wanted, table.column_names, where, may_nest=True)
-    return with_nested_fields(selected(table, columns), columns)
+    lacking = lacking_among(optional, table.column_names)
+    there = {key: name for key, name in wanted.items() if name not in lacking}
+    columns = resolve(there, table.column_names, where, may_nest=True)
+    return with_lacking(with_nested_fields(selected(table, columns), columns), lacking)
+
+
+def lacking_among(names: Collection[str], present: Sequence[str]) -> list[str]:
+    """Return those of some names that are no column's, and lie within none."""
+    held = (name for name in names if any(column and is_within(name, column) for column in present))
+    return sorted({name for name in names if not candidates(name, present)} - {*held})
+
+
+def with_lacking(table: pa.Table, names: Sequence[str]) -> pa.Table:
+    """Return a table with an empty column for each that its file lacks, marked so that `is_lacking` can tell."""
+    for name in names:
+        table = table.append_column(pa.field(name, pa.string(), metadata={_LACKING: b""}), pa.nulls(len(table), "str"))
+    return table
+
+
+def is_lacking(column: pa.Field) -> bool:
+    """Return whether a column stands for one that its file does not have."""
+    return _LACKING in (column.metadata or {})
 
 
 def table_of(

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import IO, NamedTuple
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import Ambiguous, Conventions
-from ldpstream.readers.columns import Chunk, resolve
+from ldpstream.readers.columns import Chunk, lacking_among, resolve, with_lacking
 from ldpstream.readers.files import ReadableFiles
 from ldpstream.readers.files.containers import member_name, members
 from ldpstream.readers.files.damage import hiding_a_key, naming_damage
@@ -37,6 +38,8 @@ class _Table(NamedTuple):
     """Its column for each of the study's names."""
     from_path: dict[str, str]
     """For the names that it lacks, the cell that its path gives every row."""
+    lacking: list[str]
+    """The other names that it lacks. Only some of an amended study's editions read those."""
 
 
 class EventFile:
@@ -61,8 +64,9 @@ class EventFile:
     def describe(self) -> list[tuple[str, dict[str, str]]]:
         """Return the format and the columns of each table that the file holds. Refuse one that lacks a column."""
         described = []
-        for _, description, columns, from_path in self._tables():
+        for _, description, columns, from_path, lacking in self._tables():
             inside = {name: column if candidates(name, [column]) else name for name, column in columns.items()}
+            inside |= dict.fromkeys(lacking, "not in this file")
             described.append((description, inside | {name: f"{name}, from the path" for name in from_path}))
         return described
 
@@ -97,10 +101,12 @@ class EventFile:
 
     def _chunks(self, part: Part) -> Iterator[tuple[str, Chunk]]:
         """Yield chunks with all of the study's columns, each after the description of its table."""
-        for reader, name, columns, from_path in self._tables():
+        for reader, name, columns, from_path, lacking in self._tables():
             self._conventions.setdefault(name, Conventions(self._study.input, is_semicolons=reader.is_semicolons))
             with naming_damage(self._path):
-                chunks = _gathered(reader.chunks(columns, part))
+                chunks = (
+                    replace(c, table=with_lacking(c.table, lacking)) for c in _gathered(reader.chunks(columns, part))
+                )
                 yield from ((name, with_cells(chunk, from_path, self._study.columns.values())) for chunk in chunks)
 
     def _tables(self) -> Iterator[_Table]:
@@ -117,11 +123,15 @@ class EventFile:
                         continue
                     from_path = {name: cell for name, cell in offered.items() if not candidates(name, present)}
                     wanted = study.columns if reader.has_schema else study.needed_fields
-                    inside = {key: name for key, name in wanted.items() if name not in from_path}
+                    optional = study.columns_of_some_editions - from_path.keys() if reader.has_schema else ()
+                    outside = [*from_path, *(lacking := lacking_among(optional, present))]
+                    inside = {key: name for key, name in wanted.items() if name not in outside}
                     hint = partial(self._hint, reader, path, inside.values(), present)
                     found = resolve(inside, present, where, hint, may_nest=reader.has_schema)
-                columns = {name: found.get(name, name) for name in study.columns.values() if name not in from_path}
-                yield _Table(reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path)
+                columns = {name: found.get(name, name) for name in study.columns.values() if name not in outside}
+                yield _Table(
+                    reader, ", in ".join([reader.description, *reversed(wrapping)]), columns, from_path, lacking
+                )
 
     def _offered(self, path: str) -> dict[str, str]:
         """Return the cells that a path has for any of the study's columns, by the study's names."""

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Literal
 
 from ldpstream.protocol.messages import Bulletin, DeviceBulletin
+from ldpstream.protocol.parts.editions import Edition
 from ldpstream.protocol.plan import Plan
 
 BULLETIN_FILE = "bulletin.json"
@@ -59,6 +60,8 @@ class EpochBulletins:
             _require_counts(
                 schedule.usual_gap - 1, schedule.pace, schedule.burst, schedule.voter_hazard, *schedule.attrition
             )
+            for boost in schedule.boosts:
+                _require_counts(boost.hazard, int(boost.key) >> 10)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class AdaptiveBulletin:
 
     fingerprint: str
     plans: tuple[str, ...]
-    """The hash of each metric's plan."""
+    """The hash of each metric's plan. It is empty once the metric is retired, which silences clients of 0.2.0."""
     epoch: int
     """The first that has not been opened. A device may say that it is active in it."""
     closed: int
@@ -77,9 +80,13 @@ class AdaptiveBulletin:
     time: float = 0.0
     """The collector's time, in Unix seconds, rounded down to a multiple of `time_step`."""
     time_step: float = 0.0
+    amendments: tuple[str, ...] = ()
+    """The digest of each."""
+    editions: tuple[Edition, ...] = ()
+    """If there are any amendments, the editions of the epochs that are not closed. Older plans lack some."""
 
     def __post_init__(self) -> None:
-        _require_counts(self.epoch, self.closed, self.time, self.time_step)
+        _require_counts(self.epoch, self.closed, self.time, self.time_step, *(each.horizon for each in self.editions))
         if any(len(each.metrics) != len(self.plans) for each in self.open):
             raise ValueError("An open epoch should have a bulletin for each metric.")
 

@@ -2,9 +2,13 @@
 
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.parts.editions import Edition
+from ldpstream.protocol.parts.metrics import Deal
+from ldpstream.protocol.parts.reserve import Reserve
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.statistics.kinds import KINDS
 from ldpstream.protocol.statistics.statistic import Statistic
@@ -15,7 +19,8 @@ if TYPE_CHECKING:  # a device has no pydantic
     from ldpstream.schemas.study import Metric
 
 _FORMATS = (1, 2)
-"""A plan has format 2 only if it uses `private_filter` or `not`, which a client of format 1 would silently ignore."""
+"""A plan has format 2 only if it uses `private_filter`, `not`, `per_user` or amendments, which a client of format 1 would
+silently ignore."""
 
 
 @dataclass(frozen=True)
@@ -109,12 +114,29 @@ class CompiledPlan(Rules):
     """One for each metric."""
     plan_hashes: tuple[str, ...]
     format_version: int = 1
+    editions: tuple[Edition, ...] = ()
+    """Of an amended study. `plans` then has the plan with which each metric began."""
+    unlinked: bool = False
+    """Whether devices are to keep their reports of different epochs from being linked. Release 0.2.0 left this out."""
 
     def __post_init__(self) -> None:
         if not 0 < len(self.metrics) == len(self.plans):
             raise ValueError("it should have one plan for each metric")
         if any((plan.fingerprint, plan.epsilon) != (self.fingerprint, self.epsilon) for plan in self.plans):
             raise ValueError("its parts do not all have the same fingerprint and epsilon")
+        if any(metric >= len(self.plans) for edition in self.editions for metric in edition.deal.metrics):
+            raise ValueError("it deals users to a metric that it does not have")
+
+    @cached_property
+    def all_editions(self) -> tuple[Edition, ...]:
+        """The editions of an adaptive study. One that was never amended has just its first."""
+        first, deal = self.plans[0], Deal.first([metric.share for metric in self.metrics])
+        assert isinstance(first.roles, Reserve)
+        return self.editions or (Edition(1, "", deal, first.segments, first.roles.horizon, first.roles.has_end),)
+
+    def metric_key(self, metric: int) -> str:
+        """Return what a device files a metric's sums under. Two drafts of an amendment may give one number to two."""
+        return f"{metric}{next((each.digest for each in self.editions if metric in each.deal.metrics), '')}"
 
 
 def parse_compiled(plan: Any, name: str = "The plan") -> CompiledPlan:

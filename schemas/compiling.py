@@ -1,5 +1,6 @@
 """From a study to the plan that applications ship."""
 
+from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby, pairwise
 
@@ -12,19 +13,29 @@ from ldpstream.schemas.study import Study
 def rules_of(study: Study) -> Rules:
     """Return how a device adds its events up, which takes no calibration to work out."""
     study.require_fit_for_devices()
-    metrics = tuple(map(MetricRules.of, study.all_metrics))
+    first_shares = study.questions[0].shares
+    metrics = tuple(MetricRules.of(replace(m, share=first_shares.get(m.number, 0.0))) for m in study.all_metrics)
     return Rules(study.fingerprint, _calendar(study.epochs), metrics, by_value=study.by_value)
 
 
 @lru_cache(maxsize=4)
 def compiled(study: Study) -> CompiledPlan:
     """Return all that a device needs."""
-    rules, plans = rules_of(study), study.plan().per_metric
+    rules, plan = rules_of(study), study.plan()
+    plans, editions = plan.metrics or (plan,), plan.editions if study.amendments else ()
     hashes = tuple(map(plan_hash, plans))
-    needs_format_2 = any(m.private_filter or any(each.none_of for each in m.where.values()) for m in study.all_metrics)
+    has_not = any(each.none_of for metric in study.all_metrics for each in metric.where.values())
+    needs_format_2 = editions or has_not or any(own.private_filter or own.per_user for own in plans)
     named = rules.fingerprint, rules.epochs, rules.metrics, study.name
     return CompiledPlan(
-        *named, study.epsilon, plans, hashes, format_version=2 if needs_format_2 else 1, by_value=rules.by_value
+        *named,
+        study.epsilon,
+        plans,
+        hashes,
+        2 if needs_format_2 else 1,
+        editions,
+        unlinked=study.is_adaptive,
+        by_value=rules.by_value,
     )
 
 

@@ -2,9 +2,9 @@
 
 import math
 import re
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
@@ -36,6 +36,15 @@ def duration_flag(text: str, flag: str) -> timedelta:
     return duration
 
 
+def parse_moment(given: object, timezone: str | None) -> datetime:
+    """Return a date or a time in UTC. With no offset of its own it is in a time zone, or else in UTC."""
+    try:
+        moment = datetime.fromisoformat(given.isoformat() if isinstance(given, date) else str(given))
+        return moment.replace(tzinfo=moment.tzinfo or ZoneInfo(timezone or "UTC")).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise ValueError("should be a date or a time, such as 2026-01-01T00:00:00Z") from None
+
+
 class Epochs(Section):
     """[epochs]: when each begins, and how many there are.
 
@@ -53,13 +62,7 @@ class Epochs(Section):
     @field_validator("start", mode="before")
     @classmethod
     def _in_utc(cls, start: object, info: ValidationInfo) -> datetime | None:
-        if start is None:
-            return None
-        try:
-            moment = datetime.fromisoformat(start.isoformat() if isinstance(start, date) else str(start))
-            return moment.replace(tzinfo=moment.tzinfo or ZoneInfo(info.data.get("timezone") or "UTC")).astimezone(UTC)
-        except (ValueError, OverflowError):
-            raise ValueError("should be a date or a time, such as 2026-01-01T00:00:00Z") from None
+        return None if start is None else parse_moment(start, info.data.get("timezone"))
 
     @field_validator("length", mode="plain")
     @classmethod
@@ -90,12 +93,45 @@ class Epochs(Section):
         return self
 
     @classmethod
-    def of_terms(cls, terms: dict[str, Any]) -> Self:
+    def of_terms(cls, terms: dict[str, Any], amendments: Sequence[dict[str, Any]] = ()) -> Self:
         """Return the epochs that a study's stored terms describe, where a length of time is a number of seconds."""
         keys = {key.removeprefix("epochs."): term for key, term in terms.items() if key.startswith("epochs.")}
+        for each in (each for each in amendments if "count" in each or "horizon" in each):
+            keys |= {"count": each.get("count"), "horizon": each.get("horizon")}
         if isinstance(keys.get("length"), int):
             keys["length"] = timedelta(seconds=keys["length"])
         return cls.model_validate(keys)
+
+    def lasting(self, count: int | None, horizon: int | None) -> "Epochs":
+        """Return the same epochs with another count, or another horizon. Raises ValueError if they would not fit."""
+        return Epochs.model_validate(dict(self) | {"count": count, "horizon": horizon})
+
+    def first_from(self, given: object) -> int:
+        """Return the epoch that has a number, or the first to begin at or after a date or a time. Raises ValueError."""
+        if isinstance(given, int):
+            return given
+        if self.rounds:
+            raise ValueError("should be an epoch's number, since the epochs are rounds")
+        return bisect_left(self.edges, _moment(parse_moment(given, self.timezone))) + 1
+
+    def number_in(self, given: int | str) -> int:
+        """Return how many epochs a number of them, or a time such as "14d", takes. Raises ValueError."""
+        if isinstance(given, int):
+            return given
+        amount, unit = self.length_in_units
+        if unit == "month" and (months := re.fullmatch(r"([1-9]\d{0,4}) ?mo", given.strip())):
+            return math.ceil(int(months[1]) / amount)
+        if isinstance(self.length, timedelta) and (duration := parse_duration(given)):
+            return math.ceil(duration / self.length)
+        example = "" if self.rounds else ', or a time such as "3mo"' if unit == "month" else ', or a time such as "14d"'
+        raise ValueError(f"should be a number of epochs{example}")
+
+    def as_written(self, epoch: int) -> date | datetime | int:
+        """Return how a study file would name an epoch: by its local date if that will do, or its time or number."""
+        if not isinstance(start := self.start_of(epoch), datetime):
+            return epoch
+        local = start.astimezone(ZoneInfo(self.timezone or "UTC"))
+        return local.date() if local.time() == time() else start
 
     @property
     def length_in_units(self) -> tuple[int, str]:

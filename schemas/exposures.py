@@ -14,7 +14,7 @@ from ldpstream.schemas.column_names import overlap
 if TYPE_CHECKING:
     from ldpstream.schemas.study import Metric, Study
 
-_IF_STARTED = "If the study has started, that takes a new one, which spends ε again."
+_IF_STARTED = "If the study has started, that takes an amendment, or else a new study, which spends ε again."
 
 
 @dataclass(frozen=True)

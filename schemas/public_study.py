@@ -10,6 +10,7 @@ from ldpstream.protocol.plan import Plan, without_unused
 from ldpstream.protocol.segments import segment_text
 from ldpstream.protocol.statistics.kinds import KINDS
 from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import stamp
 from ldpstream.schemas.study import Study
 
@@ -29,13 +30,20 @@ class PublicStudy:
     """The column that an adaptive study's one [statistic] reads. It is no term, since [input] may change."""
     changes_from: int | None = None
     """The first epoch whose answers were tested for changes. Releases 0.1.0 and 0.2.0 wrote none."""
+    amendments: tuple[dict[str, Any], ...] = ()
+    """The terms of each."""
 
     @classmethod
     def of(cls, study: Study, terms: dict[str, Any], plan: Plan, changes_from: int = 1) -> "PublicStudy":
         """Return that of a study, with the terms and the plan that it started with."""
         first, *others = (metric.statistic.known_items for metric in study.all_metrics)
-        value = study.input.value if study.is_adaptive and not study.names_metrics else None
-        return cls(terms, plan, first, tuple(others), value, changes_from)
+        value = study.input.value if study.is_adaptive and not study.metrics else None
+        return cls(terms, plan, first, tuple(others), value, changes_from, tuple(study.amendment_terms))
+
+    @property
+    def epochs(self) -> Epochs:
+        """The epochs, with the latest count or horizon."""
+        return Epochs.of_terms(self.terms, self.amendments)
 
     @property
     def metrics(self) -> list[dict[str, Any]]:
@@ -43,7 +51,8 @@ class PublicStudy:
         own = {key.removeprefix("statistic."): each for key, each in self.terms.items() if key.startswith("statistic.")}
         if self.value:
             own["value"] = self.value
-        return list(self.terms.get("metrics") or [own | {"name": segment_text(self.terms["name"])}])
+        first = self.terms.get("metrics") or [own | {"name": segment_text(self.terms["name"])}]
+        return [*first, *(metric for each in self.amendments for metric in each.get("metrics", ()))]
 
     @property
     def statistics(self) -> list[Statistic]:
@@ -54,7 +63,9 @@ class PublicStudy:
     def encode(self) -> bytes:
         """Return the file's contents."""
         record = stamp(self.plan.fingerprint) | _ADAPTER.dump_python(
-            self, mode="json", exclude={name for name in ("dictionaries", "value") if not getattr(self, name)}
+            self,
+            mode="json",
+            exclude={name for name in ("dictionaries", "value", "amendments") if not getattr(self, name)},
         )
         record["plan"] = without_unused(record["plan"])
         return json.dumps(record, indent=1, ensure_ascii=False).encode()

@@ -3,14 +3,17 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple, replace
+from dataclasses import astuple, fields, replace
 from datetime import datetime
 from typing import Any
 
+from ldpstream.schemas.history import Asked, history
+from ldpstream.schemas.public_study import PublicStudy
 from ldpstream.schemas.records import CSV_NUMBER, Estimate, estimates_avro, figures_of, rows_name_metric, start_text
 from ldpstream.schemas.study import Study
 
 ESTIMATES, ESTIMATES_AVRO, CHANGES = "estimates.csv", "estimates.avro", "changes.csv"
+QUESTIONS = "questions.csv"
 PROVISIONAL = "provisional"
 """The folder in public/ that has the same files for the epochs that devices may still report on."""
 _NAMES = ("metric", "segment")
@@ -40,6 +43,13 @@ def public_tables(study: Study, rows: Sequence[Estimate], *, with_received: bool
     return files
 
 
+def questions_table(public: PublicStudy) -> bytes:
+    """Return the contents of questions.csv, which only a study with amendments or a focus has."""
+    rows, epochs = history(public.plan, [keys["name"] for keys in public.metrics]), public.epochs
+    epoch, *others = (each.name for each in fields(Asked))
+    return csv_table([epoch, "start", *others], ((r.epoch, epochs.start_of(r.epoch), *astuple(r)[1:]) for r in rows))
+
+
 def with_changes(records: Iterable[dict[str, Any]], changes: bytes) -> list[dict[str, Any]]:
     """Return records of estimates.avro, each with its `change`, given the contents of changes.csv.
 
@@ -63,11 +73,15 @@ def as_written(cell: str) -> str:
     return cell.removeprefix("'")
 
 
-def _csv(fields: Sequence[str], columns: Sequence[str], lines: Iterable[tuple[Estimate, Sequence[Any]]]) -> bytes:
+def _csv(leading: Sequence[str], columns: Sequence[str], lines: Iterable[tuple[Estimate, Sequence[Any]]]) -> bytes:
     """Return a table in which each line has some fields of a row, and then its own cells for some more columns."""
-    text, header = io.StringIO(), [*fields, *columns]
-    cells = ([_cell(each) for each in (*(getattr(row, name) for name in fields), *own)] for row, own in lines)
-    for line in [header, *cells]:
+    return csv_table([*leading, *columns], ([*(getattr(row, name) for name in leading), *own] for row, own in lines))
+
+
+def csv_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """Return some rows as CSV."""
+    text = io.StringIO()
+    for line in [header, *(list(map(_cell, row)) for row in rows)]:
         # A spreadsheet may split on a semicolon or a tab, and begin a new cell in the middle of an item.
         splits = any(set(cell) & set(";\t\r") for cell in line)
         csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL).writerow(line)

@@ -20,6 +20,7 @@ from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import COMPARISONS, Condition, within_limits
 from ldpstream.schemas.fields import Fill, Flag, Name, Number, Section, Whole
 
+MetricShare = Annotated[Number, Field(ge=0.01, le=100)]
 _OWN_KEYS = {each.name: each for kind in KINDS.values() for each in fields(kind)}
 _KINDS_WITH = {key: [name for name, kind in KINDS.items() if key in kind.__dataclass_fields__] for key in _OWN_KEYS}
 
@@ -113,7 +114,7 @@ class _CommonKeys(ConditionKeys):
 def _strict(hint: Any) -> Any:
     """Return a type with the study file's own Number and Whole in the place of each float and int."""
     origin, parts = get_origin(hint), tuple(map(_strict, get_args(hint)))
-    if origin is None:
+    if origin in (None, Literal):
         return {float: Number, int: Whole}.get(hint, hint)
     return reduce(or_, parts) if origin is UnionType else origin[parts]
 
@@ -146,7 +147,7 @@ class MetricKeys(StatisticKeys):
     name: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,64}$")]
     value: Name
     fill: Fill = None
-    share: Annotated[Number, Field(ge=0.01, le=100)] = 1.0
+    share: MetricShare = 1.0
 
     @model_validator(mode="after")
     def _fill_fits(self) -> Self:

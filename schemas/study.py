@@ -2,35 +2,42 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from ldpstream.protocol.calibrations.setting import Setting
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.listed_values import ByValue, as_listed
+from ldpstream.protocol.parts.editions import Edition
+from ldpstream.protocol.parts.metrics import Deal
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.segments import MOST_VALUES, SegmentColumn, segment_text
+from ldpstream.protocol.segments import MOST_VALUES, segment_text
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import Condition, Fill
+from ldpstream.schemas.amendments import (
+    MOST_AMENDMENTS,
+    MOST_FOCUSES,
+    AmendmentKeys,
+    FocusKeys,
+    Questions,
+    all_questions,
+)
 from ldpstream.schemas.column_names import overlap
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.exposures import exposures
-from ldpstream.schemas.fields import Flag, Name, Number, Section, Share, Whole
+from ldpstream.schemas.fields import MOST_METRICS, Flag, Name, Number, Section, Segments, Share, Whole
 from ldpstream.schemas.input import Input as Input
 from ldpstream.schemas.statistic_keys import MetricKeys, StatisticKeys
 
-MOST_METRICS, MOST_SEGMENT_COLUMNS = 32, 8
 _USUAL_HOLD, _MOST_HELD_EPOCHS = timedelta(days=3), 72
-_SegmentValues: TypeAlias = tuple[str, ...] | Literal["any"]
 
 
 @dataclass(frozen=True)
 class Metric:
-    """One question of a study, however the file puts it. Each user answers for one metric only."""
+    """One question of a study, however the file puts it. A user answers for one metric at most."""
 
     number: int
     """Its place in the study, from 0."""
@@ -42,11 +49,13 @@ class Metric:
     """What the cells of other columns must be, for an event to count."""
     statistic: Statistic
     share: float
-    """Of the users."""
+    """Of the users, in the last edition that has it."""
     is_named: bool
     """Whether it is one of [[metrics]]."""
     private_filter: bool
     """Whether it is protected who has an event that counts. Any event then makes its user active."""
+    edition: int = 0
+    """The number of the amendment that added it, or 0."""
 
     @property
     def column_key(self) -> str:
@@ -82,6 +91,9 @@ class Study(Section):
     """The contents of a study file. Make one with `load_study` or `parse_study`.
 
     Its fields are the file's keys. Within ldpstream, go by `all_metrics`, and not by `statistic` or `metrics`.
+
+    In an amended study, `epochs` has the latest count or horizon, and `segments` has every column and value that any
+    edition has: they are what readers must cover. `as_of` gives the study as it stands in one epoch.
     """
 
     name: Name
@@ -96,32 +108,38 @@ class Study(Section):
     statistic: StatisticKeys
     """With metrics, the first of them."""
     metrics: Annotated[tuple[MetricKeys, ...], Field(max_length=MOST_METRICS)] = ()
-    segments: Annotated[dict[Name, _SegmentValues], Field(max_length=MOST_SEGMENT_COLUMNS)] = Field({})
+    segments: Segments = Field({})
     expect: Expect = Expect()
+    focus: Annotated[tuple[FocusKeys, ...], Field(max_length=MOST_FOCUSES)] = ()
+    amendments: Annotated[tuple[AmendmentKeys, ...], Field(max_length=MOST_AMENDMENTS)] = ()
+    _top: "Study | None" = PrivateAttr(None)
+    """In an amended study, its top part: the study as it began."""
 
     @model_validator(mode="wrap")
     @classmethod
     def _with_first_metric(cls, keys: Any, validate: Any) -> Any:
-        if not (isinstance(keys, dict) and keys.get("metrics")):
+        if not isinstance(keys, dict):
             return validate(keys)
+        if not keys.get("metrics"):
+            return validate(keys)._with_amendments()
         if "statistic" in keys:
             raise ValueError("[[metrics]] takes the place of [statistic]. Keep one of them")
         study = validate(keys | {"statistic": {"kind": "rate"}})
-        return study.model_copy(update={"statistic": study.metrics[0]})
+        return study.model_copy(update={"statistic": study.metrics[0]})._with_amendments()
 
-    @field_validator("segments", mode="wrap")
-    @classmethod
-    def _listed_or_any(cls, segments: object, validate: Any) -> object:
-        if not isinstance(segments, dict):
-            return validate(segments)
-        for name, values in segments.items():
-            if values != "any" and not (isinstance(values, list | tuple) and 0 < len(values) <= MOST_VALUES):
-                raise ValueError(f'should give {name} a list of 1 to {MOST_VALUES} values, or "any"')
-            if not str(name).isprintable() or "=" in str(name):
-                raise ValueError(f"should name columns without = or control characters, unlike {name!r}")
-        listed = {name: values if values == "any" else _segment_values(values) for name, values in segments.items()}
-        validate(listed)  # what it returns has plain text in the place of each ByValue
-        return listed
+    def _with_amendments(self) -> "Study":
+        """Check the amendments and the focuses, and return the study with the epochs and segments of all editions."""
+        if (self.amendments or self.focus) and not self.is_adaptive:
+            raise ValueError('[[amendments]] and [[focus]] need calibration = "adaptive"')
+        editions, segments = self.questions, dict(self.segments)
+        if not self.amendments:
+            return self
+        for name, values in (pair for each in editions for pair in each.segments.items()):
+            earlier = segments.get(name, ())
+            segments[name] = "any" if "any" in (earlier, values) else as_listed([*earlier, *values])
+        study = self.model_copy(update={"epochs": editions[-1].epochs, "segments": segments})
+        study._top = self.model_copy(update={"amendments": ()})
+        return study
 
     @model_validator(mode="after")
     def _metrics_agree(self) -> Self:
@@ -136,7 +154,10 @@ class Study(Section):
             raise ValueError(f'A {self.statistic.kind} needs calibration = "adaptive" or "tuned"')
         if self.calibration == "paper" and self.statistic.private_filter:
             raise ValueError('private_filter needs calibration = "adaptive" or "tuned"')
-        if any(overlap(self.input.user, name) for name in self.segments):
+        if empty := [name for name, values in self.segments.items() if not values]:
+            raise ValueError(f'segments should give {empty[0]} a list of 1 to {MOST_VALUES} values, or "any"')
+        columns = [*self.segments, *(name for each in self.amendments for name in each.segments)]
+        if any(overlap(self.input.user, name) for name in columns):
             raise ValueError("input.user cannot be a segment: segments are published")
         return self
 
@@ -166,21 +187,63 @@ class Study(Section):
 
     @property
     def all_metrics(self) -> tuple[Metric, ...]:
-        """What the study tracks: its [[metrics]], or else its [statistic] as one metric with the study's name."""
-        if not self.metrics:
-            return (_metric(0, segment_text(self.name), self.input, self.statistic, 1.0),)
-        total = sum(keys.share for keys in self.metrics)
-        return tuple(_metric(n, keys.name, keys, keys, keys.share / total) for n, keys in enumerate(self.metrics))
+        """All that the study ever tracks: its [[metrics]] or its [statistic], and then what amendments add."""
+        found: dict[int, tuple[MetricKeys, float]] = {}
+        added_by: dict[int, int] = {}
+        for edition, questions in enumerate(self.questions):
+            for number, share in questions.shares.items():
+                found[number] = questions.metrics[number], share
+                added_by.setdefault(number, edition)
+        return tuple(_metric(n, *found[n], added_by[n], is_named=bool(self.metrics or n)) for n in sorted(found))
+
+    @property
+    def questions(self) -> list[Questions]:
+        """What is asked at first, and after each amendment. A [statistic] is a metric with the study's name."""
+        top = self._top if self._top and self.amendments else self
+        source: dict[str, Any] = {"name": segment_text(self.name), "value": self.input.value, "fill": self.input.fill}
+        metrics = top.metrics or (MetricKeys.model_construct(**vars(top.statistic) | source),)
+        first = Questions(1, tuple(each.name for each in metrics), dict(enumerate(metrics)), top.segments, top.epochs)
+        return all_questions(first.with_focus(top.focus), self.amendments)
+
+    @property
+    def editions(self) -> tuple[Edition, ...]:
+        """The same, as the protocol takes it. A study with no amendment and no focus needs none."""
+        editions, terms = list[Edition](), self.amendment_terms
+        for number, each in enumerate(self.questions if self.amendments or self.focus else ()):
+            deal = editions[-1].deal.redealt(each.shares) if number else Deal.first(list(each.shares.values()))
+            digest, has_end = _digest(terms[:number])[:16] if number else "", bool(each.epochs.count)
+            editions.append(Edition(each.first, digest, deal, each.columns, each.epochs.span, has_end, each.focus))
+        return tuple(editions)
+
+    def as_of(self, epoch: int) -> "Study":
+        """Return a study with no amendments that asks what this one does in an epoch. Its metrics are numbered anew."""
+        if not self.amendments:
+            return self
+        return self.asking([each for each in self.questions if each.first <= max(1, epoch)][-1])
+
+    @property
+    def latest(self) -> "Study":
+        """The study as it stands after its last amendment."""
+        return self.as_of(self.epochs.last)
+
+    def asking(self, questions: Questions) -> "Study":
+        """Return a study with no amendments and no focus that asks the questions of one edition."""
+        metrics = tuple(questions.metrics.values())
+        keys = {"amendments": (), "focus": (), "segments": questions.segments, "epochs": questions.epochs}
+        named = {"metrics": metrics, "statistic": metrics[0]} if self.metrics or len(questions.names) > 1 else {}
+        study = self.model_copy(update=keys | named)
+        study._top = self._top or self
+        return study
 
     @property
     def names_metrics(self) -> bool:
         """Whether the file gives its metrics names, by which messages to its owner should then call them."""
-        return bool(self.metrics)
+        return bool(self.metrics) or any(each.metrics for each in self.amendments)
 
     @property
     def is_divided(self) -> bool:
         """Whether it has [[metrics]] or segments. If not, its outputs keep the columns that release 0.1.0 gave them."""
-        return bool(self.metrics or self.segments)
+        return self.names_metrics or bool(self.segments)
 
     @property
     def is_adaptive(self) -> bool:
@@ -192,7 +255,7 @@ class Study(Section):
 
     @property
     def false_changes(self) -> float:
-        """The chance that any one metric may list a false change in a horizon. All of them together have `delta`."""
+        """The chance that any one metric may list a false change in a horizon. The first ones together have `delta`."""
         return self.delta / max(1, len(self.metrics))
 
     @property
@@ -206,7 +269,7 @@ class Study(Section):
     @property
     def noise_label(self) -> bytes:
         """Mixed into an adaptive study's noise, so that one key does not give the same draws for other columns."""
-        read = [self.columns, self.input.header, self.input.fill]
+        read = [(self._top or self).columns, self.input.header, self.input.fill]
         return hashlib.sha256(json.dumps(read, sort_keys=True).encode()).digest() if self.is_adaptive else b""
 
     def require_fit_for_devices(self) -> None:
@@ -233,7 +296,14 @@ class Study(Section):
         # A field that only `not` tests, such as a mark on debug builds, may be in no record either.
         tests = [(name, each) for metric in self.all_metrics for name, each in metric.where.items()]
         spared += [f"where.{name}" for name, each in tests if not (each.one_of or each.limits)]
-        return {key: name for key, name in self.columns.items() if key not in spared}
+        at_times = self.columns_of_some_editions
+        return {key: name for key, name in self.columns.items() if key not in spared and name not in at_times}
+
+    @property
+    def columns_of_some_editions(self) -> set[str]:
+        """The columns that not every edition reads, and that a file of other epochs may therefore lack."""
+        read = [set(self.asking(each).columns.values()) for each in self.questions] if self.amendments else [set()]
+        return set.union(*read) - set.intersection(*read)
 
     @property
     def listed_values(self) -> dict[str, tuple[str, ...]]:
@@ -261,18 +331,23 @@ class Study(Section):
 
     def alone(self, metric: Metric) -> "Study":
         """Return the study that one metric's users would make by themselves, which is what a simulation runs."""
-        if not self.metrics:
+        if not (self.names_metrics or self.amendments):
             return self
+        last = [each for each in self.questions if metric.number in each.metrics][-1]
         given = self.input.model_copy(update={"value": metric.column, "fill": metric.fill})
-        keys = {"metrics": (), "statistic": self.metrics[metric.number], "input": given}
-        return self.model_copy(update=keys).with_users(self._users_of(metric))
+        keys = {"metrics": (), "statistic": last.metrics[metric.number], "input": given}
+        study = self.asking(last).model_copy(update=keys).with_users(self._users_of(metric))
+        study._top = None
+        return study
 
     @property
     def terms(self) -> dict[str, object]:
-        """The keys that may not change during a study, by dotted name: all but [input].
+        """The keys that may not change during a study, by dotted name: the top part, but for [input].
 
         Keys at their defaults are left out, so that a key added by a later release changes nothing.
         """
+        if self._top:
+            return self._top.terms
         terms: dict[str, object] = {}
         left_out = {"input", "statistic"} if self.metrics else {"input"}
         for key, value in self.model_dump(exclude=left_out, exclude_defaults=True).items():
@@ -285,11 +360,24 @@ class Study(Section):
     @property
     def fingerprint(self) -> str:
         """32 hex digits that identify the study's terms."""
-        return hashlib.sha256(json.dumps(self.terms, sort_keys=True).encode()).hexdigest()[:32]
+        return _digest(self.terms)[:32]
+
+    @property
+    def amendment_terms(self) -> list[dict[str, Any]]:
+        """The keys of each amendment, with `from` as an epoch's number. None may change once that epoch is closed."""
+        found = []
+        for keys, questions in zip(self.amendments, self.questions[1:], strict=True):
+            terms: dict[str, Any] = {"from": questions.first} | keys.model_dump(
+                exclude={"since"}, exclude_defaults=True
+            )
+            found.append(terms | ({"metrics": tuple(map(_with_digest, terms["metrics"]))} if keys.metrics else {}))
+        return [{key: _plain(term) for key, term in terms.items()} for terms in found]
 
     def setting_of(self, metric: Metric) -> Setting:
         """Return what a calibration is told of one metric."""
         guesses, epochs = self.expect.model_dump(exclude_none=True), self.epochs
+        if metric.statistic.is_of_users:
+            guesses["events_per_epoch"] = 1
         if epochs.rounds:
             guesses.setdefault("events_per_epoch", epochs.rounds)
         guesses.setdefault("smallest_change", max(Setting.smallest_change, 2 * self.tolerance))
@@ -314,23 +402,27 @@ class Study(Section):
         from ldpstream.protocol.calibrations import adaptive, paper, tuned
 
         calibrate = {"adaptive": adaptive, "paper": paper, "tuned": tuned}[self.calibration].calibrate
-        columns = tuple(SegmentColumn(name, None if each == "any" else each) for name, each in self.segments.items())
-        plans = tuple(replace(m.fitted(calibrate(self.setting_of(m))), segments=columns) for m in self.all_metrics)
+        questions, editions, plans = self.questions, self.editions, []
+        for metric in self.all_metrics:
+            setting = self.asking(first := questions[metric.edition]).setting_of(metric)
+            plans.append(replace(metric.fitted(calibrate(setting)), segments=first.columns))
         warnings = (*plans[0].warnings, *(each.message for each in exposures(self)))
-        return replace(plans[0], metrics=plans if self.is_divided else (), warnings=warnings)
+        plan = replace(plans[0], metrics=tuple(plans) if self.is_divided or editions else (), warnings=warnings)
+        return replace(plan, editions=editions, epochs=self.epochs.last) if editions else plan
 
     def _users_of(self, metric: Metric) -> int | None:
         return self.users and max(1, round(self.users * metric.share))
 
 
-def _segment_values(values: Sequence[object]) -> tuple[str, ...]:
-    return as_listed(each if isinstance(each, ByValue) else segment_text(each) for each in as_listed(values))
-
-
-def _metric(number: int, name: str, source: Input | MetricKeys, keys: StatisticKeys, share: float) -> Metric:
+def _metric(number: int, keys: MetricKeys, share: float, edition: int, *, is_named: bool) -> Metric:
     where = {column: each.condition for column, each in (keys.where or {}).items()}
-    is_named = isinstance(source, MetricKeys)
-    return Metric(number, name, source.value, source.fill, where, keys.built(), share, is_named, keys.private_filter)
+    return Metric(
+        number, keys.name, keys.value, keys.fill, where, keys.built(), share, is_named, keys.private_filter, edition
+    )
+
+
+def _digest(terms: object) -> str:
+    return hashlib.sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()
 
 
 def _with_digest(keys: dict[str, Any]) -> dict[str, Any]:

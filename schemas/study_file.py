@@ -12,11 +12,13 @@ from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.listed_values import WrittenNumber
+from ldpstream.schemas.amendments import AmendmentKeys, FocusKeys
 from ldpstream.schemas.statistic_keys import MetricKeys, WhereKeys
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
 
 _LARGEST_FILE = 256 << 20
+_REPEATED = {"metrics": "metric", "focus": "focus", "amendments": "amendment"}
 _REASONS = {
     "too_long": "has {actual_length} entries, and the limit is {max_length}",
     "too_short": "should have at least {min_length} in its list",
@@ -81,9 +83,14 @@ def _validated(keys: Mapping[str, Any], folder: Path) -> Study:
         lines = re.split(r"\r\n?|\n", _text(folder / name, "dictionary", fallback))
         return {**statistic, "dictionary": list(map(_unquoted, lines))}
 
+    def with_dictionaries(part: Any) -> Any:
+        has_metrics = isinstance(part, Mapping) and isinstance(part.get("metrics"), list | tuple)
+        return {**part, "metrics": list(map(with_items, part["metrics"]))} if has_metrics else part
+
     whole = {key: with_items(part) if key == "statistic" else part for key, part in keys.items()}
-    if isinstance(metrics := keys.get("metrics"), list | tuple):
-        whole["metrics"] = list(map(with_items, metrics))
+    whole = with_dictionaries(whole)
+    if isinstance(amendments := keys.get("amendments"), list | tuple):
+        whole["amendments"] = list(map(with_dictionaries, amendments))
     try:
         return Study.model_validate(whole)
     except ValidationError as error:
@@ -130,7 +137,13 @@ def _sections() -> dict[str, list[str]]:
     for name, field in Study.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             sections[name] = list(field.annotation.model_fields)
-    return sections | {"metrics": list(MetricKeys.model_fields), "where": list(WhereKeys.model_fields)}
+    inner: dict[str, type[BaseModel]] = {
+        "metrics": MetricKeys,
+        "where": WhereKeys,
+        "focus": FocusKeys,
+        "amendments": AmendmentKeys,
+    }
+    return sections | {name: [f.alias or key for key, f in keys.model_fields.items()] for name, keys in inner.items()}
 
 
 def _place(section: str) -> str:
@@ -138,20 +151,21 @@ def _place(section: str) -> str:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
-    """Return one of pydantic's errors as a sentence about the file. Metrics are counted from 1."""
-    path = [
-        str(part + 1 if isinstance(part, int) and problem["loc"][0] == "metrics" else part) for part in problem["loc"]
-    ]
+    """Return one of pydantic's errors as a sentence about the file. Repeated sections are counted from 1."""
+    is_repeated = problem["loc"][:1] and problem["loc"][0] in _REPEATED
+    path = [str(part + 1 if isinstance(part, int) and is_repeated else part) for part in problem["loc"]]
     where = ".".join(path)
     if problem["type"] == "extra_forbidden":
-        section, key, sections = "where" if "where" in path[:-1] else "".join(path[:-1][:1]), path[-1], _sections()
+        key, sections = path[-1], _sections()
+        section = "where" if "where" in path[:-1] else next((each for each in path[-2::-1] if each in sections), "")
         homes = [f" It belongs {_place(name)}." for name, keys in sections.items() if key in keys]
         hint = homes[0] if homes else did_you_mean(key, sections[section])
         return f"Unknown key {where}.{hint} The keys {_place(section)} are: {', '.join(sections[section])}."
     if problem["type"] == "missing":
         return f"{where} is missing."
-    if path == ["metrics"] and problem["type"] == "tuple_type":
-        return "Each metric should be a section of its own, in double brackets: [[metrics]]."
+    if problem["type"] == "tuple_type" and path[-1] in _REPEATED:
+        section = ".".join(part for part in path if not part.isdigit())
+        return f"Each {_REPEATED[path[-1]]} should be a section of its own, in double brackets: [[{section}]]."
     if problem["type"] == "model_type":
         return f"{where} should be a section: [{where}]."
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")

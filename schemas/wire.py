@@ -42,6 +42,10 @@ class TurnReport(TypedDict):
     reserve: NotRequired[Count]
     """Its chance of not having been called yet, out of 2^24."""
     segments: NotRequired[list[Annotated[str, Field(max_length=LONGEST_SEGMENT)]]]
+    edition: NotRequired[Count]
+    """Where the bulletin has amendments: by how many of them its `segments` go. Clients of 0.2.0 follow none."""
+    promised: NotRequired[bool]
+    """That this turn keeps a promise which was sent under another id."""
     vote: NotRequired[Count]
     estimate: NotRequired[Count]
 

@@ -45,11 +45,11 @@ class Centers:
 
     def load(self, state: State, store: Store) -> list[Center]:
         """Return new centers, one for each metric, as they stand in a state."""
-        plans = state.plan.per_metric
-        snapshots = read_snapshot(state.center, store)["metrics"] if state.center else [None] * len(plans)
-        centers = []
-        for metric, plan, snapshot in zip(self._study.all_metrics, plans, snapshots, strict=True):
+        snapshots, centers = read_snapshot(state.center, store)["metrics"] if state.center else [], []
+        for metric, plan in zip(self._study.all_metrics, state.plan.per_metric, strict=True):
             centers.append(center := Center(plan, metric.statistic, self._study.false_changes))
+            # One that has not begun may have been added since the snapshot, or have been another then.
+            snapshot = snapshots[metric.number] if snapshots and plan.in_force.start <= state.closed else None
             past = _past(state, store, metric.number)
             center.resume(state.standing[metric.number], snapshot and migrated_snapshot(snapshot, plan), past)
         return centers
@@ -63,7 +63,7 @@ class Centers:
         centers = self._loaded(state, store).centers
         self._latest = None  # they are about to move on, and this state may never be committed
         readings = [centers[record.tally.metric].close(record) for record in closed.records]
-        until, turnout = readings[-1].epoch, state.open_turnout
+        until, turnout = max(each.epoch for each in readings), state.open_turnout
         past_turnout = state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)}
         forgotten = until - max(_RECENT_EPOCHS, epochs_remembered(self._study.epochs)) if state.plan.has_reserve else 0
         rows = state.estimates + to_estimates(self._study, readings)
@@ -94,7 +94,7 @@ class Centers:
 
     def _deliveries(self, first: int, readings: list[Reading], closed: ClosedEpochs, store: Store) -> dict[str, str]:
         """Return where in public/ the kept messages go, and the oracles, which this writes."""
-        span = f"epochs-{first:06}-{readings[-1].epoch:06}"
+        span = f"epochs-{first:06}-{max(each.epoch for each in readings):06}"
         kept = _messages_to_publish(self._study, closed, store)
         deliveries = {stored.name: f"public/reports/{span}-part-{number:04}.avro" for number, stored in kept}
         has_oracle = [metric.statistic.has_oracle for metric in self._study.all_metrics]
@@ -117,7 +117,8 @@ def _messages_to_publish(study: Study, closed: ClosedEpochs, store: Store) -> li
 def _past(state: State, store: Store, metric: int) -> Iterator[EpochRecord]:
     """Yield one metric's kept records, in order. Releases before format 3 stored none for an epoch with no users."""
     by_epoch = {each.tally.epoch: each for each in read_records(state.tallies, store) if each.tally.metric == metric}
-    for epoch in range(state.tallies_from, state.closed + 1):
+    in_force = state.plan.per_metric[metric].in_force
+    for epoch in range(max(state.tallies_from, in_force.start), min(state.closed + 1, in_force.stop)):
         yield by_epoch.get(epoch) or EpochRecord(Tally(epoch, metric=metric))
 
 

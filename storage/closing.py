@@ -37,6 +37,28 @@ class ClosingAttempt:
     """Which committed state it grew from."""
     step: int = 0
     """In an unbounded job, a number that rises each time round the loop."""
+    searched: int = 0
+    """Where the epochs span an amendment: the last of the editions whose decisions are all known, or 0.
+
+    Users move between metrics there, so no metric can look ahead into an edition before all have ended the last."""
+
+    @classmethod
+    def begun(
+        cls, plan: Plan, key: NoiseKey, shards: int, epochs: range, known: Iterable[Decisions]
+    ) -> "ClosingAttempt":
+        """Return a new attempt to close some epochs, given what is known of each metric before the first."""
+        return cls(key, shards, epochs.start - 1, epochs.stop - 1, tuple(known))._from(epochs.start, plan)
+
+    def edition(self, plan: Plan) -> range:
+        """Return the epochs in which decisions are now looked for."""
+        first = max(self.closed, self.searched) + 1
+        return range(first, min(self.until, plan.edition_end(first)) + 1)
+
+    def _from(self, first: int, plan: Plan) -> "ClosingAttempt":
+        """Return the attempt as it starts on the edition of an epoch. Metrics not in force have no decisions."""
+        pairs = zip(self.decisions, plan.per_metric, strict=True)
+        decisions = tuple(replace(own, is_complete=first not in its.in_force) for own, its in pairs)
+        return replace(self, decisions=decisions, searched=first - 1 if first > self.closed + 1 else 0)
 
     @property
     def is_decided(self) -> bool:
@@ -61,23 +83,26 @@ class ClosingAttempt:
 
         If shards have answered, this checks the supposition that there was none, and changes nothing if it was right.
         """
-        decisions = list(self.decisions)
-        for metric, own in enumerate(self.decisions):
-            if self.is_decided or not own.is_complete:
-                decisions[metric] = own.with_next(plan.per_metric[metric], TalliesByEpoch(tallies, metric), self.until)
-        return replace(self, decisions=tuple(decisions))
+        decisions, epochs = list(self.decisions), self.edition(plan)
+        goes_on = epochs.stop <= self.until
+        for metric, (own, its) in enumerate(zip(self.decisions, plan.per_metric, strict=True)):
+            if epochs.start in its.in_force and (self.is_decided or not own.is_complete):
+                step = own.with_next_in_edition if goes_on else own.with_next
+                decisions[metric] = step(its, TalliesByEpoch(tallies, metric), epochs.stop - 1)
+        later = replace(self, decisions=tuple(decisions))
+        return later._from(epochs.stop, plan) if goes_on and later.is_decided else later
 
     def has_all_ledgers(self, files: Sequence[ClosingFile]) -> bool:
         """Return whether every shard has stored its ledger. A commit without one would forget what its users spent."""
         return sorted(file.number for file in files if file.kind == "ledger") == list(range(self.shards))
 
-    def records(self, tallies: Sequence[Tally]) -> list[EpochRecord]:
+    def records(self, tallies: Sequence[Tally], plan: Plan) -> list[EpochRecord]:
         """Return what the centers are told of each epoch and metric, given the tallies of the real messages."""
         by_metric = (TalliesByEpoch(tallies, metric) for metric in range(len(self.decisions)))
         return [
             EpochRecord(by_epoch[epoch], bulletins_of(own.bulletins, epoch)[1], follows_from_votes=True)
-            for own, by_epoch in zip(self.decisions, by_metric, strict=True)
-            for epoch in range(self.closed + 1, self.until + 1)
+            for own, its, by_epoch in zip(self.decisions, plan.per_metric, by_metric, strict=True)
+            for epoch in range(max(self.closed + 1, its.in_force.start), min(self.until + 1, its.in_force.stop))
         ]
 
 
@@ -86,7 +111,7 @@ class ClosedEpochs:
     """All that a commit needs in order to close some epochs."""
 
     records: Sequence[EpochRecord]
-    """For each metric, one for each epoch, in order."""
+    """For each metric, one for each epoch in which it is in force, in order."""
     files: Sequence[ClosingFile] = ()
 
 

@@ -16,9 +16,10 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
-from ldpstream.schemas.public_tables import ESTIMATES, last_epoch_in
+from ldpstream.schemas.public_tables import ESTIMATES, QUESTIONS, last_epoch_in, questions_table
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.amending import amended, require_same_top
 from ldpstream.storage.centers import Centers
 from ldpstream.storage.closing import ClosedEpochs
 from ldpstream.storage.files import Files
@@ -235,9 +236,10 @@ def committed_state(files: Files, root: str) -> State:
 class Folder(PrivateFolder):
     """One study's output folder: it also checks the study and its key, closes epochs, and publishes."""
 
-    def __init__(self, files: Files, root: str, study: Study) -> None:
+    def __init__(self, files: Files, root: str, study: Study, inputs: Files | None = None) -> None:
+        """`inputs` has the event files, which an amendment may need to read again."""
         super().__init__(files, root, study.fingerprint)
-        self._study = study
+        self._study, self._inputs, self._amendments = study, inputs, study.amendment_terms
         self._published: int | None = None
         """The last closed epoch that this process has published."""
         self._expired_at = 0.0
@@ -256,17 +258,22 @@ class Folder(PrivateFolder):
         """Hold the folder, and yield the state to go on from. A new one gets `plan`. Devices need no keyring."""
         with self.held():
             if state := self.continued(key, keyring):
+                if self.refreshed().amendments != state.amendments:
+                    self._check_not_behind(state)
+                    state = self.commit(state)
                 self.publish(state)
             yield state or self._new_state(plan, key, keyring)
 
     def continued(self, key: GivenKey | None, keyring: Keyring | None) -> State | None:
-        """Return the state to go on from with this study and key, or None in a new folder. It writes nothing."""
+        """Return the state to go on from with this study and key, or None in a new folder. It commits nothing."""
         if (state := self.state()) is None:
             return None
-        self._check_study(state)
+        require_same_top(self._study, state, self._root)
         state = replace(state, key_file=key.place, repeats_noise=key.repeats_noise) if key else state
         self._check_key(state, keyring)
-        return replace(state, identity=state.identity.continued(self._study.input, self._root)) if keyring else state
+        if keyring:
+            state = replace(state, identity=state.identity.continued(self._study.input, self._root))
+        return amended(self._study, state, self.store_for(state.runs), self._inputs, self._root)
 
     def _new_state(self, plan: Plan, key: GivenKey | None, keyring: Keyring | None) -> State:
         if keyring and key is None:
@@ -274,7 +281,9 @@ class Folder(PrivateFolder):
         check = key_check(keyring(key.place if key else self.path(OWN_KEY))) if keyring else ""
         repeats_noise = key is not None and key.repeats_noise
         identity = Identity.new(self._study, repeats_noise=repeats_noise)
-        return State(self._study.terms, plan, check, key.place if key else None, repeats_noise, identity)
+        return State(
+            self._study.terms, plan, check, key.place if key else None, repeats_noise, identity, self._amendments
+        )
 
     def commit(self, state: State, closed: ClosedEpochs | None = None) -> State:
         """Make durable a state that grew from the committed one, with some more epochs closed if they are given.
@@ -282,6 +291,8 @@ class Folder(PrivateFolder):
         Every job commits by this. It then publishes what the state holds, and deletes the files that it no longer
         needs. Raises `Overtaken` if another commit came first.
         """
+        if state.amendments != self._amendments:
+            raise InputError(f"Another job has amended the study in {self._root}. Start this one again with that file.")
         if closed:
             if state.runs:  # an overtaken state's files may be gone, which would look like damage
                 self.state_at(state.runs)
@@ -309,6 +320,10 @@ class Folder(PrivateFolder):
         if self._published != state.closed:
             public_study = PublicStudy.of(self._study, state.terms, state.plan, state.changes_from)
             self.put(f"public/{PUBLIC_STUDY}", public_study.encode())
+            if state.plan.editions:
+                self.put(f"public/{QUESTIONS}", questions_table(public_study))
+            elif self.files.exists(withdrawn := self.path(f"public/{QUESTIONS}")):
+                self.files.delete(withdrawn)
             for name, content in self._public_files(state).items():
                 self.put(f"public/{name}", content)
             self._published = state.closed
@@ -334,19 +349,6 @@ class Folder(PrivateFolder):
         if (latest := self.refreshed()).archive == state.archive:
             raise self.store.damaged(state.archive.file or Stored(""))
         return latest
-
-    def _check_study(self, state: State) -> None:
-        before, now = state.terms, self._study.terms
-        changed = [
-            f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-            for key in sorted(before.keys() | now.keys())
-            if before.get(key) != now.get(key)
-        ]
-        if changed:
-            raise InputError(
-                f"{self._root} belongs to a different study: {'; '.join(changed)}. Put the study file back "
-                "as it was. A changed study needs a new folder, and spends epsilon again."
-            )
 
     def published_epochs(self) -> int:
         """Return how many epochs are public. estimates.csv is the last file to be written."""

@@ -88,7 +88,7 @@ class Ingester:
         summary = self.summarizer.summarize(chunk.table, closed=self.closed)
         if not self.has_had_rows:
             try:
-                require_matches(self.summarizer.study, summary.cells.total)
+                require_matches(self.summarizer.study.as_of(min(summary.dated_rows, default=1)), summary.cells.total)
             except InputError as error:
                 raise UnrecognizedMessages(" ".join(str(error).splitlines())) from None
         return self._stored(InputRecord(origin), [(chunk, summary)])

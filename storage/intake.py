@@ -61,12 +61,13 @@ def take_in(
     # A longer version of a file repeats its rows in closed epochs, and those are not late.
     unseen = [each for each in new if not any(each.replaces(earlier, state.closed) for earlier in replaced)]
     late_rows = sum(rows for each in unseen for epoch, rows in each.rows.items() if epoch <= state.closed)
-    rejects = enumerate((name for each in new for name in each.rejects), start=1)
+    rejects, has_end = enumerate((name for each in new for name in each.rejects), start=1), bool(study.epochs.count)
     state = replace(
         state,
         late_rows=state.late_rows + late_rows,
         identity=state.identity.having_read(study.input, new, state.user_tables, store),
         known=state.known + [each.sha256 for each in new if each.sha256],
+        past_the_end=state.past_the_end + [each.sha256 for each in new if each.sha256 and each.outside and has_end],
         # An example is a rejected row, which would outlast input.keep_rejected here.
         pending=[replace(each, example="") for each in kept + new if each.turnout.sketches],
         deliveries={name: f"{REJECTED_FOLDER}/run-{state.runs + 1:06}-file-{n:04}.jsonl" for n, name in rejects},

@@ -75,14 +75,16 @@ class Samples:
         """Return those of a state's latest epochs."""
         plan, rows = state.plan, state.estimates
         with suppress(InputError, FileNotFoundError):  # a later commit has swept the archive: go by the rest
-            rows = state.archive.rows_after(state.closed - RECENT_EPOCHS, Epochs.of_terms(state.terms), store) + rows
+            rows = state.archive.rows_after(state.closed - RECENT_EPOCHS, state.epochs, store) + rows
         # The dictionaries are not in the state, and do not bear on a statistic's name or range.
-        public = PublicStudy(state.terms, plan, None, (None,) * (len(plan.per_metric) - 1))
+        public = PublicStudy(
+            state.terms, plan, None, (None,) * (len(plan.per_metric) - 1), amendments=tuple(state.amendments)
+        )
         names, answers = [keys["name"] for keys in public.metrics], list[Sufficiency]()
-        for name, statistic in zip(names, public.statistics, strict=True):
-            own = [row for row in rows if row.metric in (name, "") and not row.segment]
+        for name, statistic, its in zip(names, public.statistics, plan.per_metric, strict=True):
+            own = [row for row in rows if row.metric in (name, "") and not row.segment and state.closed in its.in_force]
             answers += filter(None, [sufficiency_of(name, statistic, plan, own)])
-        return cls(answers, advice_on_answers(answers, plan), _small_segments(state, names))
+        return cls(answers, advice_on_answers(answers, plan.at(state.closed)), _small_segments(state, names))
 
 
 def _small_segments(state: State, names: list[str]) -> dict[str, str]:
@@ -101,8 +103,7 @@ def _small_segments(state: State, names: list[str]) -> dict[str, str]:
 def read_status(files: Files, root: str, now: datetime) -> Status:
     """Return the status of the last commit. It takes no lock, so a job may be running."""
     state = committed_state(files, root)
-    terms = state.terms
-    epochs = Epochs.of_terms(terms)
+    terms, epochs = state.terms, state.epochs
     finished, rows = state.closed == epochs.last, state.rows_by_open_epoch
     held = state.gaps.why_held(now.timestamp())
     reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")

@@ -1,7 +1,7 @@
 """What every step of a job knows, and short names for Beam's types."""
 
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ from ldpstream.storage.closing import ClosingAttempt
 from ldpstream.storage.folder import Folder
 from ldpstream.storage.state.state import State
 from ldpstream.storage.tables.shards import shards_for
-from ldpstream.transforms.files.beam_files import durable_files
+from ldpstream.transforms.files.beam_files import BeamFiles, durable_files
 
 Collection: TypeAlias = beam.PCollection[Any]
 Collections: TypeAlias = Any
@@ -48,8 +48,11 @@ class JobSettings:
     def attempt(self, state: State, until: int, step: int = 0) -> ClosingAttempt:
         """Return a new attempt, with noise of its own, to close the epochs through `until`."""
         folder, shards = self.folder, self.shards or self._shards_to_close(state, until)
-        decisions = tuple(map(Decisions.none_yet, state.standing, folder.centers.schedulers(state, folder.store)))
-        attempt = ClosingAttempt(folder.noise_key(state), shards, state.closed, until, decisions, state.runs, step)
+        known = map(Decisions.none_yet, state.standing, folder.centers.schedulers(state, folder.store))
+        attempt = ClosingAttempt.begun(
+            state.plan, folder.noise_key(state), shards, range(state.closed + 1, until + 1), known
+        )
+        attempt = replace(attempt, commits=state.runs, step=step)
         first = next((epoch for epoch in state.rows_by_open_epoch if epoch <= until), None)
         has_begun = any(each.updates for each in state.standing)
         if first and not (has_begun or state.plan.has_reserve):
@@ -65,7 +68,7 @@ class JobSettings:
                 return shards_for(users * epochs, users)
             return shards_for(sum(state.open_turnout.values()), state.ledger_rows)
         # A shard costs a fixed time for each tally that it makes, which is most of a long replay of few users.
-        tallies = epochs * len(plan.per_metric) * (1 + len(plan.segments))
+        tallies = epochs * len(plan.per_metric) * (1 + len(plan.at(until).segments))
         fewest = 1 if plan.has_reserve and tallies > max(_LONG_REPLAY, state.open_rows / _FEW_USERS) else 4
         if any(own.listing for own in plan.per_metric):
             return shards_for(state.open_rows, state.ledger_rows, fewest)
@@ -77,7 +80,7 @@ class JobSettings:
 
 @lru_cache(maxsize=8)
 def _shared_folder(job: JobSettings) -> Folder:
-    return Folder(durable_files(job.out), job.out, job.study)
+    return Folder(durable_files(job.out), job.out, job.study, BeamFiles())
 
 
 def side_copy(collection: Collection, label: str) -> Any:

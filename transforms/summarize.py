@@ -35,6 +35,7 @@ class BatchEvents(beam.DoFn):
 
     def __init__(self, study: Study, fewest_judged: int = 1) -> None:
         self._wanted, self._needed = study.columns, study.needed_fields
+        self._optional = study.columns_of_some_editions
         self._fewest_judged, self._events = fewest_judged, study.input.events
         self._first_rows: list[Mapping[str, Any]] | None = []
 
@@ -44,7 +45,7 @@ class BatchEvents(beam.DoFn):
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         if isinstance(element, pa.Table | pa.RecordBatch):
-            yield columns_in(pa.table(element), self._wanted, "An Arrow batch")
+            yield columns_in(pa.table(element), self._wanted, "An Arrow batch", self._optional)
             return
         self._earliest = min(self._earliest, timestamp) if self._rows else timestamp
         self._rows += events_of([_fields(element)], self._events)

@@ -13,7 +13,6 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
@@ -44,7 +43,8 @@ from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.state.state import State
 from ldpstream.storage.steps import skip_earlier_steps
-from ldpstream.storage.tables.shards import Shards, by_metric, check_shards, shards_for
+from ldpstream.storage.tables.shard_users import ShardUsers
+from ldpstream.storage.tables.shards import check_shards, shards_for
 from ldpstream.transforms.bounded.close import (
     MOST_SHARDS_FOR_ONE_WORKER,
     MOST_STAGES,
@@ -173,10 +173,8 @@ class Track(Transform):
             | "Load" >> beam.Map(_loaded, plan).with_output_types(Keyed)
         )
         noise_key = NoiseKey.for_closing(key.place, study.noise_label, repeats_noise=key.repeats_noise)
-        decisions = tuple(
-            Decisions.none_yet(own.bulletin, own.snapshot()) for own in map(scheduler_for, plan.per_metric)
-        )
-        first = ShardRequest(plan, ClosingAttempt(noise_key, shards, 0, last, decisions))
+        known = (Decisions.none_yet(own.bulletin, own.snapshot()) for own in map(scheduler_for, plan.per_metric))
+        first = ShardRequest(plan, ClosingAttempt.begun(plan, noise_key, shards, range(1, last + 1), known))
         request = tables.pipeline | "Start" >> beam.Create([first], reshuffle=False)
         if not (self._until or study.epochs.count):
             turnouts = beam.pvalue.AsList(users | "Turnout" >> beam.MapTuple(_turnout))
@@ -255,13 +253,13 @@ def _lateness(given: timedelta | float | str) -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def _loaded(keyed: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, Shards]:
+def _loaded(keyed: tuple[int, Iterable[pa.Table]], plan: Plan) -> tuple[int, ShardUsers]:
     shard, summaries = keyed
-    return shard, by_metric(summaries, plan)
+    return shard, ShardUsers.of(summaries, plan)
 
 
-def _turnout(_: int, shards: Shards) -> dict[int, int]:
-    return rows_by_epoch(np.concatenate([shard.population.history.epochs for shard in shards]))
+def _turnout(_: int, users: ShardUsers) -> dict[int, int]:
+    return rows_by_epoch(users.summary_epochs)
 
 
 def _through_last_rows(request: ShardRequest, turnouts: list[dict[int, int]], study: Study) -> ShardRequest:
@@ -290,7 +288,7 @@ def _require_decided(request: ShardRequest) -> ShardRequest:
 def _estimates(answers: AllAnswers, plan: Plan, study: Study) -> list[Estimate]:
     metrics = zip(plan.per_metric, study.all_metrics, strict=True)
     centers = [Center(own, metric.statistic, study.false_changes) for own, metric in metrics]
-    records = answers.attempt.records(answers.tallies)
+    records = answers.attempt.records(answers.tallies, plan)
     return to_estimates(study, [centers[record.tally.metric].close(record) for record in records])
 
 

@@ -44,6 +44,7 @@ class Oracle:
         published = Published(folder)
         study, number = published.public_study, _frequency_metric(published, metric, folder)
         self._plan, self._epochs = study.plan.per_metric[number], published.closed
+        self._epochs = min(self._epochs, self._plan.in_force.stop - 1)
         self._encoder = ItemEncoder((study.dictionary, *study.dictionaries)[number])
         if segment not in (segments := {"", *(row.get("segment", "") for row in published.rows_of(number))}):
             known = ", ".join(sorted(segments - {""})) or "none"
@@ -51,13 +52,15 @@ class Oracle:
         replay = scheduler_for(self._plan).replay
         self._evidence = {tally.epoch: replay(tally, updated) for tally, updated in published.tallies(number, segment)}
         # A segment has no row in an epoch that has no users at all, and its estimates go on across it.
-        empty = (row["epoch"] for row in published.rows_of(number) if not row["active"] and self._plan.segments)
+        empty = (
+            r["epoch"] for r in published.rows_of(number) if not r["active"] and self._plan.at(r["epoch"]).segments
+        )
         self._evidence |= {epoch: Evidence.from_reserve(Tally(epoch), changed=False) for epoch in empty}
         self._received = {row["epoch"]: row.get("received", 1.0) for row in published.rows_of(number)}
 
     @property
     def epochs(self) -> int:
-        """How many epochs are closed."""
+        """How many epochs are closed, or were when the metric was retired."""
         return self._epochs
 
     def query(self, items: Sequence[str], *, epoch: int | None = None) -> Frequencies:

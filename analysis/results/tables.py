@@ -29,16 +29,16 @@ from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.schemas.column_names import is_within
 from ldpstream.schemas.public_tables import as_written
 from ldpstream.schemas.records import Estimate, to_estimates
-from ldpstream.schemas.study import Metric, Study
+from ldpstream.schemas.study import Study
 from ldpstream.schemas.study_file import as_study
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.keys import KEY_FILE_RULE, read_key
 from ldpstream.storage.published import Published
 from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
-from ldpstream.storage.tables.shards import Shard, by_metric
+from ldpstream.storage.tables.shard_users import ShardUsers
 
-_TEXT = ("metric", "segment", "item", "what", "status")
+_TEXT = ("metric", "segment", "item", "what", "status", "segments", "focus")
 _NUMBERS = ("estimate", "low", "high", "quantile", "above", "at_most", "before", "after")
 """The columns whose type must not be guessed from their cells."""
 _LISTS = ("top", "quantiles", "bins")
@@ -63,7 +63,10 @@ def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str |
     study = as_study(study)
     plan, identity = study.plan(), Identity.new(study, repeats_noise=key_file is not None)
     key = secrets.token_bytes(KEY_BYTES) if key_file is None else read_key(LocalFiles(), os.fspath(key_file))
-    table, counts = columns_in(_as_arrow(events, study), study.columns, _EVENTS), InputCounts(_EVENTS)
+    table, counts = (
+        columns_in(_as_arrow(events, study), study.columns, _EVENTS, study.columns_of_some_editions),
+        InputCounts(_EVENTS),
+    )
     summary = Summarizer(study.with_canonical_ids(identity.is_canonical)).summarize(table, Conventions(study.input))
     counts.count(Chunk(table), summary)
     check_inputs(study, [counts], has_had_rows=False, needs_rows=True)
@@ -73,9 +76,7 @@ def track(study: Study | str | os.PathLike[str], events: Any, *, key_file: str |
         warnings.warn(KEY_FILE_RULE, stacklevel=2)
 
     last = study.epochs.count or last_reached(study.epochs, summary.turnout.counts, datetime.now(UTC))
-    noise = Noise(key, plan.fingerprint, study.noise_label)
-    metrics = zip(study.all_metrics, plan.per_metric, by_metric([summary.table], plan), strict=True)
-    readings = (reading for parts in metrics for reading in _readings(study, *parts, noise, last))
+    readings = _readings(study, plan, ShardUsers.of([summary.table], plan), key, last)
     return _like(events, _table(study, to_estimates(study, readings)))
 
 
@@ -84,7 +85,7 @@ def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table
 
     Args:
         folder: An output folder, or a copy of its `public/`.
-        name: "estimates", "top", "quantiles", "histograms" or "changes".
+        name: "estimates", "top", "quantiles", "histograms", "changes" or "questions".
     """
     published = Published(folder)
     paths = {path.stem: path for path in published.folder.glob("*.csv")}
@@ -114,13 +115,21 @@ def _with_infinite_quantiles(table: pa.Table, published: Published) -> pa.Table:
     return table.set_column(table.column_names.index("estimate"), "estimate", pa.array(estimates, pa.float64()))
 
 
-def _readings(study: Study, metric: Metric, plan: Plan, shard: Shard, noise: Noise, last: int) -> Iterator[Reading]:
-    """Run one metric's epochs. All its users are in one place, so the center decides as soon as they have voted."""
-    population, center = shard.population, Center(plan, metric.statistic, study.false_changes)
-    users = Users(plan, noise, population.digests, population.ledger)
-    for epoch in range(1, last + 1):
-        sent = users.run_epoch(center.scheduler.bulletin, population.history.at(epoch), center.scheduler.decide)
-        yield center.close(EpochRecord(replace(sent.tally.named(shard.segment_names, shards=1), metric=metric.number)))
+def _readings(study: Study, plan: Plan, edition: ShardUsers, key: bytes, last: int) -> Iterator[Reading]:
+    """Run the epochs through `last`. All users are in one place, so a center decides as soon as its own have voted."""
+    metrics = zip(plan.per_metric, study.all_metrics, strict=True)
+    centers = [Center(own, metric.statistic, study.false_changes) for own, metric in metrics]
+    while True:
+        noise = Noise(key, plan.noise_name(edition.epochs.start), study.noise_label)
+        for number, (center, shard) in enumerate(zip(centers, edition.by_metric, strict=True)):
+            population, scheduler = shard.population, center.scheduler
+            users = Users(center.plan, noise, population.digests, population.ledger)
+            for epoch in range(scheduler.bulletin.epoch, min(last + 1, edition.epochs.stop, center.plan.in_force.stop)):
+                tally = users.run_epoch(scheduler.bulletin, population.history.at(epoch), scheduler.decide).tally
+                yield center.close(EpochRecord(replace(tally.named(shard.segment_names, shards=1), metric=number)))
+        if edition.epochs.stop > last:
+            return
+        edition = edition.in_next_edition(plan)
 
 
 def _library(table: Any) -> str:

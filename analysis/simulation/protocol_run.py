@@ -1,7 +1,8 @@
 """Runs the real protocol on made-up users, drawing data only for those who are called."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Protocol
 
@@ -35,13 +36,19 @@ class SimulatedUsers(Protocol):
 
 
 def run_protocol(
-    study: Study, population: SimulatedUsers, seed: int, epochs: int = 0, segments: Callable[[Ints], Ints] | None = None
+    study: Study,
+    population: SimulatedUsers,
+    seed: int,
+    epochs: int = 0,
+    segments: Callable[[Ints], Ints] | None = None,
+    names: Mapping[int, str] | None = None,
 ) -> Iterator[Reading]:
     """Yield each epoch's reading of a study's first metric, by default for a horizon.
 
-    The key comes from `seed`, so this is never private. `segments` gives some users' keys in each segment column.
+    The key comes from `seed`, so this is never private. Under `per_user`, the population gives each user's own value.
+    `segments` gives some users' keys in each segment column, and `names` the value of any key that is not listed.
     """
-    plan = study.plan().per_metric[0]
+    plan = replace(study.plan().per_metric[0], per_user=None)
     digests, noise = numbered_digests(population.users), noise_of(seed, plan.fingerprint)
     users = Users(plan, noise, digests, Ledger.blank(plan, digests))
     center = Center(plan, study.all_metrics[0].statistic, study.false_changes)
@@ -50,7 +57,7 @@ def run_protocol(
         activity.begin(epoch)
         activity.segments = segments(activity.users) if segments else None
         sent = users.run_epoch(center.scheduler.bulletin, activity, center.scheduler.decide)
-        yield center.close(EpochRecord(sent.tally))
+        yield center.close(EpochRecord(sent.tally.named(names, shards=1) if names else sent.tally))
 
 
 class _DrawnActivity:

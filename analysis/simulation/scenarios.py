@@ -114,8 +114,10 @@ class SampleScenario:
         if not sum(map(len, tables)):
             raise InputError("The sample has no usable row within the study. Check [input] and [epochs].")
         plan, study = study.plan(), study.alone(study.all_metrics[metric])
-        sample, self._user_range = by_metric(tables, plan)[metric], plan.per_metric[metric].user_range
+        sample, self._user_range = by_metric(tables, plan)[metric], (own := plan.per_metric[metric]).user_range
         history, self._real = sample.population.history, len(sample.ids)
+        if own.per_user:  # simulated users have their own values already
+            history = replace(history, activity=history.activity.as_tracked(own))
         if not self._real:
             raise InputError("The sample has no usable row for one of the metrics. Give a larger one.")
         self._epochs = sizes.epochs_in(study) if sizes.epochs or study.epochs.count else _last_reached(study, history)

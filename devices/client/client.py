@@ -14,7 +14,7 @@ import secrets
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
@@ -22,20 +22,18 @@ from urllib.error import HTTPError
 
 import numpy as np
 
-from ldpstream.devices.client.adaptive import AdaptiveExchange
+from ldpstream.devices.client.adaptive import AdaptiveExchange, metric_under
 from ldpstream.devices.client.connection import Connection, Fault
-from ldpstream.devices.client.events import Value, has_only_other_fields, segments_of, values_of
-from ldpstream.devices.client.exchange import Exchange
+from ldpstream.devices.client.events import Event, has_only_other_fields, values_of
+from ldpstream.devices.client.exchange import ANOTHER_STUDY, Exchange
 from ldpstream.devices.client.forks import FileHolder
 from ldpstream.devices.client.phased import PhasedExchange
 from ldpstream.devices.client.shipped import Shipped, read_shipped
 from ldpstream.devices.client.state import Damaged, Device, DeviceFile
-from ldpstream.devices.client.sums import Slots, Sum
+from ldpstream.devices.client.sums import Slots
 from ldpstream.protocol.errors import InputError
-from ldpstream.protocol.noise import KEY_BYTES, Noise, digest
-from ldpstream.protocol.parts.metrics import metrics_of
-from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE, to_fixed
-from ldpstream.schemas.bulletins import plan_hash
+from ldpstream.protocol.noise import KEY_BYTES, Noise
+from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.schemas.compiled_plan import CompiledPlan
 from ldpstream.schemas.json_records import from_plain
 
@@ -59,7 +57,8 @@ class Client:
         path: A SQLite file, made if it is not there. Keep it out of backups: an old copy would spend ε again.
         url: The collector.
         token: The collector's bearer token, or this device's own, if it asks for one.
-        user: The id that messages carry. The default is random. It is fixed when the file is made.
+        user: The device's lasting id. The default is random. It is fixed when the file is made. In an adaptive study,
+            messages carry it only if a `token` is given too, or if the plan was compiled by release 0.2.0.
         key: For tests only: the 32 bytes that noise is derived from.
         clock: Gives the time in Unix seconds.
         enabled: If false, the client stores and sends nothing until its `set_enabled(True)`. Give that while consent
@@ -88,9 +87,10 @@ class Client:
         self._path, self._clock, self._user, self._key = Path(path), clock, user, key
         self._statistics = [metric.statistic for metric in self._rules.metrics]
         self._connection = Connection(url, token)
+        self._keeps_id, self._logged = bool(user and token), set[str]()
         self._call = self._connection.fetch
         self._holder = FileHolder()
-        self._is_damaged, self._is_enabled, self._has_told_of_fields = False, enabled, False
+        self._is_damaged, self._is_enabled = False, enabled
         if enabled:
             self._create()
             with self._guarded():
@@ -110,18 +110,17 @@ class Client:
                 f"This study needs an event's fields, such as {{{first.value!r}: ...}}, and not one value."
             )
         event = value if isinstance(value, Mapping) else {first.value: value}
-        if not self._has_told_of_fields and has_only_other_fields(event, self._rules, self._compiled):
-            self._has_told_of_fields = True
-            _LOG.warning(
-                "An event has none of the plan's fields (%s), so it is taken to have no value. Is a name misspelt?",
-                ", ".join(self._rules.fields),
+        if has_only_other_fields(event, self._rules, self._compiled):
+            fields = ", ".join(self._rules.fields)
+            self._log(
+                f"An event has none of the plan's fields ({fields}), so it is taken to have no value. Is a name misspelt?"
             )
         # Every metric is read, so that an application's mistake shows on every device. It is raised only afterwards, or
         # whether the device takes part would depend on another metric's value.
         values, mistakes = values_of(event, self._rules, self._statistics)
         with self._guarded():
             if self._is_enabled and not self._is_damaged:
-                self._store(event, values, weight)
+                self._store(Event(event, values, weight))
         if mistakes:
             raise mistakes[0]
 
@@ -130,7 +129,7 @@ class Client:
 
         Call it on a schedule that does not depend on the values. It never raises for a fault of the
         network or the disk. It returns "sent", "idle" (nothing was due), "retry" (a passing fault),
-        "refused" (too late, or another study's collector), "disabled", or "damaged" (it will never send again).
+        "refused" (too late, or the collector does not know the plan, which is logged), "disabled", or "damaged" (it will never send again).
         "unauthorized", "wrong-url" and "redirected" need the application's settings put right; the message is kept.
         """
         outcome: Outcome = "retry"
@@ -171,20 +170,18 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _store(self, event: Mapping[str, Any], values: list[Value | None], weight: float) -> None:
-        """Add an event to its epoch's sums, given its value for each metric."""
+    def _store(self, event: Event) -> None:
         with (file := self._opened()).transaction(durable=False):
-            device = file.load()
-            if not device.is_enabled or (own := values[device.metric]) is None:
-                return
-            segments = segments_of(event, device.plan.segments, self._rules.by_value)
-            if (epoch := self._exchange(device).epoch_for_event(device, file, self._clock(), segments)) is not None:
-                sums = to_fixed(np.array([weight, weight * own.share])).tolist() if own.counts else [0, 0]
-                file.add(epoch, self._slots(device), Sum(own.item, own.spelling, *sums))
+            if (device := file.load()).is_enabled:
+                self._exchange(device).store_event(device, file, self._clock(), event)
 
     def _exchange(self, device: Device) -> Exchange[Any]:
         """This is the client's one choice by calibration."""
-        return AdaptiveExchange(self._rules.epochs) if device.plan.has_reserve else PhasedExchange(self._rules)
+        return (
+            AdaptiveExchange(self._compiled(), self._keeps_id)
+            if device.plan.has_reserve
+            else PhasedExchange(self._rules)
+        )
 
     def _sync(self) -> Outcome:
         if not self._is_enabled or not (device := self._opened().load()).is_enabled:
@@ -199,18 +196,26 @@ class Client:
             bulletin = from_plain(exchange.bulletin_type, json.loads(body))
         except (ValueError, RecursionError):
             return self._connection.fault_of_reply(body)
-        return self._follow(exchange, bulletin)
+        is_same_study = bulletin.fingerprint == device.plan.fingerprint
+        if mismatch := exchange.mismatch(device, bulletin) if is_same_study else ANOTHER_STUDY:
+            self._log(f"The collector does not know this device's plan: {mismatch.reason}.")
+            with self._holder.unlocked(), suppress(OSError):
+                self._call(f"{exchange.version}/unknown-plan", b"{}")
+        return "refused" if mismatch and mismatch.is_fatal else self._follow(exchange, bulletin)
+
+    def _log(self, message: str) -> None:
+        """Tell the application's log of something, once."""
+        if message not in self._logged:
+            self._logged.add(message)
+            _LOG.warning("%s", message)
 
     def _follow(self, exchange: Exchange[Any], bulletin: Any) -> Outcome:
-        """Do what a bulletin asks, if it is for this device's own plan: spend, store, wait, and only then send."""
+        """Do what a bulletin for this device's own plan asks: spend, store, wait, and only then send."""
         file, began_at = self._opened(), time.monotonic()
         with file.transaction(durable=True):
             before = file.load()
             if not (self._is_enabled and before.is_enabled):
                 return "disabled"
-            theirs = exchange.plan_hashes(bulletin)[before.metric : before.metric + 1]
-            if bulletin.fingerprint != before.plan.fingerprint or theirs != (plan_hash(before.plan),):
-                return "refused"
             device, epochs = exchange.follow(before, file, bulletin, self._clock())
             if device != before:
                 file.save(device)
@@ -247,9 +252,6 @@ class Client:
             file.save(replace(latest, outbox=left))
         return "sent" if is_accepted else "retry" if left else "refused"
 
-    def _slots(self, device: Device) -> Slots:
-        return Slots.of(device.plan, device.user, len(self._rules.metrics[device.metric].dictionary or ()))
-
     def _create(self) -> None:
         """Make the file of a new device, if there is none. A path that cannot be written to raises `OSError`."""
         if not self._path.exists():
@@ -267,7 +269,7 @@ class Client:
                     raise InputError(
                         f"{self._path} belongs to another study. A new study needs a new file, and spends ε again."
                     )
-                file.upgrade(self._slots(device))
+                file.upgrade(Slots.of(device.plan, device.user, len(self._rules.metrics[0].dictionary or ())))
                 on_failure.pop_all()
             self._holder.file = file
         return self._holder.file
@@ -291,8 +293,14 @@ class Client:
 
 
 def _new_device(compiled: CompiledPlan, user: str, key: bytes | None) -> Device:
-    """Return the record of a device that has spent nothing. A public hash of its id gives it one metric for life."""
+    """Return the record of a device that has spent nothing. It starts with its metric of the first edition."""
     own_key = secrets.token_bytes(KEY_BYTES) if key is None else key
-    shares = [metric.share for metric in compiled.metrics]
-    metric = int(metrics_of(digest([user]).view("<i8")[:1], shares, compiled.fingerprint)[0])
-    return Device(user, own_key.hex(), compiled.plans[metric], repeats_noise=key is not None, metric=metric)
+    metric = metric_under(compiled.all_editions[0].deal, user, compiled.fingerprint) if compiled.plans[1:] else 0
+    return Device(
+        user,
+        own_key.hex(),
+        compiled.plans[metric],
+        repeats_noise=key is not None,
+        metric=metric,
+        has_own_lot=compiled.unlinked,
+    )

@@ -9,12 +9,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ldpstream.devices.client.sums import Sum
 from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.items import spelled
 from ldpstream.protocol.listed_values import NUMBER, listed_as
 from ldpstream.protocol.segments import SegmentColumn
 from ldpstream.protocol.statistics.statistic import Statistic
+from ldpstream.protocol.user.activity import to_fixed
 from ldpstream.schemas.compiled_plan import CompiledPlan, MetricRules, Rules
 
 ByField: TypeAlias = Mapping[str, Sequence[str]]
@@ -31,6 +33,22 @@ class Value:
     share: float = 0.0
     counts: bool = True
     """If not, the event only makes the device active, as any event does under a private filter. Its weight is 0."""
+
+
+@dataclass(frozen=True)
+class Event:
+    """An application's fields, with the value that they give each metric, or None where they give none."""
+
+    fields: Mapping[str, Any]
+    values: list[Value | None]
+    weight: float
+
+    def sum_for(self, metric: int) -> Sum | None:
+        """Return what the event adds to a metric's sums."""
+        if (own := self.values[metric]) is None:
+            return None
+        sums = to_fixed(np.array([self.weight, self.weight * own.share])).tolist() if own.counts else [0, 0]
+        return Sum(own.item, own.spelling, *sums)
 
 
 def values_of(
@@ -69,17 +87,18 @@ def value_of(event: Mapping[str, Any], rules: MetricRules, statistic: Statistic,
     return Value(int(item.keys[0]), None if item.spellings is None else item.spellings[0])
 
 
-def segments_of(event: Mapping[str, Any], columns: Sequence[SegmentColumn], by_value: ByField) -> list[str]:
+def segments_of(event: Mapping[str, Any], columns: Sequence[SegmentColumn], by_value: ByField) -> dict[str, str]:
     """Return an event's value in each segment column."""
     fields = ((column, Field(event, by_value, column.name)) for column in columns)
-    return [column.value_of(field.listed_as(column.values or ()) or field.text()) for column, field in fields]
+    return {each.name: each.value_of(field.listed_as(each.values or ()) or field.text()) for each, field in fields}
 
 
 def has_only_other_fields(event: Mapping[str, Any], rules: Rules, plan: Callable[[], CompiledPlan]) -> bool:
     """Return whether an event has none of the fields that metrics read, and has one that the plan does not know."""
     if any(name in event for name in rules.fields):
         return False
-    return bool(event.keys() - {column.name for column in plan().plans[0].segments})
+    parts = (*plan().plans[:1], *plan().editions)
+    return bool(event.keys() - {column.name for part in parts for column in part.segments})
 
 
 class Field:

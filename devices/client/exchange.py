@@ -1,17 +1,31 @@
 """How a device and its collector exchange bulletins and reports. `client.py` picks the way, by the device's plan."""
 
-from collections.abc import Sequence
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
+from ldpstream.devices.client.events import Event
 from ldpstream.devices.client.state import Device, DeviceFile
 
 _Bulletin = TypeVar("_Bulletin")
 
 
+class Mismatch(NamedTuple):
+    """Why a collector does not know a device's plan."""
+
+    reason: str
+    is_fatal: bool = True
+    """If not, it concerns only epochs that are yet to come, and the device goes on."""
+
+
+ANOTHER_STUDY = Mismatch("it runs another study. Check the url, and that the top part of the study was not edited")
+ANOTHER_PLAN = Mismatch(
+    "it has other parameters for this study. Compile the plan with the release that began the study"
+)
+
+
 class Exchange(Protocol[_Bulletin]):
     """All that a client does differently in an adaptive study and in one with phases.
 
-    `record` calls `epoch_for_event`. `sync` fetches a bulletin, checks its `plan_hashes`, and calls `follow`. It stores
+    `record` calls `store_event`. `sync` fetches a bulletin, looks for a `mismatch`, and calls `follow`. It stores
     the device, sends its outbox, and hands the outcome to `is_final_refusal` or `after_reply`.
     """
 
@@ -19,11 +33,11 @@ class Exchange(Protocol[_Bulletin]):
     """The first part of the collector's routes."""
     bulletin_type: type[_Bulletin]
 
-    def epoch_for_event(self, device: Device, file: DeviceFile, now: float, segments: Sequence[str]) -> int | None:
-        """Ready the file for an event that happens now, and return its epoch, or None if it counts in none."""
+    def store_event(self, device: Device, file: DeviceFile, now: float, event: Event) -> None:
+        """Add an event that happens now to the sums of its epoch, if it counts in any."""
 
-    def plan_hashes(self, bulletin: _Bulletin) -> tuple[str, ...]:
-        """Return the hash of each metric's plan, as the collector has it."""
+    def mismatch(self, device: Device, bulletin: _Bulletin) -> Mismatch | None:
+        """Return how the collector's plan differs from the device's, given that they are of one study."""
 
     def follow(self, device: Device, file: DeviceFile, bulletin: _Bulletin, now: float) -> tuple[Device, int]:
         """Return the device with what is due in its outbox, and for how many epochs the work has to be hidden.

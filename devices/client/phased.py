@@ -4,20 +4,24 @@ When an epoch has ended, the collector takes votes for one phase, decides, and t
 to sync in each. It sends at most one report in a phase, and nothing at all unless it is called.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ldpstream.devices.client.events import Event
+from ldpstream.devices.client.exchange import ANOTHER_PLAN, Mismatch
 from ldpstream.devices.client.one_user import OneUser
 from ldpstream.devices.client.state import Device, DeviceFile
+from ldpstream.devices.client.sums import Slots
 from ldpstream.protocol.noise import digest
 from ldpstream.protocol.parts.roles import Cohorts
-from ldpstream.schemas.bulletins import PhaseBulletin
+from ldpstream.schemas.bulletins import PhaseBulletin, plan_hash
 from ldpstream.schemas.compiled_plan import Rules
 from ldpstream.schemas.json_records import to_json
 
 _EARLIER_EPOCHS = 2
 """The sums of this many ended epochs are kept. The phases of any before them are long over."""
 _FINAL_STATUSES = (403, 409, 422)
+_METRIC = "0"
+"""What the sums of the study's one metric are filed under."""
 
 
 @dataclass(frozen=True)
@@ -28,14 +32,15 @@ class PhasedExchange:
     version = "v1"
     bulletin_type = PhaseBulletin
 
-    def epoch_for_event(self, device: Device, file: DeviceFile, now: float, segments: Sequence[str]) -> int | None:
-        if not 1 <= (epoch := self.rules.epochs.at(now)) <= self.rules.epochs.last:
-            return None
-        file.keep_sums(epoch - _EARLIER_EPOCHS, epoch + 1)
-        return epoch
+    def store_event(self, device: Device, file: DeviceFile, now: float, event: Event) -> None:
+        if (own := event.sum_for(0)) and 1 <= (epoch := self.rules.epochs.at(now)) <= self.rules.epochs.last:
+            file.keep_sums(epoch - _EARLIER_EPOCHS, epoch + 1)
+            file.add(
+                epoch, _METRIC, Slots.of(device.plan, device.user, len(self.rules.metrics[0].dictionary or ())), own
+            )
 
-    def plan_hashes(self, bulletin: PhaseBulletin) -> tuple[str, ...]:
-        return (bulletin.plan,)
+    def mismatch(self, device: Device, bulletin: PhaseBulletin) -> Mismatch | None:
+        return None if bulletin.plan == plan_hash(device.plan) else ANOTHER_PLAN
 
     def follow(self, device: Device, file: DeviceFile, bulletin: PhaseBulletin, now: float) -> tuple[Device, int]:
         """Deal with each epoch once for each kind of message, in order, and only after it has ended here."""
@@ -48,7 +53,7 @@ class PhasedExchange:
             return device, 0
         one = OneUser(device, len(self.rules.metrics[0].dictionary or ()))
         send = one.users.vote if kind == "vote" else one.users.answer
-        values = send(bulletin.bulletin, one.activity(file.sums(epoch))).values
+        values = send(bulletin.bulletin, one.activity(file.sums(epoch, _METRIC))).values
         outbox = to_json(device.report(epoch, kind, value=values.item())) if len(values) else device.outbox
         return replace(one.device(), outbox=outbox), 1
 

@@ -1,7 +1,8 @@
 """A device's SQLite file: its secrets and counters, and the sums of its recent events.
 
-`device` has one row, the `Device` as JSON with a checksum. `sums` has a row for each epoch, a table of `sums.py`. In an
-adaptive study, `segments` has a row for each turn that has yet to be taken. No row's size depends on the values.
+`device` has one row, the `Device` as JSON with a checksum. `sums` has a table of `sums.py` for each epoch and metric.
+In an adaptive study, `segments` has a row for each of those too, until the turn is taken. No row's size depends on the
+values. A device keeps the sums of all its plan's metrics, since an amendment may deal it to another.
 
 In format 1, of releases 0.1.0 and 0.2.0, `sums` had a row for each epoch and item, and `memory` was a list of numbers.
 Those releases take format 2 for damage, and stay silent.
@@ -13,7 +14,7 @@ import os
 import sqlite3
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -25,6 +26,7 @@ from numpy.typing import ArrayLike
 
 from ldpstream.devices.client.sums import Slots, Sum
 from ldpstream.protocol.arrays import Floats
+from ldpstream.protocol.parts.reserve import RESPONDENT, VOTER
 from ldpstream.protocol.parts.thresholds import HeavyThreshTest
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.bulletins import MOST_OPEN_EPOCHS
@@ -33,8 +35,8 @@ from ldpstream.schemas.json_records import from_plain, to_json
 _VERSION = 2
 _TABLES = (
     "CREATE TABLE IF NOT EXISTS device (record BLOB NOT NULL, sha256 TEXT NOT NULL)",
-    "CREATE TABLE sums (epoch INTEGER PRIMARY KEY, slots BLOB NOT NULL)",
-    "CREATE TABLE IF NOT EXISTS segments (epoch INTEGER PRIMARY KEY, names TEXT NOT NULL)",
+    "CREATE TABLE sums (epoch INTEGER, metric TEXT, slots BLOB NOT NULL, PRIMARY KEY (epoch, metric))",
+    "CREATE TABLE segments (epoch INTEGER, metric TEXT, names TEXT NOT NULL, PRIMARY KEY (epoch, metric))",
     f"PRAGMA user_version = {_VERSION}",
 )
 _MOST_LOG_PAGES = 32
@@ -52,7 +54,7 @@ class Device:
     user: str
     key: str
     plan: Plan
-    """Of its own metric. It is kept, since accounts under one plan say nothing of another."""
+    """Of the metric in which it last took a turn. It is kept, since a later release may calibrate another."""
     yes_votes: int = 0
     estimates: int = 0
     """Answers spent. The fields are stored under these names, and those up to `memory` are its row of the `Ledger`."""
@@ -75,10 +77,19 @@ class Device:
     missed: int = 0
     """Turns that came too late to send, and that it has not told of."""
     is_enabled: bool = True
+    has_own_lot: bool = False
+    """Whether its lot comes from its own key. If not, it is the public hash of its id."""
+    promised_apart: int = 0
+    """The last epoch whose turn it promised under an id that it used for nothing else."""
 
     def disabled(self) -> "Device":
         """Return the record without all that it held of values or had yet to send. What it has spent stays."""
         return replace(self, is_enabled=False, outbox=None, missed=0, memory="", anchored_at=0)
+
+    def moved(self, metric: int, plan: Plan) -> "Device":
+        """Return the record of a device that is dealt to another metric. A voter stops voting, and gets no other role."""
+        turns = self.turns | {"role": RESPONDENT} if self.turns.get("role") == VOTER else self.turns
+        return replace(self, metric=metric, plan=plan, turns=turns, memory="")
 
     def having_dealt_with(self, kind: str, epoch: int) -> "Device":
         """Return the record of a device that will make no more reports of a kind for this epoch or an earlier one."""
@@ -152,10 +163,15 @@ class DeviceFile:
             device, by_epoch = self.load(), defaultdict(list)
             for epoch, *row in self._db.execute("SELECT epoch, item, spelling, weight, total FROM sums").fetchall():
                 by_epoch[epoch].append(Sum(*row))
-            for statement in ("DROP TABLE sums", *_TABLES):
+            self._db.execute("CREATE TABLE IF NOT EXISTS segments (epoch, names)")  # release 0.1.0 had none
+            turns = self._db.execute("SELECT epoch, names FROM segments").fetchall()
+            for statement in ("DROP TABLE sums", "DROP TABLE segments", *_TABLES):
                 self._db.execute(statement)
+            metric, columns = str(device.metric), [column.name for column in device.plan.segments]
             for epoch, sums in by_epoch.items():
-                self._put_sums(epoch, slots.packed(sums))
+                self._put_sums(epoch, metric, slots.packed(sums))
+            for epoch, names in turns:
+                self.note_turn(epoch, metric, dict(zip(columns, json.loads(names), strict=True)))
             if isinstance(device.plan.local_test, HeavyThreshTest) and device.memory:
                 anchor = unpacked_memory(device.memory).reshape(2, -1)
                 padded = np.pad(anchor, ((0, 0), (0, slots.count - anchor.shape[1])))
@@ -171,24 +187,27 @@ class DeviceFile:
         self._db.execute("VACUUM")  # earlier releases may have left deleted rows in free pages
         return not self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
 
-    def add(self, epoch: int, slots: Slots, event: Sum) -> None:
-        """Add an event to its epoch's sums."""
-        self._put_sums(epoch, slots.packed([*slots.unpacked(self.sums(epoch)), event]))
+    def add(self, epoch: int, metric: str, slots: Slots, event: Sum) -> None:
+        """Add an event to its epoch's sums for a metric, which is known by `CompiledPlan.metric_key`."""
+        self._put_sums(epoch, metric, slots.packed([*slots.unpacked(self.sums(epoch, metric)), event]))
 
     def keep_sums(self, first: int, last: int) -> None:
         """Delete the sums of all epochs but these."""
         self._db.execute("DELETE FROM sums WHERE epoch NOT BETWEEN ? AND ?", (first, last))
 
-    def note_turn(self, epoch: int, segments: Sequence[str]) -> None:
+    def note_turn(self, epoch: int, metric: str, segments: Mapping[str, str]) -> None:
         """Note that the device is active in an epoch, and in which segments. Turns too old to be open are forgotten."""
-        self._db.execute("INSERT OR REPLACE INTO segments VALUES (?, ?)", (epoch, to_json(segments)))
-        too_old = "SELECT epoch FROM segments ORDER BY epoch DESC LIMIT -1 OFFSET ?"
+        self._db.execute("INSERT OR REPLACE INTO segments VALUES (?, ?, ?)", (epoch, metric, to_json(segments)))
+        too_old = "SELECT DISTINCT epoch FROM segments ORDER BY epoch DESC LIMIT -1 OFFSET ?"
         for (old,) in self._db.execute(too_old, (MOST_OPEN_EPOCHS + 1,)).fetchall():
             self.forget(old)
 
-    def turns(self) -> dict[int, list[str]]:
-        """Return the epochs that were noted, in order, each with its segments."""
-        return {epoch: json.loads(names) for epoch, names in self._db.execute("SELECT * FROM segments ORDER BY epoch")}
+    def turns(self) -> dict[int, dict[str, dict[str, str]]]:
+        """Return the epochs that were noted, in order, each with the device's segments for each metric."""
+        turns: dict[int, dict[str, dict[str, str]]] = defaultdict(dict)
+        for epoch, metric, names in self._db.execute("SELECT * FROM segments ORDER BY epoch"):
+            turns[epoch][metric] = json.loads(names)
+        return turns
 
     def forget(self, epoch: int) -> None:
         """Delete all that was noted and added for an epoch."""
@@ -198,25 +217,30 @@ class DeviceFile:
     def renumber(self, renumbered: Callable[[int], int]) -> None:
         """Move what a wrong clock put in other epochs. Tables that meet are joined, since adding would take time."""
         moved = [
-            (epoch, names, self.sums(epoch)) for epoch, names in self.turns().items() if renumbered(epoch) != epoch
+            (epoch, metric, names, self.sums(epoch, metric))
+            for epoch, by_metric in self.turns().items()
+            for metric, names in by_metric.items()
+            if renumbered(epoch) != epoch
         ]
-        for epoch, _, _ in moved:
+        for epoch, *_ in moved:
             self.forget(epoch)
-        for epoch, names, sums in moved:
-            self.note_turn(renumbered(epoch), names)
-            self._put_sums(renumbered(epoch), self.sums(renumbered(epoch)) + sums)
+        for epoch, metric, names, sums in moved:
+            self.note_turn(renumbered(epoch), metric, names)
+            self._put_sums(renumbered(epoch), metric, self.sums(renumbered(epoch), metric) + sums)
 
     def has_events(self, epoch: int) -> bool:
         """Return whether anything was recorded in an epoch."""
         return bool(self._db.execute("SELECT EXISTS (SELECT 1 FROM sums WHERE epoch = ?)", (epoch,)).fetchone()[0])
 
-    def sums(self, epoch: int) -> bytes:
+    def sums(self, epoch: int, metric: str) -> bytes:
         """Return an epoch's table of sums, which is empty if nothing was recorded in it."""
-        return b"".join(table for (table,) in self._db.execute("SELECT slots FROM sums WHERE epoch = ?", (epoch,)))
+        found = self._db.execute("SELECT slots FROM sums WHERE epoch = ? AND metric = ?", (epoch, metric))
+        return b"".join(table for (table,) in found)
 
-    def _put_sums(self, epoch: int, table: bytes) -> None:
+    def _put_sums(self, epoch: int, metric: str, table: bytes) -> None:
         self._db.execute(
-            "INSERT INTO sums VALUES (?, ?) ON CONFLICT (epoch) DO UPDATE SET slots = excluded.slots", (epoch, table)
+            "INSERT INTO sums VALUES (?, ?, ?) ON CONFLICT (epoch, metric) DO UPDATE SET slots = excluded.slots",
+            (epoch, metric, table),
         )
 
     def _version(self) -> int:
@@ -243,7 +267,7 @@ def _decoded(record: bytes) -> Device:
 
 @lru_cache(maxsize=64)
 def _plan(text: str) -> Plan:
-    """Reading a plan takes far longer than the rest of a record, and it never changes."""
+    """Reading a plan takes far longer than the rest of a record, and it seldom changes."""
     return from_plain(Plan, json.loads(text))
 
 

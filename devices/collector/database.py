@@ -33,6 +33,8 @@ _SCHEMA = """
     ) WITHOUT ROWID;
 """
 """A study uses the one table that its `ReportRules` name."""
+_ADDED_COLUMNS = {"follows_deal", "promised"}
+"""Of `turns`, since release 0.2.0."""
 
 
 class ReportDatabase:
@@ -47,6 +49,10 @@ class ReportDatabase:
                 raise sqlite3.DatabaseError("it is missing")
             self._db = sqlite3.connect(path, check_same_thread=False)
             self._db.executescript(_SCHEMA)
+            for column in sorted(
+                _ADDED_COLUMNS - {name for _, name, *_ in self._db.execute("PRAGMA table_info(turns)")}
+            ):
+                self._db.execute(f"ALTER TABLE turns ADD COLUMN {column} DEFAULT 0")
         except sqlite3.DatabaseError as error:
             raise InputError(
                 f"Cannot use {path}: {error}. Restore it, or put an empty file there to give up the reports in it."

@@ -152,7 +152,7 @@ class Exchange(Protocol):
     def progress(self, bulletin: Any) -> tuple[int, tuple[str, str, int]]:
         """Return the number of closed epochs, and the name, the help and the value of one more gauge for operators."""
 
-    def before_forwarding(self, bulletin: Any, now: float) -> Any:
+    def before_forwarding(self, bulletin: Any, read_plan: Callable[[], Plan], now: float) -> Any:
         """Return the bulletin that a forwarding collector goes by, given the latest from `ldpstream tally`."""
 
     def after_forwarding(self, bulletin: Any, read_latest: Callable[[], Any], now: float) -> Any:

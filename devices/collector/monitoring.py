@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from ldpstream.devices.collector.group_commit import GroupCommit
 from ldpstream.devices.collector.interface import Exchange, Refusal
 
-WRONG_TOKEN, WRONG_URL, REDIRECTED = _CAUSES = "wrong token", "wrong url", "redirected"
+WRONG_TOKEN, WRONG_URL, REDIRECTED, UNKNOWN_PLAN = _CAUSES = "wrong token", "wrong url", "redirected", "unknown plan"
 _OUTCOMES = "accepted", *get_args(Refusal)
 
 

@@ -12,7 +12,9 @@ from typing import Any, Protocol
 from ldpstream.devices.collector.database import ReportDatabase
 from ldpstream.devices.collector.interface import Exchange, Refusals, Timeline, accepted
 from ldpstream.protocol.errors import Unreachable
+from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.json_records import from_plain
+from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
 
 
 class ReportTopic(Protocol):
@@ -63,7 +65,7 @@ class ForwardingStore:
         if self.exchange.heartbeat and abs(now - self._beat_at) >= self.exchange.heartbeat:
             self._topic.send([("", b"")])
             self._beat_at = now
-        return self.exchange.before_forwarding(latest, now)
+        return self.exchange.before_forwarding(latest, self._read_plan, now)
 
     def keep(self, bulletin: Any, reports: Sequence[Any]) -> Refusals:
         """Reports are keyed by device, so that each device's are in one partition, in the order in which they came."""
@@ -74,6 +76,12 @@ class ForwardingStore:
             if (latest := self.exchange.after_forwarding(bulletin, self._read, self._clock())) is not bulletin:
                 return [one or other for one, other in zip(refusals, rules.refusals(latest, reports), strict=True)]
         return refusals
+
+    def _read_plan(self) -> Plan:
+        try:
+            return PublicStudy.decode(self._path.with_name(PUBLIC_STUDY).read_bytes()).plan
+        except (OSError, ValueError) as error:
+            raise Unreachable(f"Cannot read {self._path.with_name(PUBLIC_STUDY)}: {type(error).__name__}.") from None
 
     def _read(self) -> Any:
         """Return the bulletin in the file. It is the same object for as long as the file is the same."""

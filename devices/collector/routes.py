@@ -18,7 +18,7 @@ from starlette.exceptions import HTTPException
 from ldpstream.devices.collector.access import Access
 from ldpstream.devices.collector.group_commit import GroupCommit
 from ldpstream.devices.collector.interface import Served
-from ldpstream.devices.collector.monitoring import REDIRECTED, WRONG_TOKEN, WRONG_URL, Monitor
+from ldpstream.devices.collector.monitoring import REDIRECTED, UNKNOWN_PLAN, WRONG_TOKEN, WRONG_URL, Monitor
 from ldpstream.devices.collector.report_stores import ReportStore
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.storage.published import Published
@@ -111,6 +111,12 @@ def make_app(
         refused = [{"index": index, "reason": reason} for index, reason in enumerate(outcomes) if reason]
         status = 200 if is_batch else _STATUS[str(outcomes[0])]
         return JSONResponse({"accepted": len(outcomes) - len(refused), "refused": refused}, status)
+
+    @app.post(f"/{version}/unknown-plan")
+    async def unknown_plan() -> dict[str, str]:
+        """Count a sync by a device whose plan the bulletin does not know. The request says nothing of the device."""
+        monitor.misdirected[UNKNOWN_PLAN] += 1
+        return {}
 
     @app.get(f"/{version}/bulletin", response_model=exchange.bulletin_type)
     async def bulletin(request: Request) -> Response:

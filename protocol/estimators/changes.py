@@ -60,15 +60,18 @@ class ChangeFinder:
     """Finds the changes of one metric in one segment. It forgets answers that are a horizon old."""
 
     def __init__(self, horizon: int, blocks: list[Block] | None = None) -> None:
-        self._horizon, self.blocks = horizon, blocks or []
+        self.horizon, self.blocks = horizon, blocks or []
         self._names: tuple[str, ...] = ()
         self._sums: list[Floats] = []
         """Each block's, in the series that have those names."""
 
-    def step(self, epoch: int, sample: Sample, series: Series, false_chance: float) -> Change | None:
+    def step(
+        self, epoch: int, sample: Sample, series: Series, false_chance: float, planned: float = 0
+    ) -> Change | None:
         """Take in one epoch's answers, and return the clearest change, if there is one.
 
-        `false_chance` is this finder's share of the chance of a false change in a horizon.
+        `false_chance` is this finder's share of the chance of a false change in a horizon. `planned` is a chance for
+        this epoch alone, to be spent on comparing a new segment with everyone before it came.
         """
         if not sample.size:
             return None
@@ -79,7 +82,9 @@ class ChangeFinder:
             return None
         scores, before, after = _compared([block.sample for block in self.blocks], np.array(self._sums), series.ends)
         shares = np.cumsum([block.epochs for block in self.blocks[:0:-1]])[::-1, None] ** -0.5
-        needed = -ndtri(false_chance / (2 * self._horizon * series.candidates) * shares / shares.sum())
+        chances = false_chance / self.horizon * shares / shares.sum()
+        chances[0] += 0 if self.blocks[0].epochs else planned
+        needed = -ndtri(chances / (2 * series.candidates))
         if not (is_clear := scores > needed).any():
             return None
         boundary, place = np.unravel_index(np.where(is_clear, scores, 0).argmax(), scores.shape)
@@ -98,7 +103,7 @@ class ChangeFinder:
         return cls(horizon, [Block(Sample.restored(sample), epochs, last) for sample, epochs, last in snapshot])
 
     def _add(self, block: Block, sums: Floats) -> None:
-        self._forget(sum(each.last <= block.last - self._horizon for each in self.blocks))
+        self._forget(sum(each.last <= block.last - self.horizon for each in self.blocks))
         self.blocks.append(block)
         self._sums.append(sums)
         size = 1

@@ -41,12 +41,24 @@ CHANCES = np.array([(2 * _STEPS - n % _STEPS) / (2 * _STEPS) / 2 ** (n // _STEPS
 
 A user's chance is rounded down to one of these. Each is a float with few bits, so every client gets the same, and its
 number fits in an answer, from which the center weights it."""
+INVERSE_CHANCES = 1 / np.maximum(CHANCES, CHANCES[-2])
+"""An answer's weight, by stratum. The last stratum is never called, and gets the weight of the one before."""
 
 
 def strata_of(chances: Floats) -> Ints:
     """Return the stratum with the highest chance that is not above each of these."""
     strata = _rank(np.ones(1)) - _rank(np.maximum(chances, CHANCES[-2] / 2))
     return np.asarray(np.minimum(strata, STRATA - 1))
+
+
+def reweighted(strata: Ints, factors: Floats, fractions: Floats) -> Ints:
+    """Return strata whose weights are on average so many times those of some, given a random fraction for each."""
+    wanted = INVERSE_CHANCES[strata] * factors
+    lighter = np.clip(INVERSE_CHANCES[:-1].searchsorted(wanted, side="right") - 1, 0, STRATA - 3)
+    low, high = INVERSE_CHANCES[lighter], INVERSE_CHANCES[lighter + 1]
+    return np.where(
+        (factors == 1) | (strata == STRATA - 1), strata, lighter + (fractions * (high - low) < wanted - low)
+    )
 
 
 def _rank(chances: Floats) -> Ints:

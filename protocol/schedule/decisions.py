@@ -40,6 +40,16 @@ class Decisions:
 
     def with_next(self, plan: Plan, tallies: TalliesByEpoch, until: int) -> "Decisions":
         """Return these decisions and the next, given the tallies of a look-ahead. With no next, they are complete."""
+        return self._with_next(plan, tallies, until, goes_on=False)
+
+    def with_next_in_edition(self, plan: Plan, tallies: TalliesByEpoch, last: int) -> "Decisions":
+        """The same, where the closing goes on into another edition after the epoch `last`.
+
+        Complete decisions then end with the bulletin and the scheduler as they stand after it, to go on from.
+        """
+        return self._with_next(plan, tallies, last, goes_on=True)
+
+    def _with_next(self, plan: Plan, tallies: TalliesByEpoch, until: int, *, goes_on: bool) -> "Decisions":
         scheduler = scheduler_for(plan, self.scheduler)
         if scheduler.bulletin.epoch == self.settled:
             scheduler.end_epoch(tallies[self.settled], self.bulletins[-1])
@@ -47,6 +57,9 @@ class Decisions:
             bulletin = scheduler.decide(tallies[epoch])
             if bulletin != scheduler.bulletin:
                 found = Decisions((*self.bulletins, bulletin), scheduler.snapshot())
-                return replace(found, is_complete=not found.most_left(plan, until))
+                return replace(found, is_complete=not (goes_on or found.most_left(plan, until)))
             scheduler.end_epoch(tallies[epoch], bulletin)
-        return replace(self, is_complete=True)
+        if not goes_on:
+            return replace(self, is_complete=True)
+        standing = [replace(self.bulletins[-1], epoch=until)] if self.settled < until else []
+        return Decisions((*self.bulletins, *standing), scheduler.snapshot(), is_complete=True)

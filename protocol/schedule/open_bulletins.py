@@ -44,18 +44,22 @@ class OpenBulletins:
         trigger = replace(plan.trigger, false_alarm=plan.trigger.false_alarm / counts)
         strict, standing = scheduler_for(replace(plan, trigger=trigger)), self.by_epoch[max(self.by_epoch)].decision
         for epoch in (epoch for epoch in self.by_epoch if epoch > standing.last_update):
-            if standing.updates < plan.updates and strict.shows_change(tallies[epoch]):
+            if standing.updates < plan.at(epoch).updates and strict.shows_change(tallies[epoch]):
                 return replace(self, fired_in=epoch)._with_burst(plan, snapshot, tallies)
         return self
 
     def opened(self, plan: Plan, snapshot: dict[str, Any], tallies: TalliesByEpoch, epoch: int) -> "OpenBulletins":
-        """Return these bulletins, and that of an epoch that has just ended."""
+        """Return these bulletins, and that of an epoch that has just ended, if the metric is then in force."""
+        if epoch not in plan.in_force:
+            return self
         return replace(self, by_epoch=self.by_epoch | {epoch: self._next(plan, snapshot, tallies, epoch)}, fired_in=0)
 
     def closed(self, plan: Plan, tally: Tally) -> "OpenBulletins":
         """Return the bulletins without that of the first open epoch, whose last tally this is."""
         known = tally.active + tally.absent
         turnout = (*self.turnout, known)[-_usual_epochs(plan) :] if known else self.turnout
+        if plan.share_at(tally.epoch + 1) != plan.share_at(tally.epoch):
+            turnout = ()  # the metric is about to have other users
         later = {epoch: bulletin for epoch, bulletin in self.by_epoch.items() if epoch > tally.epoch}
         return replace(self, by_epoch=later, turnout=turnout)
 
@@ -83,7 +87,8 @@ class OpenBulletins:
         before = scheduler.bulletin
         is_update = bool(self.fired_in) or not before.updates
         active = max([1, *self.turnout[-1:], *(tally.active + tally.absent for tally in tallies.values())])
-        after = scheduler.scheduled(before.with_update() if is_update else before, active)
+        turnout = replace(_foreseen([tallies[each] for each in self.by_epoch if each < epoch]), active=active)
+        after = scheduler.scheduled(before.with_update() if is_update else before, turnout)
         return DeviceBulletin(_thinned(after, epoch - self.fired_in) if self.fired_in else after, before.anchored_at)
 
     def _with_burst(self, plan: Plan, snapshot: dict[str, Any], tallies: TalliesByEpoch) -> "OpenBulletins":
@@ -99,6 +104,12 @@ class OpenBulletins:
 
         changed = {epoch: with_burst(posted) for epoch, posted in self.by_epoch.items() if epoch >= self.fired_in}
         return replace(self, by_epoch=self.by_epoch | changed)
+
+
+def _foreseen(open_tallies: Sequence[Tally]) -> Tally:
+    """Return the latest tally that most of its devices have sent their part of, by which a focus sizes segments."""
+    well_heard = [each for each in open_tallies if each.active > each.absent]
+    return well_heard[-1] if well_heard else max(open_tallies, key=lambda each: each.active, default=Tally())
 
 
 def _thinned(update: Bulletin, earlier_epochs: int) -> Bulletin:

@@ -70,6 +70,8 @@ class _Record:
     """The active users of the latest epoch that had any, by turn class."""
     reserve: list[float] = field(default_factory=list)
     """How many of those are expected not to have been called."""
+    share: float = 1.0
+    """The metric's share of the users that these counts are for, as a multiple of its first."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,19 @@ class Pacing:
     def __init__(self, reserve: Reserve, randomizer: AnswerRandomizer) -> None:
         self._reserve, self._randomizer = reserve, randomizer
         self._record, self._retention, self._change_test = _Record(), Retention(), ChangeTest()
+
+    def amend(self, reserve: Reserve, share: float) -> None:
+        """Go on with another horizon, or with another multiple of the metric's first share of the users.
+
+        Users are dealt at random, so every count of them changes in proportion. Otherwise those who were dealt to
+        another metric would seem to have left. Doing this again changes nothing.
+        """
+        record, self._reserve = self._record, reserve
+        if (factor := share / record.share) not in (0, 1):
+            record.share, record.turnout = share, factor * record.turnout
+            record.users = [round(factor * users) for users in record.users]
+            record.reserve = [factor * uncalled for uncalled in record.reserve]
+            self._retention = self._retention.scaled(factor)
 
     def schedule_for(self, bulletin: Bulletin, active: int) -> Schedule:
         """Return the schedule of an epoch, given a bulletin that has the old one and says whether this is an update."""

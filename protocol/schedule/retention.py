@@ -60,6 +60,10 @@ class Retention:
         """Return the sums with which the time after a review begins."""
         return Retention(self.waiting, self.taken)
 
+    def scaled(self, factor: float) -> "Retention":
+        """Return the sums of so many times as many users."""
+        return Retention(*([factor * each for each in sums] for sums in vars(self).values()))
+
     def gap(self, classes: slice = slice(None)) -> float | None:
         """Return the mean number of epochs from one turn to the next, or None if nobody has come back."""
         turns = sum(self.earlier_turns[classes])

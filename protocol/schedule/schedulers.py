@@ -12,6 +12,7 @@ from ldpstream.protocol.parts.roles import Cohorts, Everyone
 from ldpstream.protocol.parts.thresholds import BinomialTrigger, Trigger
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.cohorts import lenient
+from ldpstream.protocol.schedule.focus import Focusing
 from ldpstream.protocol.schedule.global_update import fires, fires_in_a_segment
 from ldpstream.protocol.schedule.pacing import Pacing
 
@@ -31,15 +32,15 @@ class Scheduler(ABC):
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.bulletin = Bulletin(epoch=1)
+        self.bulletin = Bulletin(epoch=plan.in_force.start)
         """What users hear before the next vote."""
 
     def decide(self, votes: Tally) -> Bulletin:
         """GlobalUpdate: return what users hear after the vote. The first epoch with any user is always an update."""
         before = self.bulletin
         is_first = before.updates == 0 and votes.active > 0
-        is_update = is_first or (before.updates < self.plan.updates and self.shows_change(votes))
-        return self.scheduled(before.with_update() if is_update else before, votes.active)
+        is_update = is_first or (before.updates < self.plan.at(before.epoch).updates and self.shows_change(votes))
+        return self.scheduled(before.with_update() if is_update else before, votes)
 
     def end_epoch(
         self, tally: Tally, bulletin: Bulletin | None = None, *, changed: bool = False
@@ -73,8 +74,8 @@ class Scheduler(ABC):
         """Return the test for an epoch with this many votes."""
         return self.plan.trigger
 
-    def scheduled(self, bulletin: Bulletin, active: int) -> Bulletin:
-        """Return a bulletin for the current epoch with the schedule that goes with it, if there is one."""
+    def scheduled(self, bulletin: Bulletin, turnout: Tally) -> Bulletin:
+        """Return a bulletin for the current epoch with any schedule that goes with it, given who is active."""
         return bulletin
 
     def snapshot(self) -> dict[str, Any]:
@@ -84,8 +85,7 @@ class Scheduler(ABC):
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go on from a snapshot of this version."""
         schedule = snapshot["bulletin"]["schedule"]
-        restored = schedule and Schedule(**schedule | {"attrition": tuple(schedule["attrition"])})
-        self.bulletin = Bulletin(**snapshot["bulletin"] | {"schedule": restored})
+        self.bulletin = Bulletin(**snapshot["bulletin"] | {"schedule": schedule and Schedule.restored(schedule)})
         self._restore_learned(snapshot["scheduler"])
 
     @abstractmethod
@@ -135,6 +135,7 @@ class ReserveScheduler(Scheduler):
         super().__init__(plan)
         assert isinstance(plan.trigger, BinomialTrigger)
         self._reserve, self._trigger, self._pacing = reserve, plan.trigger, Pacing(reserve, plan.randomizer)
+        self._focusing = Focusing(plan)
 
     def replay(self, tally: Tally, updated: bool) -> Evidence:
         return Evidence.from_reserve(tally, updated)
@@ -145,20 +146,37 @@ class ReserveScheduler(Scheduler):
     def trigger(self, votes: int) -> Trigger:
         return lenient(self._trigger, self._reserve, votes)
 
-    def scheduled(self, bulletin: Bulletin, active: int) -> Bulletin:
-        return replace(bulletin, schedule=self._pacing.schedule_for(bulletin, active)) if bulletin.updates else bulletin
+    def scheduled(self, bulletin: Bulletin, turnout: Tally) -> Bulletin:
+        """The first epoch of an edition is a review, since its horizon and its users may be others."""
+        if not bulletin.updates:
+            return bulletin
+        epoch, standing = bulletin.epoch, bulletin.schedule
+        if standing and self.plan.edition_at(epoch) != self.plan.edition_at(epoch - 1):
+            standing = replace(standing, next_review=epoch)
+        schedule = self._pacing_in(epoch).schedule_for(replace(bulletin, schedule=standing), turnout.active)
+        return replace(bulletin, schedule=replace(schedule, boosts=self._focusing.boosts_for(epoch, turnout, schedule)))
 
     def _learn(self, before: Bulletin, after: Bulletin, tally: Tally, changed: bool) -> Evidence:
         evidence = Evidence.from_reserve(tally, changed)
         if after.schedule:
-            self._pacing.learn(before, after, tally, evidence)
+            self._pacing_in(tally.epoch).learn(before, after, tally, evidence)
+            self._focusing.learn(after, tally)
         return evidence
 
+    def _pacing_in(self, epoch: int) -> Pacing:
+        """Return the pacing, with the horizon and the share of the users that the metric has in an epoch."""
+        reserve = self.plan.at(epoch).roles
+        assert isinstance(reserve, Reserve)
+        first_share = self.plan.share_at(self.plan.in_force.start)
+        self._pacing.amend(reserve, self.plan.share_at(epoch) / first_share if first_share else 1.0)
+        return self._pacing
+
     def _learned(self) -> dict[str, Any]:
-        return self._pacing.snapshot()
+        return self._pacing.snapshot() | {"focus": self._focusing.snapshot()}
 
     def _restore_learned(self, learned: dict[str, Any]) -> None:
-        self._pacing.restore(learned)
+        self._pacing.restore({name: part for name, part in learned.items() if name != "focus"})
+        self._focusing.restore(learned["focus"])
 
 
 def scheduler_for(plan: Plan, snapshot: dict[str, Any] | None = None) -> Scheduler:

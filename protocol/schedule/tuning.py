@@ -54,6 +54,13 @@ least this many."""
 LARGEST_FOLLOW_UP = 0.01
 """But it takes no more than this share of the reserve that is left."""
 
+# Focus (focus.py). These are part of what a study file promises, and were not tuned.
+
+MOST_OF_A_SEGMENT = 0.5
+"""A focus calls at most this share of a segment's uncalled users, so that others are left to show what comes after."""
+MOST_FOR_NEW_VALUES = 1 / 3
+"""Focuses on new values take at most this share of a metric's answers so far."""
+
 # Users who leave (pacing.py, retention.py)
 
 TURNOUT_MEMORY = 2

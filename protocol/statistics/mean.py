@@ -1,9 +1,11 @@
 """The mean of a number with a known range, and what any statistic shares whose value is one number for each user."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from ldpstream.protocol.estimators.interface import Estimator
 from ldpstream.protocol.parts.domains import MeanDomain
+from ldpstream.protocol.parts.per_user import PerUser
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.results import ShareEstimate
 from ldpstream.protocol.statistics.statistic import Figures, Statistic
@@ -15,21 +17,34 @@ _WIDEST_RANGE = 1e300
 
 @dataclass(frozen=True)
 class Average(Statistic):
-    """A statistic that gives each event a number, and tracks the mean over users of each user's own mean."""
+    """A statistic that gives each event a number, and tracks the mean over users of what each user's are worth."""
 
     user_range: tuple[float, float] | None = None
     """Each user's mean is clamped to this narrower range, which its answer then spans, with less noise."""
+    per_user: Literal["mean", "any", "none", "sum"] = "mean"
+    """What a user's epoch is worth (`parts/per_user.py`). A sum is clamped to `user_range`."""
 
     headings = ("estimate", "95% interval")
 
     def __post_init__(self) -> None:
         lowest, highest = self.value_bounds
-        if self.user_range and not lowest <= self.user_range[0] < self.user_range[1] <= highest:
+        if self.per_user == "sum":
+            if not (self.user_range and 0 < self.user_range[1] - self.user_range[0] < _WIDEST_RANGE):
+                raise ValueError("needs user_range = [lowest, highest], to which each user's sum is clamped")
+        elif self.is_of_users and not self.is_yes_or_no:
+            raise ValueError(f'has per_user = "{self.per_user}", which needs kind = "rate" and says which events count')
+        elif self.is_of_users and self.user_range:
+            raise ValueError(f'has user_range, which does not go with per_user = "{self.per_user}"')
+        elif self.user_range and not lowest <= self.user_range[0] < self.user_range[1] <= highest:
             raise ValueError(f"needs user_range = [lowest, highest], within [{lowest:g}, {highest:g}]")
 
     @property
     def bounds(self) -> tuple[float, float]:
         return self.user_range or self.value_bounds
+
+    @property
+    def is_of_users(self) -> bool:
+        return self.per_user != "mean"
 
     @property
     def clamps_users(self) -> bool:
@@ -40,9 +55,12 @@ class Average(Statistic):
         return MeanDomain()
 
     def fitted(self, plan: Plan) -> Plan:
+        lowest, highest = self.value_bounds
+        if self.per_user != "mean":
+            numbers = (each / self.width for each in (lowest, highest - lowest, self.bounds[0]))
+            return replace(plan, per_user=PerUser(self.per_user, *numbers))
         if not self.user_range:
             return plan
-        lowest, highest = self.value_bounds
         low, high = ((end - lowest) / (highest - lowest) for end in self.user_range)
         return replace(plan, user_range=(low, high))
 
@@ -71,7 +89,6 @@ class Mean(Average):
     range: tuple[float, float] | None = None
 
     kind, subject = "mean", "the mean"
-    is_share = False
     has_old_columns = True
 
     def __post_init__(self) -> None:
@@ -80,10 +97,16 @@ class Mean(Average):
         super().__post_init__()
 
     @property
+    def is_share(self) -> bool:
+        return False
+
+    @property
     def value_bounds(self) -> tuple[float, float]:
         assert self.range
         return self.range
 
     def description(self, *, has_column: bool) -> str:
+        if self.is_of_users:
+            return "The total of {value} for each user, on average"
         lowest, highest = map(as_typed, self.value_bounds)
         return f"The average {'of {value}' if has_column else 'value'}, on a scale from {lowest} to {highest}"

@@ -8,6 +8,13 @@ from ldpstream.protocol.items import spelled
 from ldpstream.protocol.statistics.mean import Average
 from ldpstream.protocol.user.values import COMPARISONS, Cells, EventValues, Fill, filled_numbers, within_limits
 
+_SUBJECTS = {
+    "mean": "The share of events",
+    "any": "The share of users who had an event",
+    "none": "The share of users who had no event",
+    "sum": "Each user's number of events, on average,",
+}
+
 
 @dataclass(frozen=True)
 class Rate(Average):
@@ -28,6 +35,10 @@ class Rate(Average):
         """The comparisons that are set."""
         return {key: limit for key in COMPARISONS if (limit := getattr(self, key)) is not None}
 
+    @property
+    def is_share(self) -> bool:
+        return self.per_user != "sum"
+
     def check_fill(self, fill: Fill) -> None:
         if not self.one_of:
             super().check_fill(fill)
@@ -45,4 +56,4 @@ class Rate(Average):
         return super().values(cells, fill)
 
     def description(self, *, has_column: bool) -> str:
-        return "The share of events in which {value} is {condition}"
+        return f"{_SUBJECTS[self.per_user]} in which {{value}} is {{condition}}"

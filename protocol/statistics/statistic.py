@@ -98,8 +98,6 @@ class Statistic(ABC):
     """Its name in the study file."""
     subject: ClassVar[str]
     """What its errors are the errors of, to go in a sentence."""
-    is_share: ClassVar[bool] = True
-    """Whether its errors are in percentage points, and not in the value's own units."""
     headings: ClassVar[tuple[str, ...]]
     """Of the columns that `cells` fills, in a terminal."""
     lists: ClassVar[tuple[str, ...]] = ()
@@ -131,6 +129,16 @@ class Statistic(ABC):
     @abstractmethod
     def domain(self) -> Domain:
         """What a user's value ranges over, which gives the randomizer of its answer."""
+
+    @property
+    def is_share(self) -> bool:
+        """Whether its errors are in percentage points, and not in the value's own units."""
+        return True
+
+    @property
+    def is_of_users(self) -> bool:
+        """Whether a user's epoch has one value of its own (`per_user`), and not the mean of its events."""
+        return False
 
     @property
     def known_items(self) -> tuple[str, ...] | None:

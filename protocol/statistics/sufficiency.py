@@ -53,6 +53,7 @@ class Sufficiency:
         if not (samples := [each for each in recent if each.active]):
             return None
         active, answers = statistics.fmean(s.active for s in samples), statistics.fmean(s.answers for s in samples)
+        plan = plan.at(samples[-1].epoch)
         if isinstance(plan.roles, Everyone):
             answers = active  # all answer at an update, and in between they all vote on whether that still holds
         intervals = [each.interval for each in samples if each.interval is not None]
@@ -113,7 +114,7 @@ def small_segments(plan: Plan, tallies: Sequence[Tally]) -> list[SmallSegments]:
     """Return what `Breakdown.published` counts as "other" for being small, given whole tallies of one epoch."""
     found = []
     for tally in tallies:
-        for column, breakdown in zip(plan.segments, tally.breakdowns, strict=False):
+        for column, breakdown in zip(plan.at(tally.epoch).segments, tally.breakdowns, strict=False):
             keys, users = breakdown.strata.totals()
             is_small = ~np.isin(keys, list(breakdown.published(column).names))
             if is_small.any():

@@ -9,6 +9,7 @@ from ldpstream.protocol.items import NONE, Items
 from ldpstream.protocol.messages import Bulletin
 from ldpstream.protocol.parts.item_randomizers import AnswerRandomizer
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
+from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.user.grouping import SortedGroups, groups_of
 
 ONE = 2**24
@@ -119,6 +120,20 @@ class Activity:
     def of_called(self, bulletin: Bulletin) -> "Activity":
         """Return everyone's activity, which holds that of the called."""
         return self
+
+    def as_tracked(self, plan: Plan) -> "Activity":
+        """Return what each user's epoch is worth under a plan's `per_user` or `user_range`, as a share of its range.
+
+        Under `per_user`, a value varies as much as a single event would, so that is what the local test is told.
+        """
+        if (per_user := plan.per_user) is None:
+            return self.within(plan.user_range)
+        if per_user.rule == "sum":
+            values = np.clip(self.events * (per_user.start + per_user.scale * self.means) - per_user.lowest, 0, 1)
+        else:
+            values = ((self.means > 0) == (per_user.rule == "any")).astype(np.float64)
+        has_value = self.events > 0
+        return replace(self, events=has_value.astype(np.float64), values=np.where(has_value, values, 0.0))
 
     def within(self, user_range: tuple[float, float] | None) -> "Activity":
         """Return the means clamped to a part of [0, 1], as shares of that part.

@@ -50,11 +50,14 @@ class Population:
         """
         standing = bulletins[-1]
         if not standing.updates:
-            return [Tally(epoch, len(self.history.at(epoch))) for epoch in self.history.active_epochs()[:1]], self
+            first = self.history.active_epochs()[:1]
+            if first and plan.focus_at(first[0]):
+                return list(self.between(0, first[0])._votes(plan, noise, standing)), self
+            return [Tally(epoch, len(self.history.at(epoch))) for epoch in first], self
         settled = self.copy() if standing.schedule else self._voters()
         tallies = [sent.tally for sent in settled.between(0, standing.epoch).send(plan, noise, bulletins)][-1:]
         settled = settled.between(standing.epoch, until)
-        last = min(standing.schedule.next_review, until) if standing.schedule else until
+        last = min(standing.next_decision, until) if standing.schedule else until
         in_full = last - 1 if standing.schedule else standing.epoch
         ahead = settled.copy()
         tallies += [sent.tally for sent in ahead.between(0, in_full).send(plan, noise, bulletins)]

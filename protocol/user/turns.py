@@ -8,10 +8,13 @@ The part is the user's chance of not having been called, times a hazard that fol
 
     hazard = attrition[turn class] + (pace + burst) / (the turns that the user can still expect)
 
-That is rounded down to a stratum's chance. Where voters are recruited, a second part below it makes the user a voter.
+A focus may raise that for the user's segment. The part is rounded down to a stratum's chance. Where voters are
+recruited, a second part below it makes the user a voter.
+
 A change to anything here would give some users a second role, so `clients/js` and every release must agree on it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -21,6 +24,7 @@ from numpy.typing import NDArray
 from ldpstream.protocol.arrays import Flags, Floats, Ints, NarrowInts
 from ldpstream.protocol.messages import RESERVE_UNITS, Bulletin, Schedule, TurnSums
 from ldpstream.protocol.parts.reserve import CHANCES, RESPONDENT, UNCALLED, VOTER, Reserve, strata_of
+from ldpstream.protocol.segments import SegmentColumn
 
 _GAP_PRIOR = 4
 """In a user's own mean gap between turns, the schedule's usual gap counts as this many of its turns."""
@@ -59,8 +63,10 @@ class TurnLedger:
         return TurnLedger(*(getattr(self, name)[users] for name in self.columns))
 
 
-def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, bulletin: Bulletin, users: Ints) -> TurnSums:
-    """Count a turn for each active user, and give a role to those whom it calls."""
+def take_turn(
+    roles: Reserve, ledger: TurnLedger, lots: Floats, bulletin: Bulletin, users: Ints, boosts: Floats | None = None
+) -> TurnSums:
+    """Count a turn for each active user, and give a role to those whom it calls. `boosts` is from `boosts_of`."""
     if bulletin.schedule is None or not len(users):
         return TurnSums()
     epoch, schedule, rows = bulletin.epoch, bulletin.schedule, slice(None) if len(users) == len(lots) else users
@@ -68,11 +74,13 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, bulletin: Bullet
     ledger.first_turn[users[np.flatnonzero(earlier == 0)]] = epoch
     first, uncalled = ledger.first_turn[rows], ledger.uncalled[rows]
     # If all users have one past, the first stands for them all.
-    copies = len(users) if all((column == column[0]).all() for column in (earlier, first, uncalled)) else 1
+    are_alike = boosts is None and all((column == column[0]).all() for column in (earlier, first, uncalled))
+    copies = len(users) if are_alike else 1
     turns, ages, uncalled = earlier[::copies] + 1, epoch - first[::copies], uncalled[::copies]
 
     group_turns, group_ages, groups = _groups(turns, ages)
-    strata = strata_of(uncalled * _hazards(roles, schedule, epoch, group_turns, group_ages)[groups])
+    hazards = _hazards(roles, schedule, epoch, group_turns, group_ages)[groups]
+    strata = strata_of(uncalled * (hazards if boosts is None else np.maximum(hazards, boosts)))
     after_voters = after_respondents = uncalled - CHANCES[strata]
     if recruits_voters := schedule.voters_since == epoch:
         after_voters = after_respondents * (1 - _voter_hazards(schedule, group_turns))[groups]
@@ -86,6 +94,16 @@ def take_turn(roles: Reserve, ledger: TurnLedger, lots: Floats, bulletin: Bullet
         ledger.role[called[lots[called] < after_respondents[places // copies]]] = VOTER
     ledger.turns[rows], ledger.uncalled[rows], ledger.stratum[rows] = turns, after_voters, strata.astype(np.uint8)
     return TurnSums.unpacked(copies * summed.packed)
+
+
+def boosts_of(schedule: Schedule | None, columns: Sequence[SegmentColumn], segments: Ints | None) -> Floats | None:
+    """Return the least hazard that a focus gives each active user, given its key in each column, or else None."""
+    if schedule is None or not schedule.boosts or segments is None:
+        return None
+    keys, hazards = {column.name: own for column, own in zip(columns, segments.T, strict=True)}, np.zeros(len(segments))
+    for boost in (each for each in schedule.boosts if each.column in keys):
+        hazards = np.fmax(hazards, np.where(keys[boost.column] == int(boost.key), boost.hazard, 0))
+    return np.asarray(np.minimum(hazards, _MOST_AT_ONCE))
 
 
 def _groups(turns: Ints, ages: Ints) -> tuple[Ints, Ints, Ints]:

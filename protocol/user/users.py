@@ -1,7 +1,7 @@
 """The users' side of an epoch: the paper's Vote and Est, with the counters that cap them, for many users at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -13,11 +13,11 @@ from ldpstream.protocol.noise import TICKS, Digests, Noise
 from ldpstream.protocol.parts.reserve import VOTER, Reserve
 from ldpstream.protocol.parts.roles import Assignments
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.segments import Breakdown, SegmentCounts
+from ldpstream.protocol.segments import Breakdown, SegmentCounts, reserve_by_segment
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.local_tests import blank_memory, observe
-from ldpstream.protocol.user.turns import TurnLedger, take_turn
+from ldpstream.protocol.user.turns import TurnLedger, boosts_of, in_reserve_units, take_turn
 
 
 @dataclass
@@ -107,10 +107,19 @@ class Users:
     the bulletin says; a voter who has no yes left goes on sending noisy noes.
 
     `padded_keys` is for a device, whose local test must take the same time whatever its values (`local_tests.observe`).
+    So is `lot_source`, which draws the lots in the place of the public hash.
     """
 
-    def __init__(self, plan: Plan, noise: Noise, digests: Digests, ledger: Ledger, padded_keys: int = 0) -> None:
-        self.plan = plan
+    def __init__(
+        self,
+        plan: Plan,
+        noise: Noise,
+        digests: Digests,
+        ledger: Ledger,
+        padded_keys: int = 0,
+        lot_source: Noise | None = None,
+    ) -> None:
+        self.plan, self._lot_source = plan, lot_source or Noise.public(plan.fingerprint)
         self._noise, self._digests, self._ledger, self._padded_keys = noise, digests, ledger, padded_keys
         turns = ledger.turns
         self.assignments = (
@@ -134,10 +143,10 @@ class Users:
         votes = self.vote(bulletin, activity.of_voters(bulletin))
         voted = self.tally(activity, votes)
         bulletin = decide(voted)
-        turns = self.take_turn(bulletin, activity.users) if self._ledger.turns else None
+        turns = self.take_turn(bulletin, activity.users, activity.segments) if self._ledger.turns else None
         answers = self.answer(bulletin, activity.of_called(bulletin))
         counts = Counts.of(answers) if self.plan.roles.wants_truth(bulletin) else Counts()
-        breakdowns = self._breakdowns(activity, votes, answers)
+        breakdowns = self._with_answers(voted.breakdowns, activity, answers)
         tally = Tally(bulletin.epoch, voted.active, voted.votes, counts, turns, breakdowns=breakdowns)
         return EpochMessages(votes, answers, tally)
 
@@ -161,12 +170,14 @@ class Users:
             values += randomizers.noisy_poll_replies(poll, self._ledger.yes_votes[users] < caps, draw("poll"))
         return Messages(bulletin.epoch, "vote", users, values)
 
-    def take_turn(self, bulletin: Bulletin, active: Ints) -> TurnSums | None:
+    def take_turn(self, bulletin: Bulletin, active: Ints, segments: Ints | None = None) -> TurnSums | None:
         """Where there is a reserve, give roles to those of the active users whom the bulletin's schedule calls."""
-        if not (isinstance(self.plan.roles, Reserve) and self._ledger.turns):
+        plan = self.plan.at(bulletin.epoch)
+        if not (isinstance(plan.roles, Reserve) and self._ledger.turns):
             return None
         self._refuse_replay("turn", bulletin.epoch)
-        turns = take_turn(self.plan.roles, self._ledger.turns, self._lots, bulletin, active)
+        boosts = boosts_of(bulletin.schedule, plan.segments, segments)
+        turns = take_turn(plan.roles, self._ledger.turns, self._lots, bulletin, active, boosts)
         if bulletin.anchored_at == bulletin.epoch:
             self._ledger.enlist()
         return turns
@@ -187,7 +198,7 @@ class Users:
             chosen = chosen[self._ledger.answers[rows] < self._answer_caps[self.assignments.role[rows]]]
         if not len(chosen):
             return Messages(bulletin.epoch, "estimate", chosen, chosen)
-        called = activity.where(chosen).within(self.plan.user_range)
+        called = activity.where(chosen).as_tracked(self.plan)
         if self.plan.private_filter:
             called = called.with_none(self.plan.randomizer)
         users = called.users
@@ -201,8 +212,8 @@ class Users:
 
     @cached_property
     def _lots(self) -> Floats:
-        """Each user's public lot in [0, 1), which decides the turn in which it is called from the reserve."""
-        return Noise.public(self.plan.fingerprint).draw(self._digests, 0, "role") / TICKS
+        """Each user's lot in [0, 1), which decides the turn in which it is called from the reserve."""
+        return self._lot_source.draw(self._digests, 0, "role") / TICKS
 
     def _voters(self, bulletin: Bulletin, activity: Activity) -> Activity:
         return activity.where(np.flatnonzero(self.plan.roles.voting(self.assignments.of(activity.users), bulletin)))
@@ -214,28 +225,34 @@ class Users:
             return np.zeros(0, bool)
         memory = ledger.memory[ledger.slots[users]]
         memory[ledger.anchored_at[users] != bulletin.anchored_at] = 0
-        salts, values = self._digests[users].view("<i8")[::2], voters.within(self.plan.user_range)
+        salts, values = self._digests[users].view("<i8")[::2], voters.as_tracked(self.plan)
         wants_yes = observe(self.plan.local_test, memory, values, bulletin, salts, self._padded_keys)
         ledger.memory[ledger.slots[users]] = memory
         ledger.anchored_at[users] = bulletin.anchored_at
         return wants_yes
 
-    def _breakdowns(
-        self, activity: EpochActivity, votes: Messages, answers: Messages | None = None
-    ) -> tuple[Breakdown, ...]:
-        """Count messages by each segment column. Users' strata are counted only with the answers, which they weight."""
+    def _breakdowns(self, activity: EpochActivity, votes: Messages) -> tuple[Breakdown, ...]:
+        """Count the votes by each segment column and, in one that has a focus, the users who are left to call."""
         if activity.segments is None or self._ledger.turns is None:
             return ()
+        focused, breakdowns = {focus.column for focus in self.plan.focus_at(votes.epoch).values()}, []
+        for column, keys in zip(self.plan.at(votes.epoch).segments, activity.segments.T, strict=True):
+            reserve = SegmentCounts()
+            if column.name in focused:
+                reserve = reserve_by_segment(keys, in_reserve_units(self._ledger.turns.uncalled[activity.users]))
+            breakdowns.append(Breakdown(votes=_by_segment(activity, keys, votes), reserve=reserve))
+        return tuple(breakdowns)
 
-        def counted(keys: Ints, sent: Messages) -> SegmentCounts:
-            return SegmentCounts.of(keys[activity.users.searchsorted(sent.users)], sent.values)
-
-        if answers is None:
-            return tuple(Breakdown(votes=counted(keys, votes)) for keys in activity.segments.T)
+    def _with_answers(
+        self, breakdowns: tuple[Breakdown, ...], activity: EpochActivity, answers: Messages
+    ) -> tuple[Breakdown, ...]:
+        """Add to breakdowns the counts of the answers, and of all users' strata, which weight them."""
+        if activity.segments is None or self._ledger.turns is None:
+            return ()
         strata = self._ledger.turns.stratum[activity.users].astype(np.int64)
         return tuple(
-            Breakdown(SegmentCounts.of(keys, strata), counted(keys, votes), counted(keys, answers))
-            for keys in activity.segments.T
+            replace(own, strata=SegmentCounts.of(keys, strata), answers=_by_segment(activity, keys, answers))
+            for own, keys in zip(breakdowns, activity.segments.T, strict=True)
         )
 
     def _refuse_replay(self, kind: str, epoch: int) -> None:
@@ -243,3 +260,8 @@ class Users:
         if epoch <= self._last_epochs[kind]:
             raise ValueError(f"These users have already sent their {kind} for epoch {epoch} or a later one.")
         self._last_epochs[kind] = epoch
+
+
+def _by_segment(activity: EpochActivity, keys: Ints, sent: Messages) -> SegmentCounts:
+    """Count messages by their senders' segments, given each active user's key."""
+    return SegmentCounts.of(keys[activity.users.searchsorted(sent.users)], sent.values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise, starmap
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.checks.mismatches import Counts, cell_warnings, emptied_columns, require_matches
@@ -24,23 +25,31 @@ class Findings:
     @classmethod
     def of(cls, study: Study, closed: int, users: Turnout, turnout: Mapping[int, int], cells: CellCounts) -> "Findings":
         """Check the epochs after `closed`, given the sketches and counts of those and of the latest closed ones."""
-        found, returning, earlier = cls(), ReturningUsers(users), list[Counts]()
-        for epoch in sorted({*turnout, *cells.by_epoch}):
-            counts = cells.by_epoch.get(epoch, {})
-            if epoch > closed and turnout.get(epoch):
-                stops = [*returning.stops(study, epoch), *emptied_columns(study, epoch, counts, earlier)]
-                signs = [*returning.warnings(study, epoch), *surge_warnings(study, turnout, epoch)]
-                if stops:
-                    found.stops[epoch] = " ".join(stops)
-                elif signs := [*signs, *(cell_warnings(study, epoch, counts, earlier) if counts else ())]:
-                    found.warnings[epoch] = signs
-            if counts and epoch not in found.stops:
-                earlier = [*earlier, counts][-EPOCHS_COMPARED:]
-        if not closed:
-            try:  # messages come a few at a time, so no batch of them may have shown it
-                require_matches(study, cells.total)
-            except InputError as error:
-                found.stops[1] = " ".join(str(error).splitlines())
+        found, returning, earlier = cls(), ReturningUsers(users), dict[int, Counts]()
+        firsts = sorted({each.first for each in study.questions})
+        for edition in starmap(range, pairwise([*firsts, study.epochs.last + 1])):
+            epochs = sorted(epoch for epoch in {*turnout, *cells.by_epoch} if epoch in edition)
+            asked = study.as_of(edition.start) if epochs else study
+            for epoch in epochs:
+                counts = cells.by_epoch.get(epoch, {})
+                if epoch > closed and turnout.get(epoch):
+                    stops = [
+                        *returning.stops(asked, epoch),
+                        *emptied_columns(asked, epoch, counts, [*earlier.values()]),
+                    ]
+                    signs = [*returning.warnings(asked, epoch), *surge_warnings(asked, turnout, epoch)]
+                    alike = [each for other, each in earlier.items() if other in edition]
+                    if stops:
+                        found.stops[epoch] = " ".join(stops)
+                    elif signs := [*signs, *(cell_warnings(asked, epoch, counts, alike) if counts else ())]:
+                        found.warnings[epoch] = signs
+                if counts and epoch not in found.stops:
+                    earlier = dict([*earlier.items(), (epoch, counts)][-EPOCHS_COMPARED:])
+            if epochs and closed < edition.start:
+                try:  # messages come a few at a time, so no batch of them may have shown it
+                    require_matches(asked, cells.within(edition).total)
+                except InputError as error:
+                    found.stops[edition.start] = " ".join(str(error).splitlines())
         return found
 
     def first_stop(self, until: int) -> int | None:

@@ -26,11 +26,13 @@ def check_inputs(
     or if they repeat events of one another or of the `earlier` inputs, and the error then gives `overlap_advice`.
     A study that `has_had_rows` is judged less strictly, since its settings are known to work.
     """
-    require_understood(study, inputs, has_had_rows=has_had_rows)
+    # A first input is judged by what is asked when it begins. `findings.py` does the same for each later edition.
+    asked = study.as_of(min((epoch for each in inputs for epoch in each.dated), default=study.epochs.last))
+    require_understood(asked, inputs, has_had_rows=has_had_rows)
     if has_rounded_decimals(Totals.of([*earlier, *inputs]).counters) and any(map(_has_decimal_ids, inputs)):
         raise InputError(f"{ROUNDED_DECIMALS} --withdraw takes back a file that was given before.")
     if needs_rows:
-        require_rows(study, inputs, has_had_rows=has_had_rows)
+        require_rows(asked.model_copy(update={"epochs": study.epochs}), inputs, has_had_rows=has_had_rows)
     return require_distinct(study.input, earlier, inputs, overlap_advice)
 
 

@@ -116,7 +116,7 @@ def _require_informative_rows(study: Study, totals: Totals) -> None:
         names = ", ".join(metric.name if metric.is_named else "the statistic" for metric in unmet)
         raise InputError(
             f"No row meets the where of {names}. Check its columns and values, whose case matters: it cannot be "
-            "changed once the study has started."
+            "edited once the study has started."
         )
 
 

@@ -12,14 +12,16 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.protocol.arrays import Flags, Ints, in_blocks
-from ldpstream.protocol.parts.metrics import metrics_of
+from ldpstream.protocol.arrays import Flags, Ints, NarrowInts, in_blocks
+from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.parts.editions import dealt_metrics, edition_number
+from ldpstream.protocol.parts.metrics import Deal
 from ldpstream.protocol.user.activity import MOST_WEIGHT, ONE
 from ldpstream.readers import counters
 from ldpstream.readers.cells.id_hashes import hashes_of
@@ -27,7 +29,7 @@ from ldpstream.readers.cells.numbers import to_numbers
 from ldpstream.readers.cells.times import NO_TIME, TimeReader, joined
 from ldpstream.readers.cells.types import Ambiguous, Conventions, as_text, is_text, whole
 from ldpstream.readers.cells.user_ids import PLACEHOLDER, UserColumn, to_users
-from ldpstream.readers.columns import Chunk
+from ldpstream.readers.columns import Chunk, is_lacking
 from ldpstream.readers.sums.by_epoch import rows_by_epoch
 from ldpstream.readers.sums.cell_counts import CellCounter, CellCounts, key_of
 from ldpstream.readers.sums.event_sample import EventSample
@@ -35,6 +37,10 @@ from ldpstream.readers.sums.metric_values import MetricReader, RowValues, gather
 from ldpstream.readers.sums.tables import Rows, kept, summed_rows
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.study import Study
+
+_STRAYS = 0.1
+"""A table's rows in an epoch are taken for those of wrong clocks if they are under this share of its fullest
+epoch's."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,8 @@ class Summarizer:
         self._has_fill = np.array([metric.fill is not None for metric in self._metrics])
         self._is_private = np.array([metric.private_filter for metric in self._metrics])
         self._listed_columns = study.listed_values.keys() - {study.input.user}
+        self._editions = study.editions if study.amendments else ()
+        self._first_deal = Deal.first(list(study.questions[0].shares.values()))
         self._edges = study.epochs.edges
         self._calendar = np.array(self._edges) if study.epochs.is_calendar else None
         self._times = TimeReader(study.input.timezone or study.epochs.timezone, self._edges[0], self._edges[-1])
@@ -94,13 +102,11 @@ class Summarizer:
             cells[name] = cells[name].dictionary_encode() if is_text(cells[name].type) else cells[name]
         who = to_users(cells[study.input.user], conventions)
         users, hashes, weight = who.places, hashes_of(who.ids), study.input.weight
-        metrics = metrics_of(hashes, [metric.share for metric in self._metrics], self._fingerprint)
-        row_metrics = np.append(metrics, [0, 0]).astype(np.int8)[users]  # places −1 and −2 name nobody
-        is_of_metric = [row_metrics == metric.number for metric in self._metrics]
-        moments, weights, values = _all_or_ambiguous(
-            lambda: self._moments(cells, conventions, who),
+        read_moments = cache(partial(self._moments, cells, conventions, who))
+        moments, weights, (row_metrics, is_of_metric, values) = _all_or_ambiguous(
+            read_moments,
             lambda: to_numbers(cells[weight], conventions) if weight else np.broadcast_to(1.0, len(table)),
-            lambda: self._values(cells, is_of_metric, conventions),
+            lambda: self._values(cells, self._row_metrics(hashes, users, read_moments), conventions),
         )
 
         is_valueless = values.is_absent.copy()
@@ -135,7 +141,7 @@ class Summarizer:
         self._count_values(cell_counter, values, is_of_metric)
         if counted[counters.TURN_ONLY]:
             weights = np.where(counts, weights, 0)
-        rows = Rows(who.ids, hashes, metrics, users, epochs, moments, weights, values, cells, conventions)
+        rows = Rows(who.ids, hashes, row_metrics, users, epochs, moments, weights, values, cells, conventions)
         summed, summed_users = summed_rows(study, rows, is_turn & is_open)
         # Turnout is of every dated row. The summaries stand for those that they hold, being far fewer.
         unused = np.flatnonzero(is_open & ~is_turn)
@@ -143,6 +149,7 @@ class Summarizer:
         valueless = unused[is_valueless[unused]]
         dated, dated_users, dated_moments = kept(is_dated, epochs, users, moments)
         dated_rows = rows_by_epoch(dated)
+        self._require_columns(table, dated_rows, closed)
         return Summary(
             table=summed,
             usable_rows=dated_rows if np.array_equal(is_turn, is_dated) else rows_by_epoch(epochs[is_turn]),
@@ -159,11 +166,36 @@ class Summarizer:
             counters=who.counters + counted,
         )
 
-    def _values(self, cells: dict[str, pa.Array], is_of_metric: list[Flags], conventions: Conventions) -> RowValues:
-        """Read each row's value from the column of its user's metric."""
+    def _row_metrics(self, hashes: Ints, users: Ints, moments: Callable[[], Ints]) -> NarrowInts:
+        """Return the metric that each row's user has in that row's epoch. Places −1 and −2 of `users` name nobody."""
+        hashes = np.append(hashes, [0, 0])
+        if not self._editions:
+            return self._first_deal.metrics_of(hashes, self._fingerprint).astype(np.int8)[users]
+        epochs = self._epochs_of(np.clip(moments(), self._edges[0], self._edges[-1] - 1))
+        return dealt_metrics(self._editions, hashes[users], epochs, self._fingerprint).astype(np.int8)
+
+    def _require_columns(self, table: pa.Table, dated_rows: dict[int, int], closed: int) -> None:
+        """Refuse a table that lacks a column which an open epoch reads, unless its rows there are strays."""
+        if not (lacking := {each.name for each in table.schema if is_lacking(each)}):
+            return
+        fewest = max(dated_rows.values(), default=0) * _STRAYS
+        epochs = [epoch for epoch, rows in dated_rows.items() if epoch > closed and rows > fewest]
+        for epoch in {edition_number(self._editions, each): each for each in reversed(epochs)}.values():
+            for key, name in self.study.as_of(epoch).columns.items():
+                if name in lacking:
+                    raise InputError(
+                        f"There is no column {name!r}, which the study reads in epoch {epoch} ({key}). Export it, or "
+                        "amend the study so that it is not read then."
+                    )
+
+    def _values(
+        self, cells: dict[str, pa.Array], row_metrics: NarrowInts, conventions: Conventions
+    ) -> tuple[NarrowInts, list[Flags], RowValues]:
+        """Read each row's value from the column of its metric. Return the metrics, each one's rows, and the values."""
+        is_of_metric = [row_metrics == metric.number for metric in self._metrics]
         pairs = zip(self._readers, is_of_metric, strict=True)
         parts = _all_or_ambiguous(*(partial(reader.read, cells, is_own, conventions) for reader, is_own in pairs))
-        return gathered(list(zip(is_of_metric, parts, strict=True)))
+        return row_metrics, is_of_metric, gathered(list(zip(is_of_metric, parts, strict=True)))
 
     def _by_metric(self, flagged: dict[str, Flags], is_of_metric: list[Flags]) -> dict[str, int]:
         """Count some kinds of row for each metric. Among all rows, those of one that is misread could be too few."""

@@ -5,7 +5,7 @@
 | `user`, `epoch`, `weight` | any study | the user, dictionary-encoded; the epoch; the fixed-point sum of weights |
 | `total` | numbers | the fixed-point sum of weight × value, with values scaled to [0, 1] |
 | `item`, `spelling` | items or bins | an item's key, and its text if that is to be discovered; a row for each |
-| `metric` | users of any metric but the first | the number of the user's metric; null stands for 0 |
+| `metric` | users of any metric but the first | the number of the user's metric in the epoch; null stands for 0 |
 | `latest`, `segment NAME` | [segments] | the time of the user's latest row, and its segments then |
 | `event` | input.event_id | a hash of the event's id |
 
@@ -47,8 +47,8 @@ _KEYS = [("user", pa.dictionary(pa.int32(), pa.string())), ("epoch", pa.int32())
 class Rows:
     """A table of events with its cells read.
 
-    `ids`, `hashes` and `metrics` have an entry for each distinct user. The others have one for each row, and `users`
-    is its index into those three.
+    `ids` and `hashes` have an entry for each distinct user. The others have one for each row, and `users` is its index
+    into those two.
     """
 
     ids: pa.Array
@@ -90,7 +90,7 @@ def summed_rows(study: Study, rows: Rows, keep: Flags) -> tuple[pa.Table, Ints]:
         chosen = groups.keys[2]
         columns |= {"item": values.keys[chosen], "spelling": pa.array(values.spellings, pa.binary()).take(chosen)}
     if rows.metrics.any():
-        columns[METRIC] = rows.metrics[users].astype(np.int8)
+        columns[METRIC] = (groups.sums(*kept(keep, rows.metrics.astype(np.int64))) // groups.sizes()).astype(np.int8)
     if study.segments and isinstance(groups, SortedGroups):
         order = groups.order if keep.all() else np.flatnonzero(keep)[groups.order]
         columns |= _segments(study, rows, order, groups.starts)

@@ -131,7 +131,7 @@ class _Eraser:
         ]
         self.erased.summaries.update(user for table in removed for user in table["user"].to_pylist())
         remarks = {name: count for name, count in record.remarks.items() if name not in self._remarks}
-        record = replace(record, summaries=summaries, remarks=remarks, example="")
+        record = replace(record, summaries=summaries, remarks=remarks, example="", may_read_again=False)
         if removed:  # a closing takes an epoch that has a count of rows to have users
             emptied = _epochs_in(removed) - _epochs_in(table for each in summaries for table in self._store.read(each))
             record = replace(record, rows={epoch: rows for epoch, rows in record.rows.items() if epoch not in emptied})

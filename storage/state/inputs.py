@@ -23,6 +23,8 @@ class InputRecord(InputCounts):
     """Its sums for the epochs that are still open."""
     rejects: list[str] = field(default_factory=list)
     """The private files that hold its rejected rows."""
+    may_read_again: bool = True
+    """Not once `forget` has run, which reading the file again would undo."""
 
     @property
     def open_epochs(self) -> list[int]:

@@ -2,15 +2,17 @@
 
 1   release 0.1.0
 2   release 0.2.0: users are counted by sketches, and a folder's own key gives fresh noise
-3   every epoch's tally is kept, and the centers' snapshot has versions
+3   every epoch's tally is kept, the centers' snapshot has versions, and a study may have amendments
 """
 
+from collections import defaultdict
 from dataclasses import asdict
 from typing import Any
 
 from ldpstream.protocol.evidence import Sample
 from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.plan import Plan
+from ldpstream.protocol.segments import segment_key
 from ldpstream.readers.sums.turnout import Turnout
 
 
@@ -26,13 +28,17 @@ def migrated_snapshot(snapshot: dict[str, Any], plan: Plan) -> dict[str, Any]:
     if "version" in snapshot:
         return snapshot
     memory, segments = snapshot["memory"], snapshot["segments"] or {"trackers": []}
-    learned = memory["scheduler"] if plan.has_reserve else {"refused": snapshot["refused"]}
+    seen = defaultdict(list)
+    for column, _, value in (name.partition("=") for name, _ in segments["trackers"]):
+        seen[column].append(segment_key(value))
+    focus = {"seen": seen, "first_seen": {}, "progress": {}, "allowance": 0.0}
+    learned = memory["scheduler"] | {"focus": focus} if plan.has_reserve else {"refused": snapshot["refused"]}
     return {
         "version": 2,
         "memory": memory | {"version": 2, "scheduler": learned},
         "whole": _estimator(snapshot["whole"]),
         # Changes were found from estimates, and not from answers. So later answers are compared only with each other.
-        "segments": {"everyone": [], "pasts": [], "last_active": 0}
+        "segments": {"everyone": [], "pasts": [], "last_active": 0, "focused": []}
         | {"trackers": [[name, _estimator(own)] for name, own in segments["trackers"]]},
     }
 

@@ -71,6 +71,8 @@ class State:
     repeats_noise: bool = False
     """Whether the key was given with --key."""
     identity: Identity = field(default_factory=lambda: Identity(None))
+    amendments: list[dict[str, Any]] = field(default_factory=list)
+    """The terms of those that `plan` has, in force or to come."""
     runs: int = 0
     """How many commits there have been."""
     estimates: list[Estimate] = field(default_factory=list)
@@ -103,6 +105,8 @@ class State:
     """The files of sums that the last `forget` wrote anew. A sweep deletes them, though their epochs are open."""
     known: list[str] = field(default_factory=list)
     """The checksums of all input files taken so far."""
+    past_the_end: list[str] = field(default_factory=list)
+    """Those of them that had rows outside a study with an end. They are read again if an amendment moves it."""
     withdrawn: dict[str, str] = field(default_factory=dict)
     """The paths of files that were taken back, each with the checksum of what was given there at the time."""
     late_rows: int = 0
@@ -136,7 +140,13 @@ class State:
     @property
     def standing(self) -> list[Bulletin]:
         """What each metric's users hear before the next epoch's vote."""
-        return self.bulletins or [Bulletin(epoch=1)] * len(self.plan.per_metric)
+        firsts = (own.in_force.start for own in self.plan.per_metric)
+        return [self.bulletins[n] if first <= self.closed else Bulletin(first) for n, first in enumerate(firsts)]
+
+    @property
+    def epochs(self) -> Epochs:
+        """The study's epochs, with the latest count or horizon."""
+        return Epochs.of_terms(self.terms, self.amendments)
 
     @property
     def user_tables(self) -> list[Stored]:

@@ -48,17 +48,18 @@ def has_user_range(study: Study) -> bool:
 def clamp_effects(study: Study, plan: Plan, summaries: Iterable[pa.Table]) -> list[ClampEffect]:
     """Return the effect on each metric that has a `user_range` and any values, given all of some users' summaries."""
     effects = []
-    for metric, own, shard in zip(study.all_metrics, plan.per_metric, by_metric(summaries, plan), strict=True):
-        activity = shard.population.history.activity
-        if own.user_range and len(means := activity.means[activity.events > 0]):
-            (low, high), (lowest, highest) = own.user_range, metric.statistic.value_bounds
-            held = np.clip(means, low, high)
-            before, after = float(means.mean()), float(held.mean())
-            is_large = abs(after - before) > _LARGE_SHIFT * min(high - low, before, 1 - before)
-            unclamped, clamped = (lowest + share * (highest - lowest) for share in (before, after))
+    for metric, shard in zip(study.all_metrics, by_metric(summaries, plan), strict=True):
+        activity, statistic = shard.population.history.activity, metric.statistic
+        if statistic.clamps_users and len(activity := activity.where(activity.events > 0)):
+            (low, high), (lowest, highest) = statistic.bounds, statistic.value_bounds
+            values = (lowest + activity.means * (highest - lowest)) * (activity.events if statistic.is_of_users else 1)
+            held = np.clip(values, low, high)
+            before, after = float(values.mean()), float(held.mean())
+            room = abs(before) if statistic.is_of_users else min(before - lowest, highest - before)
             # Sums are in fixed point, so a mean that is just at an end may be a last digit beyond it.
-            share_clamped = float(np.mean(~np.isclose(means, held, rtol=0, atol=1e-6)))
-            effects.append(ClampEffect(metric.name, unclamped, clamped, share_clamped, is_large))
+            share_clamped = float(np.mean(~np.isclose(values, held, rtol=0, atol=1e-6 * (highest - lowest))))
+            is_large = abs(after - before) > _LARGE_SHIFT * min(high - low, room)
+            effects.append(ClampEffect(metric.name, before, after, share_clamped, is_large))
     return effects
 
 
@@ -77,6 +78,6 @@ def clamp_warnings(study: Study, effects: Iterable[ClampEffect]) -> Iterator[str
             yield (
                 f"user_range moves the result far. {effect.in_words(study)} The second is what is estimated, and its "
                 "margin of error does not allow for the difference. Widen user_range or remove it, or make epochs "
-                "longer so that each user has more events. Do so before any epoch closes: a changed study needs a "
-                "new folder."
+                "longer so that each user has more events. Do so before any epoch closes: after that, it takes a "
+                "new metric."
             )

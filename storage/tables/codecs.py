@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -116,14 +117,24 @@ def _packed(breakdowns: Sequence[Breakdown]) -> list[bytes]:
     def stacked(counts: SegmentCounts) -> Ints:
         return np.stack([counts.keys, counts.values, counts.times])
 
-    plain = [[*map(stacked, (each.strata, each.votes, each.answers)), [*each.names.items()]] for each in breakdowns]
+    plain = [
+        [*map(stacked, (each.strata, each.votes, each.answers)), [*each.names.items()], stacked(each.reserve)]
+        for each in breakdowns
+    ]
     return _snapshot_parts({"breakdowns": plain})
 
 
 def _unpacked(parts: list[bytes]) -> tuple[Breakdown, ...]:
+    """Format 2 stored no reserve."""
     return tuple(
-        Breakdown(SegmentCounts(*strata), SegmentCounts(*votes), SegmentCounts(*answers), dict(names))
-        for strata, votes, answers, names in _parts_snapshot(parts)["breakdowns"]
+        Breakdown(
+            SegmentCounts(*strata),
+            SegmentCounts(*votes),
+            SegmentCounts(*answers),
+            dict(names),
+            *starmap(SegmentCounts, reserve),
+        )
+        for strata, votes, answers, names, *reserve in _parts_snapshot(parts)["breakdowns"]
     )
 
 

@@ -46,12 +46,14 @@ def history_of(summaries: pa.Table, users: Ints, plan: Plan) -> tuple[History, d
         return history, {}
     groups = SortedGroups.of(epochs, users)
     order, starts, columns, names = groups.order, groups.starts, [], dict[int, str]()
-    is_latest = latest_rows(summaries[LATEST].to_numpy()[order], starts)[1]
+    is_latest = latest_rows(summaries[LATEST].fill_null(0).to_numpy()[order], starts)[1]
     for column in plan.segments:
-        texts, places = distinct(summaries[SEGMENT + column.name].combine_chunks().take(order[is_latest]))
-        keys = [segment_key(text) for text in texts.to_pylist()]
+        texts, places = distinct(summaries[SEGMENT + column.name].combine_chunks().take(order[is_latest]).fill_null(""))
+        # A summary has the values that any edition lists, and none for a column that was added after it was made.
+        values = [column.value_of(text) for text in texts.to_pylist()]
+        keys = list(map(segment_key, values))
         columns.append(np.array(keys, np.int64)[last_sorted(texts, places, is_latest, starts)])
-        names |= dict(zip(keys, texts.to_pylist(), strict=True))
+        names |= dict(zip(keys, values, strict=True))
     return replace(history, activity=replace(history.activity, segments=np.column_stack(columns))), names
 
 

@@ -15,7 +15,7 @@ from apache_beam.transforms.window import TimestampedValue
 
 from ldpstream.analysis import Oracle, results, track
 from ldpstream.protocol import InputError
-from ldpstream.protocol.parts.metrics import metrics_of
+from ldpstream.protocol.parts.metrics import Deal
 from ldpstream.readers.cells.id_hashes import hashes_of
 from ldpstream.schemas import parse_study
 from ldpstream.transforms import Track, TrackMean
@@ -106,7 +106,7 @@ def test_a_bad_release_calls_an_update_and_is_named(key_file):
 def test_the_cells_of_other_metrics_change_nothing(key_file):
     study, log = parse_study(KEYS), metrics.log()
     shares = [metric.share for metric in study.all_metrics]
-    own = metrics_of(hashes_of(log["device"].combine_chunks().cast(pa.string())), shares, study.fingerprint)
+    own = Deal.first(shares).metrics_of(hashes_of(log["device"].combine_chunks().cast(pa.string())), study.fingerprint)
     assert np.bincount(own) / len(own) == pytest.approx(shares, abs=0.03)
     spoiled = log.set_column(6, "battery", pc.if_else(own == 2, log["battery"].cast(pa.string()), "1,234 or worse"))
     assert track(study, spoiled, key_file=key_file) == track(study, log, key_file=key_file)

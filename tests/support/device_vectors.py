@@ -7,7 +7,8 @@ from itertools import count
 from pathlib import Path
 
 from ldpstream.devices import Client
-from ldpstream.protocol.messages import Bulletin, DeviceBulletin, Schedule
+from ldpstream.protocol.messages import Boost, Bulletin, DeviceBulletin, Schedule
+from ldpstream.protocol.segments import segment_key
 from ldpstream.schemas import parse_study
 from ldpstream.schemas.bulletins import AdaptiveBulletin, EpochBulletins
 from ldpstream.schemas.compiling import compiled
@@ -84,14 +85,32 @@ STUDIES = {
         [[{"status": 7, "ms": 9, "debug": "T"}, 9], [{"status": "500 ", "ms": 0, "tier": "F"}, 0.01]],
     ),
 }
+AMENDED = {"epsilon": 6.0, "calibration": "adaptive", "epochs": BERLIN, "segments": {"os": ["ios"]}}
+AMENDED["metrics"] = [
+    {"name": "crash-free", "value": "event", "kind": "rate", "one_of": ["crash", 500], "per_user": "none"},
+    {"name": "time", "value": "ms", "kind": "mean", "range": [-5, 999], "per_user": "sum", "user_range": [9, 3e5]},
+]
+AMENDED["amendments"] = [
+    {"from": 3, "segments": {"os": ["ios", "android"], "version": "any"}, "horizon": 9, "metrics": METRICS[3:4]},
+    {"from": 6, "retire": ["time"], "metrics": [METRICS[1] | {"per_user": "any", "private_filter": True}]},
+]
+UNLINKED = {"own lots and coarse pasts": STUDIES["rate"], "amendments, per_user and a focus": (AMENDED, BEFORE, AFTER)}
+"""The plans of all the other studies are as release 0.2.0 compiled them."""
+STUDIES |= UNLINKED
+AMENDMENTS_KNOWN = {0.2: 0, 3.9: 1, 5.5: 2, 7.5: 0, 8.5: 2}
+"""By the plan that an application ships from each day on. It is rolled back once."""
 STEPS = [(0.2, []), (1.1, [1]), (2.5, None), (3.9, [1, 2, 3]), (4.5, [3, 4]), (5.5, None), (6.5, [4, 5, 6])]
 STEPS += [(7.5, [7]), (8.5, None), (9.5, None), (12.5, [10, 11, 12])]
 """The days after which a device records, and the epochs that are open if it then syncs."""
 
 
-def posted(epoch):
+def posted(epoch, has_focus):
     """Voters are recruited in the second epoch, and dropped after the seventh."""
     schedule = Schedule(99, 1.5, 0.4, 0.9, 5, (0.11, 0.02), 2 if 2 <= epoch < 7 else 0, 0.4, 2)
+    if has_focus:
+        schedule = replace(
+            schedule, pace=0.1, burst=0.2, boosts=(Boost("version", str(segment_key("=1")), 0.3, 0, 1, 1))
+        )
     return DeviceBulletin(Bulletin(epoch, 1, 1, schedule), 2 if 2 < epoch <= 7 else 0)
 
 
@@ -100,22 +119,30 @@ def vectors():
 
 
 def _study(name, keys, before, after):
-    plan, steps = compiled(parse_study(keys | {"name": name})), []
+    plan, steps = replace(compiled(parse_study(keys | {"name": name})), unlinked=name in UNLINKED), []
     for days, epochs in STEPS:
         now = plan.epochs.start // 10**6 + round(days * 24) * HOUR
         steps.append({"time": now, "events": before if days < 4 else after})
+        if plan.editions and days in AMENDMENTS_KNOWN:
+            shipped = keys | {"name": name, "amendments": keys["amendments"][: AMENDMENTS_KNOWN[days]]}
+            steps[-1]["plan"] = json.loads(to_json(compiled(parse_study(shipped))))
         if epochs is not None:
-            listed = tuple(EpochBulletins(epoch, now + HOUR, (posted(epoch),) * len(plan.plans)) for epoch in epochs)
+            each_metric = [(posted(epoch, bool(plan.editions)),) * len(plan.plans) for epoch in epochs]
+            listed = tuple(map(EpochBulletins, epochs, [now + HOUR] * len(epochs), each_metric))
             current, closed = max(epochs, default=0) + 1, min(epochs, default=1) - 1
             bulletin = AdaptiveBulletin(plan.fingerprint, plan.plan_hashes, current, closed, listed)
+            bulletin = replace(bulletin, amendments=[each.digest for each in plan.editions[1:]], editions=plan.editions)
             steps[-1]["bulletin"] = json.loads(to_json(replace(bulletin, time=now, time_step=600)))
     study = {"name": name, "plan": json.loads(to_json(plan)), "steps": steps}
     wanted = Counter({(metric, role): 3 for metric in range(len(plan.plans)) for role in ("vote", "estimate")})
+    if plan.editions:  # voters are recruited before any amendment
+        wanted = Counter({(metric, role): 3 for metric, role in wanted if metric < 2 or role == "estimate"})
     devices, numbers = [], count()
     while +wanted:
         user, clock_error = f"é-{next(numbers)}", [0, -24, 24][len(devices) % 3] * HOUR
         life = live(Client, study, user, clock_error)
-        if any(wanted[kind := (life["metric"], key)] > 0 for sent in life["sent"] for report in sent for key in report):
+        reports = (report for sent in life["sent"] for report in sent)
+        if any(wanted[kind := (report.get("metric", life["metric"]), key)] > 0 for report in reports for key in report):
             wanted[kind] -= 1
             devices.append({"user": user, "clock_error": clock_error} | life)
     return study | {"devices": devices}

@@ -1,7 +1,7 @@
 """Closes epochs on bounded input: `FindDecisions`, and then `AnswerEpochs`.
 
 Both take a collection with one ShardRequest. Where there is no output folder, they also take the users, as
-(shard, Shards).
+(shard, ShardUsers).
 """
 
 import sys
@@ -14,14 +14,14 @@ from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.pvalue import AsList, AsSingleton
 
 from ldpstream.protocol.messages import Tally
-from ldpstream.protocol.user.population import Population
+from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.storage.closing import ClosedEpochs, ClosingAttempt
-from ldpstream.storage.tables.shards import Shards
+from ldpstream.storage.tables.shard_users import ShardUsers
 from ldpstream.storage.tables.store import ClosingFile
 from ldpstream.transforms.bounded.look_ahead import find_all_decisions
 from ldpstream.transforms.closing.combine import SumByEpoch
-from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, look_ahead, populations
+from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, look_ahead
 from ldpstream.transforms.closing.shards import RunShards
 from ldpstream.transforms.job import Collection, Collections, Keyed, Transform, side_copy
 
@@ -51,9 +51,7 @@ class FindDecisions(Transform):
         if not self._stages:
             return request
         sys.setrecursionlimit(max(sys.getrecursionlimit(), (10 + self._stages) * _CALLS_FOR_A_STAGE))
-        users = (
-            _shard_requests(*inputs) | beam.Reshuffle() | "Load" >> beam.Map(lambda r: (r.shard, populations(r.load())))
-        )
+        users = _shard_requests(*inputs) | beam.Reshuffle() | "Load" >> beam.Map(lambda r: (r.shard, r.load()))
         for stage in range(1, self._stages + 1):
             so_far = AsSingleton(side_copy(request, f"Request {stage}"))
             looked = users | f"Look ahead {stage}" >> beam.FlatMap(_look_ahead, so_far)
@@ -63,9 +61,7 @@ class FindDecisions(Transform):
         return request
 
 
-def _look_ahead(
-    keyed: tuple[int, list[Population]], request: ShardRequest
-) -> Iterator[tuple[ShardResult, list[Population]]]:
+def _look_ahead(keyed: tuple[int, ShardUsers], request: ShardRequest) -> Iterator[tuple[ShardResult, ShardUsers]]:
     shard, users = keyed
     if not request.attempt.is_decided:
         yield look_ahead(replace(request, shard=shard), users)
@@ -84,12 +80,11 @@ class AllAnswers:
     tallies: list[Tally]
     files: list[ClosingFile]
 
-    @property
-    def closed_epochs(self) -> ClosedEpochs:
-        """What is to be committed."""
+    def closed_epochs(self, plan: Plan) -> ClosedEpochs:
+        """Return what is to be committed."""
         if not self.attempt.has_all_ledgers(self.files):
             raise RuntimeError("The runner ended the job before every shard had answered. Nothing was closed.")
-        return ClosedEpochs(self.attempt.records(self.tallies), self.files)
+        return ClosedEpochs(self.attempt.records(self.tallies, plan), self.files)
 
 
 class AnswerEpochs(Transform):
@@ -123,6 +118,6 @@ def _shard_requests(request: Collection, users: Collection | None = None) -> Any
     return users | "Each shard" >> beam.Map(_with_users, AsSingleton(side_copy(request, "Request")))
 
 
-def _with_users(keyed: tuple[int, Shards], request: ShardRequest) -> ShardRequest:
+def _with_users(keyed: tuple[int, ShardUsers], request: ShardRequest) -> ShardRequest:
     shard, users = keyed
     return replace(request, shard=shard, users=users)

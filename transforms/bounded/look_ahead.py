@@ -13,15 +13,15 @@ from functools import partial
 
 from ldpstream.protocol.user.population import Population
 from ldpstream.protocol.user.users import Ledger
-from ldpstream.storage.tables.shards import Shards
+from ldpstream.storage.tables.shard_users import ShardUsers
 from ldpstream.transforms.closing.cache import Cache
 from ldpstream.transforms.closing.combine import summed
-from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, look_ahead, populations
+from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, in_searched_edition, look_ahead
 
 _THREADS = min(8, os.cpu_count() or 1)
 
 
-def find_all_decisions(request: ShardRequest, sent: Sequence[tuple[int, Shards]] = ()) -> ShardRequest:
+def find_all_decisions(request: ShardRequest, sent: Sequence[tuple[int, ShardUsers]] = ()) -> ShardRequest:
     """Return a request with all its decisions, given the users of each shard unless they are stored."""
     users = dict(sent)
     with (
@@ -36,6 +36,7 @@ def find_all_decisions(request: ShardRequest, sent: Sequence[tuple[int, Shards]]
             request = replace(request, attempt=request.attempt.after(summed(pool.map(step, shards)), request.plan))
         for shard in range(request.attempt.shards):
             cache.discard(("ahead", shard))
+            cache.discard(("edition", shard))
     return request
 
 
@@ -50,17 +51,20 @@ class _AdvancedLedger:
 
 def _look_ahead(cache: Cache, request: ShardRequest) -> ShardResult:
     """Take one shard one step on, from where the last step left it."""
-    if (users := request.users or cache.get(request.shard)) is None:
-        cache.put(request.shard, users := request.load())
-    loaded, attempt = populations(users), request.attempt
-    kept: dict[int, Population | _AdvancedLedger] = cache.get(("ahead", request.shard)) or {}
-    before = [_resumed(own, kept.get(metric), attempt.until) for metric, own in enumerate(loaded)]
+    attempt, shard = request.attempt, request.shard
+    if (loaded := cache.get(("edition", shard)) or request.users or cache.get(shard)) is None:
+        cache.put(shard, loaded := request.load())
+    kept: dict[int, Population | _AdvancedLedger] = cache.get(("ahead", shard)) or {}
+    resumed = loaded.having([_resumed(own, kept.get(n), attempt.until) for n, own in enumerate(loaded.populations)])
+    if (before := in_searched_edition(request, resumed)) is not resumed:
+        loaded, kept = before, {}
+        cache.put(("edition", shard), loaded)
     result, after = look_ahead(request, before)
-    for metric, own in enumerate(after):
-        if own is not before[metric]:
-            is_whole = len(own.digests) == len(loaded[metric].digests)
+    for metric, own in enumerate(after.populations):
+        if own is not before.populations[metric]:
+            is_whole = len(own.digests) == len(loaded.populations[metric].digests)
             kept[metric] = _AdvancedLedger(own.ledger, attempt.decisions[metric].settled) if is_whole else own
-    cache.put(("ahead", request.shard), kept)
+    cache.put(("ahead", shard), kept)
     return result
 
 

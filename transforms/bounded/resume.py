@@ -75,5 +75,5 @@ def _settled(request: ShardRequest, record: InputRecord, job: JobSettings) -> Sh
 
 def _commit(record: InputRecord, answers: Sequence[Any], job: JobSettings, commits: int) -> list[Estimate]:
     before = _with_input(record, job, commits)[0]
-    state = job.folder.commit(before, next((each.closed_epochs for each in answers), None))
+    state = job.folder.commit(before, next((each.closed_epochs(before.plan) for each in answers), None))
     return job.folder.estimates_after(before.closed, state)

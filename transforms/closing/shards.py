@@ -9,7 +9,7 @@ import apache_beam as beam
 
 from ldpstream.storage.tables.shards import ledger_tables
 from ldpstream.storage.tables.store import Stored, compressed, decompressed
-from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, answer, look_ahead, populations
+from ldpstream.transforms.closing.requests import ShardRequest, ShardResult, answer, look_ahead
 from ldpstream.transforms.keyed_state import value_state
 
 
@@ -67,7 +67,7 @@ class RunShards(beam.DoFn):
         """Return what one shard sends, and its counters afterwards if it has answered."""
         users = request.load(list(map(decompressed, counters.ledgers)) if counters else None)
         if not request.attempt.is_decided:
-            return look_ahead(request, populations(users))[0], None
+            return look_ahead(request, users)[0], None
         result, spent = answer(request, users)
         # With a row for every user, the size of the state is steady from the first epoch on.
         ledgers = [bytes(compressed(table)) for table in ledger_tables(spent, everyone=True)]

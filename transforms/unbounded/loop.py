@@ -44,8 +44,9 @@ class CloseEpochs(Transform):
 
 def first_step(job: JobSettings, state: State, until: int, step: int) -> ClosingAttempt:
     """Return a new attempt. For one epoch, shards answer at once, and again only if their votes bring a decision."""
-    # Each step starts again from the committed ledgers, so an attempt goes no further than the next review.
-    until = min([until, *(each.schedule.next_review for each in state.standing if each.schedule)])
+    # Each step starts again from the committed ledgers, so an attempt stops at the next review or amendment.
+    reviews = (each.schedule.next_review for each in state.standing if each.schedule and each.epoch == state.closed + 1)
+    until = min([until, state.plan.edition_end(state.closed + 1), *(each for each in reviews if each > state.closed)])
     attempt = job.attempt(state, until, step)
     return attempt.as_decided() if until == state.closed + 1 else attempt
 
@@ -90,7 +91,7 @@ def _conclude(results: list[ShardResult], job: JobSettings, on_commit: Callable[
         files = [file for result in results for file in result.files]
         if not attempt.has_all_ledgers(files):
             raise Overtaken
-        state = folder.commit(state, ClosedEpochs(attempt.records(tallies), files))
+        state = folder.commit(state, ClosedEpochs(attempt.records(tallies, state.plan), files))
     except Overtaken:
         give_up_step(folder, attempt.step)
         return

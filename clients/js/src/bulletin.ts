@@ -1,5 +1,7 @@
 /** The collector's bulletin. It is not trusted: whatever it says, a device spends one yes or one answer. */
 
+import type { Edition } from "./editions.js";
+
 export interface Schedule {
   usual_gap: number;
   pace: number;
@@ -9,6 +11,8 @@ export interface Schedule {
   voters_since: number;
   voter_hazard: number;
   voter_turns: number;
+  /** The least hazard of the devices in some segments. */
+  boosts?: { column: string; key: string; hazard: number }[];
 }
 
 /** One metric's bulletin for one open epoch. The voters who were recruited in `voters_since` vote. */
@@ -25,17 +29,21 @@ export interface Bulletin {
   open: { epoch: number; metrics: MetricBulletin[] }[];
   time: number;
   time_step: number;
+  /** The digest of each amendment and, if there are any, the editions of the epochs that are not closed. */
+  amendments?: string[];
+  editions?: Edition[];
 }
 
 /** Returns a bulletin, or nothing if the text is not one. */
 export function parseBulletin(text: string): Bulletin | undefined {
   try {
     const bulletin = JSON.parse(text) as Bulletin;
-    const { epoch, closed, time, time_step, open, plans } = bulletin;
+    const { epoch, closed, time, time_step, open, plans, amendments = [], editions = [] } = bulletin;
     const isSound =
       [epoch, closed, ...open.map((each) => each.epoch)].every(isCount) &&
       [time, time_step].every(isAmount) &&
-      Array.isArray(plans) &&
+      [plans, amendments].every(Array.isArray) &&
+      editions.every(({ first, horizon, deal }) => [first, horizon, ...deal.ends, ...deal.metrics].every(isCount)) &&
       open.every(({ metrics }) => metrics.length === plans.length && metrics.every(isSoundMetric));
     return isSound ? bulletin : undefined;
   } catch {
@@ -44,10 +52,10 @@ export function parseBulletin(text: string): Bulletin | undefined {
 }
 
 function isSoundMetric({ voters_since, decision: { schedule } }: MetricBulletin): boolean {
-  const { usual_gap, pace, burst, voter_hazard, attrition } = schedule;
+  const { usual_gap, pace, burst, voter_hazard, attrition, boosts = [] } = schedule;
   return (
     [voters_since, schedule.voters_since, schedule.voter_turns, schedule.burst_end].every(isCount) &&
-    [usual_gap, pace, burst, voter_hazard, ...attrition].every(isAmount) &&
+    [usual_gap, pace, burst, voter_hazard, ...attrition, ...boosts.map(({ hazard }) => hazard)].every(isAmount) &&
     usual_gap >= 1
   );
 }

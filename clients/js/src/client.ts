@@ -1,6 +1,9 @@
 import { parseBulletin } from "./bulletin.js";
 import { Connection, type Fault } from "./connection.js";
-import { addEvent, type Device, disable, follow, newDevice, type Report } from "./device.js";
+import { addEvent, type Device, disable, newDevice, presentEpoch, type Report, randomId, type Segments } from "./device.js";
+import { editionAt, editionsOf } from "./editions.js";
+import { segmentKey } from "./hashes.js";
+import { follow, mismatch } from "./turns.js";
 import { eventReader, type Fields, NO_VALUE, type Scalar, segmentsOf } from "./events.js";
 import { storeAmongOthers } from "./indexeddb-store.js";
 import { type CompiledPlan, checkedPlan } from "./plan.js";
@@ -23,7 +26,10 @@ export interface ClientOptions {
   store?: Store;
   /** The collector's bearer token, or this device's own, if it asks for one. */
   token?: string;
-  /** The id that reports carry. The default is random. It is fixed when the device is first stored. */
+  /**
+   * The device's lasting id. The default is random. It is fixed when the device is first stored. Reports carry it only
+   * if a `token` is given too, or if the plan was compiled by release 0.2.0.
+   */
   user?: string;
   /** Gives the time in Unix seconds. */
   clock?: () => number;
@@ -57,6 +63,7 @@ export class Client {
   readonly #connection: Connection;
   readonly #store: Store;
   readonly #user: string | undefined;
+  readonly #keepsId: boolean;
   readonly #clock: () => number;
   readonly #log: (message: string) => void;
   /** Calls of `record` and `setEnabled` run in order. */
@@ -88,6 +95,7 @@ export class Client {
     this.#connection = new Connection(url, token, this.#log);
     this.#store = store ?? storeAmongOthers(this.#plan.fingerprint, (own) => !isTiedTo(own, this.#connection.url));
     this.#user = user;
+    this.#keepsId = Boolean(user && token);
     this.#clock = clock;
     this.#isEnabled = this.#beganEnabled = checkedSwitch(options.enabled ?? true);
     if (!store && this.#isEnabled) {
@@ -113,10 +121,13 @@ export class Client {
       const values = await Promise.all(
         this.#readers.map((read) => read(event).catch((error) => void mistakes.push(error))),
       );
-      const segments = segmentsOf(event, this.#plan.plans[0]?.segments ?? [], this.#plan.by_value);
+      const segments = await this.#segmentsOf(event);
       const add = (device: Device) => {
-        const own = values[device.metric];
-        if (own) addEvent(device, this.#plan.epochs, clock, segments, sumOf(own, own === NO_VALUE ? 0 : weight));
+        const epoch = presentEpoch(device, this.#plan, clock);
+        for (const metric of new Set(editionAt(editionsOf(this.#plan), epoch).deal.metrics)) {
+          const own = values[metric];
+          if (own) addEvent(device, this.#plan, epoch, metric, segments, sumOf(own, own === NO_VALUE ? 0 : weight));
+        }
       };
       if (wasEnabled) await this.#update(false, add);
       if (mistakes.length) throw mistakes[0];
@@ -166,20 +177,23 @@ export class Client {
   }
 
   async #exchange(): Promise<Outcome> {
-    const hindrance = await this.#update(false, () => {});
-    if (hindrance) {
-      return hindrance;
+    const stored = await this.#update(false, (device) => device);
+    if (typeof stored !== "object") {
+      return stored ?? "idle";
     }
     const bulletin = await this.#connection.request("bulletin", parseBulletin);
     if (typeof bulletin === "string") {
       return bulletin;
     }
+    const [reason, isFatal] = mismatch(stored, this.#plan, bulletin) ?? [];
+    if (reason) {
+      this.#log(`The collector does not know this device's plan: ${reason}.`);
+      await this.#connection.tellOfUnknownPlan();
+      if (isFatal) return "refused";
+    }
     const beganAt = performance.now();
     const step = await this.#update(true, (device) => {
-      if (bulletin.fingerprint !== device.fingerprint || bulletin.plans[device.metric] !== device.planHash) {
-        return "refused";
-      }
-      const epochs = follow(device, bulletin, this.#plan.epochs, this.#clock(), (epoch) => this.drawsIn(epoch));
+      const epochs = follow(device, this.#plan, bulletin, this.#clock(), (epoch) => this.drawsIn(epoch), this.#keepsId);
       return device.outbox.length ? Math.max(1, epochs) * ANSWER_MILLISECONDS : "idle";
     });
     if (typeof step !== "number") {
@@ -204,11 +218,23 @@ export class Client {
     return outcome ?? "idle";
   }
 
+  /** Returns an event's value in each column, as far as any of the plan's editions tells values apart. */
+  async #segmentsOf(event: Fields): Promise<Segments> {
+    const columns = editionsOf(this.#plan).flatMap((edition) => edition.segments);
+    const values = segmentsOf(event, columns, this.#plan.by_value);
+    const found = new Map<string, string>();
+    for (const [place, { name }] of columns.entries()) {
+      if ((found.get(name) ?? "other") === "other") found.set(name, values[place] as string);
+    }
+    const keyed = [...found].map(async ([name, value]) => [name, { value, key: await segmentKey(value) }]);
+    return Object.fromEntries(await Promise.all(keyed));
+  }
+
   #fieldsOf(value: Scalar | Fields): Fields {
     if (typeof value === "object" && value !== null) {
       const read = [...new Set(this.#plan.metrics.flatMap((rules) => [rules.value, ...Object.keys(rules.where)]))];
       const names = Object.keys(value);
-      const isSegment = (name: string) => this.#plan.plans[0]?.segments.some((column) => column.name === name);
+      const isSegment = (name: string) => editionsOf(this.#plan).some(({ segments }) => segments.some((column) => column.name === name));
       if (!names.some((name) => read.includes(name)) && !names.every(isSegment)) {
         const fields = read.join(", ");
         this.#log(
@@ -268,7 +294,7 @@ export class Client {
         }, durable);
       await attempt();
       if (!results.length && mayMake) {
-        await attempt(await newDevice(this.#plan, this.#user ?? crypto.randomUUID().replaceAll("-", "")));
+        await attempt(await newDevice(this.#plan, this.#user ?? randomId(), this.drawsIn(0)));
       }
       return results.at(-1);
     } catch (error) {

@@ -56,6 +56,11 @@ export class Connection {
     }
   }
 
+  /** Lets the collector count that it does not know this device's plan. That says nothing of the device. */
+  async tellOfUnknownPlan(): Promise<void> {
+    await this.#fetch("unknown-plan", { method: "POST", body: "{}", redirect: "manual" }).catch(() => {});
+  }
+
   /** A browser gives the same error for a reply that the page may not read as for no reply. */
   async #isBlocked(): Promise<boolean> {
     const isAnswered = (mode: RequestMode) => this.#fetch("bulletin", { mode }).then(Boolean, () => false);

@@ -1,37 +1,40 @@
-/** All that a device must never forget, and what events and bulletins do to it. */
+/** All that a device must never forget, and what events do to it. turns.ts has what bulletins do. */
 
-import type { Bulletin, MetricBulletin } from "./bulletin.js";
-import { firstEightBytes, lotOf, metricOf, sha256 } from "./hashes.js";
-import { observe, packedMemory, unpackedMemory } from "./local-test.js";
-import { type Calendar, type CompiledPlan, epochAt, lastEpoch, type MetricPlan } from "./plan.js";
-import { type Draw, noisyAnswer, noisyVote } from "./randomizers.js";
-import { noTurns, type Turns, takeTurn } from "./reserve.js";
-import { activityOf, packed, type Sum, unpacked } from "./sums.js";
+import type { Bulletin } from "./bulletin.js";
+import { type Edition, editionsOf, metricKey, metricOf } from "./editions.js";
+import { firstEightBytes, lotOf, sha256 } from "./hashes.js";
+import type { Past } from "./past.js";
+import { type Calendar, type CompiledPlan, epochAt, type MetricPlan, TICKS } from "./plan.js";
+import type { Draw } from "./randomizers.js";
+import { noTurns, type Turns } from "./reserve.js";
+import { packed, type Sum, unpacked } from "./sums.js";
 
 export const DEVICE_FORMAT = 2;
-const MOST_OPEN_EPOCHS = 64;
-const RESERVE_UNITS = 2 ** 24;
+export const MOST_OPEN_EPOCHS = 64;
 /** A clock is put right if it is off by this many of the collector's steps. A cached bulletin may be one behind. */
 const STEPS_OFF = 3;
 
-export interface Report {
+export interface Report extends Partial<Past> {
   fingerprint: string;
   user: string;
   epoch: number;
   kind: "turn" | "active" | "missed";
   metric: number;
-  number?: number;
-  age?: number;
-  stratum?: number;
-  reserve?: number;
+  edition?: number;
+  promised?: boolean;
   vote?: number;
   estimate?: number;
   segments?: string[];
 }
 
-interface ActiveEpoch {
+/** By column, the device's value and the key of that. Release 0.2.0 stored no keys. */
+export type Segments = Record<string, { value: string; key?: string }>;
+
+export interface ActiveEpoch {
   epoch: number;
-  segments: string[];
+  /** From `metricKey`. */
+  metric: string;
+  segments: Segments;
   /** One table of sums.ts, or several where a wrong clock had split the epoch. */
   tables: string[];
 }
@@ -44,8 +47,9 @@ export interface Device {
   collectors?: string[];
   isEnabled: boolean;
   user: string;
+  /** That of its latest turn. */
   metric: number;
-  /** Kept, since accounts under one plan say nothing of another. */
+  /** Kept, since a later release may calibrate another. */
   plan: MetricPlan;
   planHash: string;
   lot: number;
@@ -58,6 +62,8 @@ export interface Device {
   /** The last epoch in which it took its turn, and the last for which it promised one. */
   lastTurn: number;
   promised: number;
+  /** Whether that promise had an id that was used for nothing else. */
+  hasPromisedApart?: boolean;
   missed: number;
   /** Seconds by which its clock is ahead of the collector's. */
   clockError: number;
@@ -67,11 +73,11 @@ export interface Device {
   outbox: Report[];
 }
 
-export async function newDevice(compiled: CompiledPlan, user: string): Promise<Device> {
+export async function newDevice(compiled: CompiledPlan, user: string, draw: Draw): Promise<Device> {
   const { fingerprint } = compiled;
   const digest = await sha256(user);
-  const shares = compiled.metrics.map(({ share }) => share);
-  const metric = metricOf(digest, fingerprint, shares);
+  const salt = String(firstEightBytes(digest));
+  const metric = metricOf(editionsOf(compiled)[0] as Edition, salt, fingerprint);
   return {
     format: DEVICE_FORMAT,
     fingerprint,
@@ -81,8 +87,8 @@ export async function newDevice(compiled: CompiledPlan, user: string): Promise<D
     metric,
     plan: compiled.plans[metric] as MetricPlan,
     planHash: compiled.plan_hashes[metric] as string,
-    lot: await lotOf(digest, fingerprint),
-    salt: String(firstEightBytes(digest)),
+    lot: compiled.unlinked ? draw("role") / TICKS : await lotOf(digest, fingerprint),
+    salt,
     turns: noTurns(),
     hasSpent: false,
     memory: "",
@@ -101,89 +107,33 @@ export function disable(device: Device): void {
   Object.assign(device, { isEnabled: false, memory: "", missed: 0, active: [], outbox: [] } satisfies Partial<Device>);
 }
 
-/** Adds an event to the present epoch, which is never one that has been dealt with. */
-export function addEvent(device: Device, epochs: Calendar, clock: number, segments: string[], sum: Sum): void {
+/** Returns the epoch of an event that happens now, which is never one that has been dealt with. */
+export function presentEpoch(device: Device, { epochs }: CompiledPlan, clock: number): number {
   const epoch = epochAt(epochs, clock - device.clockError);
-  const active = note(device, device.lastTurn ? Math.max(epoch, device.lastTurn + 1) : epoch, segments);
-  const earlier = active.tables.flatMap((table) => unpacked(table, device.plan));
-  active.tables = [packed([...earlier, sum], device.plan, BigInt(device.salt))];
+  return device.lastTurn ? Math.max(epoch, device.lastTurn + 1) : epoch;
 }
 
-/** Puts all that is due in the outbox, and returns in how many epochs the device had to look at its values. */
-export function follow(
+/** Adds an event to one metric's sums. A device keeps those of all, since an amendment may deal it to another. */
+export function addEvent(
   device: Device,
-  bulletin: Bulletin,
-  epochs: Calendar,
-  clock: number,
-  drawsIn: (epoch: number) => Draw,
-): number {
-  setClock(device, bulletin, epochs, clock);
-  const { fingerprint, user, metric } = device;
-  const open = bulletin.open.filter(({ epoch }) => epoch <= lastEpoch(epochs));
-  const byEpoch = new Map(open.map(({ epoch, metrics }) => [epoch, metrics[metric]]));
-  const outbox = device.outbox.filter(({ epoch }) => epoch > bulletin.closed);
-  const send = (epoch: number, kind: Report["kind"], more = {}) =>
-    outbox.push({ fingerprint, user, epoch, kind, metric, ...more });
-  const { promised } = device;
-  let epochsRead = 0;
-  for (const active of device.active.splice(0)) {
-    const { epoch, segments } = active;
-    const posted = byEpoch.get(epoch);
-    if (posted && epoch > device.lastTurn) {
-      const { isCalled, ...report } = turn(device, active, posted, drawsIn(epoch));
-      send(epoch, "turn", { ...report, segments });
-      epochsRead += Number(isCalled);
-    } else if (epoch >= bulletin.epoch) {
-      device.active.push(active);
-      if (epoch === bulletin.epoch && promised < epoch && epoch <= lastEpoch(epochs)) {
-        device.promised = epoch;
-        send(epoch, "active");
-      }
-    } else if (epoch >= 1 && epoch !== promised) {
-      device.missed = Math.min(MOST_OPEN_EPOCHS, device.missed + 1);
-    }
-  }
-  if (device.missed && byEpoch.size) {
-    send(Math.min(...byEpoch.keys()), "missed", { number: device.missed });
-    device.missed = 0;
-  }
-  device.outbox = outbox.slice(-3 * MOST_OPEN_EPOCHS);
-  return epochsRead;
+  plan: CompiledPlan,
+  epoch: number,
+  metric: number,
+  segments: Segments,
+  sum: Sum,
+): void {
+  const own = planOf(device, plan, metric);
+  const active = note(device, { epoch, metric: metricKey(plan, metric), segments });
+  const earlier = active.tables.flatMap((table) => unpacked(table, own));
+  active.tables = [packed([...earlier, sum], own, BigInt(device.salt))];
 }
 
-/** Takes the device's turn in an epoch, and returns the fields of its report. */
-function turn(device: Device, { epoch, tables }: ActiveEpoch, posted: MetricBulletin, draw: Draw) {
-  const { plan, turns } = device;
-  const isVoter = turns.role === "voter" && turns.calledAt === posted.voters_since;
-  takeTurn(plan.roles, turns, device.lot, epoch, posted.decision.schedule);
-  device.lastTurn = epoch;
-  const isCalled = isVoter || (turns.role !== "none" && turns.calledAt === epoch);
-  const message: Pick<Report, "vote" | "estimate"> = {};
-  if (isCalled && turns.role === "voter") {
-    const memory = unpackedMemory(device.memory, plan.ladder);
-    const wantsYes = observe(
-      plan.ladder,
-      memory,
-      activityOf(tables, plan),
-      epoch - turns.calledAt,
-      BigInt(device.salt),
-    );
-    device.memory = packedMemory(memory);
-    if (isVoter) {
-      const yes = wantsYes && !device.hasSpent;
-      device.hasSpent ||= yes;
-      message.vote = noisyVote(plan.vote, yes, draw);
-    }
-  } else if (isCalled && !device.hasSpent) {
-    device.hasSpent = true;
-    message.estimate = noisyAnswer(plan, activityOf(tables, plan), draw);
-  }
-  const reserve = Math.floor(turns.uncalled * RESERVE_UNITS);
-  return { isCalled, number: turns.count, age: epoch - turns.firstEpoch, stratum: turns.stratum, reserve, ...message };
+export function planOf(device: Device, { plans }: CompiledPlan, metric: number): MetricPlan {
+  return metric === device.metric ? device.plan : (plans[metric] as MetricPlan);
 }
 
 /** Goes by the collector's time, unless this is an old copy of its bulletin. */
-function setClock(device: Device, { time, time_step }: Bulletin, epochs: Calendar, clock: number): void {
+export function setClock(device: Device, { time, time_step }: Bulletin, epochs: Calendar, clock: number): void {
   if (time <= device.collectorTime) {
     return;
   }
@@ -194,17 +144,23 @@ function setClock(device: Device, { time, time_step }: Bulletin, epochs: Calenda
   // Until the first bulletin, all events went by the same wrong clock. Later it is not known since when it is wrong.
   const now = epochAt(epochs, clock - device.clockError);
   const shift = device.collectorTime ? 0 : now - epochAt(epochs, clock);
-  for (const { epoch, segments, tables } of device.active.splice(0)) {
+  for (const { epoch, tables, ...rest } of device.active.splice(0)) {
     // Tables that meet are only put side by side, since adding them up would take a time that depends on their items.
-    note(device, Math.min(epoch + shift, Math.max(now, device.lastTurn + 1)), segments).tables.push(...tables);
+    note(device, { ...rest, epoch: Math.min(epoch + shift, Math.max(now, device.lastTurn + 1)) }).tables.push(...tables);
   }
   device.collectorTime = time;
 }
 
 /** Notes that the device is active in an epoch, and in which segments. Epochs too old to be open are forgotten. */
-function note(device: Device, epoch: number, segments: string[]): ActiveEpoch {
-  const active = { epoch, segments, tables: device.active.find((each) => each.epoch === epoch)?.tables ?? [] };
-  const all = [...device.active.filter((each) => each.epoch !== epoch), active];
-  device.active = all.sort((one, other) => one.epoch - other.epoch).slice(-MOST_OPEN_EPOCHS - 1);
+function note(device: Device, { epoch, metric, segments }: Omit<ActiveEpoch, "tables">): ActiveEpoch {
+  const earlier = device.active.find((each) => each.epoch === epoch && each.metric === metric);
+  const active = { epoch, metric, segments, tables: earlier?.tables ?? [] };
+  const all = [...device.active.filter((each) => each !== earlier), active].sort((one, other) => one.epoch - other.epoch);
+  const kept = [...new Set(all.map((each) => each.epoch))].slice(-MOST_OPEN_EPOCHS - 1);
+  device.active = all.filter((each) => kept.includes(each.epoch));
   return active;
+}
+
+export function randomId(): string {
+  return crypto.randomUUID().replaceAll("-", "");
 }

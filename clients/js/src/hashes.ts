@@ -27,7 +27,7 @@ export function bucketOf(item: number, salt: bigint, buckets: number): number {
   return (Number(BigInt.asIntN(64, mix(BigInt(item) ^ salt)) % BigInt(buckets)) + buckets) % buckets;
 }
 
-/** Returns a device's lot, between 0 and 1, which decides when it is called. */
+/** Returns the lot that follows from a device's id, under a plan that release 0.2.0 compiled. */
 export async function lotOf(digest: ArrayBuffer, fingerprint: string): Promise<number> {
   const { subtle } = crypto;
   const zeros = await subtle.importKey("raw", new Uint8Array(32), { name: "HMAC", hash: "SHA-256" }, false, ["sign"]);
@@ -38,16 +38,7 @@ export async function lotOf(digest: ArrayBuffer, fingerprint: string): Promise<n
   return Number(firstEightBytes(block) >> 11n) / TICKS;
 }
 
-/** Returns the number of the metric that a device has for life. */
-export function metricOf(digest: ArrayBuffer, fingerprint: string, shares: number[]): number {
-  const lot = Number(mix(firstEightBytes(digest) ^ BigInt(`0x${fingerprint.slice(0, 15)}`)) & 0xffffffffn);
-  const total = shares.reduce((sum, share) => sum + share);
-  let sum = 0;
-  for (const [metric, share] of shares.entries()) {
-    sum += share;
-    if (lot < Math.floor((sum / total) * 2 ** 32)) {
-      return metric;
-    }
-  }
-  return shares.length - 1;
+/** Returns the key by which a bulletin names a segment's value. */
+export async function segmentKey(value: string): Promise<string> {
+  return String(firstEightBytes(await sha256(value)) >> 2n);
 }

@@ -1,5 +1,7 @@
 /** The plan from `ldpstream compile`, and the check of its privacy loss. docs/wire.md describes the fields. */
 
+import type { Edition } from "./editions.js";
+
 /** A draw is an integer below this, so every probability is an exact number of ticks. */
 export const TICKS = 2 ** 53;
 
@@ -42,6 +44,7 @@ export interface MetricPlan {
   user_range: [number, number] | null;
   segments: { name: string; values: string[] | null }[];
   private_filter?: boolean;
+  per_user?: { rule: "any" | "none" | "sum"; start: number; scale: number; lowest: number } | null;
 }
 
 export interface Calendar {
@@ -59,6 +62,10 @@ export interface CompiledPlan {
   by_value?: Record<string, string[]>;
   plans: MetricPlan[];
   plan_hashes: string[];
+  /** Of an amended study. */
+  editions?: Edition[];
+  /** Whether a device draws its own lot, gives each report a new id, and says little of its past. */
+  unlinked?: boolean;
 }
 
 /** Returns a copy of a plan under which no device can lose more than its `epsilon`, or throws. */

@@ -24,21 +24,22 @@ export interface Turns {
 const GAP_PRIOR = 4;
 const MOST_AT_ONCE = 0.8;
 /** The chance of being called in each stratum: 1, 15/16, …, 8/16, 15/32 and so on, and at last 0. */
-const CHANCES = [...Array.from({ length: 255 }, (_, n) => (16 - (n % 8)) / 16 / 2 ** Math.floor(n / 8)), 0];
+export const CHANCES = [...Array.from({ length: 255 }, (_, n) => (16 - (n % 8)) / 16 / 2 ** Math.floor(n / 8)), 0];
 
 export const noTurns = (): Turns => ({ count: 0, firstEpoch: 0, uncalled: 1, stratum: 0, role: "none", calledAt: 0 });
 
-/** Counts a turn, and gives the device a role if it is called. */
+/** Counts a turn, and gives the device a role if it is called. `boost` is the least hazard that a focus gives it. */
 export function takeTurn(
   roles: MetricPlan["roles"],
   turns: Turns,
   lot: number,
   epoch: number,
   schedule: Schedule,
+  boost: number,
 ): void {
   turns.firstEpoch ||= epoch;
   turns.count += 1;
-  const chance = turns.uncalled * hazard(roles, turns, epoch, schedule);
+  const chance = turns.uncalled * Math.max(hazard(roles, turns, epoch, schedule), clamp(boost, 0, MOST_AT_ONCE));
   turns.stratum = CHANCES.findIndex((each) => each <= chance);
   const afterRespondents = turns.uncalled - (CHANCES[turns.stratum] ?? 0);
   const isRecruiting = schedule.voters_since === epoch && turns.count >= schedule.voter_turns;

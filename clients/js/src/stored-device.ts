@@ -15,7 +15,7 @@ export function deviceOf(stored: unknown): Device {
     return device;
   }
   // Release 0.2.0 stored sums and memory as plain JSON, of any size. It takes a later format for damage.
-  const { plan, salt, active, memory } = stored as Omit<Device, "active" | "memory"> & {
+  const { plan, salt, active, memory, metric } = stored as Omit<Device, "active" | "memory"> & {
     active: { epoch: number; segments: string[]; sums: Sum[] }[];
     memory: Parameters<typeof packedMemory>[0];
   };
@@ -24,7 +24,12 @@ export function deviceOf(stored: unknown): Device {
     format: DEVICE_FORMAT,
     isEnabled: true,
     memory: packedMemory(memory),
-    active: active.map(({ sums, ...rest }) => ({ ...rest, tables: [packed(sums, plan, BigInt(salt))] })),
+    active: active.map(({ epoch, segments, sums }) => ({
+      epoch,
+      metric: String(metric),
+      segments: Object.fromEntries(plan.segments.map(({ name }, place) => [name, { value: segments[place] ?? "" }])),
+      tables: [packed(sums, plan, BigInt(salt))],
+    })),
   };
 }
 

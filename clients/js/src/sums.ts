@@ -81,24 +81,34 @@ export function unpacked(table: string, plan: MetricPlan): Sum[] {
 /**
  * Returns an epoch's tables as the protocol takes them, with an entry for every slot. Each spare slot takes the least
  * share from the item that it repeats, so the histogram is as it would be without.
- *
- * With a `user_range`, the mean is clamped to it and varies more, as would the mean of fewer events.
  */
 export function activityOf(tables: string[], plan: MetricPlan): Activity {
   const sums = tables.flatMap((table) => unpacked(table, plan));
   const added = (part: "weight" | "total") => sums.reduce((sum, each) => sum + each[part], 0);
   const [weight, heaviest] = [added("weight"), heaviestOf(sums)];
   const spares = sums.reduce((count, each) => count + Number(!each.weight), 0);
-  const [lowest, highest] = plan.user_range ?? [0, 1];
-  const width = highest - lowest;
   return {
-    events: (weight / ONE) * (lowest ? width ** 2 : width),
-    mean: clamp((added("total") / Math.max(1, weight) - lowest) / width, 0, 1),
+    ...asTracked(weight / ONE, clamp(added("total") / Math.max(1, weight), 0, 1), plan),
     items: sums.map(({ item, spelling, weight: own }, slot) => {
       const given = slot === heaviest ? spares * SPARE_SHARE : 0;
       return { item, spelling, share: own ? Math.max(0, own / weight - given) : SPARE_SHARE };
     }),
   };
+}
+
+/**
+ * Returns what a device's events are worth. With a `user_range`, their mean is clamped to it and varies more, as would
+ * the mean of fewer events. Under `per_user`, the value varies as a single event would.
+ */
+function asTracked(events: number, mean: number, { user_range, per_user }: MetricPlan): Omit<Activity, "items"> {
+  if (per_user) {
+    const { rule, start, scale, lowest } = per_user;
+    const value = rule === "sum" ? events * (start + scale * mean) - lowest : Number(mean > 0 === (rule === "any"));
+    return { events: Number(events > 0), mean: events > 0 ? clamp(value, 0, 1) : 0 };
+  }
+  const [lowest, highest] = user_range ?? [0, 1];
+  const width = highest - lowest;
+  return { events: events * (lowest ? width ** 2 : width), mean: clamp((mean - lowest) / width, 0, 1) };
 }
 
 function slotBytes({ estimate }: MetricPlan): number {

@@ -24,12 +24,20 @@ export async function live({ plan, steps }: Study, device: Study["devices"][0], 
     protected override drawsIn = (epoch: number) => keyedDraws(fingerprint, user, epoch);
   }
   const network = new Network();
+  const ids = new Set([user]);
   for (const [place, { time, events, bulletin }] of [...steps.entries()].slice(from, to)) {
-    const client = new KeyedClient({ plan, url: URL, store, user, clock: () => time + clock_error });
+    const shipped = steps.slice(0, place + 1).reduce((latest, step) => step.plan ?? latest, plan);
+    const client = new KeyedClient({ plan: shipped, url: URL, store, user, clock: () => time + clock_error });
     for (const [event, weight] of events) await client.record(event, weight);
     network.bulletin = bulletin;
     if (bulletin) await client.sync();
     const expected = sent[place]?.map((report) => ({ fingerprint, user, metric, ...report }));
-    assert.deepEqual(network.received.splice(0), expected, `${user}, step ${place}`);
+    const received = network.received.splice(0);
+    for (const report of plan.unlinked ? received : []) {
+      assert.ok(!ids.has(report.user), "an id is used twice");
+      ids.add(report.user);
+      report.user = user;
+    }
+    assert.deepEqual(received, expected, `${user}, step ${place}`);
   }
 }

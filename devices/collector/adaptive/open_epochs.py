@@ -21,7 +21,8 @@ from dataclasses import dataclass, replace
 from ldpstream.devices.collector.adaptive.reports import AdaptiveRules
 from ldpstream.devices.collector.interface import Exchange, ReportCounter, Served, Timeline
 from ldpstream.protocol.center import EpochRecord
-from ldpstream.protocol.messages import TalliesByEpoch
+from ldpstream.protocol.messages import Bulletin, DeviceBulletin, Schedule, TalliesByEpoch
+from ldpstream.protocol.parts.editions import edition_number
 from ldpstream.protocol.parts.models import AdaptiveModel
 from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.schedule.open_bulletins import OpenBulletins
@@ -58,9 +59,8 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         self._length = self.study.epochs.shortest.total_seconds()
         self._longest_pause = max(self._length / 16, 4 * self.heartbeat)
         """A longer time between two calls of `advance` is downtime."""
-        self._hashes = tuple(map(plan_hash, self.state.plan.per_metric))
         if not self.state.runs:
-            record, archive = OpenEpochsRecord([OpenBulletins()] * len(self._hashes)), Archive(with_received=True)
+            record, archive = OpenEpochsRecord([]), Archive(with_received=True)
             self.state = self.folder.commit(replace(self.state, collection=record, archive=archive))
         self._alive_at = self._noted_at = max(self.folder.number(_ALIVE), self._record.looked_at)
 
@@ -80,8 +80,11 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
 
     @property
     def _record(self) -> OpenEpochsRecord:
-        assert self.state.collection
-        return self.state.collection
+        """The open epochs, with bulletins for each metric that the study now has."""
+        record = self.state.collection
+        assert record
+        calls = (*record.calls, *[OpenBulletins()] * len(self.state.plan.per_metric))
+        return replace(record, calls=list(calls[: len(self.state.plan.per_metric)]))
 
     def _end_of(self, epoch: int) -> float:
         """Return when an epoch ends. The numbering goes on after the study, for the grace of its last epochs."""
@@ -117,7 +120,8 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         if due := open_epochs[:staying]:  # they leave the bulletin first, so that no report is accepted after the count
             self._post(replace(allowed, open=allowed.open[staying:]))
         count = self.counter.count(allowed, self._last_of(due), state)
-        tallies = [TalliesByEpoch(count.tallies, metric) for metric in range(len(self._hashes))]
+        counted = [replace(tally, absent=max(0, tally.absent)) for tally in count.tallies]
+        tallies = [TalliesByEpoch(counted, metric) for metric in range(len(state.plan.per_metric))]
         schedulers = self.folder.centers.schedulers(state, self.folder.store)
         metrics, tests = list(zip(state.plan.per_metric, schedulers, tallies, strict=True)), _LOOKS * self.grace
         bulletins = [own.after_count(*metric, tests) for own, metric in zip(self._record.calls, metrics, strict=True)]
@@ -143,7 +147,9 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         kept = [replace(e, deadline=min(e.deadline, latest)) for e in record.open_epochs if e.epoch <= ended]
         if len(kept) < len(record.open_epochs):
             bulletins = [
-                replace(own, by_epoch={e.epoch: own.by_epoch[e.epoch] for e in kept}, fired_in=0)
+                replace(
+                    own, by_epoch={epoch: each for epoch, each in own.by_epoch.items() if epoch <= ended}, fired_in=0
+                )
                 for own in record.calls
             ]
             self.state = replace(self.state, collection=OpenEpochsRecord(bulletins, kept, now))
@@ -167,7 +173,7 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         for plan, standing, own, by_epoch in zip(
             state.plan.per_metric, state.standing, bulletins, tallies, strict=True
         ):
-            for epoch in range(state.closed + 1, until + 1):
+            for epoch in range(max(state.closed + 1, plan.in_force.start), min(until + 1, plan.in_force.stop)):
                 tally, posted = by_epoch[epoch], own.posted(replace(standing, epoch=epoch))
                 received = own.share_received(tally, is_final=is_final)
                 records.append(EpochRecord(tally, posted.decision, posted.changed, received))
@@ -178,11 +184,27 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
     def _bulletin(self) -> AdaptiveBulletin:
         state, record = self.state, self._record
         listed = tuple(
-            EpochBulletins(each.epoch, each.deadline, tuple(own.by_epoch[each.epoch] for own in record.calls))
+            EpochBulletins(
+                each.epoch,
+                each.deadline,
+                tuple(own.by_epoch.get(each.epoch) or _idle(each.epoch) for own in record.calls),
+            )
             for each in record.open_epochs
         )
         present = self._last_of(record.open_epochs) + 1
-        return AdaptiveBulletin(state.plan.fingerprint, self._hashes, present, state.closed, listed, record.looked_at)
+        plan, amendments = state.plan, tuple(edition.digest for edition in state.plan.editions[1:])
+        is_retired = (own.in_force.stop <= min(state.closed + 1, plan.epochs) for own in plan.per_metric)
+        hashes = tuple(
+            "" if retired else plan_hash(own) for own, retired in zip(plan.per_metric, is_retired, strict=True)
+        )
+        editions = plan.editions[edition_number(plan.editions, state.closed + 1) :] if amendments else ()
+        bulletin = AdaptiveBulletin(plan.fingerprint, hashes, present, state.closed, listed, record.looked_at)
+        return replace(bulletin, amendments=amendments, editions=editions)
+
+
+def _idle(epoch: int) -> DeviceBulletin:
+    """Return the bulletin of a metric that is not in force. It calls nobody, whatever a device's plan says."""
+    return DeviceBulletin(Bulletin(epoch, schedule=Schedule(next_review=epoch, pace=0.0)), voters_since=0)
 
 
 class AdaptiveExchange(Exchange):
@@ -208,7 +230,13 @@ class AdaptiveExchange(Exchange):
     def progress(self, bulletin: AdaptiveBulletin) -> tuple[int, tuple[str, str, int]]:
         return bulletin.closed, ("ldpstream_open_epochs", "Ended epochs that take reports.", len(bulletin.open))
 
-    def before_forwarding(self, bulletin: AdaptiveBulletin, now: float) -> AdaptiveBulletin:
+    def before_forwarding(
+        self, bulletin: AdaptiveBulletin, read_plan: Callable[[], Plan], now: float
+    ) -> AdaptiveBulletin:
+        """Once `tally` has taken in an amendment, reports are checked by the plan that it has published."""
+        if bulletin.amendments != tuple(edition.digest for edition in self.plan.editions[1:]):
+            self.plan = read_plan()
+            self.rules = AdaptiveRules(self.plan)
         return bulletin
 
     def after_forwarding(self, bulletin: object, read_latest: Callable[[], object], now: float) -> object:

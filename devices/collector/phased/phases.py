@@ -93,7 +93,7 @@ class PhasedExchange(Exchange):
         left = self.plan.updates - bulletin.updates
         return closed, ("ldpstream_updates_left", "Updates that the plan has left.", left)
 
-    def before_forwarding(self, bulletin: PhaseBulletin, now: float) -> PhaseBulletin:
+    def before_forwarding(self, bulletin: PhaseBulletin, read_plan: Callable[[], Plan], now: float) -> PhaseBulletin:
         return replace(bulletin, phase="wait") if _deadline(bulletin) <= now else bulletin
 
     def after_forwarding(self, bulletin: PhaseBulletin, read_latest: Callable[[], object], now: float) -> PhaseBulletin:
