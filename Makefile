@@ -42,7 +42,7 @@ bench: .venv/dev $(LINKED)
 	$(BENCH) footprint.py speed.py
 
 bench-accuracy: .venv/dev $(LINKED)
-	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py small_team.py
+	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py focus.py small_team.py
 
 bench-metrics: .venv/dev $(LINKED)
 	$(BENCH) metrics.py private_filter.py
@@ -51,7 +51,7 @@ bench-collector: .venv/dev $(LINKED)
 	$(BENCH) "collector_speed.py adaptive" "collector_speed.py paper"
 
 bench-devices: .venv/dev $(LINKED) $(BUNDLE)
-	$(BENCH) client_size.py devices.py
+	$(BENCH) client_size.py devices.py unlinked.py
 
 bench-frequency: $(LINKED) build/pure-ldp/installed
 	$(BENCH) "frequency_speed.py build/pure-ldp/bin/python" frequency_accuracy.py

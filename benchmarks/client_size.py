@@ -32,7 +32,7 @@ def measure(folder: Path) -> list[Target]:
     return [
         Target("the Python client's MB", added, "≤", 100),
         Target("the Python client's seconds to import", seconds, "<", 0.3),
-        Target("the JavaScript client's KB, gzipped", kilobytes, "≤", 15),
+        Target("the JavaScript client's KB, gzipped", kilobytes, "<", 12),
     ]
 
 

@@ -19,8 +19,8 @@ if TYPE_CHECKING:  # a device has no pydantic
     from ldpstream.schemas.study import Metric
 
 _FORMATS = (1, 2)
-"""A plan has format 2 only if it uses `private_filter`, `not`, `per_user` or amendments, which a client of format 1 would
-silently ignore."""
+"""A plan has format 2 only if it uses `private_filter`, `not`, `per_user` or amendments, which a client of format 1
+would silently ignore."""
 
 
 @dataclass(frozen=True)

@@ -203,7 +203,9 @@ class Study(Section):
         source: dict[str, Any] = {"name": segment_text(self.name), "value": self.input.value, "fill": self.input.fill}
         metrics = top.metrics or (MetricKeys.model_construct(**vars(top.statistic) | source),)
         first = Questions(1, tuple(each.name for each in metrics), dict(enumerate(metrics)), top.segments, top.epochs)
-        return all_questions(first.with_focus(top.focus), self.amendments)
+        # A [statistic] is the only metric that a focus can mean, so `init` drafts one that fits both forms.
+        focus = top.focus if top.metrics else [each.model_copy(update={"metric": None}) for each in top.focus]
+        return all_questions(first.with_focus(focus), self.amendments)
 
     @property
     def editions(self) -> tuple[Edition, ...]:

@@ -12,7 +12,7 @@ from pathlib import PurePath
 import numpy as np
 import pyarrow as pa
 
-from ldpstream.analysis.planning.segment_columns import is_named_like_a_segment, is_steady
+from ldpstream.analysis.planning.segment_columns import is_named_like_a_segment, is_own_version, is_steady
 from ldpstream.analysis.planning.time_column import MOST_MISFITS, TIME_NAME, spaced_cells, time_columns
 from ldpstream.protocol.segments import FEWEST_USERS, segment_text
 from ldpstream.readers.cells.numbers import to_numbers
@@ -49,8 +49,15 @@ _NO_TIME = (
     'input.time_format or input.time_unit, which is "spreadsheet" for serial dates such as 46023.5. If events are only '
     "numbered, use input.round and epochs.rounds."
 )
+_FOCUS = """\
+# [[focus]]              # with its segment below, this asks more users of each new version, to show soon if it is worse
+# metric = {metric}
+# segment = {segment}
+# answers = 1000
+# over = "3d"
+"""
 _DRAFT = """\
-# A study file is public. Check each line marked EDIT: only [input] can change once the study has started.
+# A study file is public. Check each line marked EDIT: once the study has started, only [input] can be edited.
 # Then try: ldpstream check, ldpstream plan, ldpstream run.
 name = {name}
 epsilon = 1.0            # EDIT: each user's privacy budget for the whole study; less is more private
@@ -83,7 +90,7 @@ private_filter = true    # protects who has a row that counts, whether by `where
 {metrics}
 
 # Each metric can also be broken down. Segments are public, and NOT protected.
-# [segments]
+{focus}# [segments]
 # # A segment that follows from a value, such as a plan that was bought, gives that value away.
 # # With "any", a value is published once {fewest} users have it. That threshold is the server's, so on devices a stray
 # # string reaches the collector. To prevent that, list the values.
@@ -111,6 +118,7 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
     usable = (name for name in varying if types[name] in _METRICS and not re.search(_ID, name))
     apart = (name for name in usable if not any(overlap(name, segment) for segment in segments))
     measured = list(dict.fromkeys([value, *apart]))
+    version = next(filter(is_own_version, segments[:_MOST_DRAFTED]), None)
     draft = _DRAFT.format(
         name=_quoted(re.split(r"[.*?\[{]", PurePath(path).name)[0] or "study"),
         start=f"{start:%Y-%m-%d}T00:00:00Z",
@@ -123,6 +131,7 @@ def draft_study(path: str, sample: pa.Table, given: Input) -> tuple[str, list[st
         spelling="".join(f"{key} = {_toml(each)}\n" for key, each in given.model_dump(exclude_defaults=True).items()),
         metrics="\n".join(_metric(name, types[name]) for name in measured[:_MOST_DRAFTED]),
         segments="\n".join(f'# {_quoted(name)} = "any"' for name in segments[:_MOST_DRAFTED]) or _NO_SEGMENT,
+        focus=_FOCUS.format(metric=_quoted(segment_text(value)), segment=_quoted(f"{version}=new")) if version else "",
         fewest=FEWEST_USERS,
     )
     return draft, [warning for warning, applies in ((_NO_USER, user is None), (_NO_TIME, not times)) if applies]

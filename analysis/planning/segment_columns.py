@@ -32,6 +32,12 @@ def is_named_like_a_segment(name: str) -> bool:
     return bool(_NAME.fullmatch(" ".join(words_of(name))))
 
 
+def is_own_version(name: str) -> bool:
+    """Return whether a segment column is named like the application's version, and not like its platform's."""
+    words = " ".join(words_of(name))
+    return "version" in words and not re.search(r"\b(os|system|browser|sdk)", words)
+
+
 def is_steady(column: pa.Array, users: pa.Array | None) -> bool:
     """Return whether nearly all rows have a cell in a column and, if the users are known, it seldom changes for one."""
     if len(present(column)) < _NEARLY_ALL * len(column):

@@ -73,9 +73,11 @@ class MetricSection:
         self.rows = self._segments[""]
         """Everyone's."""
         self.changes = published_changes(self._segments)
-        self.latest = _last_result(self.rows[: timeline.closed])
-        self.provisional = _last_result(self.rows[timeline.closed :])
-        self.sufficiency = self._sufficiency_of("")
+        self.in_force = plan.in_force
+        self.is_retired = plan.in_force.stop <= timeline.closed
+        self.latest = self._latest_of("")
+        self.provisional = _last_result([row for row in self.rows if row["epoch"] > timeline.closed])
+        self.sufficiency = None if self.is_retired else self._sufficiency_of("")
 
     def population_note(self, epoch: int) -> str:
         """Return what to say beside a change in an epoch, if the number of users changed with it."""
@@ -160,7 +162,9 @@ class MetricSection:
             )
             for name, own in lines.items()
         ]
-        takes_any = any(each.name == column and each.values is None for each in self._plan.segments)
+        takes_any = any(
+            each.name == column and each.values is None for each in self._plan.at(self._timeline.last).segments
+        )
         return Breakdown(
             column, shown, len(segments) - len(shown), takes_any and f"{column}={OTHER_SEGMENT}" in segments
         )

@@ -5,6 +5,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from importlib.resources import files
+from itertools import pairwise
 from pathlib import Path
 
 import jinja2
@@ -18,7 +19,7 @@ from ldpstream.analysis.report.timeline import Timeline
 from ldpstream.protocol.errors import InputError, naming_full_disk
 from ldpstream.protocol.segments import FEWEST_USERS, MOST_VALUES
 from ldpstream.protocol.wording import as_typed, counted
-from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.history import changes_in_words
 from ldpstream.schemas.study import Study
 from ldpstream.storage.published import Published
 
@@ -42,11 +43,12 @@ def _page(published: Published) -> str:
     """Return the page. Everything from the study is escaped."""
     public, rows = published.public_study, published.estimates + published.provisional
     terms, plan = public.terms, public.plan
-    timeline = Timeline(Epochs.of_terms(terms), published.closed, rows[-1]["epoch"] if rows else 0)
-    metrics = []
-    for keys, statistic in zip(public.metrics, public.statistics, strict=True):
-        own = (row for row in rows if len(plan.per_metric) == 1 or row["metric"] == keys["name"])
-        metrics.append(MetricSection(keys, statistic, plan, own, timeline))
+    timeline = Timeline(public.epochs, published.closed, rows[-1]["epoch"] if rows else 0)
+    metrics, names = [], [keys["name"] for keys in public.metrics]
+    for keys, statistic, its in zip(public.metrics, public.statistics, plan.per_metric, strict=True):
+        own = (row for row in rows if len(plan.per_metric) == 1 or row.get("metric", names[0]) == keys["name"])
+        metrics.append(MetricSection(keys, statistic, its, own, timeline))
+    amendments = [(new.first, changes_in_words(old, new, names, timeline.noun)) for old, new in pairwise(plan.editions)]
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template),
         autoescape=True,
@@ -61,7 +63,8 @@ def _page(published: Published) -> str:
     environment.globals |= {"fewest_users": FEWEST_USERS, "most_values": MOST_VALUES}
     return environment.get_template("page.html").render(
         terms=terms,
-        plan=plan,
+        plan=plan.at(timeline.last),
+        amendments=amendments,
         metrics=metrics,
         changes=_newest_first(metrics),
         changes_from=published.changes_from,

@@ -8,6 +8,7 @@ from typing import Any
 from ldpstream.cli import terminal
 from ldpstream.cli.buckets import public_copy
 from ldpstream.cli.views.notice import Setup, show_notice
+from ldpstream.cli.views.wording.amendments import amendment_facts, amendments_in_words
 from ldpstream.cli.views.wording.calibrations import WORDINGS, Wording
 from ldpstream.cli.views.wording.metrics import unprotected
 from ldpstream.cli.views.wording.units import duration, epoch_defined, figures
@@ -38,6 +39,10 @@ def show_audit(study: Study, out: str | None, as_json: bool, as_notice: bool = F
     folder, wording = _read_folder(study, out) if out else None, WORDINGS[study.calibration](study)
     fresh = study.plan()
     plan = replace(folder.plan, warnings=fresh.warnings) if folder else fresh
+    if plan.editions != fresh.editions:
+        plan = replace(
+            fresh, warnings=(*fresh.warnings, f"{out} has other amendments. This is the study file's audit.")
+        )
     facts, theorem = _facts(study, plan), wording.theorem()
     if theorem:
         facts["theorem"] = asdict(theorem)
@@ -72,9 +77,12 @@ def show_audit(study: Study, out: str | None, as_json: bool, as_notice: bool = F
         "A user's budget is checked before each answer, so no request can make it spend more.",
     )
     if "metrics" in facts:
-        terminal.explain("", "Each user is given one metric for life, and says nothing about the others:")
+        terminal.explain("", "A user answers for one metric at most, and says nothing about the others:")
         rows = [[each["name"], f"{each['share']:.1%}", rounded_up(each["epsilon_spent"])] for each in facts["metrics"]]
-        terminal.table(["metric", "share of users", "most ε lost"], rows, left=["metric"])
+        if study.amendments:
+            rows = [[*row, _when_asked(own)] for row, own in zip(rows, plan.per_metric, strict=True)]
+        terminal.table(["metric", "share of users", "most ε lost", "epochs"][: len(rows[0])], rows, left=["metric"])
+    terminal.section("What was asked when, all under that one ε:", *amendments_in_words(study, with_costs=False))
     if theorem:
         terminal.explain(
             "",
@@ -82,6 +90,11 @@ def show_audit(study: Study, out: str | None, as_json: bool, as_notice: bool = F
             f"the true value changes no more than {counted(theorem.changes, 'time')}. That fails with a chance of "
             f"at most {100 * study.delta:g}%. The privacy limit above never does.",
         )
+
+
+def _when_asked(plan: Plan) -> str:
+    first, last = plan.in_force.start, plan.in_force.stop - 1
+    return "none" if last < first else f"{first} on" if last == plan.epochs else f"{first} to {last}"
 
 
 def _setup(study: Study, folder: _Folder | None) -> Setup | None:
@@ -109,6 +122,7 @@ def _facts(study: Study, plan: Plan) -> dict[str, Any]:
         "vote": {"one_after_yes": plan.vote.chance(1), "one_after_no": plan.vote.chance(0)},
         "warnings": plan.warnings,
         "exposed": [asdict(each) for each in (*exposures(study), *exposures_if_missing(study))],
+        **({"amendments": list(map(asdict, amendment_facts(study)))} if study.amendments else {}),
     } | ({"metrics": metrics} if study.names_metrics else {})
 
 
@@ -148,8 +162,8 @@ def _not_protected(study: Study, folder: _Folder | None) -> Iterator[str]:
         )
     if not folder or folder.is_from_devices:
         yield (
-            "Where devices send the answers: a device's id, its address, and when it calls. A device whose data is "
-            "cleared has its budget again."
+            "Where devices send the answers: a device's address, when it calls, and any lasting id. A device whose "
+            "data is cleared has its budget again."
         )
     yield (
         "Spending twice. One person under two ids has two budgets. A second study, a second output folder, or a folder "

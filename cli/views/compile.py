@@ -12,6 +12,11 @@ from ldpstream.schemas.exposures import exposures_if_missing
 from ldpstream.schemas.json_records import to_json
 from ldpstream.schemas.study import Study
 
+_UNLINKED = (
+    "Not protected: a device's address, and when it calls. Each report has an id of its own, unless the application "
+    "gives the client both a user and a token."
+)
+
 
 def write_plan(study: Study, out: Path) -> None:
     """Compile a study, and say what a device that follows it can lose."""
@@ -27,7 +32,8 @@ def write_plan(study: Study, out: Path) -> None:
         f"Wrote {out}. A device that follows it loses at most ε = {loss}, whatever a server asks of it.",
         f"Your application gives the client these fields of each event: {', '.join(dict.fromkeys(fields))}.",
     )
-    terminal.say("Not protected: a device's id, its address, and when it is active.", *unprotected(study))
+    exposed = _UNLINKED if plan.unlinked else "Not protected: a device's id, its address, and when it is active."
+    terminal.say(exposed, *unprotected(study))
     terminal.say(*(each.message for each in exposures_if_missing(study)))
     if not study.is_adaptive:
         terminal.warn('The JavaScript client follows only calibration = "adaptive". The Python client takes this plan.')
@@ -42,7 +48,7 @@ def _warn_if_another_study(out: Path, fingerprint: str) -> None:
     if isinstance(old, dict) and old.get("fingerprint", fingerprint) != fingerprint:
         terminal.warn(
             f"Replacing {out}, which is the plan of another study: {old.get('name')!r}, with the fingerprint "
-            f"{old['fingerprint']!r}. Any edit outside [input] makes a new study. Every device that has followed the "
+            f"{old['fingerprint']!r}. Any edit outside [input] but an amendment makes a new study. Every device of the "
             "old plan needs a new store for this one, and spends a new ε on top of what it has spent. If you did not "
             "mean that, undo the edit and compile again before you ship."
         )

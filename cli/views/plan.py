@@ -8,6 +8,7 @@ from ldpstream.analysis.planning.forecast import Outlook
 from ldpstream.analysis.planning.requirements import FEWEST_USERS, Requirements, requirements
 from ldpstream.cli import terminal
 from ldpstream.cli.progress_bar import progress_bar
+from ldpstream.cli.views.wording.amendments import amendment_facts, amendments_in_words
 from ldpstream.cli.views.wording.calibrations import WORDINGS, Wording
 from ldpstream.cli.views.wording.metrics import clamping, if_named, json_of_metrics, unprotected
 from ldpstream.cli.views.wording.target_error import TargetError, parse_target_error
@@ -24,8 +25,9 @@ _WITH_A_VALUE = (0.9, 0.7, 0.3)
 """The shares of active users for which the cost of a private filter is given."""
 
 
-def show_plan(study: Study, target_text: str | None, as_json: bool) -> None:
-    """Print what to expect of a study. If it does not say how many users it has, do so for several sizes."""
+def show_plan(whole: Study, target_text: str | None, as_json: bool) -> None:
+    """Print what to expect of a study after its last amendment: for its number of users, or else for several."""
+    study = whole.latest
     target = None if target_text is None else parse_target_error(target_text, study)
     with progress_bar("Forecasting") as progress:
         outlooks = [Outlook.of(study, metric) for metric in study.all_metrics]
@@ -33,10 +35,13 @@ def show_plan(study: Study, target_text: str | None, as_json: bool) -> None:
     plan = study.plan()
     if as_json:
         facts = [_facts(study, plan, *pair) for pair in zip(outlooks, required, strict=True)]
-        terminal.print_json(json_of_metrics(study, facts))
+        amendments = {"amendments": list(map(asdict, amendment_facts(whole)))} if whole.amendments else {}
+        terminal.print_json(json_of_metrics(study, facts) | amendments)
         return
     wording = WORDINGS[study.calibration](study)
     terminal.explain(*(line for outlook in outlooks for line in _headline(wording, outlook)), "", _terms(study))
+    heading = "The forecast is for the study after its last amendment:" if whole.amendments else "Focus:"
+    terminal.section(heading, *amendments_in_words(whole))
     terminal.section("How much one epoch's figure rests on:", *_answers(study, plan, outlooks))
     for outlook, wanted in zip(outlooks, required, strict=True):
         if target and wanted:

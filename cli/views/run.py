@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ldpstream.cli import terminal
 from ldpstream.cli.views.check import rows_left_out
+from ldpstream.cli.views.wording.amendments import amendments_in_words
 from ldpstream.cli.views.wording.estimates import (
     AFRESH,
     advice_on_figures,
@@ -35,7 +36,9 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
         span = "no epoch" if last < first else f"epochs {first} to {last}" if first < last else f"epoch {last}"
         terminal.say(f"A dry run: nothing was spent or stored. A run would close {span}, and say:")
         terminal.say(*_input_lines(request, outcome), *(each.in_words(study) for each in outcome.clamp_effects))
+        terminal.explain(*amendments_in_words(study, outcome.closed_before))
         return
+    terminal.explain(*amendments_in_words(study, outcome.closed_before, with_costs=False))
     if closed:
         first, last, wholes = closed[0].epoch, closed[-1].epoch, [row for row in closed if not row.segment]
         rows = [row for row in wholes if row.epoch == last] if len(study.all_metrics) > 1 else _notable(wholes)

@@ -54,6 +54,7 @@ class Data:
 
 def show_simulation(study: Study, data: Data, sizes: Sizes, seeds: int, as_json: bool) -> None:
     """Run the trials for each metric, on its share of the users, and print every method's error."""
+    study = study.latest
     if study.names_metrics and not (study.users or data.sample):
         study = study.with_users(WORKLOADS.get(data.workload or "", WORKLOADS["sharp"]).users)
     facts, methods = [], set[str]()

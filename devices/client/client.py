@@ -111,10 +111,8 @@ class Client:
             )
         event = value if isinstance(value, Mapping) else {first.value: value}
         if has_only_other_fields(event, self._rules, self._compiled):
-            fields = ", ".join(self._rules.fields)
-            self._log(
-                f"An event has none of the plan's fields ({fields}), so it is taken to have no value. Is a name misspelt?"
-            )
+            found = f"An event has none of the plan's fields ({', '.join(self._rules.fields)})"
+            self._log(f"{found}, so it is taken to have no value. Is a name misspelt?")
         # Every metric is read, so that an application's mistake shows on every device. It is raised only afterwards, or
         # whether the device takes part would depend on another metric's value.
         values, mistakes = values_of(event, self._rules, self._statistics)
@@ -129,8 +127,9 @@ class Client:
 
         Call it on a schedule that does not depend on the values. It never raises for a fault of the
         network or the disk. It returns "sent", "idle" (nothing was due), "retry" (a passing fault),
-        "refused" (too late, or the collector does not know the plan, which is logged), "disabled", or "damaged" (it will never send again).
-        "unauthorized", "wrong-url" and "redirected" need the application's settings put right; the message is kept.
+        "refused" (too late, or the collector does not know the plan, which is logged), "disabled", or "damaged"
+        (it will never send again). "unauthorized", "wrong-url" and "redirected" need the application's settings put
+        right; the message is kept.
         """
         outcome: Outcome = "retry"
         if not self._is_damaged:

@@ -97,8 +97,8 @@ def has_only_other_fields(event: Mapping[str, Any], rules: Rules, plan: Callable
     """Return whether an event has none of the fields that metrics read, and has one that the plan does not know."""
     if any(name in event for name in rules.fields):
         return False
-    parts = (*plan().plans[:1], *plan().editions)
-    return bool(event.keys() - {column.name for part in parts for column in part.segments})
+    columns = [*plan().plans[0].segments, *(column for each in plan().editions for column in each.segments)]
+    return bool(event.keys() - {column.name for column in columns})
 
 
 class Field:

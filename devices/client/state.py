@@ -87,7 +87,7 @@ class Device:
         return replace(self, is_enabled=False, outbox=None, missed=0, memory="", anchored_at=0)
 
     def moved(self, metric: int, plan: Plan) -> "Device":
-        """Return the record of a device that is dealt to another metric. A voter stops voting, and gets no other role."""
+        """Return the record of a device that is dealt to another metric. A voter stops, and gets no other role."""
         turns = self.turns | {"role": RESPONDENT} if self.turns.get("role") == VOTER else self.turns
         return replace(self, metric=metric, plan=plan, turns=turns, memory="")
 

@@ -10,11 +10,12 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from ldpstream.protocol import InputError
 from ldpstream.protocol.accountant import audit, odometer
-from ldpstream.protocol.messages import STRATA, Bulletin, Schedule
+from ldpstream.protocol.messages import STRATA, Boost, Bulletin, Schedule
 from ldpstream.protocol.noise import TICKS, Noise, digest
 from ldpstream.protocol.parts.randomizers import MeanRandomizer, Poll, VoteRandomizer
 from ldpstream.protocol.parts.roles import Cohorts, Everyone
@@ -22,6 +23,9 @@ from ldpstream.protocol.parts.thresholds import ThreshTest
 from ldpstream.protocol.user import randomizers
 from ldpstream.protocol.user.activity import Activity
 from ldpstream.protocol.user.users import Ledger, Users
+from ldpstream.readers.cells.id_hashes import hashes_of
+from ldpstream.storage.tables.codecs import ledger_table, restore_ledger
+from ldpstream.storage.tables.shard_users import _dealt_ledger
 from support import reference, worlds
 
 GRID = (0.0, 0.5, 1.0)
@@ -325,3 +329,41 @@ def test_an_epoch_cannot_be_answered_twice():
     for epoch in (1, 2):
         with pytest.raises(ValueError, match="already sent"):
             users.answer(Bulletin(epoch), activity)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("user", "abc")
+def test_amendments_give_no_user_a_second_role(user):
+    """Each input's ledger row is stored, and dealt again as a shard does it, between any two epochs.
+
+    The user goes from the first metric to the second, and to the third or back. Boosts may call it at any time.
+    """
+    rate = {"value": "x", "kind": "rate"}
+    amendments = [
+        {"from": 2, "retire": ["test"], "metrics": [rate | {"name": "b", "per_user": "none"}], "horizon": 1},
+        {"from": 4, "metrics": [rate | {"name": "c", "share": 3}], "segments": {"os": "any"}, "count": 5},
+    ]
+    plan = worlds.parse_study(worlds.adaptive_keys(5, amendments=amendments)).plan()
+    inputs = np.array(list(itertools.product((0.0, 1.0), repeat=5)))
+    rows, ids, digests, log, losses = np.arange(len(inputs)), pa.array([user]), digest([user] * len(inputs)), [], []
+    boost = Boost("os", "7", 9.0, 0, 1, 1)
+    recorders = {name: Recorder(getattr(randomizers, name), log) for name in ("noisy_votes", "noisy_levels")}
+    with mock.patch.multiple(randomizers, **recorders):
+        for course in lying_schedules(5, 8):
+            stored = [[] for _ in rows]
+            log.clear()
+            for (before, after), means in zip(course, inputs.T, strict=True):
+                deal = plan.edition_at(after.epoch).deal
+                own = plan.per_metric[metric := deal.metrics_of(hashes_of(ids), plan.fingerprint)[0]]
+                ledger = Ledger.blank(own, digests)
+                for row, table in ((row, table) for row in rows for table in stored[row]):
+                    restore_ledger(ledger, rows[[row]], _dealt_ledger(table, deal, plan.fingerprint))
+                after = replace(after, schedule=after.schedule and replace(after.schedule, boosts=(boost,)))
+                activity = Activity(
+                    rows, np.full(len(rows), 1000.0), means, np.full((len(rows), 1), 7) if after.epoch > 3 else None
+                )
+                Users(own, FixedDraws(rows), digests, ledger).run_epoch(before, activity, lambda _, after=after: after)
+                tables = (ledger_table(ids, ledger.copy_of(rows[[row]]), everyone=True) for row in rows)
+                stored = [[table.append_column("metric", pa.array([metric], pa.int8()))] for table in tables]
+            losses.append(loss_of(log))
+    assert max(losses) == pytest.approx(plan.epsilon, abs=1e-12)

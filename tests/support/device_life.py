@@ -14,6 +14,9 @@ def live(kind, study, user, clock_error, path=None):
     """
     sent, now = [], 0
 
+    def clock():
+        return now
+
     def network(route, body=None):
         if body is None:
             return json.dumps(step["bulletin"]).encode()
@@ -28,7 +31,7 @@ def live(kind, study, user, clock_error, path=None):
                 if client:
                     client.close()
                 client = kind(
-                    step.get("plan", study["plan"]), path, "http://127.0.0.1:1", user=user, key=KEY, clock=lambda: now
+                    step.get("plan", study["plan"]), path, "http://127.0.0.1:1", user=user, key=KEY, clock=clock
                 )
                 client._call, client._hide_duration = network, lambda *_: None
             now = step["time"] + clock_error

@@ -109,7 +109,7 @@ def posted(epoch, has_focus):
     schedule = Schedule(99, 1.5, 0.4, 0.9, 5, (0.11, 0.02), 2 if 2 <= epoch < 7 else 0, 0.4, 2)
     if has_focus:
         schedule = replace(
-            schedule, pace=0.1, burst=0.2, boosts=(Boost("version", str(segment_key("=1")), 0.3, 0, 1, 1))
+            schedule, pace=0.1, burst=0.2, boosts=(Boost("version", str(segment_key("=1")), 0.3, 0, 1, 1),)
         )
     return DeviceBulletin(Bulletin(epoch, 1, 1, schedule), 2 if 2 < epoch <= 7 else 0)
 

@@ -28,7 +28,8 @@ def clamping(study: Study) -> Iterator[str]:
     for metric in study.all_metrics:
         if metric.statistic.clamps_users:
             lowest, highest = metric.statistic.bounds
+            own = "sums" if metric.statistic.is_of_users else "means"
             yield (
-                f"Because of user_range, {metric.name} is the mean of users' own means after each is clamped to "
+                f"Because of user_range, {metric.name} is the mean of users' own {own} after each is clamped to "
                 f"[{lowest:g}, {highest:g}]: one beyond an end counts as that end."
             )

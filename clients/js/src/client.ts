@@ -1,16 +1,25 @@
 import { parseBulletin } from "./bulletin.js";
 import { Connection, type Fault } from "./connection.js";
-import { addEvent, type Device, disable, newDevice, presentEpoch, type Report, randomId, type Segments } from "./device.js";
+import {
+  addEvent,
+  type Device,
+  disable,
+  newDevice,
+  presentEpoch,
+  type Report,
+  randomId,
+  type Segments,
+} from "./device.js";
 import { editionAt, editionsOf } from "./editions.js";
-import { segmentKey } from "./hashes.js";
-import { follow, mismatch } from "./turns.js";
 import { eventReader, type Fields, NO_VALUE, type Scalar, segmentsOf } from "./events.js";
+import { segmentKey } from "./hashes.js";
 import { storeAmongOthers } from "./indexeddb-store.js";
 import { type CompiledPlan, checkedPlan } from "./plan.js";
 import { type Draw, secureDraw } from "./randomizers.js";
 import { Damaged, type Store } from "./store.js";
 import { deviceOf, isBarredBy, isTiedTo } from "./stored-device.js";
 import { ONE, sumOf } from "./sums.js";
+import { follow, mismatch } from "./turns.js";
 
 export type Outcome = "sent" | "idle" | "refused" | "damaged" | "disabled" | Fault;
 
@@ -234,7 +243,8 @@ export class Client {
     if (typeof value === "object" && value !== null) {
       const read = [...new Set(this.#plan.metrics.flatMap((rules) => [rules.value, ...Object.keys(rules.where)]))];
       const names = Object.keys(value);
-      const isSegment = (name: string) => editionsOf(this.#plan).some(({ segments }) => segments.some((column) => column.name === name));
+      const isSegment = (name: string) =>
+        editionsOf(this.#plan).some(({ segments }) => segments.some((column) => column.name === name));
       if (!names.some((name) => read.includes(name)) && !names.every(isSegment)) {
         const fields = read.join(", ");
         this.#log(

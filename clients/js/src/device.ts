@@ -146,7 +146,9 @@ export function setClock(device: Device, { time, time_step }: Bulletin, epochs: 
   const shift = device.collectorTime ? 0 : now - epochAt(epochs, clock);
   for (const { epoch, tables, ...rest } of device.active.splice(0)) {
     // Tables that meet are only put side by side, since adding them up would take a time that depends on their items.
-    note(device, { ...rest, epoch: Math.min(epoch + shift, Math.max(now, device.lastTurn + 1)) }).tables.push(...tables);
+    note(device, { ...rest, epoch: Math.min(epoch + shift, Math.max(now, device.lastTurn + 1)) }).tables.push(
+      ...tables,
+    );
   }
   device.collectorTime = time;
 }
@@ -155,7 +157,9 @@ export function setClock(device: Device, { time, time_step }: Bulletin, epochs: 
 function note(device: Device, { epoch, metric, segments }: Omit<ActiveEpoch, "tables">): ActiveEpoch {
   const earlier = device.active.find((each) => each.epoch === epoch && each.metric === metric);
   const active = { epoch, metric, segments, tables: earlier?.tables ?? [] };
-  const all = [...device.active.filter((each) => each !== earlier), active].sort((one, other) => one.epoch - other.epoch);
+  const all = [...device.active.filter((each) => each !== earlier), active].sort(
+    (one, other) => one.epoch - other.epoch,
+  );
   const kept = [...new Set(all.map((each) => each.epoch))].slice(-MOST_OPEN_EPOCHS - 1);
   device.active = all.filter((each) => kept.includes(each.epoch));
   return active;

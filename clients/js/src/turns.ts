@@ -45,7 +45,9 @@ export function follow(
   const [{ fingerprint, promised }, last] = [device, lastEpoch(plan.epochs)];
   const hasFreshIds = Boolean(plan.unlinked) && !keepsId;
   const editions = bulletin.editions?.length ? bulletin.editions : editionsOf(plan).slice(0, 1);
-  const open = new Map(bulletin.open.filter(({ epoch }) => epoch <= last).map(({ epoch, metrics }) => [epoch, metrics]));
+  const open = new Map(
+    bulletin.open.filter(({ epoch }) => epoch <= last).map(({ epoch, metrics }) => [epoch, metrics]),
+  );
   const outbox = device.outbox.filter(({ epoch }) => epoch > bulletin.closed);
   const metricIn = (epoch: number) => metricOf(editionAt(editions, epoch), device.salt, fingerprint);
   const isKnown = (metric: number) => metric in plan.plans && bulletin.plans[metric] === hashOf(device, plan, metric);
@@ -62,7 +64,14 @@ export function follow(
       if (epoch >= bulletin.epoch) device.active.push(active);
     } else if (posted && epoch > device.lastTurn) {
       move(device, plan, metric);
-      const { isCalled, edition, ...report } = turn(device, plan, active, editionAt(editions, epoch), posted, drawsIn(epoch));
+      const { isCalled, edition, ...report } = turn(
+        device,
+        plan,
+        active,
+        editionAt(editions, epoch),
+        posted,
+        drawsIn(epoch),
+      );
       const wasPromisedApart = device.hasPromisedApart && device.promised === epoch;
       send(epoch, "turn", {
         ...report,

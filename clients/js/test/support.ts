@@ -10,7 +10,7 @@ import type { CompiledPlan } from "../src/plan.js";
 export interface Study {
   name: string;
   plan: CompiledPlan;
-  steps: { time: number; events: [Scalar | Fields, number][]; bulletin?: Bulletin }[];
+  steps: { time: number; events: [Scalar | Fields, number][]; bulletin?: Bulletin; plan?: CompiledPlan }[];
   devices: { user: string; clock_error: number; metric: number; sent: Partial<Report>[][] }[];
 }
 
@@ -60,12 +60,14 @@ export class Network {
   bulletin: unknown;
   dropsReplies = false;
   requests = 0;
+  unknownPlans = 0;
   received: Report[] = [];
 
   constructor() {
     mock.restoreAll();
     mock.method(globalThis, "setTimeout", (wake: () => void) => queueMicrotask(wake));
-    mock.method(globalThis, "fetch", async (_: string, { body }: RequestInit) => {
+    mock.method(globalThis, "fetch", async (url: string, { body }: RequestInit) => {
+      if (url.endsWith("/unknown-plan")) return Response.json({ counted: ++this.unknownPlans });
       this.requests += 1;
       if (!body) return Response.json(this.bulletin);
       this.received.push(...JSON.parse(String(body)));
