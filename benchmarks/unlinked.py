@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from targets import Target, command_line, finish
@@ -73,13 +74,13 @@ def share_followed(devices: int, is_coarse: bool) -> float:
     successors, seen = defaultdict(Counter), Counter()
     for diary in (diary for seed in range(1, 5) for diary in diaries(devices, is_coarse, seed)):
         seen.update(diary)
-        for report, following in zip(diary, diary[1:], strict=False):
+        for report, following in pairwise(diary):
             successors[report][following] += 1
     fleet = diaries(devices, is_coarse, 0)
     copies, chances = Counter(report for diary in fleet for report in diary), []
     for diary in (diary for diary in fleet if diary[0][0] == WEEK.start):
         chance = float(diary[-1][0] >= WEEK[-1])
-        for report, following in zip(diary, diary[1:], strict=False):
+        for report, following in pairwise(diary):
             if report[0] < WEEK[-1]:
                 odds = {each: times / seen[each] for each, times in successors[report].items() if copies[each]}
                 chance *= (max(odds, key=odds.get, default=following) == following) / copies[following]

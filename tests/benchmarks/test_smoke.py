@@ -172,3 +172,15 @@ def test_speed(ldpstream, monkeypatch, capsys):
     rows = table_rows("".join(printed) + last_part)
     assert len(rows) == 19
     assert all(re.fullmatch(r"\d+\.\d+ (s|GB)", row[1]) for row in rows)
+
+
+def test_focus():
+    out, _ = run_script("focus.py", "--smoke")
+    assert len(numbers(r"coverage (\S+)% inside", out)) == 4
+    assert 0.005 < numbers(r"standard error is (\S+)", out)[0] < 0.02
+
+
+def test_unlinked():
+    out, _ = run_script("unlinked.py", "--smoke")
+    coarse, exact = numbers(r"(\d+\.\d+)% (?:of devices|if pasts)", out)
+    assert coarse < exact

@@ -27,8 +27,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:With key_file", "ignore:.*key_fi
 
 @pytest.fixture
 def run(ldpstream, key_file):
+    """Runs the study. With no file, it gives one that has no rows."""
+    write_parquet(EVENTS[:0], "empty")
+
     def run(*words, out="out", **expected):
-        return ldpstream("run", "study.toml", *words, "--out", out, "--key", key_file, **expected)
+        return ldpstream("run", "study.toml", "empty", *words, "--out", out, "--key", key_file, **expected)
 
     return run
 
@@ -223,7 +226,8 @@ def test_an_ended_study_goes_on_with_rows_that_were_past_its_end(run):
         TOP.replace('value = "crashed"', "").replace(
             "[statistic]", '[[metrics]]\nname = "c"\nvalue = "crashed"\nshare = 3'
         )
-        + '[[metrics]]\nname = "p"\nvalue = "page"\nkind = "frequency"\ndictionary = ["a"]\nwhere = { ms = { above = 0 } }\n',
+        + '[[metrics]]\nname = "p"\nvalue = "page"\nkind = "frequency"\ndictionary = ["a"]\n'
+        + "where = { ms = { above = 0 } }\n",
         TOP + '[segments]\narm = ["A", "B"]\n[[focus]]\nsegment = "arm"\nanswers = 9\nover = "1d"\n',
     ],
     ids=["horizon and segments", "redefined", "more metrics", "focus"],

@@ -350,13 +350,13 @@ def test_amendments_give_no_user_a_second_role(user):
     recorders = {name: Recorder(getattr(randomizers, name), log) for name in ("noisy_votes", "noisy_levels")}
     with mock.patch.multiple(randomizers, **recorders):
         for course in lying_schedules(5, 8):
-            stored = [[] for _ in rows]
+            stored = []
             log.clear()
             for (before, after), means in zip(course, inputs.T, strict=True):
                 deal = plan.edition_at(after.epoch).deal
                 own = plan.per_metric[metric := deal.metrics_of(hashes_of(ids), plan.fingerprint)[0]]
                 ledger = Ledger.blank(own, digests)
-                for row, table in ((row, table) for row in rows for table in stored[row]):
+                for row, table in enumerate(stored):
                     restore_ledger(ledger, rows[[row]], _dealt_ledger(table, deal, plan.fingerprint))
                 after = replace(after, schedule=after.schedule and replace(after.schedule, boosts=(boost,)))
                 activity = Activity(
@@ -364,6 +364,6 @@ def test_amendments_give_no_user_a_second_role(user):
                 )
                 Users(own, FixedDraws(rows), digests, ledger).run_epoch(before, activity, lambda _, after=after: after)
                 tables = (ledger_table(ids, ledger.copy_of(rows[[row]]), everyone=True) for row in rows)
-                stored = [[table.append_column("metric", pa.array([metric], pa.int8()))] for table in tables]
+                stored = [table.append_column("metric", pa.array([metric], pa.int8())) for table in tables]
             losses.append(loss_of(log))
     assert max(losses) == pytest.approx(plan.epsilon, abs=1e-12)

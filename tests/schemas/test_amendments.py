@@ -73,7 +73,7 @@ def test_the_deal_and_the_digests_are_pinned(tmp_path):
     editions = load_study(amended.write(3, tmp_path / "study.toml")).editions
     assert editions[2].deal == Deal((2**30, 2**31, 2**32), (0, 2, 1))
     assert editions[3].deal == Deal((715827882, 2**31, 2**32), (1, 2, 1))
-    assert [each.digest for each in editions] == DIGESTS
+    assert [each.digest for each in editions] == ["", "79f4fd78b28542c2", "512f2baaf55b67c5", "b0308553e2318d7a"]
 
 
 @given(st.lists(st.dictionaries(st.integers(0, 5), st.floats(0.01, 100), min_size=1), min_size=1, max_size=5))
