@@ -49,7 +49,8 @@ def simulated(devices: int, days: int, is_coarse: bool, seed: int) -> Iterator[t
         if is_coarse:
             past = coarsened(past, day, has_answer, partial(noise.draw, digests[active], day))
         turns = TurnSums.of(past.number, past.age, past.reserve, past.stratum, np.ones_like(past.number))
-        estimate, low, high = center.close(EpochRecord(replace(sent.tally, turns=turns))).result.clipped
+        result = center.close(EpochRecord(replace(sent.tally, turns=turns))).result
+        estimate, low, high = result.clipped if result else (0.5, 0, 1)
         columns = (kinds[active], has_answer, has_vote, *past) if day >= WEEK.start and days < DAYS else ()
         reports = list(zip(*(column.tolist() for column in columns), strict=True))
         yield active, reports, (abs(estimate - rates.mean()), high - low, low <= rates.mean() <= high)

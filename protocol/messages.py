@@ -20,6 +20,8 @@ TURN_CLASSES = 32
 """A turn is an epoch in which a user is active. A user's k-th turn is in class ⌊log2 k⌋."""
 RESERVE_UNITS = 2**24
 """Chances of not having been called are added up as integers out of this, so that the order of adding is no matter."""
+OPTIONAL = {"sent": "unless it is empty"}
+"""The metadata of a field that earlier releases did not send."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Schedule:
     """The chance of being made a voter in that epoch."""
     voter_turns: int = 1
     """Only users who have had this many turns are made voters."""
-    boosts: tuple[Boost, ...] = ()
+    boosts: tuple[Boost, ...] = field(default=(), metadata=OPTIONAL)
     """They hold for one epoch, so the next is a decision if there are any."""
 
     @classmethod

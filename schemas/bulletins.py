@@ -2,10 +2,10 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Literal
 
-from ldpstream.protocol.messages import Bulletin, DeviceBulletin
+from ldpstream.protocol.messages import OPTIONAL, Bulletin, DeviceBulletin
 from ldpstream.protocol.parts.editions import Edition
 from ldpstream.protocol.plan import Plan
 
@@ -80,9 +80,9 @@ class AdaptiveBulletin:
     time: float = 0.0
     """The collector's time, in Unix seconds, rounded down to a multiple of `time_step`."""
     time_step: float = 0.0
-    amendments: tuple[str, ...] = ()
+    amendments: tuple[str, ...] = field(default=(), metadata=OPTIONAL)
     """The digest of each."""
-    editions: tuple[Edition, ...] = ()
+    editions: tuple[Edition, ...] = field(default=(), metadata=OPTIONAL)
     """If there are any amendments, the editions of the epochs that are not closed. Older plans lack some."""
 
     def __post_init__(self) -> None:

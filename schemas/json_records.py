@@ -1,10 +1,12 @@
 """Dataclasses to and from JSON, for what a device reads. Pydantic is too large and too slow to load for that."""
 
 import json
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import dacite
+
+from ldpstream.protocol.messages import OPTIONAL
 
 _Record = TypeVar("_Record")
 _CONFIG = dacite.Config(cast=[tuple])
@@ -12,7 +14,13 @@ _CONFIG = dacite.Config(cast=[tuple])
 
 def to_json(record: Any) -> str:
     """Return a dataclass, or plain data, with no spaces."""
-    return json.dumps(record, separators=(",", ":"), ensure_ascii=False, default=asdict)
+    return json.dumps(record, separators=(",", ":"), ensure_ascii=False, default=_fields_of)
+
+
+def _fields_of(record: Any) -> dict[str, Any]:
+    """A field that is marked OPTIONAL is left out while it is empty, so that adding one changes no earlier record."""
+    pairs = ((each, getattr(record, each.name)) for each in fields(record))
+    return {each.name: value for each, value in pairs if value or each.metadata != OPTIONAL}
 
 
 def from_plain(kind: type[_Record], plain: Any) -> _Record:

@@ -10,7 +10,6 @@ the boost and its usual hazard, so a segment that gets enough answers anyway cos
 All of it goes by who is active and in which segment, which is public.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -27,8 +26,6 @@ _MOST_REMEMBERED = 400
 """Values of one column, and segments that have had a focus, so that ever new values cannot make the state grow."""
 _STILL_NEW = 4
 """For so many epochs after it was first seen, a value can still come under a focus on new ones."""
-_CHANCE = 3
-"""In standard deviations."""
 _ROUNDED_DOWN = 0.96
 """On average, this much of a chance is left once it is rounded down to a stratum's."""
 
@@ -101,11 +98,9 @@ class Focusing:
             first = _Progress(epoch - boost.step + 1, size.uncalled / size.users if size.users else 1.0)
             progress = record.progress.setdefault(f"{boost.focus}/{boost.key}", first)
             answers = int(breakdown.answers.of_segment(int(boost.key))[1].sum())
-            progress.answers += answers
             if boost.focus in focuses and focuses[boost.focus].only_new:
-                # Answers that chance cannot put down to the boost would have come without it.
-                boosted = boost.hazard * size.uncalled
-                spent_on_new += min(answers, boosted + _CHANCE * math.sqrt(boosted))
+                spent_on_new += min(answers, focuses[boost.focus].answers)  # any more are a burst's
+            progress.answers += answers
         record.progress = dict(list(record.progress.items())[-_MOST_REMEMBERED:])
         record.allowance += (tuning.MOST_FOR_NEW_VALUES * tally.answers.total - spent_on_new) / (
             1 - tuning.MOST_FOR_NEW_VALUES

@@ -106,7 +106,7 @@ def test_tally_takes_in_an_amendment_and_its_collectors_follow(ldpstream, kafka)
     with forwarding(TOP, uri, "out", clock, grace=1):
         pass
     with forwarding(AMENDED, uri, "out", clock, grace=1) as urls:
-        wait_for(lambda: call(f"{urls[0]}/v2/bulletin")[1]["amendments"])
+        wait_for(lambda: call(f"{urls[0]}/v2/bulletin")[1].get("amendments"))
         for day in (1, 2):
             move_on(clock, day + 0.1, *urls)
             assert {use(AMENDED, number, urls[number % 2], clock, sent) for number in range(10)} == {"sent"}

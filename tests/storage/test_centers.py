@@ -164,5 +164,5 @@ def test_a_change_to_what_the_center_stores_comes_with_a_new_version():
         part: hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()[:12]
         for part, stored in outlines().items()
     }
-    assert (SCHEDULER_VERSION, digests["scheduler"]) == (2, "b7ecd57fd1c3")
+    assert (SCHEDULER_VERSION, digests["scheduler"]) == (2, "d77b4098b333")
     assert (ESTIMATORS_VERSION, digests["estimators"]) == (2, "77a3b8299350")

@@ -41,6 +41,8 @@ class ScriptedCollector:
         self.requests += 1
         if body is None:
             return json.dumps(self.bulletin).encode()
+        if route.endswith("unknown-plan"):
+            return b"{}"
         sent = json.loads(body)
         self.received += sent if isinstance(sent, list) else [sent]
         if self.drops_replies:
@@ -49,8 +51,12 @@ class ScriptedCollector:
 
     def connect(self, path, user=None, **keys):
         """By default the user has the highest lot of a hundred, and so is among the first to be called."""
-        lots = Noise.public(self.plan["fingerprint"]).draw(digest(map(str, range(100))), 0, "role")
+        fingerprint = self.plan["fingerprint"]
+        source = Noise(keys["key"], fingerprint) if "key" in keys else Noise.public(fingerprint)
+        lots = source.draw(digest(map(str, range(100))), 0, "role")
         user = user or str(lots.argmax())
-        client = Client(self.plan, path, "http://127.0.0.1:1", user=user, clock=self.clock, **keys)
+        # With no key, a device's own lot could not be chosen, so it gets the public one of an older plan.
+        plan = self.plan if "key" in keys else self.plan | {"unlinked": False}
+        client = Client(plan, path, "http://127.0.0.1:1", user=user, clock=self.clock, **keys)
         client._call, client._hide_duration = self, lambda *_: None
         return client

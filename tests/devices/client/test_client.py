@@ -62,7 +62,8 @@ class Server:
     def __call__(self, route, body=None):
         if body is None:
             return json.dumps(self.bulletin).encode()
-        self.received.append(body)
+        if route.endswith("reports"):
+            self.received.append(body)
         if self.drops_replies:
             raise TimeoutError
         return b"{}"
@@ -210,7 +211,9 @@ def stored_sums(study, path):
     with closing(device_state.DeviceFile(path)) as stored:
         slots = Slots.of(stored.load().plan, stored.load().user, 0)
         return {
-            epoch: slots.unpacked(table) for epoch in range(1, study.epochs.count + 1) if (table := stored.sums(epoch))
+            epoch: slots.unpacked(table)
+            for epoch in range(1, study.epochs.count + 1)
+            if (table := stored.sums(epoch, "0"))
         }
 
 

@@ -1,6 +1,7 @@
 """Whether a device takes part must not depend on a value that it cannot read."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -32,7 +33,7 @@ class Forgiving(Client):
 def sent(metrics, event, kind=Client):
     """Return all that a device of the first metric sends, if it records the same event every day."""
     keys = {key: value for key, value in worlds.adaptive_keys(14).items() if key not in ("statistic", "input")}
-    plan = compiled(parse_study(keys | {"metrics": metrics}))
+    plan = replace(compiled(parse_study(keys | {"metrics": metrics})), unlinked=False)
     steps = json.loads(json.dumps(RATE["steps"][:4]))
     for step in steps:
         step["events"] = [[event, 1]]
