@@ -31,6 +31,7 @@ examples: .venv/dev $(LINKED)
 	$(BIN)/python examples/flights/delays.py
 	$(BIN)/python examples/destinations/compare.py
 	$(BIN)/python examples/app-health/run.py
+	$(BIN)/python examples/year/run.py
 
 example-devices: .venv/dev $(LINKED) $(BUNDLE)
 	$(BIN)/python examples/devices/run.py

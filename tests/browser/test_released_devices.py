@@ -31,3 +31,53 @@ def test_a_stored_device_that_hears_old_calls_again_sends_only_what_it_had_sent(
             sent = browser_life.live(page, RECORD["plan"], "another", RECORD["steps"][device["habit"]][:STEPS_LIVED])
             assert sent, "the outbox was lost"
             assert all(each in device["before"] for each in sent)
+
+
+def test_a_stored_device_follows_an_amendment_with_one_budget_and_fresh_ids(open_browser):
+    """It is updated to a plan that retires its metric, rolled back, and updated again. Every bulletin calls everyone."""
+    old, steps = RECORD["plan"], next(iter(RECORD["steps"].values()))
+    last = next(step for step in reversed(steps) if step.get("bulletin"))
+    first = {
+        "first": 1,
+        "digest": "",
+        "deal": {"ends": [2**32], "metrics": [0]},
+        "segments": old["plans"][0]["segments"],
+    }
+    first |= {"horizon": 1, "has_end": True}
+    editions = [first, first | {"first": 2, "digest": "a", "deal": {"ends": [2**32], "metrics": [1]}}]
+    new = old | {key: old[key][:1] * 2 for key in ("metrics", "plans", "plan_hashes")}
+    new |= {"editions": editions, "unlinked": True, "format_version": 2}
+    schedule = last["bulletin"]["open"][0]["metrics"][0]["decision"]["schedule"] | {"pace": 99, "voters_since": 0}
+
+    def day(epoch):
+        """An event in an epoch, and a sync in the next."""
+        time, posted = (
+            old["epochs"]["start"] / 1e6 + (epoch - 0.5) * 86_400,
+            {"decision": {"schedule": schedule}, "voters_since": 0},
+        )
+        bulletin = last["bulletin"] | {
+            "plans": new["plan_hashes"],
+            "amendments": ["a"],
+            "editions": editions,
+            "time": time + 86_400,
+        }
+        bulletin |= {"epoch": epoch + 1, "closed": epoch - 1, "open": [{"epoch": epoch, "metrics": [posted] * 2}]}
+        return [
+            {"time": time, "events": steps[0]["events"]},
+            {"time": time + 86_400, "events": [], "bulletin": bulletin},
+        ]
+
+    with open_browser() as browser:
+        page, answered = browser_life.open_page(browser, BUNDLE), set()
+        for device in RECORD["devices"]:
+            browser_life.load(page, device["databases"])
+            updated, rolled_back, again = (
+                [each for each in browser_life.live(page, plan, "another", day(epoch)) if each["epoch"] == epoch]
+                for epoch, plan in ((9, new), (10, old), (11, new))
+            )
+            assert (rolled_back, {each["metric"] for each in updated + again}) == ([], {1})
+            assert len({each["user"] for each in [*updated, *again, device["before"][0]]}) == len(updated + again) + 1
+            answers = sum("estimate" in each for each in updated + again)
+            assert answers == (spent(device["before"]) == "nothing")
+            answered.add(answers)
+    assert answered == {0, 1}

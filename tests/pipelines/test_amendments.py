@@ -19,6 +19,7 @@ from support import amended, worlds
 from support.amended import DAYS, TOP
 from support.command import avro_rows, between, csv_rows, drop, snapshot, write_parquet
 from support.internals import publishing_ids
+from support.releases import RECORDS, Release, assert_close, assert_one_role_each
 from support.streams import Note, day_by_day, noted, scripted
 
 EVENTS = amended.events()
@@ -252,6 +253,23 @@ def test_an_edit_that_no_amendment_can_make_says_so(run):
     run(days(0, 3))
     Path("study.toml").write_text(TOP.replace("4.0", "5.0"))
     assert "spends epsilon again" in run(status=2).err
+
+
+@pytest.mark.parametrize("case", ["run-rate-own-key", "run-metrics-given-key", "run-voters-given-key"])
+def test_a_study_that_release_2_began_can_be_amended(case, ldpstream):
+    Release(RECORDS / "format-2").unpack(case)
+    study, past = load_study("study.toml"), avro_rows("out/public/estimates.avro")
+    first, column = past[-1]["epoch"] + 3, study.all_metrics[0].column
+    added = f'name = "added"\nvalue = "{column}"\nkind = "rate"\none_of = [1, "crash"]\nper_user = "any"\nshare = 9\n'
+    with open("study.toml", "a") as file:
+        file.write(f"\n[[amendments]]\nfrom = {first}\nhorizon = 9\n[[amendments.metrics]]\n{added}")
+    with publishing_ids():
+        ldpstream("run", "study.toml", "later.parquet", "--out", "out", "--keep-reports")
+    rows = avro_rows("out/public/estimates.avro")
+    assert_close(rows[: len(past)], past)
+    assert next(row["epoch"] for row in rows if row["metric"] == "added") == first
+    assert sum(row["reports"] for row in rows if row["metric"] == "added") > 0
+    assert_one_role_each()
 
 
 def test_a_new_metric_is_unbiased_when_old_hands_differ_from_newcomers(ldpstream, tmp_path):

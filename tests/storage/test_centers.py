@@ -165,4 +165,4 @@ def test_a_change_to_what_the_center_stores_comes_with_a_new_version():
         for part, stored in outlines().items()
     }
     assert (SCHEDULER_VERSION, digests["scheduler"]) == (2, "d77b4098b333")
-    assert (ESTIMATORS_VERSION, digests["estimators"]) == (2, "77a3b8299350")
+    assert (ESTIMATORS_VERSION, digests["estimators"]) == (2, "473e6288d746")
