@@ -34,7 +34,7 @@ def test_a_stored_device_that_hears_old_calls_again_sends_only_what_it_had_sent(
 
 
 def test_a_stored_device_follows_an_amendment_with_one_budget_and_fresh_ids(open_browser):
-    """It is updated to a plan that retires its metric, rolled back, and updated again. Every bulletin calls everyone."""
+    """It is updated to a plan that retires its metric, rolled back, and updated again. Bulletins call everyone."""
     old, steps = RECORD["plan"], next(iter(RECORD["steps"].values()))
     last = next(step for step in reversed(steps) if step.get("bulletin"))
     first = {
@@ -63,7 +63,7 @@ def test_a_stored_device_follows_an_amendment_with_one_budget_and_fresh_ids(open
         }
         bulletin |= {"epoch": epoch + 1, "closed": epoch - 1, "open": [{"epoch": epoch, "metrics": [posted] * 2}]}
         return [
-            {"time": time, "events": steps[0]["events"]},
+            {"time": time, "events": [[{old["metrics"][0]["value"]: 1}, 1]]},
             {"time": time + 86_400, "events": [], "bulletin": bulletin},
         ]
 

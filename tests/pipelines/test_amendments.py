@@ -259,12 +259,20 @@ def test_an_edit_that_no_amendment_can_make_says_so(run):
 def test_a_study_that_release_2_began_can_be_amended(case, ldpstream):
     Release(RECORDS / "format-2").unpack(case)
     study, past = load_study("study.toml"), avro_rows("out/public/estimates.avro")
-    first, column = past[-1]["epoch"] + 3, study.all_metrics[0].column
+    first, column = past[-1]["epoch"] + 2, study.all_metrics[0].column
     added = f'name = "added"\nvalue = "{column}"\nkind = "rate"\none_of = [1, "crash"]\nper_user = "any"\nshare = 9\n'
     with open("study.toml", "a") as file:
         file.write(f"\n[[amendments]]\nfrom = {first}\nhorizon = 9\n[[amendments.metrics]]\n{added}")
     with publishing_ids():
-        ldpstream("run", "study.toml", "later.parquet", "--out", "out", "--keep-reports")
+        ldpstream(
+            "run",
+            "study.toml",
+            "later.parquet",
+            "--out",
+            "out",
+            "--keep-reports",
+            *["--key", "key"] * ("given" in case),
+        )
     rows = avro_rows("out/public/estimates.avro")
     assert_close(rows[: len(past)], past)
     assert next(row["epoch"] for row in rows if row["metric"] == "added") == first

@@ -32,7 +32,8 @@ async function sizesRead(items: number, bulletin: object, isWeightless = false):
     for (let item = 0; item < items; item += 1) await client.record({ screen: `${days}`.repeat(item + 1), ms: 1 });
   }
   await inner.update((stored) => {
-    for (const active of isWeightless ? (stored as Device).active : []) active.tables = [packed([], wordsPlan, 0n)];
+    const own = (stored as Device).active.filter(({ metric }) => metric === String(WORDS));
+    for (const active of isWeightless ? own : []) active.tables = [packed([], wordsPlan, 0n)];
     return stored;
   }, false);
   [network.bulletin, sizes.length] = [bulletin, 0];
