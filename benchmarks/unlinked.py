@@ -57,34 +57,34 @@ def simulated(devices: int, days: int, is_coarse: bool, seed: int) -> Iterator[t
 
 
 def diaries(devices: int, is_coarse: bool, seed: int) -> list[list[tuple]]:
-    """Return the reports of each device that came on the week's first day, with their days, until it is over."""
+    """Return each device's reports from the week's first day on: as its kind, and its day with all other fields."""
     by_device = defaultdict(list)
     for day, (active, reports, _) in enumerate(simulated(devices, WEEK.stop + len(WEEK), is_coarse, seed), start=1):
-        for device, report in zip(active.tolist(), reports, strict=False):
-            by_device[device].append((day, *report))
+        for device, (kind, *others) in zip(active.tolist(), reports, strict=False):
+            by_device[device].append((kind, (day, *others)))
     return list(by_device.values())
 
 
 def share_followed(devices: int, is_coarse: bool) -> float:
     """Return the share of the first day's devices that a collector follows to the week's last day or later.
 
-    The collector has the true diaries of other fleets of the same kind. From each report, it goes to the one among all
-    later reports that those make the likeliest to be the same device's next, and draws lots among equals. Where the
-    other fleets had no such report, it is taken to guess which fields come next.
+    The collector has the true diaries of other fleets, from which it learns how a day and a past lead to the next. From
+    each report, it goes to the later one of the same kind that is likeliest to be the same device's, and draws lots
+    among equals. Where the other fleets had no such past, it is taken to guess which fields come next.
     """
     successors, seen = defaultdict(Counter), Counter()
-    for diary in (diary for seed in range(1, 5) for diary in diaries(devices, is_coarse, seed)):
-        seen.update(diary)
-        for report, following in pairwise(diary):
-            successors[report][following] += 1
+    for diary in (diary for seed in range(1, 9) for diary in diaries(devices, is_coarse, seed)):
+        seen.update(past for _, past in diary)
+        for (_, past), (_, following) in pairwise(diary):
+            successors[past][following] += 1
     fleet = diaries(devices, is_coarse, 0)
     copies, chances = Counter(report for diary in fleet for report in diary), []
-    for diary in (diary for diary in fleet if diary[0][0] == WEEK.start):
-        chance = float(diary[-1][0] >= WEEK[-1])
-        for report, following in pairwise(diary):
-            if report[0] < WEEK[-1]:
-                odds = {each: times / seen[each] for each, times in successors[report].items() if copies[each]}
-                chance *= (max(odds, key=odds.get, default=following) == following) / copies[following]
+    for diary in (diary for diary in fleet if diary[0][1][0] == WEEK.start):
+        chance = float(diary[-1][1][0] >= WEEK[-1])
+        for (kind, past), (_, following) in pairwise(diary):
+            if past[0] < WEEK[-1]:
+                odds = {each: times / seen[each] for each, times in successors[past].items() if copies[kind, each]}
+                chance *= (max(odds, key=odds.get, default=following) == following) / copies[kind, following]
         chances.append(chance)
     return float(np.mean(chances))
 

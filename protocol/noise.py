@@ -23,7 +23,7 @@ TICKS = 2**53
 
 Digests: TypeAlias = NDArray[np.void]
 Purpose: TypeAlias = Literal[
-    "vote", "poll", "estimate", "item", "slice", "row", "role", "cohort", "number", "age", "stratum", "reserve"
+    "vote", "poll", "estimate", "item", "slice", "row", "role", "cohort", "age", "stratum", "reserve"
 ]
 Draw: TypeAlias = Callable[[Purpose], Ints]
 """Gives the draws of some users in one epoch."""

@@ -96,7 +96,8 @@ def advice_on_answers(metrics: Iterable[Sufficiency], plan: Plan) -> list[str]:
         sentences.append(f"One epoch's figure for {each.metric} means little: {cause}.")
     if scarce[0].is_past_horizon:
         sentences.append("The study is past its horizon, and users who have answered are never asked again.")
-    return [*sentences, f"Read many epochs together, or start a study with {scarce[0].remedies(plan)}."]
+    how = " All but longer epochs can be had by an amendment." if plan.has_reserve else ""
+    return [*sentences, f"Read many epochs together, or start a study with {scarce[0].remedies(plan)}.{how}"]
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """Blurs what a device says of its past, so that its reports of different epochs cannot be matched with each other.
 
 The center needs only sums of its users' turns, ages and chances (`TurnSums`). So each number is rounded to a coarse
-grid, up or down at random and without bias, with a new draw in each epoch. None of them depends on a value.
+grid: all but the first up or down at random, without bias, and with a new draw in each epoch. None depends on a value.
 
 | number | is sent as |
 | --- | --- |
-| the turn's number | itself if it begins a turn class; otherwise the second or the last number of its class |
-| the epochs without a turn since the first | 0 or a power of two; the age follows from these two |
+| the turn's number | itself if it begins a turn class; otherwise the second number of its class |
+| the mean gap between turns | a power of 16; the age follows from these two |
 | the chance of being called now | a power of two, without bias in its inverse, unless it has to weight an answer |
 | the chance of not having been called | 0 or 1 |
 """
@@ -22,6 +22,8 @@ from ldpstream.protocol.parts.reserve import INVERSE_CHANCES
 from ldpstream.protocol.user.turns import TurnLedger, in_reserve_units
 
 _STRATA_IN_AN_OCTAVE = 8
+_GAP_BITS = 4
+"""Gaps are rounded to powers of 2 to this. With 1, `benchmarks/unlinked.py` follows several times as many devices."""
 
 
 class Past(NamedTuple):
@@ -41,14 +43,12 @@ def exact_past(ledger: TurnLedger, epoch: int) -> Past:
 
 def coarsened(past: Past, epoch: int, has_answer: Flags, draw: Draw) -> Past:
     """Return a past that is rounded at random. No user is said to be older than the study."""
-    first = _power_of_two_below(past.number)
-    second, last = np.minimum(past.number, first + 1), np.minimum(2 * first - 1, epoch)
-    number = np.where(_rounds_up(past.number, second, last, draw("number")), last, second)
+    number = np.minimum(past.number, (1 << _log2(past.number)) + 1)
 
-    idle = np.minimum(past.age + 1 - past.number, epoch - number)
-    fewer = _power_of_two_below(idle)
-    more = np.minimum(2 * fewer, epoch - number)
-    age = number - 1 + np.where(_rounds_up(idle, fewer, more, draw("age")), more, fewer)
+    gaps = past.age / np.maximum(1, past.number - 1)
+    younger = (number - 1) << _log2(np.maximum(1, gaps)) // _GAP_BITS * _GAP_BITS
+    older = np.minimum(younger << _GAP_BITS, epoch - 1)
+    age = np.where(_rounds_up((number - 1) * gaps, younger, older, draw("age")), older, younger)
 
     likelier = past.stratum - past.stratum % _STRATA_IN_AN_OCTAVE
     rarer = np.minimum(likelier + _STRATA_IN_AN_OCTAVE, STRATA - 1)
@@ -59,9 +59,9 @@ def coarsened(past: Past, epoch: int, has_answer: Flags, draw: Draw) -> Past:
     return Past(number, age, stratum, RESERVE_UNITS * (draw("reserve") / TICKS * RESERVE_UNITS < past.reserve))
 
 
-def _power_of_two_below(numbers: Ints) -> Ints:
-    """Return the largest power of two that is not above each number, or 0 for 0."""
-    return np.asarray((1 << np.frexp(numbers)[1].astype(np.int64)) >> 1)
+def _log2(numbers: Ints | Floats) -> Ints:
+    """Return the exponent of the largest power of two that is not above each number."""
+    return np.frexp(numbers)[1].astype(np.int64) - 1
 
 
 def _rounds_up(numbers: Ints | Floats, low: Ints | Floats, high: Ints | Floats, draws: Ints) -> Flags:

@@ -5,8 +5,7 @@ import { firstEightBytes, mix } from "./hashes.js";
 import { type Hadamard, type Levels, type MetricPlan, TICKS } from "./plan.js";
 import type { Activity } from "./sums.js";
 
-export type Purpose =
-  "vote" | "estimate" | "item" | "slice" | "row" | "role" | "number" | "age" | "stratum" | "reserve";
+export type Purpose = "vote" | "estimate" | "item" | "slice" | "row" | "role" | "age" | "stratum" | "reserve";
 /** Gives a uniform integer below TICKS. */
 export type Draw = (purpose: Purpose) => number;
 

@@ -22,10 +22,10 @@ def said(past, epoch, has_answer=False):
 )
 def test_it_has_no_bias(past):
     number, age, stratum, reserve = coarse = said(past, 400)
-    assert (number.mean(), age.mean()) == pytest.approx(past[:2], abs=0.02)
+    assert age.mean() / max(1, number[0] - 1) == pytest.approx(past[1] / max(1, past[0] - 1), abs=0.01)
     assert INVERSE_CHANCES[stratum].mean() == pytest.approx(INVERSE_CHANCES[past[2]], rel=1e-3)
     assert reserve.mean() == pytest.approx(past[3], abs=RESERVE_UNITS / COPIES)
-    assert all(len(set(column)) <= 4 for column in coarse)
+    assert all(len(set(column)) <= 2 for column in coarse)
     assert set(said(past, 400, has_answer=True).stratum) == {past[2]}
 
 
