@@ -87,7 +87,7 @@ class Distribution(Statistic):
             return []
         return [
             f"{', '.join(map(self._in_words, beyond))}. The bins cannot tell how far beyond an outer edge a quantile "
-            "lies. Add edges there, which takes a new study."
+            "lies. Add a metric with edges there, by an amendment."
         ]
 
     def description(self, *, has_column: bool) -> str:
