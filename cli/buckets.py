@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from ldpstream.protocol.errors import InputError
 from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PUBLIC_STUDY
+from ldpstream.schemas.public_tables import ALERTS, ANSWERS, CHANGES, ESTIMATES_AVRO, ORACLES
 
 
 @contextmanager
@@ -23,17 +24,18 @@ def public_copy(folder: str) -> Iterator[tuple[Path, str | None]]:
     if public is None:
         raise InputError(f"{folder} has no public/{PUBLIC_STUDY}. Name the folder that was given as --out.")
     with TemporaryDirectory() as scratch:
-        Path(scratch, "oracles").mkdir()
 
         def copy(name: str) -> None:
             if found := files.read(f"{public}/{name}"):
                 Path(scratch, name).write_bytes(found.content)
 
-        # An epoch's changes and its oracle are published before its estimate, so this order never lacks them.
-        for name in (PUBLIC_STUDY, BULLETIN_FILE, "estimates.avro", "changes.csv"):
+        # An epoch's changes and its answers are published before its estimate, so this order never lacks them.
+        for name in (PUBLIC_STUDY, BULLETIN_FILE, ESTIMATES_AVRO, CHANGES, ALERTS):
             copy(name)
-        for path in files.below(f"{public}/oracles"):
-            copy(f"oracles/{path.rpartition('/')[2]}")
+        for inner in (ORACLES, ANSWERS):
+            Path(scratch, inner).mkdir()
+            for path in files.below(f"{public}/{inner}"):
+                copy(f"{inner}/{path.rpartition('/')[2]}")
         yield Path(scratch), public
 
 

@@ -26,7 +26,12 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "serve": devices.serve,
         "tally": devices.tally,
     },
-    "Read the results": {"report": results.report, "query": results.query},
+    "Read the results": {
+        "report": results.report,
+        "compare": results.compare,
+        "rollup": results.rollup,
+        "query": results.query,
+    },
     "Look after a running study": {"status": results.status, "forget": upkeep.forget, "rekey": upkeep.rekey},
 }
 _TAKE_BEAM_OPTIONS = {"run", "stream", "tally"}

@@ -104,7 +104,7 @@ def run_batch(request: Request, progress: OnProgress, warn: Callable[..., None])
             folder.sweep(has_finished=True)
     is_exhausted = any(row.status == "exhausted" for row in state.estimates[-1:])
     estimates = folder.estimates_after(before.closed, state)
-    samples = Samples.of(state, folder.store) if estimates else None
+    samples = Samples.of(state, folder) if estimates else None
     return replace(outcome, estimates=estimates, is_exhausted=is_exhausted, samples=samples)
 
 

@@ -145,7 +145,10 @@ class Cycles:
     ) -> State:
         """Commit a cycle unless it changed nothing, and return the committed state."""
         has_news = closed or _positions(after) != _positions(before) or any(result.sources for result in results)
-        return self.folder.commit(after, closed) if has_news else before
+        if has_news:
+            return self.folder.commit(after, closed)
+        self.folder.post_alerts(before)
+        return before
 
     def acknowledge(self, results: Sequence[ReadResult]) -> None:
         """Tell the source about a committed cycle."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ldpstream.protocol.accountant import audit, odometer
+from ldpstream.protocol.estimators.changes import Block
 from ldpstream.protocol.estimators.interface import ESTIMATORS_VERSION, HasEstimator
 from ldpstream.protocol.estimators.segments import SegmentEstimators
 from ldpstream.protocol.messages import Bulletin, Counts, Tally
@@ -67,6 +68,10 @@ class Center:
         )
         reading = reading.with_result(self._estimator.step(evidence), evidence)
         return self._segments.step(reading, evidence, self._estimator.series)
+
+    def recent_answers(self, segment: str) -> list[Block]:
+        """Return the answers of a segment of the last epoch, or of everyone, since its last change."""
+        return self._segments.recent_answers(segment)
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that the center remembers, as plain data and arrays."""

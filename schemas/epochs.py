@@ -45,6 +45,12 @@ def parse_moment(given: object, timezone: str | None) -> datetime:
         raise ValueError("should be a date or a time, such as 2026-01-01T00:00:00Z") from None
 
 
+def offset_of(given: object) -> int:
+    """Return the seconds by which a valid date or time was written ahead of UTC."""
+    offset = given and datetime.fromisoformat(given.isoformat() if isinstance(given, date) else str(given)).utcoffset()
+    return int(offset.total_seconds()) if isinstance(offset, timedelta) else 0
+
+
 class Epochs(Section):
     """[epochs]: when each begins, and how many there are.
 

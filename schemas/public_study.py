@@ -2,7 +2,9 @@
 
 import json
 from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from pydantic import TypeAdapter
 
@@ -32,13 +34,22 @@ class PublicStudy:
     """The first epoch whose answers were tested for changes. Releases 0.1.0 and 0.2.0 wrote none."""
     amendments: tuple[dict[str, Any], ...] = ()
     """The terms of each."""
+    utc_offset: int = 0
+    """`Study.utc_offset`. It is no term, since releases 0.1.0 and 0.2.0 kept the start in UTC alone."""
 
     @classmethod
     def of(cls, study: Study, terms: dict[str, Any], plan: Plan, changes_from: int = 1) -> "PublicStudy":
         """Return that of a study, with the terms and the plan that it started with."""
         first, *others = (metric.statistic.known_items for metric in study.all_metrics)
         value = study.input.value if study.is_adaptive and not study.metrics else None
-        return cls(terms, plan, first, tuple(others), value, changes_from, tuple(study.amendment_terms))
+        amendments = tuple(study.amendment_terms)
+        return cls(terms, plan, first, tuple(others), value, changes_from, amendments, study.utc_offset)
+
+    @property
+    def zone(self) -> tzinfo:
+        """The time zone in which dates are shown."""
+        name = self.epochs.timezone
+        return ZoneInfo(name) if name else timezone(timedelta(seconds=self.utc_offset))
 
     @property
     def epochs(self) -> Epochs:
@@ -65,7 +76,7 @@ class PublicStudy:
         record = stamp(self.plan.fingerprint) | _ADAPTER.dump_python(
             self,
             mode="json",
-            exclude={name for name in ("dictionaries", "value", "amendments") if not getattr(self, name)},
+            exclude={name for name in ("dictionaries", "value", "amendments", "utc_offset") if not getattr(self, name)},
         )
         record["plan"] = without_unused(record["plan"])
         return json.dumps(record, indent=1, ensure_ascii=False).encode()

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, fields, replace
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any
 
 from ldpstream.schemas.history import Asked, history
@@ -13,7 +13,9 @@ from ldpstream.schemas.records import CSV_NUMBER, Estimate, estimates_avro, figu
 from ldpstream.schemas.study import Study
 
 ESTIMATES, ESTIMATES_AVRO, CHANGES = "estimates.csv", "estimates.avro", "changes.csv"
-QUESTIONS = "questions.csv"
+QUESTIONS, ALERTS = "questions.csv", "alerts.csv"
+ORACLES, ANSWERS = "oracles", "answers"
+"""The folders in public/ with each epoch's tallied answers: those of frequencies, and those of all other metrics."""
 PROVISIONAL = "provisional"
 """The folder in public/ that has the same files for the epochs that devices may still report on."""
 _NAMES = ("metric", "segment")
@@ -88,7 +90,7 @@ def csv_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _cell(value: str | float | datetime | None) -> str:
+def _cell(value: str | float | date | None) -> str:
     """Text that a spreadsheet would run gets an apostrophe before it. So does an apostrophe, so it can be undone."""
     match value:
         case str():
@@ -99,4 +101,6 @@ def _cell(value: str | float | datetime | None) -> str:
             return format(value, CSV_NUMBER)
         case int() | datetime():
             return start_text(value)
+        case date():
+            return value.isoformat()
     return ""

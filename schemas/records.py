@@ -138,7 +138,7 @@ def start_text(start: datetime | int) -> str:
 
 
 def oracle_records(readings: Iterable[Reading]) -> Iterator[dict[str, Any]]:
-    """Yield a record for each epoch and segment in which answers added to a frequency oracle."""
+    """Yield a record for each epoch and segment that has answers. For frequencies, those are the oracle."""
     for reading in (each for whole in readings for each in (whole, *whole.segments)):
         if (tally := reading.tally).answers.total:
             yield {

@@ -17,6 +17,7 @@ from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import MOST_VALUES, segment_text
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.values import Condition, Fill
+from ldpstream.schemas.alerts import MOST_ALERTS, AlertKeys, Rule
 from ldpstream.schemas.amendments import (
     MOST_AMENDMENTS,
     MOST_FOCUSES,
@@ -26,7 +27,7 @@ from ldpstream.schemas.amendments import (
     all_questions,
 )
 from ldpstream.schemas.column_names import overlap
-from ldpstream.schemas.epochs import Epochs
+from ldpstream.schemas.epochs import Epochs, offset_of
 from ldpstream.schemas.exposures import exposures
 from ldpstream.schemas.fields import MOST_METRICS, Flag, Name, Number, Section, Segments, Share, Whole
 from ldpstream.schemas.input import Input as Input
@@ -112,6 +113,8 @@ class Study(Section):
     expect: Expect = Expect()
     focus: Annotated[tuple[FocusKeys, ...], Field(max_length=MOST_FOCUSES)] = ()
     amendments: Annotated[tuple[AmendmentKeys, ...], Field(max_length=MOST_AMENDMENTS)] = ()
+    alerts: Annotated[tuple[AlertKeys, ...], Field(max_length=MOST_ALERTS)] = ()
+    _utc_offset: int = PrivateAttr(0)
     _top: "Study | None" = PrivateAttr(None)
     """In an amended study, its top part: the study as it began."""
 
@@ -120,12 +123,16 @@ class Study(Section):
     def _with_first_metric(cls, keys: Any, validate: Any) -> Any:
         if not isinstance(keys, dict):
             return validate(keys)
-        if not keys.get("metrics"):
-            return validate(keys)._with_amendments()
-        if "statistic" in keys:
+        if keys.get("metrics") and "statistic" in keys:
             raise ValueError("[[metrics]] takes the place of [statistic]. Keep one of them")
-        study = validate(keys | {"statistic": {"kind": "rate"}})
-        return study.model_copy(update={"statistic": study.metrics[0]})._with_amendments()
+        study = validate(keys | {"statistic": {"kind": "rate"}} if keys.get("metrics") else keys)
+        if study.metrics:
+            study = study.model_copy(update={"statistic": study.metrics[0]})
+        if isinstance(keys["epochs"], dict) and not study.epochs.timezone:
+            study._utc_offset = offset_of(keys["epochs"].get("start"))
+        study = study._with_amendments()
+        study.alert_rules  # noqa: B018 (it raises if an alert does not fit)
+        return study
 
     def _with_amendments(self) -> "Study":
         """Check the amendments and the focuses, and return the study with the epochs and segments of all editions."""
@@ -238,6 +245,19 @@ class Study(Section):
         return study
 
     @property
+    def alert_rules(self) -> list[Rule]:
+        """What its [[alerts]] watch for."""
+        if not self.alerts:
+            return []
+        metrics = {metric.name: metric.statistic for metric in self.all_metrics}
+        return [rule for alert in self.alerts for rule in alert.rules(metrics, self.segments)]
+
+    @property
+    def utc_offset(self) -> int:
+        """With no time zone, the seconds by which epochs.start was written ahead of UTC. Dates are shown in that."""
+        return self._utc_offset
+
+    @property
     def names_metrics(self) -> bool:
         """Whether the file gives its metrics names, by which messages to its owner should then call them."""
         return bool(self.metrics) or any(each.metrics for each in self.amendments)
@@ -344,14 +364,14 @@ class Study(Section):
 
     @property
     def terms(self) -> dict[str, object]:
-        """The keys that may not change during a study, by dotted name: the top part, but for [input].
+        """The keys that may not change during a study, by dotted name: the top part, but for [input] and [[alerts]].
 
         Keys at their defaults are left out, so that a key added by a later release changes nothing.
         """
         if self._top:
             return self._top.terms
         terms: dict[str, object] = {}
-        left_out = {"input", "statistic"} if self.metrics else {"input"}
+        left_out = {"input", "alerts", "statistic"} if self.metrics else {"input", "alerts"}
         for key, value in self.model_dump(exclude=left_out, exclude_defaults=True).items():
             if key in ("statistic", "metrics"):
                 value = _with_digest(value) if key == "statistic" else tuple(map(_with_digest, value))

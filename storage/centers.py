@@ -13,8 +13,10 @@ from ldpstream.protocol.center import Center, EpochRecord
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.results import Reading
 from ldpstream.protocol.statistics.sufficiency import small_segments
-from ldpstream.schemas.records import oracle_records, to_estimates
+from ldpstream.schemas.public_tables import ANSWERS, ORACLES
+from ldpstream.schemas.records import SchemaName, oracle_records, to_estimates
 from ldpstream.schemas.study import Study
+from ldpstream.storage.alerts.watch import Watch
 from ldpstream.storage.closing import ClosedEpochs, write_messages_without_ids, write_records
 from ldpstream.storage.state.expected_turnout import epochs_remembered
 from ldpstream.storage.state.migrations import migrated_snapshot
@@ -62,7 +64,10 @@ class Centers:
         """Estimate some epochs, and return the state in which they are closed. It has yet to be committed."""
         centers = self._loaded(state, store).centers
         self._latest = None  # they are about to move on, and this state may never be committed
-        readings = [centers[record.tally.metric].close(record) for record in closed.records]
+        readings, watch = [], Watch(self._study, state.alerts, state.closed + 1)
+        for record in closed.records:
+            readings.append((center := centers[record.tally.metric]).close(record))
+            watch.check(readings[-1], center)
         until, turnout = max(each.epoch for each in readings), state.open_turnout
         past_turnout = state.past_turnout | {e: turnout.get(e, 0) for e in range(state.closed + 1, until + 1)}
         forgotten = until - max(_RECENT_EPOCHS, epochs_remembered(self._study.epochs)) if state.plan.has_reserve else 0
@@ -73,6 +78,7 @@ class Centers:
             state.without_rows_through(until, closed.files),
             estimates=estimates,
             archive=archive,
+            alerts=watch.log_through(until, state.plan),
             past_turnout={epoch: users for epoch, users in past_turnout.items() if epoch > forgotten},
             small_segments=small_segments(state.plan, [r.tally for r in closed.records if r.tally.epoch == until]),
             bulletins=[center.scheduler.bulletin for center in centers],
@@ -93,16 +99,17 @@ class Centers:
         return self._latest
 
     def _deliveries(self, first: int, readings: list[Reading], closed: ClosedEpochs, store: Store) -> dict[str, str]:
-        """Return where in public/ the kept messages go, and the oracles, which this writes."""
+        """Return where in public/ the kept messages go, and the tallied answers, which this writes."""
         span = f"epochs-{first:06}-{max(each.epoch for each in readings):06}"
         kept = _messages_to_publish(self._study, closed, store)
         deliveries = {stored.name: f"public/reports/{span}-part-{number:04}.avro" for number, stored in kept}
-        has_oracle = [metric.statistic.has_oracle for metric in self._study.all_metrics]
-        if added := [each for each in readings if has_oracle[each.tally.metric] and each.tally.answers.total]:
-            oracles = write_records(
-                store, "weighted_oracle" if added[0].tally.turns else "oracle", oracle_records(added)
-            )
-            deliveries[oracles.name] = f"public/oracles/{span}.avro"
+        folders = [ORACLES if metric.statistic.has_oracle else ANSWERS for metric in self._study.all_metrics]
+        for folder in (ORACLES, ANSWERS):
+            if added := [
+                each for each in readings if folders[each.tally.metric] == folder and each.tally.answers.total
+            ]:
+                schema: SchemaName = "weighted_oracle" if added[0].tally.turns else "oracle"
+                deliveries[write_records(store, schema, oracle_records(added)).name] = f"public/{folder}/{span}.avro"
         return deliveries
 
 

@@ -16,9 +16,10 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
-from ldpstream.schemas.public_tables import ESTIMATES, QUESTIONS, last_epoch_in, questions_table
+from ldpstream.schemas.public_tables import ALERTS, ESTIMATES, QUESTIONS, last_epoch_in, questions_table
 from ldpstream.schemas.records import Estimate
 from ldpstream.schemas.study import Study
+from ldpstream.storage.alerts.webhooks import POSTED, Posted
 from ldpstream.storage.amending import amended, require_same_top
 from ldpstream.storage.centers import Centers
 from ldpstream.storage.closing import ClosedEpochs
@@ -40,6 +41,8 @@ CANCELLED = "private/cancelled"
 """The commit at which the last cancelled job was launched. One that outlives its cancel reads it, and stops."""
 _EXPIRY_SECONDS = 3600
 """A stream commits often, and looks for expired rows only this often."""
+_SECONDS_BETWEEN_TRIES = 60
+"""A webhook that is down is left alone this long, so that waiting for it does not slow a stream."""
 _DRAFT_COMMITS = 100
 """A draft that is left behind is swept once this many commits have gone by."""
 _TAG = re.compile(r"-on(?P<commits>\d+)-by(?P<owner>\w+)\.|-through(?P<epoch>\d+)\.")
@@ -244,6 +247,7 @@ class Folder(PrivateFolder):
         """The last closed epoch that this process has published."""
         self._expired_at = 0.0
         """When it last looked for rejected rows that have expired."""
+        self._next_post = 0.0
         self.centers = Centers(study)
 
     def noise_key(self, state: State) -> NoiseKey:
@@ -301,7 +305,18 @@ class Folder(PrivateFolder):
         self.publish(state)
         self.sweep()
         self._expire_rejected()
+        self.post_alerts(state)
         return state
+
+    def post_alerts(self, state: State) -> None:
+        """Post a committed state's alerts that are waiting, unless a webhook has only just failed."""
+        events = state.alerts.events
+        if any(event.webhooks for event in events) and time.monotonic() >= self._next_post:
+            posted = Posted.read(self.text(POSTED))
+            if posted.waiting(events):
+                posted.post_waiting(events, self._study.name)
+                self._next_post = time.monotonic() + _SECONDS_BETWEEN_TRIES * bool(posted.faults)
+                self.put(POSTED, posted.encode())
 
     def _expire_rejected(self) -> None:
         """Delete the rejected rows that are older than input.keep_rejected, unless that has just been done."""
@@ -324,6 +339,8 @@ class Folder(PrivateFolder):
                 self.put(f"public/{QUESTIONS}", questions_table(public_study))
             elif self.files.exists(withdrawn := self.path(f"public/{QUESTIONS}")):
                 self.files.delete(withdrawn)
+            if self._study.alerts or state.alerts.events:
+                self.put(f"public/{ALERTS}", state.alerts.table(state.epochs))
             for name, content in self._public_files(state).items():
                 self.put(f"public/{name}", content)
             self._published = state.closed

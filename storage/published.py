@@ -1,11 +1,13 @@
 """Reads what a study published. It needs nothing from `private/`."""
 
 import csv
+import io
 import json
 import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,16 @@ from ldpstream.protocol.messages import Counts, Tally, TurnSums
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
-from ldpstream.schemas.public_tables import CHANGES, ESTIMATES_AVRO, PROVISIONAL, with_changes
+from ldpstream.schemas.public_tables import (
+    ALERTS,
+    ANSWERS,
+    CHANGES,
+    ESTIMATES_AVRO,
+    ORACLES,
+    PROVISIONAL,
+    as_written,
+    with_changes,
+)
 from ldpstream.schemas.records import FORMAT_VERSION
 
 
@@ -72,18 +83,39 @@ class Published:
         name = self.metrics[metric]["name"]
         return [row for row in self.estimates if row.get("metric", name) == name]
 
+    def segments_of(self, metric: int) -> dict[str, list[dict[str, Any]]]:
+        """Return one metric's rows by segment, everyone's first."""
+        return self._by_segment[metric]
+
     def tallies(self, metric: int = 0, segment: str = "") -> Iterator[tuple[Tally, bool]]:
-        """Yield each epoch's tally for a metric of frequencies, and whether the epoch was an update."""
-        found = (record for path in sorted(self.folder.glob("oracles/*.avro")) for record in self._records(path))
-        records = {r["epoch"]: r for r in found if (r.get("metric", 0), r.get("segment", "")) == (metric, segment)}
-        for row in (row for row in self.rows_of(metric) if row.get("segment", "") == segment):
-            record = records.get(row["epoch"], {})
+        """Yield each epoch's tally, and whether it was an update. A tally whose answers are not here has none."""
+        for row in self.segments_of(metric).get(segment, ()):
+            record = self._answers.get((metric, segment, row["epoch"]), {})
             counts = Counts(*(np.array(record.get(part, ()), np.int64) for part in ("values", "times")))
             turns = TurnSums(strata=np.array(record["strata"], np.int64)) if "strata" in record else None
-            if counts.total != row["reports"]:
-                raise InputError(f"{self.folder / 'oracles'} lacks epoch {row['epoch']}. Copy public/ whole.")
             votes = Counts.of_dense([row["votes"] - row["ones"], row["ones"]])
             yield Tally(row["epoch"], row["active"], votes, counts, turns), row["updated"]
+
+    @property
+    def alerts(self) -> list[dict[str, str]]:
+        """The rows of alerts.csv."""
+        with _reading(self.folder / ALERTS) as path:
+            lines = csv.DictReader(io.StringIO(path.read_text("utf-8"), newline="")) if path.exists() else ()
+            return [{column: as_written(cell) for column, cell in line.items()} for line in lines]
+
+    @cached_property
+    def _answers(self) -> dict[tuple[int, str, int], dict[str, Any]]:
+        paths = sorted(path for folder in (ORACLES, ANSWERS) for path in self.folder.glob(f"{folder}/*.avro"))
+        records = (record for path in paths for record in self._records(path))
+        return {(each.get("metric", 0), each.get("segment", ""), each["epoch"]): each for each in records}
+
+    @cached_property
+    def _by_segment(self) -> list[dict[str, list[dict[str, Any]]]]:
+        found: list[dict[str, list[dict[str, Any]]]] = [{"": []} for _ in self.metrics]
+        numbers = {keys["name"]: number for number, keys in enumerate(self.metrics)}
+        for row in self.estimates:
+            found[numbers.get(row.get("metric", ""), 0)].setdefault(row.get("segment", ""), []).append(row)
+        return found
 
     def _rows(self, folder: Path) -> list[dict[str, Any]]:
         records = list(self._records(folder / ESTIMATES_AVRO))

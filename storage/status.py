@@ -13,10 +13,11 @@ from ldpstream.readers.checks.warnings import turnout_warnings
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.public_study import PublicStudy
 from ldpstream.schemas.records import sufficiency_of
+from ldpstream.storage.alerts.log import AlertEvent
+from ldpstream.storage.alerts.webhooks import POSTED, Posted
 from ldpstream.storage.files import Files
 from ldpstream.storage.folder import PROBLEMS, PrivateFolder, committed_state
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.store import Store
 
 _EPOCHS_OF_GRACE = 2
 """With a file for each epoch, one closes when the file of the next has come, and that may take another."""
@@ -62,20 +63,24 @@ class Status:
 
 @dataclass(frozen=True)
 class Samples:
-    """What a study's latest figures rest on. `run`, `stream` and `status` all say this."""
+    """What a study's latest figures rest on, and its alerts. `run`, `stream` and `status` all say this."""
 
     answers: list[Sufficiency]
     advice: list[str]
     """Which metrics' figures mean little, and what to do."""
     small_segments: dict[str, str]
     """By column, a sentence on its values that were too small to be published."""
+    alerts: list[AlertEvent]
+    """All that have ever fired or ended."""
+    unposted: list[str]
+    """A sentence for each webhook that has not taken its alerts."""
 
     @classmethod
-    def of(cls, state: State, store: Store) -> "Samples":
+    def of(cls, state: State, folder: PrivateFolder) -> "Samples":
         """Return those of a state's latest epochs."""
         plan, rows = state.plan, state.estimates
         with suppress(InputError, FileNotFoundError):  # a later commit has swept the archive: go by the rest
-            rows = state.archive.rows_after(state.closed - RECENT_EPOCHS, state.epochs, store) + rows
+            rows = state.archive.rows_after(state.closed - RECENT_EPOCHS, state.epochs, folder.store) + rows
         # The dictionaries are not in the state, and do not bear on a statistic's name or range.
         public = PublicStudy(
             state.terms, plan, None, (None,) * (len(plan.per_metric) - 1), amendments=tuple(state.amendments)
@@ -84,7 +89,9 @@ class Samples:
         for name, statistic, its in zip(names, public.statistics, plan.per_metric, strict=True):
             own = [row for row in rows if row.metric in (name, "") and not row.segment and state.closed in its.in_force]
             answers += filter(None, [sufficiency_of(name, statistic, plan, own)])
-        return cls(answers, advice_on_answers(answers, plan.at(state.closed)), _small_segments(state, names))
+        advice, alerts = advice_on_answers(answers, plan.at(state.closed)), state.alerts.events
+        unposted = Posted.read(folder.text(POSTED)).problems(alerts) if alerts else []
+        return cls(answers, advice, _small_segments(state, names), alerts, unposted)
 
 
 def _small_segments(state: State, names: list[str]) -> dict[str, str]:
@@ -109,7 +116,8 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
     reported = files.read(f"{root.rstrip('/')}/{PROBLEMS}")
     problems = [*filter(None, [held]), *(reported.content.decode(errors="replace").splitlines() if reported else [])]
     problems += state.findings.in_words()
-    samples = Samples.of(state, PrivateFolder(files, root, state.plan.fingerprint).store)
+    samples = Samples.of(state, PrivateFolder(files, root, state.plan.fingerprint))
+    alerts = [*(event.message for event in state.alerts.firing), *samples.unposted]
     return Status(
         name=terms["name"],
         epochs=epochs.count,
@@ -123,7 +131,7 @@ def read_status(files: Files, root: str, now: datetime) -> Status:
         withdrawn_files=list(state.withdrawn),
         late_rows=state.late_rows,
         warnings=turnout_warnings(state.turnout, terms),
-        problems=state.findings.in_words() if finished else problems + _faults(state, epochs, now),
+        problems=alerts + (state.findings.in_words() if finished else problems + _faults(state, epochs, now)),
         answers=samples.answers,
         advice=samples.advice,
         small_segments=list(samples.small_segments.values()),

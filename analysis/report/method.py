@@ -24,7 +24,8 @@ class Method:
         self.limit = rounded_up(max(audit(own).epsilon_spent for own in plan.per_metric))
         self.spent = rounded_up(max((row["epsilon_spent"] for row in rows), default=0))
         self.usual_users = statistics.median_low([users for users in self._users.values() if users] or [0])
-        self.empty_epochs = len({row["epoch"] for row in rows if row["status"] == "no-data"})
+        final = (row for row in rows if row["epoch"] <= timeline.closed)
+        self.empty_epochs = len({row["epoch"] for row in final if row["status"] == "no-data"})
         self.exhausted_from = next((row["epoch"] for row in rows if row["status"] == "exhausted"), None)
         self.everyone_answers = isinstance(plan.roles, Everyone)
         """Whether all users answer again and again, as in the paper, and not just once each."""

@@ -6,26 +6,30 @@ It goes by the figures that a statistic publishes (one estimate, leaders, or qua
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from ldpstream.analysis.report.changes import published_changes
 from ldpstream.analysis.report.charts import Chart, Conditions, ValueAxis
+from ldpstream.analysis.report.comparisons import Compared, against_previous, focuses, period_length
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series, named_bins, named_values
 from ldpstream.analysis.report.timeline import Timeline
+from ldpstream.analysis.results.answers import MetricAnswers
+from ldpstream.analysis.results.periods import Calendar
 from ldpstream.analysis.results.population import population_note
-from ldpstream.protocol.plan import Plan
 from ldpstream.protocol.segments import OTHER_SEGMENT
-from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.statistics.sufficiency import RECENT_EPOCHS, Sufficiency
 from ldpstream.schemas.records import from_record, sufficiency_of
+from ldpstream.storage.published import Published
 
 _MOST_LINES, _MOST_SEGMENTS = 6, 9
 """How many lines one chart has, and how many of a column's segments get a chart."""
 _CURRENT_LEADERS = 3
 """This many of the latest leaders always get a line."""
+_IN_HINDSIGHT = 1000
+"""So many of the latest epochs are drawn in hindsight, which takes a few milliseconds for each."""
+_MOST_PERIODS = 8
 
 
 @dataclass(frozen=True)
@@ -62,10 +66,11 @@ class Breakdown:
 class MetricSection:
     """One metric's terms and rows, the provisional ones included."""
 
-    def __init__(
-        self, terms: dict[str, Any], statistic: Statistic, plan: Plan, rows: Iterable[Row], timeline: Timeline
-    ) -> None:
-        self.terms, self.statistic, self._plan, self._timeline = terms, statistic, plan, timeline
+    def __init__(self, published: Published, number: int, rows: Iterable[Row], timeline: Timeline) -> None:
+        self.answers, self._number = MetricAnswers(published, number), number
+        self._calendar = Calendar(published.public_study, published.closed)
+        statistic, plan = self.answers.statistic, self.answers.plan
+        self.terms, self.statistic, self._plan, self._timeline = published.metrics[number], statistic, plan, timeline
         self.has_leaders, self.has_bins = "top" in statistic.lists, "bins" in statistic.lists
         self._segments: dict[str, list[Row]] = defaultdict(list)
         for row in rows:
@@ -82,6 +87,52 @@ class MetricSection:
     def population_note(self, epoch: int) -> str:
         """Return what to say beside a change in an epoch, if the number of users changed with it."""
         return population_note({row["epoch"]: row["active"] for row in self.rows}, epoch)
+
+    def share_of(self, segment: str, epoch: int) -> float:
+        """Return the share of an epoch's active users that a segment had."""
+        return self._active.get((segment, epoch), 0) / max(1, self._active.get(("", epoch), 0))
+
+    @cached_property
+    def _active(self) -> dict[tuple[str, int], int]:
+        return {(segment, row["epoch"]): row["active"] for segment, rows in self._segments.items() for row in rows}
+
+    @cached_property
+    def period_length(self) -> int:
+        """How many epochs are pooled, to lead with or to compare."""
+        return period_length(self.answers, self._calendar)
+
+    @cached_property
+    def latest_period(self) -> tuple[int, Result] | None:
+        """If one epoch's figure means little: the answers of the latest period, and its values from its first epoch."""
+        if not (self.sufficiency and self.sufficiency.means_little and self.period_length > 1):
+            return None
+        stop = self._timeline.closed + 1
+        return self._pooled(range(stop - self.period_length, stop))
+
+    @property
+    def by_period(self) -> list[tuple[int, int, int, Interval]]:
+        """For a metric that leads with a period, the latest weeks or months: their ends, answers and one value."""
+        if not self.latest_period or self.statistic.lists or not (in_a_day := self._timeline.epochs.in_a_day):
+            return []
+        periods = self._calendar.periods("week" if self.period_length <= 7 * in_a_day else "month")[-_MOST_PERIODS:]
+        return [(own[0], own[-1], found[0], found[1].values[""]) for own in periods if (found := self._pooled(own))]
+
+    def _pooled(self, epochs: range) -> tuple[int, Result] | None:
+        if not ((period := self.answers.pooled("", epochs)) and period.pool):
+            return None
+        row = asdict(self.answers.figures(period))
+        return period.answers, Result(epochs.start, named_values(row), named_bins(row), None)
+
+    @cached_property
+    def comparisons(self) -> list[Compared]:
+        """Each focus, and then the latest period against the one before."""
+        latest = against_previous(self.answers, self._calendar, self.period_length)
+        return [*focuses(self.answers, self._calendar, self._number), *latest]
+
+    @property
+    def lines_left_out(self) -> int:
+        """How many items were ever leaders, and have no line."""
+        return len({each["item"] for row in self.rows for each in row["top"]} - set(self._line_names))
 
     @property
     def is_beyond_edges(self) -> bool:
@@ -108,7 +159,7 @@ class MetricSection:
         """The chart of everyone's values, if there is anything to draw."""
         if not self._line_names:
             return None
-        lines = self._lines("")
+        lines = self._lines([""])[""]
         return self._chart("", lines, ValueAxis.for_metric(lines, self.precision, steps=5))
 
     @property
@@ -132,12 +183,19 @@ class MetricSection:
         changed = [change.what for change in sorted(self.changes, key=lambda change: -change.epoch)]
         return list(dict.fromkeys([*leading, *changed, *(item for item, _ in peaks.most_common())]))[:_MOST_LINES]
 
-    def _lines(self, segment: str) -> list[Series]:
-        values = {row["epoch"]: named_values(row) for row in self._segments[segment]}
-        return [
-            Series.of(name, self._timeline.last, {epoch: own.get(name) for epoch, own in values.items()})
-            for name in self._line_names
-        ]
+    def _lines(self, segments: list[str]) -> dict[str, list[Series]]:
+        """Return some segments' lines: in hindsight where that can be had, and else as they were published."""
+        answers = self.answers.of_items(self._line_names) if self.has_leaders else self.answers
+        final = [segment for segment in segments if segment in answers.rows]
+        smoothed, lines = answers.in_hindsight(final, max(1, self._timeline.closed - _IN_HINDSIGHT)), {}
+        for segment in segments:
+            values = {row["epoch"]: named_values(row) for row in self._segments[segment]}
+            values |= {epoch: named_values(asdict(each)) for epoch, each in smoothed.get(segment, {}).items()}
+            lines[segment] = [
+                Series.of(name, self._timeline.last, {epoch: own.get(name) for epoch, own in values.items()})
+                for name in self._line_names
+            ]
+        return lines
 
     def _chart(self, segment: str, lines: list[Series], axis: ValueAxis) -> Chart:
         changes = sorted({change.epoch for change in self.changes if segment in ("", change.segment)})
@@ -153,7 +211,7 @@ class MetricSection:
             return min(last["epoch"], self._timeline.closed), segment in changed, last["active"]
 
         chosen = set(sorted(segments, key=importance, reverse=True)[:_MOST_SEGMENTS])
-        lines = {segment: self._lines(segment) for segment in segments if segment in chosen}
+        lines = self._lines([segment for segment in segments if segment in chosen])
         every_line = [line for own in lines.values() for line in own]
         axis = ValueAxis.for_metric(every_line, self.precision, steps=3)
         shown = [

@@ -2,16 +2,14 @@
 
 import base64
 import hashlib
-from collections import defaultdict
-from collections.abc import Sequence
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
 
 import jinja2
 
-from ldpstream.analysis.report.changes import Change
 from ldpstream.analysis.report.charts import SIZE
+from ldpstream.analysis.report.incidents import incidents_of
 from ldpstream.analysis.report.method import Method
 from ldpstream.analysis.report.metrics import MetricSection, spread
 from ldpstream.analysis.report.ticks import time_ticks
@@ -43,11 +41,11 @@ def _page(published: Published) -> str:
     """Return the page. Everything from the study is escaped."""
     public, rows = published.public_study, published.estimates + published.provisional
     terms, plan = public.terms, public.plan
-    timeline = Timeline(public.epochs, published.closed, rows[-1]["epoch"] if rows else 0)
+    timeline = Timeline(public.epochs, published.closed, rows[-1]["epoch"] if rows else 0, public.zone)
     metrics, names = [], [keys["name"] for keys in public.metrics]
-    for keys, statistic, its in zip(public.metrics, public.statistics, plan.per_metric, strict=True):
-        own = (row for row in rows if len(plan.per_metric) == 1 or row.get("metric", names[0]) == keys["name"])
-        metrics.append(MetricSection(keys, statistic, its, own, timeline))
+    for number, name in enumerate(names):
+        own = (row for row in rows if len(plan.per_metric) == 1 or row.get("metric", names[0]) == name)
+        metrics.append(MetricSection(published, number, own, timeline))
     amendments = [(new.first, changes_in_words(old, new, names, timeline.noun)) for old, new in pairwise(plan.editions)]
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_template),
@@ -66,7 +64,7 @@ def _page(published: Published) -> str:
         plan=plan.at(timeline.last),
         amendments=amendments,
         metrics=metrics,
-        changes=_newest_first(metrics),
+        incidents=incidents_of(metrics, published.closed),
         changes_from=published.changes_from,
         delta=terms.get("delta", Study.model_fields["delta"].default),
         method=Method(plan, [row for metric in metrics for row in metric.rows], timeline),
@@ -74,16 +72,6 @@ def _page(published: Published) -> str:
         style=_template("report.css"),
         script=_template("hover.js"),
     )
-
-
-def _newest_first(metrics: Sequence[MetricSection]) -> list[tuple[int, MetricSection, list[Change]]]:
-    """Return the changes of each epoch and metric together, since they mostly have one cause."""
-    groups = defaultdict(list)
-    for number, metric in enumerate(metrics):
-        for change in sorted(metric.changes, key=lambda change: (bool(change.segment), -abs(change.size))):
-            groups[change.epoch, number].append(change)
-    in_order = sorted(groups, key=lambda key: (-key[0], key[1]))
-    return [(epoch, metrics[number], groups[epoch, number]) for epoch, number in in_order]
 
 
 def _template(name: str) -> str:

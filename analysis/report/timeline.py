@@ -1,9 +1,8 @@
 """Names a study's epochs as its readers would: days, hours, months or rounds."""
 
 from dataclasses import dataclass
-from datetime import datetime, time
+from datetime import UTC, datetime, time, tzinfo
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 from ldpstream.schemas.epochs import Epochs
 
@@ -17,6 +16,8 @@ class Timeline:
     epochs: Epochs
     closed: int
     last: int
+    zone: tzinfo = UTC
+    """That of all dates."""
 
     @cached_property
     def length(self) -> tuple[int, str]:
@@ -31,11 +32,6 @@ class Timeline:
         amount, unit = self.length
         return unit if amount == 1 else "period"
 
-    @property
-    def zone(self) -> ZoneInfo:
-        """The time zone of all dates."""
-        return ZoneInfo(self.epochs.timezone or "UTC")
-
     def start(self, epoch: int) -> datetime | int:
         """Return an epoch's first moment in local time, or its first round."""
         start = self.epochs.start_of(epoch)
@@ -47,10 +43,12 @@ class Timeline:
         if isinstance(start, int):
             return f"round {start:,}"
         day = f"{start.day} {start:%b %Y}"
+        # When the clocks go back, an hour comes twice.
+        which = f" {start:%Z}" if start.replace(fold=1 - start.fold).utcoffset() != start.utcoffset() else ""
         if unit == "second" or start.second:
-            return f"{day}, {start:%H:%M:%S}"
+            return f"{day}, {start:%H:%M:%S}{which}"
         if unit in ("minute", "hour") or start.time() != time():
-            return f"{day}, {start:%H:%M}"
+            return f"{day}, {start:%H:%M}{which}"
         return f"{start:%b %Y}" if unit in ("month", "year") and start.day == 1 else day
 
     def name(self, epoch: int) -> str:
@@ -61,6 +59,10 @@ class Timeline:
         if unit in ("week", "year") or (amount > 1 and unit in ("day", "month")):
             return f"{unit if amount == 1 else f'{amount} {unit}s'} from {self.date(epoch)}"
         return self.date(epoch)
+
+    def span(self, first: int, last: int) -> str:
+        """Return the dates of some epochs."""
+        return self.name(first) if first == last else f"{self.date(first)} to {self.name(last)}"
 
     def position(self, epoch: float) -> float:
         """Return where an epoch is drawn, from 0 to 1: in the middle of its equal share of the width."""

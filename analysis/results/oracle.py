@@ -50,7 +50,11 @@ class Oracle:
             known = ", ".join(sorted(segments - {""})) or "none"
             raise InputError(f"There is no segment {segment!r}.{did_you_mean(segment, segments)} There are: {known}.")
         replay = scheduler_for(self._plan).replay
-        self._evidence = {tally.epoch: replay(tally, updated) for tally, updated in published.tallies(number, segment)}
+        tallies = list(published.tallies(number, segment))
+        for (tally, _), row in zip(tallies, published.segments_of(number)[segment], strict=True):
+            if tally.answers.total != row["reports"]:
+                raise InputError(f"{published.folder / 'oracles'} lacks epoch {tally.epoch}. Copy public/ whole.")
+        self._evidence = {tally.epoch: replay(tally, updated) for tally, updated in tallies}
         # A segment has no row in an epoch that has no users at all, and its estimates go on across it.
         empty = (
             r["epoch"] for r in published.rows_of(number) if not r["active"] and self._plan.at(r["epoch"]).segments

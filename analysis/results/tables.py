@@ -38,7 +38,7 @@ from ldpstream.storage.state.completeness import last_reached
 from ldpstream.storage.state.identity import Identity
 from ldpstream.storage.tables.shard_users import ShardUsers
 
-_TEXT = ("metric", "segment", "item", "what", "status", "segments", "focus")
+_TEXT = ("metric", "segment", "item", "what", "status", "segments", "focus", "rule", "state", "message")
 _NUMBERS = ("estimate", "low", "high", "quantile", "above", "at_most", "before", "after")
 """The columns whose type must not be guessed from their cells."""
 _LISTS = ("top", "quantiles", "bins")
@@ -85,7 +85,7 @@ def results(folder: str | os.PathLike[str], name: str = "estimates") -> pa.Table
 
     Args:
         folder: An output folder, or a copy of its `public/`.
-        name: "estimates", "top", "quantiles", "histograms", "changes" or "questions".
+        name: "estimates", "top", "quantiles", "histograms", "changes", "alerts" or "questions".
     """
     published = Published(folder)
     paths = {path.stem: path for path in published.folder.glob("*.csv")}

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from ldpstream.cli.commands.parameters import AsJson, StudyFile, Users, study_at
+from ldpstream.protocol.errors import InputError
 
 
 def plan(
@@ -20,6 +21,19 @@ def plan(
     ] = None,
     as_json: AsJson = False,
     users: Users = None,
+    detect: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE", help="Also say how long it takes to see a rise of this size, such as 5% (points)."
+        ),
+    ] = None,
+    segment_share: Annotated[
+        str | None, typer.Option(metavar="SHARE", help="With --detect: the rise reaches only this share of the users.")
+    ] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="VALUE", help="With --detect: the value before. Default: 2%, or the middle of a range."),
+    ] = None,
 ) -> None:
     """Say how accurate a study will be, or how many users it needs.
 
@@ -29,11 +43,16 @@ def plan(
     Examples:
       ldpstream plan study.toml --users 50000
       ldpstream plan study.toml --target-error 1%
+      ldpstream plan study.toml --users 50000 --detect 5% --segment-share 10%
     """
     from ldpstream.cli.views.plan import show_plan
+    from ldpstream.cli.views.wording.detection import WantedChange
     from ldpstream.schemas import load_study
 
-    show_plan(load_study(study_file).with_users(users), target_error, as_json)
+    if detect is None and (segment_share or baseline):
+        raise InputError("--segment-share and --baseline go with --detect. Add that, such as --detect 5%.")
+    change = None if detect is None else WantedChange(detect, baseline, segment_share)
+    show_plan(load_study(study_file).with_users(users), target_error, as_json, change)
 
 
 def simulate(

@@ -1,5 +1,6 @@
-"""`status`, `report` and `query`, which read an output folder."""
+"""`status`, `report`, `compare`, `rollup` and `query`, which read an output folder."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,6 +15,9 @@ def status(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A study's output folder.")],
     as_json: AsJson = False,
     check: Annotated[bool, typer.Option("--check", help="Exit with 1 if the study needs attention.")] = False,
+    prometheus: Annotated[
+        bool, typer.Option("--prometheus", help="Print only the latest estimates and alerts, as Prometheus gauges.")
+    ] = False,
 ) -> None:
     """Show how far a study has got, and what it is waiting for.
 
@@ -24,9 +28,14 @@ def status(
     Example:
       ldpstream status out --check
     """
-    from ldpstream.cli.views.status import show_status
+    from ldpstream.cli.views.status import show_gauges, show_status, status_of
 
-    if not show_status(folder, as_json) and check:
+    if prometheus:
+        show_gauges(folder)
+        is_well = not (check and status_of(folder).problems)
+    else:
+        is_well = show_status(folder, as_json)
+    if check and not is_well:
         raise typer.Exit(1)
 
 
@@ -48,6 +57,88 @@ def report(
     from ldpstream.cli.buckets import write_page
 
     terminal.say(f"Report: {write_page(folder, out)}")
+
+
+def compare(
+    folder: PublicFolder,
+    first: Annotated[
+        str,
+        typer.Argument(
+            metavar="FIRST", help="A segment, such as arm=B, or a period, such as 2026-04 or 2026-04-01..2026-04-14."
+        ),
+    ],
+    second: Annotated[str, typer.Argument(metavar="SECOND", help="Another of the same kind.")],
+    metric: Annotated[str | None, typer.Option(metavar="NAME", help="Which metric, if the study has several.")] = None,
+    what: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="An item, a bin or a quantile such as p95. Default: the clearest share."),
+    ] = None,
+    segment: Annotated[
+        str, typer.Option(metavar="COLUMN=VALUE", help="For two periods, only these users. Default: everyone.")
+    ] = "",
+    since: Annotated[
+        str | None, typer.Option("--from", metavar="DATE", help="For two segments, the first day to count.")
+    ] = None,
+    until: Annotated[str | None, typer.Option(metavar="DATE", help="For two segments, the last day to count.")] = None,
+    any_time: Annotated[
+        bool, typer.Option("--any-time", help="Give a wider interval, which holds however often you look.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Say whether a release, an arm or a month differs from another.
+
+    Prints the first less the second, with a 95% interval, or how many more answers it would take to tell. It reads
+    public/ alone, so it spends no privacy budget, however often you ask.
+
+    \b
+    Examples:
+      ldpstream compare out version=2.10 version=2.9 --metric crashes
+      ldpstream compare out arm=B arm=A --from 2026-04-01 --until 2026-04-14
+      ldpstream compare out 2026-04 2026-03
+    """
+    from ldpstream import analysis
+    from ldpstream.cli.buckets import public_copy
+    from ldpstream.cli.views.periods import show_comparison
+
+    with public_copy(folder) as (local, _):
+        found = analysis.compare(
+            local, first, second, metric=metric, what=what, segment=segment, since=since, until=until, any_time=any_time
+        )
+    show_comparison(found, as_json)
+
+
+def rollup(
+    folder: PublicFolder,
+    by: Annotated[
+        str,
+        typer.Option(metavar="PERIOD", help="day, week, month or quarter; or epoch, for each estimate in hindsight."),
+    ] = "month",
+    metric: Annotated[str | None, typer.Option(metavar="NAME", help="Only this metric. Default: all.")] = None,
+    segment: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN[=VALUE]", help='Only these users, or "" for everyone. Default: all of them.'),
+    ] = None,
+    form: Annotated[
+        str | None,
+        typer.Option(
+            "--format", metavar="FORMAT", help="csv, parquet or json. Default: a table on a terminal, and else csv."
+        ),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write to this file instead of printing.")] = None,
+) -> None:
+    """Give the results by week, month or quarter.
+
+    Pools each period's answers, which is right where averaging the daily estimates is not. It reads public/ alone, so
+    it spends no privacy budget.
+
+    \b
+    Examples:
+      ldpstream rollup out --by month
+      ldpstream rollup out --by week --segment version --out weeks.parquet
+    """
+    from ldpstream.cli.views.periods import show_rollup
+
+    show_rollup(folder, by, metric, segment, form, out)
 
 
 def query(

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict
 
+from ldpstream.analysis.planning.detection import detection
 from ldpstream.analysis.planning.forecast import Outlook
 from ldpstream.analysis.planning.requirements import FEWEST_USERS, Requirements, requirements
 from ldpstream.cli import terminal
 from ldpstream.cli.progress_bar import progress_bar
 from ldpstream.cli.views.wording.amendments import amendment_facts, amendments_in_words
 from ldpstream.cli.views.wording.calibrations import WORDINGS, Wording
+from ldpstream.cli.views.wording.detection import WantedChange, detection_in_words
 from ldpstream.cli.views.wording.metrics import clamping, if_named, json_of_metrics, unprotected
 from ldpstream.cli.views.wording.target_error import TargetError, parse_target_error
 from ldpstream.cli.views.wording.units import duration, epoch_defined, every, figures, with_range
@@ -25,16 +27,22 @@ _WITH_A_VALUE = (0.9, 0.7, 0.3)
 """The shares of active users for which the cost of a private filter is given."""
 
 
-def show_plan(whole: Study, target_text: str | None, as_json: bool) -> None:
+def show_plan(whole: Study, target_text: str | None, as_json: bool, change: WantedChange | None = None) -> None:
     """Print what to expect of a study after its last amendment: for its number of users, or else for several."""
     study = whole.latest
     target = None if target_text is None else parse_target_error(target_text, study)
+    share, sizes = (change.share(study), list(map(change.in_units, study.all_metrics))) if change else (1.0, [])
     with progress_bar("Forecasting") as progress:
+        detected = [
+            detection(study, m, *own, share, progress) for m, own in zip(study.all_metrics, sizes, strict=False)
+        ]
         outlooks = [Outlook.of(study, metric) for metric in study.all_metrics]
         required = [_required(study, metric, target, progress) if target else None for metric in study.all_metrics]
     plan = study.plan()
     if as_json:
         facts = [_facts(study, plan, *pair) for pair in zip(outlooks, required, strict=True)]
+        for own, found in zip(facts, detected, strict=False):
+            own["detect"] = asdict(found)
         amendments = {"amendments": list(map(asdict, amendment_facts(whole)))} if whole.amendments else {}
         terminal.print_json(json_of_metrics(study, facts) | amendments)
         return
@@ -46,6 +54,8 @@ def show_plan(whole: Study, target_text: str | None, as_json: bool) -> None:
     for outlook, wanted in zip(outlooks, required, strict=True):
         if target and wanted:
             _show_requirements(wording, outlook, target, wanted)
+    for metric, found in zip(study.all_metrics, detected, strict=False):
+        terminal.section(*detection_in_words(study, metric, found))
     wording.show_details(outlooks)
     terminal.section("Bear in mind:", *_caveats(wording, outlooks), *clamping(study), *unprotected(study))
     terminal.section("What to do next:", *_next_steps(study, has_target=target is not None))

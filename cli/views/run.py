@@ -54,6 +54,8 @@ def show_outcome(request: Request, outcome: Outcome) -> None:
     if samples := outcome.samples:
         terminal.explain(*answers_in_words(samples.answers), *samples.advice, *samples.small_segments.values())
         terminal.explain(*advice_on_figures(study, closed).values())
+        terminal.say(*[each.message for each in samples.alerts if each.epoch > outcome.closed_before][-_MOST_ROWS:])
+        terminal.warn(*samples.unposted)
     files = f"{request.out.rstrip('/')}/public/{', '.join(dict.fromkeys(_result_files(study)))}"
     terminal.say(*clamping(study), *_input_lines(request, outcome), f"Estimates: {files}")
     if closed:

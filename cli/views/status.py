@@ -1,19 +1,37 @@
 """What `status` prints."""
 
+import sys
 from dataclasses import asdict
 from datetime import UTC, datetime
 
+from prometheus_client import generate_latest
+
 from ldpstream.cli import terminal
+from ldpstream.cli.buckets import public_copy
 from ldpstream.cli.views.wording.estimates import answers_in_words
+from ldpstream.storage.gauges import ResultGauges
+from ldpstream.storage.published import Published
 from ldpstream.storage.status import Status, read_status
 from ldpstream.transforms.files.beam_files import durable_files, locate
 
 _MOST_ROWS = 10
 
 
+def status_of(folder: str) -> Status:
+    """Return where the study in an output folder stands now."""
+    return read_status(durable_files(folder), locate(folder), datetime.now(UTC))
+
+
+def show_gauges(folder: str) -> None:
+    """Print the latest estimates and alerts in Prometheus's text format."""
+    with public_copy(folder) as (local, _):
+        sys.stdout.buffer.write(generate_latest(ResultGauges(Published(local))))
+    sys.stdout.flush()
+
+
 def show_status(folder: str, as_json: bool) -> bool:
     """Print where a study stands, and return whether all is well."""
-    status = read_status(durable_files(folder), locate(folder), datetime.now(UTC))
+    status = status_of(folder)
     if as_json:
         terminal.print_json(asdict(status))
     else:

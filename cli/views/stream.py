@@ -93,9 +93,11 @@ class Printer:
                 terminal.say(FINISHED)
 
     def _tell_of_figures(self, rows: Sequence[Estimate]) -> None:
-        """Say, if it is news, that the latest figures mean little or pass an edge, or that segments are small."""
+        """Give any alerts. Say, if it is news, that figures mean little or pass an edge, or that segments are small."""
         folder = PrivateFolder(durable_files(self._out), locate(self._out), self._study.fingerprint)
-        samples = Samples.of(folder.refreshed(), folder.store)
+        samples = Samples.of(folder.refreshed(), folder)
+        terminal.say(*(each.message for each in samples.alerts if rows[0].epoch <= each.epoch <= rows[-1].epoch))
+        terminal.warn(*samples.unposted)
         scarce = {(each.metric, each.is_past_horizon) for each in samples.answers if each.means_little}
         if scarce - self._scarce:
             terminal.explain(*samples.advice)

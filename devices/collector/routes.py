@@ -52,7 +52,7 @@ def make_app(
     """Return the ASGI application."""
     group_commit, registry, access = GroupCommit(store), CollectorRegistry(), Access(token, device_secret, origins)
     exchange, rules, version = store.exchange, store.exchange.rules, store.exchange.version
-    registry.register(monitor := Monitor(group_commit, exchange))
+    registry.register(monitor := Monitor(group_commit, exchange, public))
     served = exchange.served(group_commit.bulletin, clock())
 
     def unauthorized() -> Response:
@@ -149,8 +149,8 @@ def make_app(
         return _error(503, "See the collector's log.") if group_commit.fault else JSONResponse({"status": "ok"})
 
     @app.get("/metrics")
-    async def metrics() -> Response:
-        """Return Prometheus metrics. None depends on a value."""
+    def metrics() -> Response:
+        """Return Prometheus metrics. It is not async, since it may have to read the published results."""
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     return app

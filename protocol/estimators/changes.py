@@ -138,8 +138,14 @@ def _compared(samples: list[Sample], sums: Floats, ends: Floats) -> tuple[Floats
     )
     most = np.maximum(most, math.sqrt(_LEAST_VARIANCE))
     # Trimming can bias either side by the share of users whom it leaves out.
-    excess = np.maximum(0, np.abs(after - before) - most - max(each.unrepresented for each in samples)) * most / spread
-    return np.sqrt(2 * spread / most**2 * np.maximum(0, xlog1py(1 + excess, excess) - excess)), before, after
+    distance = np.abs(after - before) - max(each.unrepresented for each in samples)
+    return bennett_score(distance, spread, most), before, after
+
+
+def bennett_score(distance: Floats, variance: Floats, most: Floats) -> Floats:
+    """Return √(2c) for a sum that lies so far above its mean (D), with this variance (v) and largest term (b)."""
+    excess = np.maximum(0, distance - most) * most / variance
+    return np.asarray(np.sqrt(2 * variance / most**2 * np.maximum(0, xlog1py(1 + excess, excess) - excess)))
 
 
 def _on_each_side(by_block: Floats) -> Floats:

@@ -14,6 +14,7 @@ out widens it. The estimate is the median of a mixture that leans toward plain m
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -35,6 +36,24 @@ _MOST_SURPRISE, _LEAST_WEIGHT = 100, 1e-50
 """Bounds on a relative log-likelihood and on a hypothesis's weight, so that none is lost to underflow."""
 _NEGLIGIBLE_WEIGHT = 1e-5
 """Most of a fine bank's hypotheses weigh less than this, and leaving them out of a quantile saves most of its time."""
+
+
+class Belief(NamedTuple):
+    """What one family of models believes of the signal and of its transient part. Axes: hypothesis, signal, model."""
+
+    weight: Floats
+    """Of each hypothesis and its model together."""
+    signal: Floats
+    transient: Floats
+    signal_variance: Floats
+    covariance: Floats
+    transient_variance: Floats
+    usual_variance: Floats
+    """The transient part's, before any answer."""
+    is_trend: Floats
+    prior: Floats
+    plainness: Floats
+    """These three are of each model."""
 
 
 class _Mixtures:
@@ -72,6 +91,13 @@ class _Mixtures:
         loadings = np.concatenate([[1, 0], np.cos(angles), np.sin(angles)])
         shared = np.tensordot(loadings, self.covariance, 1)
         return np.tensordot(loadings, self.mean, 1), np.tensordot(loadings, shared, 1), shared
+
+    def belief(self, epoch: int, weight: Floats, scale: Floats, prior: Floats, plainness: Floats) -> Belief:
+        """Return a copy of what is believed in an epoch, given the models' own weights."""
+        (mean, variance, shared), columns = self.signal(epoch), self._family.columns
+        parts = mean, self.mean[_TRANSIENT], variance, shared[_TRANSIENT], self.covariance[_TRANSIENT, _TRANSIENT]
+        copies, usual = (part.copy() for part in parts), scale * columns["transient"] ** 2
+        return Belief._make([self.weight * weight, *copies, usual, columns["is_trend"], prior, plainness])
 
     def observe(self, epoch: int | None, likelihood: Likelihood) -> Floats:
         """Kalman's update step, on a sample's mean in each signal. Return the log of how likely each model found it."""
@@ -205,7 +231,15 @@ class FilterBank:
         if not self._is_coarse:
             matters = weight.max(axis=(0, 1)) > _NEGLIGIBLE_WEIGHT
             weight, mean, variance = (part[..., matters] for part in (weight, mean, variance))
-        return _quantiles(weight, mean, variance)
+        return mixture_quantiles(weight, mean, variance)
+
+    def beliefs(self, epoch: int) -> list[Belief]:
+        """Return what each family of models believes."""
+        found, first, scale = [], 0, self._room_to_wander()
+        for mixtures in self._mixtures:
+            own = slice(first, first := first + mixtures.weight.shape[-1])
+            found.append(mixtures.belief(epoch, self._weight[:, own], scale, self._prior[own], self._plainness[own]))
+        return found
 
     def _room_to_wander(self) -> Floats:
         """Return the factor on each signal's variances. A share near 0 or 1 has less room than one near a half."""
@@ -216,7 +250,7 @@ class FilterBank:
         return np.asarray(np.maximum(4 * level * (1 - level), models.LEAST_SCALE)[:, None])
 
 
-def _quantiles(weight: Floats, mean: Floats, variance: Floats) -> Floats:
+def mixture_quantiles(weight: Floats, mean: Floats, variance: Floats) -> Floats:
     """Bisect, within the distance from the mean that Cantelli's inequality allows. Mixtures lie along the last axis."""
     found, spread = moments(weight, mean, variance)
     step = np.sqrt(spread * np.maximum(_QUANTILES, 1 - _QUANTILES) / np.minimum(_QUANTILES, 1 - _QUANTILES))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ldpstream.protocol.arrays import Floats, Ints
+from ldpstream.protocol.arrays import Flags, Floats, Ints
 from ldpstream.protocol.estimators.filter_bank import FilterBank
 from ldpstream.protocol.estimators.interface import Estimator
 from ldpstream.protocol.estimators.likelihood import Likelihood, variance_decay, weighted_variance
@@ -34,15 +34,22 @@ _LARGEST_VARIANCE = 0.25
 """Of values in [0, 1]."""
 
 
-def mean_estimator(plan: Plan, *, is_segment: bool) -> Estimator:
-    """Return the estimator of a mean that goes with a plan's model."""
+def mean_series(plan: Plan) -> TabledSeries:
+    """Return the one series of a mean, which has no name."""
     randomizer = plan.randomizer
     assert isinstance(randomizer, MeanRandomizer)
     debiased, has_value = debiased_levels(randomizer) if plan.private_filter else (randomizer.debiased, None)
+    return TabledSeries.of(("",), debiased[None], has_value)
+
+
+def mean_estimator(plan: Plan, *, is_segment: bool) -> Estimator:
+    """Return the estimator of a mean that goes with a plan's model."""
+    randomizer, series = plan.randomizer, mean_series(plan)
+    assert isinstance(randomizer, MeanRandomizer)
+    debiased, has_value = series.debiased[0], series.debiased[1] if plan.private_filter else None
     highest = 1 - 1 / (randomizer.levels - 1) if plan.private_filter else 1.0
     at_first = randomizer.probabilities(np.array([0.0, highest])).sum(axis=1) * _PRIOR_USERS
     levels = DebiasedAnswers(debiased[None], at_first, _PRIOR_OF_A_LEVEL, has_value)
-    series = TabledSeries.of(("",), levels.debiased, has_value)
     match plan.model:
         case AdaptiveModel():
             return BankedMeans(plan, levels, series, itemgetter(0), is_coarse=is_segment)
@@ -60,11 +67,7 @@ def distribution_estimator(plan: Plan) -> Estimator:
     """
     randomizer, bins = plan.randomizer, plan.bins
     assert isinstance(randomizer, HadamardRandomizer)
-    rows, outcomes = np.divmod(np.arange(randomizer.size), randomizer.family.outcomes)
-    cells = [*range(1, bins + 1), *([NONE % randomizer.family.cells] if plan.private_filter else [])]
-    supports = randomizer.family.hash(rows[:, None], np.array(cells)) == outcomes[:, None]
-    shares = randomizer.debiased_share(supports)
-    shares += (1 - shares.sum(axis=1, keepdims=True)) / len(cells)  # they are known to add up to 1
+    supports, shares = _debiased_bins(plan)
     if_alike = np.where(supports, randomizer.hit_chance, randomizer.lie_chance).mean(axis=1)
     debiased = np.hstack([shares[:, :bins], shares.cumsum(axis=1)[:, : bins - 1]]).T
     prior, has_value = _PRIOR_OF_BINS * if_alike / if_alike.sum(), 1 - shares[:, -1] if plan.private_filter else None
@@ -73,6 +76,25 @@ def distribution_estimator(plan: Plan) -> Estimator:
     return BankedMeans(
         plan, answers, up_to_edges, lambda shares: BinShares.of(shares[:bins], shares[bins:]), is_coarse=True
     )
+
+
+def distribution_series(plan: Plan, names: tuple[str, ...]) -> TabledSeries:
+    """Return the series of each bin's share, and then of the share above each edge, under some names."""
+    shares = _debiased_bins(plan)[1].T
+    bins, has_value = shares[: plan.bins], 1 - shares[-1] if plan.private_filter else None
+    return TabledSeries.of(names, np.vstack([bins, bins[:0:-1].cumsum(axis=0)[::-1]]), has_value)
+
+
+def _debiased_bins(plan: Plan) -> tuple[Flags, Floats]:
+    """Return whether each answer (rows) supports each bin and any "none", and the share that it stands for in each."""
+    randomizer = plan.randomizer
+    assert isinstance(randomizer, HadamardRandomizer)
+    rows, outcomes = np.divmod(np.arange(randomizer.size), randomizer.family.outcomes)
+    cells = [*range(1, plan.bins + 1), *([NONE % randomizer.family.cells] if plan.private_filter else [])]
+    supports = randomizer.family.hash(rows[:, None], np.array(cells)) == outcomes[:, None]
+    shares = randomizer.debiased_share(supports)
+    shares += (1 - shares.sum(axis=1, keepdims=True)) / len(cells)  # they are known to add up to 1
+    return supports, shares
 
 
 @dataclass

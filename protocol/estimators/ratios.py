@@ -28,13 +28,13 @@ class Ratio:
 
     values: Floats
     """θ̃, for each series."""
-    share: float
+    share: Floats | float
     """π̃."""
 
     @classmethod
-    def of(cls, numerators: Floats, share: float, answers: float) -> "Ratio":
+    def of(cls, numerators: Floats, share: Floats | float, answers: Floats | float) -> "Ratio":
         """Return the point, given the means of n and h over some answers. π̃ is at least what so many can tell."""
-        share = min(1.0, max(answers**-0.5, share))
+        share = np.minimum(1.0, np.maximum(answers**-0.5, share))
         return cls(np.clip(numerators / share, 0, 1), share)
 
     def linearized(self, numerators: Floats, has_value: Floats) -> Floats:

@@ -83,6 +83,11 @@ class SegmentEstimators:
         change = self._everyone.step(whole.epoch, evidence.sample, series, for_everyone)
         return replace(whole, change=change, segments=tuple(readings))
 
+    def recent_answers(self, segment: str) -> list[Block]:
+        """Return the own answers of a segment of the last epoch, or of everyone, since its last change."""
+        finder = self._pasts[segment].finder if segment else self._everyone
+        return [block for block in finder.blocks if block.epochs]
+
     def snapshot(self) -> dict[str, Any]:
         """Return all that is remembered."""
         return {

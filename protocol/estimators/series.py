@@ -1,9 +1,9 @@
-"""The shares in which changes are looked for: a mean, the shares up to a distribution's edges, or those of some items.
+"""The shares that are tested or pooled: a mean, the shares up to a distribution's edges, or those of some items.
 
-Each is the mean of a debiased answer x. All that a test needs of a sample is then three sums for each series.
+Each is the mean of a debiased answer x. All that is needed of a sample is then a few sums for each series.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.evidence import PLAIN_WEIGHT, Sample
 from ldpstream.protocol.items import NO_ITEM, Items
+from ldpstream.protocol.messages import Counts
 from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, ProjectionRandomizer
 
 
@@ -22,7 +23,7 @@ class Series(Protocol):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What a change in each is called."""
+        """What each is called."""
 
     @property
     def candidates(self) -> int:
@@ -34,6 +35,12 @@ class Series(Protocol):
 
     def sums(self, sample: Sample) -> Floats:
         """Return three rows, with Σ w x, Σ w² x and Σ w² x² over the answers, whose weights are w."""
+
+    def moments(self, weights: Counts) -> Floats:
+        """Return four rows, with Σ w, Σ w x, Σ w x² and Σ w x h, given the total weight w of each randomized value."""
+
+    def only(self, name: str) -> "Series":
+        """Return one of them."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +64,16 @@ class TabledSeries:
     def ends(self) -> Floats:
         return np.stack([self.debiased.min(axis=1), self.debiased.max(axis=1)])
 
+    def only(self, name: str) -> "TabledSeries":
+        return TabledSeries((name,), self.debiased[[self.names.index(name), -1]])
+
     def sums(self, sample: Sample) -> Floats:
         sent, squares = self.debiased[:, sample.weighted.values], sample.squared.times
         return np.asarray(np.stack([sent @ sample.weighted.times, sent @ squares, sent**2 @ squares]) / PLAIN_WEIGHT)
+
+    def moments(self, weights: Counts) -> Floats:
+        sent = self.debiased[:, weights.values]
+        return np.asarray(np.stack([np.ones_like(sent), sent, sent**2, sent * sent[-1]]) @ weights.times / PLAIN_WEIGHT)
 
 
 @dataclass(frozen=True)
@@ -77,11 +91,15 @@ class ItemSeries:
         ends = self.randomizer.debiased_share(np.array([0.0, 1.0]))
         return np.column_stack([*[ends] * len(self.names), 1 - ends[::-1] if self.has_none else np.ones(2)])
 
+    def only(self, name: str) -> "ItemSeries":
+        return replace(self, names=(name,), items=self.items[np.array([self.names.index(name)])])
+
     def sums(self, sample: Sample) -> Floats:
-        (lowest, highest), parts = self.ends, []
-        for counts in (sample.weighted, sample.squared):
-            without_value = self.randomizer.support(counts, NO_ITEM) if self.has_none else 0
-            at_highest = np.append(self.randomizer.support(counts, self.items), counts.total - without_value)
-            parts.append((at_highest, counts.total - at_highest))
-        powers = zip((parts[0], parts[1], parts[1]), (1, 1, 2), strict=True)
-        return np.asarray(np.stack([high * highest**n + low * lowest**n for (high, low), n in powers]) / PLAIN_WEIGHT)
+        return np.vstack([self.moments(sample.weighted)[1], self.moments(sample.squared)[1:3]])
+
+    def moments(self, weights: Counts) -> Floats:
+        """The noise in x and in h is all but independent, and only a user with a value has an item: E[x h] = E[x]."""
+        without_value = self.randomizer.support(weights, NO_ITEM) if self.has_none else 0
+        high = np.append(self.randomizer.support(weights, self.items), weights.total - without_value)
+        (lowest, highest), low = self.ends, weights.total - high
+        return np.asarray(np.stack([high * highest**n + low * lowest**n for n in (0, 1, 2, 1)]) / PLAIN_WEIGHT)

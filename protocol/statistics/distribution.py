@@ -1,24 +1,30 @@
 """The distribution of a number over bins, and its quantiles, such as the median and 95th percentile of a latency."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field, replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from operator import attrgetter
 
 import numpy as np
 
 from ldpstream.protocol.estimators.interface import Estimator
+from ldpstream.protocol.estimators.series import Series
 from ldpstream.protocol.items import Items
 from ldpstream.protocol.parts.domains import ItemDomain
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.results import BinShares, Change
-from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic, Table
+from ldpstream.protocol.results import BinShares, Change, ShareEstimate
+from ldpstream.protocol.statistics.statistic import Bin, Figures, Quantile, Statistic, Table, bin_name
 from ldpstream.protocol.user.values import Cells, EventValues, Fill, filled_numbers
 from ldpstream.protocol.wording import beyond_edges
 
 _MOST_BINS = 64
 _INTERVAL = ("estimate", "low", "high")
 _BIN_COLUMNS = ("above", "at_most", *_INTERVAL)
+
+
+def _share_above(edge: float) -> str:
+    return f"share above {edge:g}"
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,21 @@ class Distribution(Statistic):
 
         return distribution_estimator(plan)
 
+    def series_names(self, items: Sequence[str]) -> tuple[str, ...]:
+        return *starmap(bin_name, pairwise([-math.inf, *self._edges, math.inf])), *map(_share_above, self._edges)
+
+    def series(self, plan: Plan, items: Sequence[str]) -> Series:
+        from ldpstream.protocol.estimators.means import distribution_series
+
+        return distribution_series(plan, self.series_names(items))
+
+    def result(self, names: Sequence[str], shares: Sequence[ShareEstimate]) -> BinShares:
+        bins, above = shares[: len(self._edges) + 1], shares[len(self._edges) + 1 :]
+        return BinShares.of(bins, [ShareEstimate(1 - each.estimate, 1 - each.high, 1 - each.low) for each in above])
+
+    def compared(self, names: Sequence[str]) -> Sequence[str]:
+        return names[len(self._edges) + 1 :]
+
     def figures(self, result: BinShares) -> Figures:
         ends, bins = pairwise([-math.inf, *self._edges, math.inf]), []
         for (above, at_most), share, raw in zip(ends, result.bins, result.raw, strict=True):
@@ -77,7 +98,7 @@ class Distribution(Statistic):
     def change_in_units(self, change: Change) -> Change:
         """Changes are found in the share up to an edge, and published as the share above it."""
         up_to = super().change_in_units(change)
-        return Change(f"share above {self._edges[int(change.what)]:g}", 1 - up_to.before, 1 - up_to.after)
+        return Change(_share_above(self._edges[int(change.what)]), 1 - up_to.before, 1 - up_to.after)
 
     def cells(self, figures: Figures) -> list[str]:
         return [", ".join(map(self._in_words, figures.quantiles))]

@@ -1,16 +1,18 @@
 """The most frequent items, such as pages or errors, and any item's share of events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ldpstream.protocol.estimators.interface import Estimator
+from ldpstream.protocol.estimators.series import ItemSeries, Series
 from ldpstream.protocol.items import OTHER, ItemEncoder, normalized
 from ldpstream.protocol.parts.domains import ItemDomain
+from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.results import TopItems
+from ldpstream.protocol.results import ShareEstimate, TopItems
 from ldpstream.protocol.statistics.statistic import Figures, Leader, Statistic, Table
 from ldpstream.protocol.user.values import Cells, EventValues, Fill
 
@@ -74,6 +76,19 @@ class Frequency(Statistic):
         from ldpstream.protocol.estimators.leaders import Leaders
 
         return Leaders(plan, self.encoder)
+
+    def series_names(self, items: Sequence[str]) -> tuple[str, ...]:
+        """An item outside the dictionary has no series, since all of those were counted together."""
+        return tuple(item for item, key in zip(items, self.encoder.encode(items).keys, strict=True) if key != OTHER)
+
+    def series(self, plan: Plan, items: Sequence[str]) -> Series:
+        assert not isinstance(plan.randomizer, MeanRandomizer)
+        names = self.series_names(items)
+        encoded = self.encoder.encode(names).cut_to(self.longest)
+        return ItemSeries(names, len(names), encoded, plan.randomizer, plan.private_filter)
+
+    def result(self, names: Sequence[str], shares: Sequence[ShareEstimate]) -> TopItems:
+        return TopItems(dict(sorted(zip(names, shares, strict=True), key=lambda pair: -pair[1].estimate)))
 
     def figures(self, result: TopItems) -> Figures:
         return Figures(top=tuple(Leader(item, *share.clipped) for item, share in result.series.items()))

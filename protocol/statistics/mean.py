@@ -1,9 +1,11 @@
 """The mean of a number with a known range, and what any statistic shares whose value is one number for each user."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from ldpstream.protocol.estimators.interface import Estimator
+from ldpstream.protocol.estimators.series import Series
 from ldpstream.protocol.parts.domains import MeanDomain
 from ldpstream.protocol.parts.per_user import PerUser
 from ldpstream.protocol.plan import Plan
@@ -71,6 +73,14 @@ class Average(Statistic):
         from ldpstream.protocol.estimators.means import mean_estimator
 
         return mean_estimator(plan, is_segment=is_segment)
+
+    def series(self, plan: Plan, items: Sequence[str]) -> Series:
+        from ldpstream.protocol.estimators.means import mean_series
+
+        return mean_series(plan)
+
+    def result(self, names: Sequence[str], shares: Sequence[ShareEstimate]) -> ShareEstimate:
+        return shares[0]
 
     def figures(self, result: ShareEstimate) -> Figures:
         estimate, low, high = map(self.in_units, result.clipped)

@@ -2,18 +2,34 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from ldpstream.protocol.estimators.interface import Estimator
+from ldpstream.protocol.estimators.series import Series
 from ldpstream.protocol.parts.domains import Domain
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.results import Change
+from ldpstream.protocol.results import Change, Result, ShareEstimate
 from ldpstream.protocol.user.values import Cells, EventValues, Fill
 
 _FIGURES_OF_RANGE = 3
 """A number is shown to this many more decimal places than the first digit of its range."""
+
+
+class Figure(NamedTuple):
+    """An estimate with its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+def bin_name(above: float, at_most: float) -> str:
+    """Return what tables call a bin: "up to 50", "50 to 100" or "above 800"."""
+    if math.isinf(above):
+        return f"up to {at_most:.15g}"
+    return f"above {above:.15g}" if math.isinf(at_most) else f"{above:.15g} to {at_most:.15g}"
 
 
 @dataclass(frozen=True)
@@ -62,6 +78,16 @@ class Figures:
     bins: tuple[Bin, ...] = ()
 
     @property
+    def named(self) -> dict[str, Figure]:
+        """Each figure by what it is of: an item, a quantile such as "p95", a bin, or nothing for the one estimate."""
+        if self.estimate is not None and self.low is not None and self.high is not None:
+            return {"": Figure(self.estimate, self.low, self.high)}
+        parts: dict[str, Leader | Quantile | Bin] = {each.item: each for each in self.top}
+        parts |= {f"p{100 * each.quantile:.10g}": each for each in self.quantiles}
+        parts |= {bin_name(each.above, each.at_most): each for each in self.bins}
+        return {name: Figure(each.estimate, each.low, each.high) for name, each in parts.items()}
+
+    @property
     def widest_interval(self) -> float | None:
         """The width of the estimate's interval, or of the widest of a bin or a leader. None if there is none."""
         if self.low is not None and self.high is not None:
@@ -90,6 +116,7 @@ class Statistic(ABC):
     3. `values` reads each event, at a gateway or on a device. The events of a user are then averaged, and randomized.
     4. The center hands each epoch's answers to an `estimator`.
     5. `figures` and `change_in_units` put its results into the statistic's own units, and the rest shows them.
+    6. Later, the answers of many epochs are pooled in its `series`, and `result` joins those into a result for step 5.
 
     Estimators need SciPy, which a device does not have. So `estimator` imports them when it is called.
     """
@@ -156,6 +183,22 @@ class Statistic(ABC):
     @abstractmethod
     def estimator(self, plan: Plan, *, is_segment: bool) -> Estimator:
         """Return an estimator that has seen nothing: for everyone, or for one of many segments."""
+
+    def series_names(self, items: Sequence[str]) -> tuple[str, ...]:
+        """Return the names of the shares that its answers can be pooled in. Where there are items, it is some."""
+        return ("",)
+
+    @abstractmethod
+    def series(self, plan: Plan, items: Sequence[str]) -> Series:
+        """Return the series that have those names."""
+
+    @abstractmethod
+    def result(self, names: Sequence[str], shares: Sequence[ShareEstimate]) -> Result:
+        """Return what an estimator would, given an estimate in each of those series."""
+
+    def compared(self, names: Sequence[str]) -> Sequence[str]:
+        """Return those of its series in which a difference is looked for, if none is named."""
+        return names
 
     @abstractmethod
     def figures(self, result: Any) -> Figures:

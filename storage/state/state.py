@@ -22,6 +22,7 @@ from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs
 from ldpstream.schemas.records import Estimate, stamp
 from ldpstream.schemas.study import Study
+from ldpstream.storage.alerts.log import AlertLog
 from ldpstream.storage.state.archive import Archive
 from ldpstream.storage.state.completeness import complete_through, last_reached
 from ldpstream.storage.state.gaps import Gaps
@@ -93,6 +94,7 @@ class State:
     """The first epoch whose answers were tested for changes. Releases 0.1.0 and 0.2.0 had no such test."""
     small_segments: list[SmallSegments] = field(default_factory=list)
     """What was too small to be published, in the last closed epoch."""
+    alerts: AlertLog = field(default_factory=AlertLog)
     bulletins: list[Bulletin] = field(default_factory=list)
     """`standing`, once an epoch has been closed."""
     center: Stored | None = None

@@ -63,7 +63,7 @@ def test_every_page_fits_and_no_labels_overlap(reports, open_browser):
     with open_browser() as browser:
         for name, report in reports.items():
             with watched(browser, report) as page:
-                for width in (*WIDTHS, 680):  # the last is about the narrowest that has the desktop's axes
+                for width in (*WIDTHS, 320, 680):  # the last is about the narrowest that has the desktop's axes
                     page.set_viewport_size({"width": width, "height": 800})
                     assert page.evaluate(OVERLAPPING_LABELS) == [], (name, width)
                     assert not scrolls_sideways(page), (name, width)
