@@ -43,7 +43,8 @@ bench: .venv/dev $(LINKED)
 	$(BENCH) footprint.py speed.py
 
 bench-accuracy: .venv/dev $(LINKED)
-	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py focus.py small_team.py
+	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py focus.py small_team.py \
+		"periods.py $(SERIES)"
 
 bench-metrics: .venv/dev $(LINKED)
 	$(BENCH) metrics.py private_filter.py

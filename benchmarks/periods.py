@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from accuracy import SERIES_EPOCHS, all_work
+from focus import Team
 from small_team_users import CHURN_HORIZON, COURSES, ITEMS, KINDS, SEGMENTS, TeamUsers
 from targets import Target, command_line, finish
 
@@ -26,7 +27,7 @@ from ldpstream.schemas.records import avro_schema, estimates_avro, oracle_record
 from ldpstream.storage.published import Published
 
 SEGMENT_KEYS = np.array([segment_key(name) for name in SEGMENTS])
-DAYS, PERIOD = 168, 28
+DAYS, PERIOD, LEAD = 168, 28, 0.027
 
 
 def publish(folder: str, study: Study, readings: list[Reading]) -> None:
@@ -79,6 +80,24 @@ def cell(days: int, daily: int, epsilon: float, kind: str, course: str) -> dict[
     return found
 
 
+def arms(has_focus: bool, seed: int) -> bool:
+    """Return whether the interval holds B's lead, while B grows from 5% of the users to half, and both rates rise."""
+
+    def parts(epoch: int, users: np.ndarray) -> np.ndarray:
+        return (users % 100 < 5 + 45 * epoch / PERIOD).astype(int)
+
+    team, readings = Team(20_000, 0.1, parts, np.zeros(2), seed), []
+    focus = [{"segment": "part=1", "answers": 150, "over": 7}] if has_focus else []
+    team.rates[:] = 0.1, 0.1 + LEAD
+    for reading in team.readings(4.0, PERIOD, focus):
+        readings.append(reading)
+        team.rates += 0.01
+    with TemporaryDirectory() as folder:
+        publish(folder, team.study(4.0, focus), readings)
+        found = compare(folder, "part=1", "part=0")
+    return found.low <= LEAD <= found.high
+
+
 def hindsight(work, seed: int) -> tuple[float, float]:
     """Return the error in hindsight over that as first published, and the coverage in hindsight."""
     scenario = work.scenario(seed)
@@ -119,6 +138,10 @@ def main() -> None:
     with ProcessPoolExecutor(2) as pool:
         if cells:
             targets += grid_targets(pool, cells[8:9] if given.smoke else cells, 2 * PERIOD if given.smoke else DAYS)
+        for name, has_focus in (("growing arms", False), ("growing arms, with a focus", True)) if cells else ():
+            coverage = np.mean(list(pool.map(partial(arms, has_focus), range(2 if given.smoke else 200))))
+            print(f"{name}: coverage {coverage:.1%}", flush=True)
+            targets += [Target(f"{name}: coverage", coverage, *bound) for bound in (("≥", 0.93), ("≤", 0.98))]
         for work in all_work(given.series, is_smoke=given.smoke):
             if work.name in SERIES_EPOCHS:
                 ratio, coverage = np.mean(list(pool.map(partial(hindsight, work), range(given.seeds))), axis=0)

@@ -4,8 +4,6 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from pydantic import field_validator
-
 from ldpstream.protocol.segments import segment_text
 from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.schemas.fields import Name, Number, Section
@@ -46,17 +44,15 @@ class AlertKeys(Section):
     below: Number | None = None
     webhook: Name | None = None
 
-    @field_validator("webhook")
-    @classmethod
-    def _variable(cls, name: str | None) -> str | None:
-        if name and not re.fullmatch(r"[A-Za-z_]\w*", name):
-            raise ValueError(
-                'should name an environment variable, such as "SLACK_URL". The URL is a secret, and this file is public'
-            )
-        return name
-
     def rules(self, metrics: Mapping[str, Statistic], segments: Mapping[str, Collection[str]]) -> Iterator[Rule]:
         """Yield its rules, given a study's metrics and segments. Raises ValueError if it does not fit those."""
+        if self.webhook and not re.fullmatch(
+            r"[A-Za-z_]\w*", self.webhook
+        ):  # here, so that the error does not quote it
+            raise ValueError(
+                'alerts.webhook should name an environment variable, such as "SLACK_URL". The URL is a secret, and the '
+                "study file is public"
+            )
         limits = {side: limit for side, limit in ((1, self.above), (-1, self.below)) if limit is not None}
         if self.metric not in metrics and (self.metric or (limits and len(metrics) > 1)):
             raise ValueError(f"alerts.metric should be one of {', '.join(metrics)}")

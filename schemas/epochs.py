@@ -4,7 +4,7 @@ import math
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
@@ -132,11 +132,15 @@ class Epochs(Section):
         example = "" if self.rounds else ', or a time such as "3mo"' if unit == "month" else ', or a time such as "14d"'
         raise ValueError(f"should be a number of epochs{example}")
 
-    def as_written(self, epoch: int) -> date | datetime | int:
+    def zone(self, utc_offset: int) -> tzinfo:
+        """Return the time zone in which dates are shown: the one that is named, or else so many seconds from UTC."""
+        return ZoneInfo(self.timezone) if self.timezone else timezone(timedelta(seconds=utc_offset))
+
+    def as_written(self, epoch: int, utc_offset: int = 0) -> date | datetime | int:
         """Return how a study file would name an epoch: by its local date if that will do, or its time or number."""
         if not isinstance(start := self.start_of(epoch), datetime):
             return epoch
-        local = start.astimezone(ZoneInfo(self.timezone or "UTC"))
+        local = start.astimezone(self.zone(utc_offset))
         return local.date() if local.time() == time() else start
 
     @property

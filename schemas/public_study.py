@@ -2,9 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from datetime import timedelta, timezone, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from pydantic import TypeAdapter
 
@@ -44,12 +42,6 @@ class PublicStudy:
         value = study.input.value if study.is_adaptive and not study.metrics else None
         amendments = tuple(study.amendment_terms)
         return cls(terms, plan, first, tuple(others), value, changes_from, amendments, study.utc_offset)
-
-    @property
-    def zone(self) -> tzinfo:
-        """The time zone in which dates are shown."""
-        name = self.epochs.timezone
-        return ZoneInfo(name) if name else timezone(timedelta(seconds=self.utc_offset))
 
     @property
     def epochs(self) -> Epochs:

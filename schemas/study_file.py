@@ -12,13 +12,14 @@ from pydantic import BaseModel, ValidationError
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.listed_values import WrittenNumber
+from ldpstream.schemas.alerts import AlertKeys
 from ldpstream.schemas.amendments import AmendmentKeys, FocusKeys
 from ldpstream.schemas.statistic_keys import MetricKeys, WhereKeys
 from ldpstream.schemas.study import Input, Study
 from ldpstream.schemas.text import NAME_THE_ENCODING, decoded
 
 _LARGEST_FILE = 256 << 20
-_REPEATED = {"metrics": "metric", "focus": "focus", "amendments": "amendment"}
+_REPEATED = {"metrics": "metric", "focus": "focus", "amendments": "amendment", "alerts": "alert"}
 _REASONS = {
     "too_long": "has {actual_length} entries, and the limit is {max_length}",
     "too_short": "should have at least {min_length} in its list",
@@ -142,6 +143,7 @@ def _sections() -> dict[str, list[str]]:
         "where": WhereKeys,
         "focus": FocusKeys,
         "amendments": AmendmentKeys,
+        "alerts": AlertKeys,
     }
     return sections | {name: [f.alias or key for key, f in keys.model_fields.items()] for name, keys in inner.items()}
 

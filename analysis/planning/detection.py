@@ -58,7 +58,10 @@ class Detection:
 
 @dataclass
 class _Users:
-    """Users whose values rise, in one segment, after some epochs. Of items or bins, the first one's share rises."""
+    """After some epochs, a share of these users move to a new segment, as with a release, and their values rise.
+
+    Of items or bins, it is the first one's share that rises.
+    """
 
     users: int
     turnout: float
@@ -69,6 +72,7 @@ class _Users:
     before: int
     seed: int
     _random: np.random.Generator = field(init=False)
+    _epoch: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
         # This makes up telemetry. Privacy noise never comes from numpy.random.
@@ -78,10 +82,11 @@ class _Users:
         return round(self.users * self.turnout)
 
     def present(self, epoch: int) -> Ints:
+        self._epoch = epoch
         return np.flatnonzero(self._random.random(self.users) < self.turnout)
 
     def segments(self, users: Ints) -> Ints:
-        return _KEYS[(users < self.share * self.users).astype(int), None]
+        return _KEYS[((users < self.share * self.users) & (self._epoch > self.before)).astype(int), None]
 
     def draw(self, epoch: int, users: Ints, *, are_present: bool = False) -> Activity:
         users = users if are_present else users[self._random.random(len(users)) < self.turnout]

@@ -41,7 +41,7 @@ def _page(published: Published) -> str:
     """Return the page. Everything from the study is escaped."""
     public, rows = published.public_study, published.estimates + published.provisional
     terms, plan = public.terms, public.plan
-    timeline = Timeline(public.epochs, published.closed, rows[-1]["epoch"] if rows else 0, public.zone)
+    timeline = Timeline(public.epochs, published.closed, rows[-1]["epoch"] if rows else 0, public.utc_offset)
     metrics, names = [], [keys["name"] for keys in public.metrics]
     for number, name in enumerate(names):
         own = (row for row in rows if len(plan.per_metric) == 1 or row.get("metric", names[0]) == name)

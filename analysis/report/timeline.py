@@ -1,7 +1,7 @@
 """Names a study's epochs as its readers would: days, hours, months or rounds."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, tzinfo
+from datetime import datetime, time, tzinfo
 from functools import cached_property
 
 from ldpstream.schemas.epochs import Epochs
@@ -16,8 +16,12 @@ class Timeline:
     epochs: Epochs
     closed: int
     last: int
-    zone: tzinfo = UTC
-    """That of all dates."""
+    utc_offset: int = 0
+
+    @cached_property
+    def zone(self) -> tzinfo:
+        """The time zone of all dates."""
+        return self.epochs.zone(self.utc_offset)
 
     @cached_property
     def length(self) -> tuple[int, str]:

@@ -26,7 +26,7 @@ class Calendar:
     """The epochs from 1 to `closed`."""
 
     def __init__(self, public: PublicStudy, closed: int) -> None:
-        self.epochs, self.zone, self.closed = public.epochs, public.zone, closed
+        self.epochs, self.zone, self.closed = public.epochs, public.epochs.zone(public.utc_offset), closed
 
     def periods(self, by: str) -> list[range]:
         """Return the epochs of each epoch, day, week (from Monday), month or quarter that has any."""

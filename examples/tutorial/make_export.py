@@ -1,6 +1,6 @@
 """Writes the made-up export that docs/tutorial.md starts from: two weeks of an app's requests, a CSV for each week.
 
-3% of requests fail. From 12 March 2025, 25% of Android's do.
+3% of requests fail. From 12 March 2025, a third of the devices have version 4.1.0, in which 25% do.
 """
 
 import argparse
@@ -20,14 +20,14 @@ def one_day(day: int, devices: pa.Table, random: np.random.Generator) -> pa.Tabl
     requests = np.where(random.random(DEVICES) < 0.7, 1 + random.poisson(1, DEVICES), 0)
     senders = devices.take(random.permutation(np.repeat(np.arange(DEVICES), requests)))
     rows = len(senders)
-    is_broken = (senders["platform"].to_numpy() == "android") & (day >= FIRST_BAD_DAY)
+    is_broken = (senders["updates"].to_numpy()) & (day >= FIRST_BAD_DAY)
     has_failed = random.random(rows) < np.where(is_broken, 0.25, 0.03)
     times = START + day * DAY + np.sort(random.integers(DAY, size=rows))
     return pa.table(
         {
             "timestamp": times,
             "device_id": pa.array(senders["id"].to_numpy(), mask=random.random(rows) < 0.001),
-            "platform": senders["platform"],
+            "version": np.where(is_broken, "4.1.0", "4.0.2"),
             "path": random.choice(["/feed", "/search", "/health", "/checkout"], rows, p=[0.6, 0.28, 0.02, 0.1]),
             "status": np.where(has_failed, random.choice([500, 503], rows), random.choice([200, 200, 304], rows)),
             "duration_ms": random.lognormal(4.8, 0.6, rows).astype(int),
@@ -38,7 +38,7 @@ def one_day(day: int, devices: pa.Table, random: np.random.Generator) -> pa.Tabl
 def write_export(folder: Path) -> None:
     random = np.random.default_rng(0)
     ids = [str(uuid.UUID(bytes=random.bytes(16), version=4)) for _ in range(DEVICES)]
-    devices = pa.table({"id": ids, "platform": random.choice(["ios", "android"], DEVICES)})
+    devices = pa.table({"id": ids, "updates": random.random(DEVICES) < 1 / 3})
     plain = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
     folder.mkdir(parents=True, exist_ok=True)
     for week in (1, 2):

@@ -133,7 +133,7 @@ class Watch:
 
     def _event(self, subject: Subject, epoch: int, news: str, *, is_over: bool) -> AlertEvent:
         name = f"{subject.metric} ({subject.what})" if subject.what else subject.metric
-        when = self._study.epochs.as_written(epoch)
+        when = self._study.epochs.as_written(epoch, self._study.utc_offset)
         message = f"{'Over' if is_over else 'Alert'}, {'epoch ' * isinstance(when, int)}{when}: "
         message += f"{name} for {subject.segment or 'everyone'} {news}."
         return AlertEvent(epoch, *subject, "over" if is_over else "firing", message, self._webhooks(subject)[1])

@@ -69,6 +69,16 @@ def test_small_team():
     assert numbers(r"still: (\d+) of 4 studies list a change", out) == [0]
 
 
+def test_periods(tmp_path):
+    for name in SIGNALS:
+        (tmp_path / f"{name}.csv").write_text("rate\n" + "0.2\n" * 6 + "0.5\n" * 6)
+    keys = {"name": "mobility", "epsilon": 4.0, "users": 300, "epochs": {"rounds": 1, "count": 3}}
+    write_study(keys | {"statistic": {"kind": "rate"}}, tmp_path / "mobility.toml")
+    out, _ = run_script("periods.py", tmp_path, "--smoke", "--seeds", "1")
+    assert [row[0] for row in table_rows(out)] == ["2,000 a day", "ε = 1", "30%", "still"]
+    assert len(numbers(r"in hindsight the error is (\S+) times", out)) == len(SIGNALS)
+
+
 def test_incidents():
     out, _ = run_script("incidents.py", "--smoke")
     assert numbers(r"of (\d+) steps are listed", out) == [6, 12]

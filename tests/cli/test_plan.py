@@ -111,3 +111,16 @@ def test_audit_of_a_gateways_folder_says_who_sees_raw_events(ldpstream):
 def test_figures_are_plain_at_any_size():
     numbers = [0, 0.000081, 0.0996, 0.5, 9.96, 1234.5]
     assert list(map(figures, numbers)) == ["0", "0.000081", "0.10", "0.50", "10", "1,234"]
+
+
+def test_detect_says_how_long_a_change_takes_to_show(ldpstream):
+    keys = worlds.adaptive_keys(40, epsilon=4.0, users=20_000, expect={"events_per_epoch": 1})
+    flags = "--detect", "10%", "--segment-share", "0.05"
+    found = json.loads(ldpstream("plan", write_study(keys), *flags, "--json").out)["detect"]
+    assert found["with_focus"]["epochs"] <= 4 < found["without_focus"]["epochs"]
+    for flags, words in (
+        (("--detect", "5"), "five percentage points"),
+        (("--detect", "5%", "--segment-share", "2"), "at most 1"),
+        (("--segment-share", "2%"), "go with --detect"),
+    ):
+        assert words in ldpstream("plan", "study.toml", *flags, status=2).err

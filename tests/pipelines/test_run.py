@@ -17,7 +17,7 @@ from ldpstream.schemas.records import avro_schema
 from ldpstream.storage import centers
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
-from ldpstream.storage.tables.shards import StoredShard
+from ldpstream.storage.tables.shard_users import StoredShard
 from ldpstream.storage.tables.store import Stored
 from ldpstream.transforms.closing import combine, shards
 from ldpstream.transforms.job import JobSettings

@@ -11,7 +11,7 @@ from ldpstream.schemas import parse_study
 from ldpstream.schemas.bulletins import BULLETIN_FILE
 from ldpstream.schemas.public_study import PublicStudy
 from ldpstream.schemas.public_tables import public_tables
-from ldpstream.schemas.records import avro_schema, stamp, start_text, to_estimates
+from ldpstream.schemas.records import avro_schema, oracle_records, stamp, start_text, to_estimates, write_avro
 from support import worlds
 
 HOSTILE = [
@@ -91,8 +91,16 @@ def publish(folder, keys, final, provisional=None):
 
 def follow(folder, keys, world):
     """Write what the protocol makes of a world."""
+    study = parse_study(keys)
+    return publish_readings(folder, keys, world.follow(study.plan(), label=study.noise_label)[1])
+
+
+def publish_readings(folder, keys, readings):
     study = _write_study(folder, keys)
-    readings = world.follow(study.plan(), label=study.noise_label)[1]
+    Path(folder, "answers").mkdir()
+    with Path(folder, "answers/all.avro").open("wb") as file:
+        schema = avro_schema("weighted_oracle" if study.is_adaptive else "oracle")
+        write_avro(file, schema, oracle_records(readings), study.fingerprint)
     for name, content in public_tables(study, to_estimates(study, readings)).items():
         Path(folder, name).write_bytes(content)
     return Path(folder)

@@ -57,7 +57,7 @@ def _number(text: str, flag: str, whole: float) -> float:
 def detection_in_words(study: Study, metric: Metric, found: Detection) -> Iterator[str]:
     """Yield a heading, and then how long it takes without a focus and with one."""
     number = metric.statistic.number
-    who = "everyone" if found.segment_share == 1 else f"{100 * found.segment_share:g}% of the users"
+    who = "everyone" if found.segment_share == 1 else f"a new segment of {100 * found.segment_share:g}% of the users"
     rise = f"a rise from {number(found.baseline)} to {number(found.baseline + found.size)}"
     yield f"In {metric.name}, {rise} for {who} is listed as a change, half of the time:"
     yield f"with no focus, {_wait(study, found.without_focus)}"

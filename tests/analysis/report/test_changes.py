@@ -23,9 +23,10 @@ def test_a_jump_and_its_end_are_each_listed_once():
     assert [change.factor for change in changes] == [5, None]
 
 
-def test_steps_that_follow_each_other_closely_are_one_change():
+def test_each_step_keeps_its_own_date_and_values():
     steps = {3: move(0.1, 0.2), 4: move(0.2, 0.3), 5: move(0.3, 0.4)}
-    assert listed(published_changes(with_moves([0.1, 0.1, 0.2, 0.3, 0.4], steps))) == [(3, "", 0.1, 0.4)]
+    changes = published_changes(with_moves([0.1, 0.1, 0.2, 0.3, 0.4], steps))
+    assert listed(changes) == [(3, "", 0.1, 0.2), (4, "", 0.2, 0.3), (5, "", 0.3, 0.4)]
 
 
 def test_no_factor_is_given_from_a_value_that_may_be_zero():

@@ -50,7 +50,7 @@ def test_a_healthy_study_leads_with_its_value_and_its_one_change(tmp_path):
     page = Page(follow(tmp_path / "public", worlds.study_keys(), world))
     value, margin = map(float, re.search(r"Latest: 12 Jan 2024 .*? ([\d.]+)% ± ([\d.]+) points", page.text).groups())
     assert abs(value - 50) < 2 * margin < 20
-    assert re.findall(r"(\d+ Jan 2024) Everyone .*? (up|down) ", page.changes) == [("7 Jan 2024", "up")]
+    assert re.findall(r"From (\d+ Jan 2024) Everyone .*? (up|down) ", page.changes) == [("7 Jan 2024", "up")]
     assert page.text.index("Changes found") < page.text.index("Over time") < page.text.index("ε")
     assert not JARGON.search(page.text)
     assert "may show late" not in page.text
@@ -90,7 +90,7 @@ def test_a_quantile_that_release_0_2_0_gave_as_the_last_edge_reads_as_above_it(t
     keys = divided_keys(2, metrics=divided_keys(2)["metrics"][1:2])
     page = Page(publish(tmp_path / "public", keys, [row(n, metric="latency", **spread(150)) for n in (1, 2)]))
     assert "above 400 95th percentile likely above 400" in page.text
-    assert "add edges" in page.text
+    assert "add a metric with more edges" in page.text
     assert [values[1][1] for *_, values in page.charts[0]] == ["above 400"] * 2
 
 
@@ -149,6 +149,31 @@ def test_provisional_days_stay_apart_from_final_ones(tmp_path):
     assert "6 Jan 2024 provisional Everyone" in page.changes
     assert "no server is trusted" in page.text
     assert page.charts[0][-1][1:3] == ["7 Jan 2024", "provisional, 60% of reports received"]
+
+
+def test_open_days_are_not_counted_as_having_had_no_data(tmp_path):
+    folder = publish(tmp_path / "public", worlds.adaptive_keys(horizon=9), rows([0.2]), [row(2, status="no-data")])
+    assert "They are final through 1 Jan 2024." in (text := Page(folder).text)
+    assert "had no data" not in text
+
+
+@pytest.mark.parametrize(
+    ("epochs", "words"),
+    [
+        (
+            {"start": "2026-01-01T00:00:00+09:00", "length": "1d"},
+            ["starting 1 Jan 2026.", "Dates are in UTC+09:00, and"],
+        ),
+        (
+            {"start": "2026-10-25T02:00:00+02:00", "length": "1h", "timezone": "Europe/Berlin"},
+            ["starting 25 Oct 2026, 02:00 CEST.", "final through 25 Oct 2026, 02:00 CET."],
+        ),
+    ],
+)
+def test_dates_are_local_and_say_so(epochs, words, tmp_path):
+    keys = worlds.adaptive_keys(2, epochs=epochs | {"count": 2})
+    header = Page(publish(tmp_path / "public", keys, rows([0.2, 0.2]))).text.partition("Latest")[0]
+    assert all(each in header for each in words), header
 
 
 def test_of_many_segments_the_current_ones_are_drawn(tmp_path):
