@@ -133,7 +133,7 @@ class MetricAnswers:
         for own in map(self.of, segments):
             summaries |= set(own.epochs[own.during(epochs) & own.is_summary].tolist())
             lost |= set(own.epochs[own.during(epochs) & own.is_lost].tolist())
-        why = "They were closed before release 0.3.0, or public/ was not copied whole"
+        why = "They were closed by release 0.2.0 or earlier, or public/ was not copied whole"
         consequences = {
             "has only each epoch's mean for {}, so intervals are approximate there": summaries,
             "has no answers for {}, which is too little to pool, so intervals are wide or missing there": lost,

@@ -148,7 +148,7 @@ def test_an_item_stays_text_in_a_spreadsheet(ldpstream):
     assert ",'=1+1," in ldpstream("rollup", folder).out
 
 
-@pytest.mark.filterwarnings("ignore:.*before release 0.3.0")
+@pytest.mark.filterwarnings("ignore:.*by release 0.2.0")
 @pytest.mark.parametrize("case", ["metrics", "tuned-mean", "paper-mean", "paper-dictionary", "discovery"])
 def test_a_folder_of_release_0_2_0_gives_what_it_holds(case, tmp_path, ldpstream):
     with tarfile.open(RELEASED / f"run-{case}-given-key.tar.xz") as archive:

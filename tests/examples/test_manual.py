@@ -54,7 +54,7 @@ def anchors(page):
 
 def without_noise(output):
     """Leave out the layout, and what the tutorial says will differ from run to run."""
-    return re.sub(r"\d+\.\d%|everyone|platform=android", "?", " ".join(output.split()))
+    return re.sub(r"\d+\.\d%|everyone|version=4.1.0", "?", " ".join(output.split()))
 
 
 def settings(study_text):
@@ -86,7 +86,7 @@ def test_the_tutorial(ldpstream, monkeypatch, key_file):
             Path("study.toml").write_text(edited, encoding="utf-8")
 
     changes = [(row["start"][:10], row["segment"]) for row in csv_rows("out/public/changes.csv")]
-    assert changes == [("2025-03-12", ""), ("2025-03-12", "platform=android")]
+    assert changes == [("2025-03-12", ""), ("2025-03-12", "version=4.1.0")]
     assert "12 Mar 2025" in Path("out/public/report.html").read_text(encoding="utf-8")
 
 
