@@ -14,9 +14,10 @@ from ldpstream.analysis.simulation.protocol_run import run_protocol
 from ldpstream.pipelines.progress import OnProgress, Progress, unwatched
 from ldpstream.protocol.arrays import Ints
 from ldpstream.protocol.calibrations.adaptive import design_of
-from ldpstream.protocol.items import Items
+from ldpstream.protocol.items import ItemEncoder, Items
 from ldpstream.protocol.parts.domains import ItemDomain
 from ldpstream.protocol.segments import segment_key
+from ldpstream.protocol.statistics.statistic import Statistic
 from ldpstream.protocol.user.activity import ONE, Activity, History
 from ldpstream.schemas.amendments import AmendmentKeys, FocusKeys
 from ldpstream.schemas.study import Metric, Study
@@ -66,7 +67,7 @@ class _Users:
     users: int
     turnout: float
     events: int
-    has_items: bool
+    items: Items | None
     share: float
     values: tuple[float, float]
     before: int
@@ -92,15 +93,22 @@ class _Users:
         users = users if are_present else users[self._random.random(len(users)) < self.turnout]
         rates = np.where((users < self.share * self.users) & (epoch > self.before), self.values[1], self.values[0])
         events = np.full(len(users), float(self.events))
-        if not self.has_items:
+        if self.items is None:
             return Activity(users, events, self._random.binomial(self.events, rates) / self.events)
         owners = np.repeat(users, self.events)
-        keys = 2 - (self._random.random(len(owners)) < np.repeat(rates, self.events))
-        return Activity(
-            users,
-            events,
-            History.of(np.ones_like(owners), owners, np.full(len(owners), ONE), Items(keys)).activity.values,
-        )
+        items = self.items[(self._random.random(len(owners)) >= np.repeat(rates, self.events)).astype(np.int64)]
+        history = History.of(np.ones_like(owners), owners, np.full(len(owners), ONE), items)
+        return Activity(users, events, history.activity.values)
+
+
+def _two_items(statistic: Statistic) -> Items | None:
+    """Return the item or bin that rises and the one that has all other events, if users' values are histograms."""
+    if not isinstance(domain := statistic.domain, ItemDomain):
+        return None
+    if not statistic.has_oracle:
+        return Items(np.array([1, 2]))
+    names = [*(statistic.known_items or ())[:2], "an item", "the other items"]
+    return ItemEncoder(statistic.known_items).encode(names[:2]).cut_to(domain.longest)
 
 
 def detection(
@@ -122,8 +130,9 @@ def detection(
         waits: list[float] = []
         for seed in range(_TRIALS):
             progress(Progress(f"Trying {metric.name} {what}", seed, _TRIALS))
-            has_items = isinstance(statistic.domain, ItemDomain)
-            crowd = _Users(users, setting.active, max(1, events), has_items, share, (low, high), before, seed)
+            crowd = _Users(
+                users, setting.active, max(1, events), _two_items(statistic), share, (low, high), before, seed
+            )
             # A trial that outlasts most of the others cannot move the median, and is stopped.
             limit = min(longest, sorted(waits)[_TRIALS // 2]) if len(waits) > _TRIALS // 2 else longest
             readings = run_protocol(own, crowd, seed, before + int(limit), crowd.segments if own.segments else None)

@@ -52,8 +52,9 @@ def against_previous(answers: MetricAnswers, calendar: Calendar, length: int) ->
 
 def focuses(answers: MetricAnswers, calendar: Calendar, number: int) -> list[Compared]:
     """Return each segment that has had a focus against the largest other one of its column, the latest first."""
-    editions, found = answers.plan.editions, dict[tuple[int, str], tuple[range, str]]()
-    for focus in (each for each in (editions[-1].focus if editions else ()) if each.metric == number and each.answers):
+    found = dict[tuple[int, str], tuple[range, str]]()
+    ever = dict.fromkeys(each for edition in answers.plan.editions for each in edition.focus)
+    for focus in (each for each in ever if each.metric == number and each.answers):
         found |= {(epochs.start, segment): (epochs, other) for segment, other, epochs in _pairs(answers, focus)}
     compared: list[Compared] = []
     for (_, segment), (epochs, other) in sorted(found.items(), reverse=True)[:_MOST_FOCUSES]:

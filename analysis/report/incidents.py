@@ -199,8 +199,8 @@ class _Measure:
 
     def _sides(self, segment: str, since: int, stop: int, recent: int = 0) -> tuple[Period, Period] | None:
         """Return a segment's answers from an epoch (or a later one), and those before it: its own, or everyone's."""
-        earlier, after = range(self.first, since), self._answers.pooled(segment, range(max(since, recent), stop))
-        before = self._answers.pooled(segment, earlier) or self._answers.pooled("", earlier)
+        earlier, after = range(self.first, since), self._answers.together(segment, range(max(since, recent), stop))
+        before = self._answers.together(segment, earlier) or self._answers.together("", earlier)
         return (after, before) if after and after.pool and before and before.pool else None
 
     def _with_state(self, effect: Effect, recoveries: list[Change]) -> Effect:

@@ -66,7 +66,10 @@ class Timeline:
 
     def span(self, first: int, last: int) -> str:
         """Return the dates of some epochs."""
-        return self.name(first) if first == last else f"{self.date(first)} to {self.name(last)}"
+        start, end = self.date(first), self.name(last)
+        if self.noun in ("day", "month") and start[-5:] == end[-5:] and ":" not in start:
+            start = start[:-5]  # the year
+        return end if first == last else f"{start} to {end}"
 
     def position(self, epoch: float) -> float:
         """Return where an epoch is drawn, from 0 to 1: in the middle of its equal share of the width."""

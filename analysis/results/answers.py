@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -90,6 +90,15 @@ class MetricAnswers:
         """Return the mean of some epochs, weighted by their active users, or None if the segment had none then."""
         own = self.of(segment)
         return self._pooled(segment, rows, own.active[rows]) if (rows := own.during(epochs)).any() else None
+
+    def together(self, segment: str, epochs: range) -> Period | None:
+        """Return some epochs' answers as one sample, however unevenly they came. That is best where nothing moves."""
+        own, period = self.of(segment), self.pooled(segment, epochs)
+        if not (period and period.pool):
+            return period
+        rows = own.during(epochs)
+        stood_for = float(np.average(own.stood_for[rows], weights=own.sums.sizes[rows]))
+        return replace(period, pool=Pool.of(own.sums.total(rows.astype(float)), stood_for))
 
     def side_by_side(self, first: str, second: str, epochs: range) -> tuple[Period, Period] | None:
         """Return two segments' means on the epochs that have both, or None if there are none.

@@ -67,6 +67,8 @@ def main() -> None:
                 (first - START).astype(int),
             )
         ldpstream(folder, "audit", "study.toml", "--out", "out")
+        arms = "arm=B", "arm=A", "--from", "2026-07-01", "--until", "2026-07-14"
+        ldpstream(folder, "compare", "out", *arms, "--metric", "conversion")
         ldpstream(folder, "report", "out")
 
 

@@ -81,8 +81,12 @@ class AnswerSums:
 
     @property
     def effective_sizes(self) -> Floats:
-        """What each sample is worth as a simple random one (Kish)."""
-        return np.asarray(self.sizes**2 / np.maximum(_TINY, np.maximum(self.expected_squares, self.by_square[:, 0, 0])))
+        """What each sample is worth as a simple random one (Kish).
+
+        One that lacks heavy answers by chance also lacks the users whom those stand for, so it gets only half the gain.
+        """
+        squares = self.by_square[:, 0, 0]
+        return np.asarray(self.sizes**2 / np.maximum(_TINY, np.maximum(squares, (squares + self.expected_squares) / 2)))
 
     def added(self, starts: Ints, stops: Ints) -> "AnswerSums":
         """Return a sample for each pair of places, which pools these from the first up to the second."""
@@ -116,7 +120,7 @@ class AnswerSums:
             variances.append(around_ratio - 2 * shift * own_shift + shift**2)
         most = np.maximum(0, (mean - lowest) * (highest - mean))
         seen = (np.maximum(0, np.maximum(*variances)) + _TINY**0.5) / (most + _TINY**0.5)
-        return Spread(ratio, lowest, highest, np.minimum(np.maximum(1, seen), seen * (1 + 3 / size) + 4 / size**2))
+        return Spread(ratio, lowest, highest, np.minimum(np.maximum(1, seen), seen * (1 + 1 / size) + 2 / size**2))
 
     @property
     def _arrays(self) -> list[Floats]:

@@ -124,3 +124,10 @@ def test_detect_says_how_long_a_change_takes_to_show(ldpstream):
         (("--segment-share", "2%"), "go with --detect"),
     ):
         assert words in ldpstream("plan", "study.toml", *flags, status=2).err
+
+
+def test_detect_for_an_item_that_must_first_be_discovered(ldpstream):
+    keys = worlds.study_keys(8, epsilon=6.0, users=8000, statistic={"kind": "frequency", "longest": 4})
+    out = ldpstream("plan", write_study(keys), "--detect", "50%").out
+    assert "a rise from 2.0% to 52.0% for everyone is listed" in out
+    assert "with no focus, within" in out

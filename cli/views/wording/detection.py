@@ -57,11 +57,14 @@ def _number(text: str, flag: str, whole: float) -> float:
 def detection_in_words(study: Study, metric: Metric, found: Detection) -> Iterator[str]:
     """Yield a heading, and then how long it takes without a focus and with one."""
     number = metric.statistic.number
-    who = "everyone" if found.segment_share == 1 else f"a new segment of {100 * found.segment_share:g}% of the users"
+    who = "everyone" if found.segment_share == 1 else f"{100 * found.segment_share:g}% of the users"
+    who += ", in a new segment," if found.segment_share < 1 and study.is_adaptive else ""
     rise = f"a rise from {number(found.baseline)} to {number(found.baseline + found.size)}"
     yield f"In {metric.name}, {rise} for {who} is listed as a change, half of the time:"
     yield f"with no focus, {_wait(study, found.without_focus)}"
-    if focus := found.with_focus:
+    if (focus := found.with_focus) and (focus.epochs or math.inf) >= (found.without_focus.epochs or math.inf):
+        yield "with a focus, no sooner"
+    elif focus:
         terms = f"answers = {focus.focus_answers} and over = {focus.focus_epochs}"
         yield f"with a focus on those users of {terms}, {_wait(study, focus)}"
 

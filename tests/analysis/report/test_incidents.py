@@ -52,12 +52,12 @@ def test_an_item_that_fell_is_named_with_the_one_that_rose(tmp_path):
 def test_a_focus_is_shown_as_a_comparison(tmp_path):
     focus = [{"segment": "version=new", "answers": 1500, "over": 3}]
     text = section(bad_release(14).publish(tmp_path / "public", 14, focus=focus), "comparisons")
-    assert re.search(r"8 Jan 2024 to 10 Jan 2024 focus version 1 is [23]\d.\d points higher than version 0", text)
-    assert re.search(r"8 Jan 2024 to 14 Jan 2024 This period is [\d.]+ points higher than the one before", text)
+    assert re.search(r"8 Jan to 10 Jan 2024 focus version 1 is [23]\d.\d points higher than version 0", text)
+    assert re.search(r"8 Jan to 14 Jan 2024 This period is [\d.]+ points higher than the one before", text)
 
 
 def test_with_few_answers_a_day_the_page_leads_with_weeks(tmp_path):
     app = App(600, lambda _, users: np.zeros(len(users)), lambda *_: 0.3)
     text = section(app.publish(tmp_path / "public", 60), None)
-    assert re.search(r"Over 2 Feb 2024 to 29 Feb 2024, from \d+ answers", text)
-    assert "1 Jan 2024 to 31 Jan 2024" in text
+    assert re.search(r"Over 2 Feb to 29 Feb 2024, from \d+ answers", text)
+    assert "1 Jan to 31 Jan 2024" in text
