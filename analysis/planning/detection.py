@@ -107,7 +107,7 @@ def _two_items(statistic: Statistic) -> Items | None:
         return None
     if not statistic.has_oracle:
         return Items(np.array([1, 2]))
-    names = [*(statistic.known_items or ())[:2], "an item", "the other items"]
+    names = [*(statistic.known_items or ())[:2], "1", "2"]
     return ItemEncoder(statistic.known_items).encode(names[:2]).cut_to(domain.longest)
 
 
