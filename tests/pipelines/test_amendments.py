@@ -17,7 +17,7 @@ from ldpstream.schemas import load_study
 from ldpstream.transforms import Track
 from support import amended, worlds
 from support.amended import DAYS, TOP
-from support.command import avro_rows, between, csv_rows, drop, snapshot, write_parquet
+from support.command import avro_rows, between, csv_rows, drop, public_files, snapshot, write_parquet
 from support.internals import publishing_ids
 from support.releases import RECORDS, Release, assert_close, assert_one_role_each
 from support.streams import Note, day_by_day, noted, scripted
@@ -178,7 +178,7 @@ def test_an_amendment_that_is_not_yet_in_force_can_be_edited_or_taken_out(run):
     amended.write(0)
     run(days(2, 8))
     run(days(0, 2), days(2, 8), out="plain")
-    assert snapshot("out/public") == snapshot("plain/public")
+    assert public_files("out") == public_files("plain")
 
 
 def test_rows_that_cannot_be_read_again_are_never_lost(run, ldpstream):

@@ -27,8 +27,8 @@ from support.command import (
     between,
     csv_rows,
     protocol_alone,
+    public_files,
     published,
-    snapshot,
     write_parquet,
     write_study,
 )
@@ -110,7 +110,7 @@ def test_unusable_rows_are_counted_and_stay_private(ldpstream, key_file):
     (rejects,) = Path("out/private/rejected").iterdir()
     reasons = [json.loads(line)["reason"] for line in rejects.read_text().splitlines()]
     assert reasons == ["no usable user", "no usable time", "no usable value", "no usable weight", "malformed line"]
-    assert set(snapshot("out/public")) == {"estimates.csv", "estimates.avro", "changes.csv", "study.json"}
+    assert set(public_files("out")) == {"answers", "estimates.csv", "estimates.avro", "changes.csv", "study.json"}
     assert stat.S_IMODE(Path("out/private").stat().st_mode) == 0o700
     assert not list(Path("out/private/work").glob("source-*"))
 

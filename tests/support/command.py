@@ -71,6 +71,13 @@ def snapshot(folder):
     }
 
 
+def public_files(out):
+    """Return public/, with the tallied answers as records: each closing writes a file of its own."""
+    files = {name: content for name, content in snapshot(f"{out}/public").items() if not name.startswith("answers/")}
+    answers = avro_rows(*Path(out, "public/answers").glob("*.avro"))
+    return files | {"answers": sorted(answers, key=lambda row: (row["epoch"], row.get("metric", 0)))}
+
+
 def protocol_alone(keys, world):
     study = parse_study(keys)
     rows = to_estimates(study, world.follow(study.plan(), label=study.noise_label)[1])

@@ -23,6 +23,7 @@ from support.command import (
     between,
     closed_epochs,
     protocol_alone,
+    public_files,
     published,
     snapshot,
     write_parquet,
@@ -57,7 +58,7 @@ def test_it_writes_the_same_folder_as_run_with_empty_shards_and_empty_epochs(fol
     keys, table = worlds.study_keys(6), worlds.World.draw([0.2] * 4, 3, active=[[1], [0], [1], [1]]).table()
     follow(keys, scripted(*day_by_day(table, 0, 6)), shards=8)
     ldpstream("run", write_study(keys), write_parquet(table, "e"), "--out", "ran", "--key", key_file, "--until", 6)
-    assert snapshot("out/public") == snapshot("ran/public")
+    assert public_files("out") == public_files("ran")
     assert {name.split("-")[0] for name in snapshot("out/private/work")} == {"center", "ledger", "tallies"}
 
 
