@@ -1,16 +1,13 @@
 import json
 import threading
-from collections import Counter
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from ldpstream.devices.collector.monitoring import Monitor
 from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.estimators.changes import ChangeFinder
 from ldpstream.protocol.estimators.limits import beyond
@@ -19,7 +16,7 @@ from ldpstream.protocol.evidence import Sample
 from ldpstream.protocol.messages import Counts
 from ldpstream.schemas import parse_study
 from support import metrics, worlds
-from support.command import between, csv_rows, write_parquet, write_study
+from support.command import between, csv_rows, drop, write_parquet, write_study
 
 BAD = "<!channel> & *2*"
 LIMIT = {"segment": "version", "above": 0.2, "webhook": "HOOK"}
@@ -87,11 +84,6 @@ def test_an_alert_fires_outlasts_a_webhook_that_is_down_and_ends(run, webhook, l
     shown = gauges(ldpstream("status", "out", "--prometheus").out)
     assert shown["ldpstream_alert", segment] == 1
     assert 0.2 < shown["ldpstream_estimate_low", segment] < shown["ldpstream_estimate", segment]
-    queue, exchange = (
-        SimpleNamespace(outcomes=Counter(), bulletin=None),
-        SimpleNamespace(progress=lambda _: (7, ("g", "", 0))),
-    )
-    assert "ldpstream_alert" in [each.name for each in Monitor(queue, exchange, Path("out/public")).collect()]
 
     webhook.status = 200
     run(keys(LIMIT), 8, 16)
@@ -150,3 +142,23 @@ def test_an_alert_that_does_not_fit_is_refused(alert, words):
     with pytest.raises(InputError, match=words) as refusal:
         parse_study(metrics.keys() | {"alerts": [alert]})
     assert "/secret" not in str(refusal.value)
+
+
+def test_a_stream_says_and_posts_its_alerts(ldpstream, key_file, webhook):
+    drop(between(events(), 0, 7), "in/a")
+    out = ldpstream(
+        "stream",
+        write_study(keys(LIMIT)),
+        "--source",
+        "in",
+        "--out",
+        "out",
+        "--key",
+        key_file,
+        "--idle",
+        "0s",
+        "--lateness",
+        "0s",
+    ).out
+    assert f"Alert, 2024-01-05: test for version={BAD} is above 20.0%" in out
+    assert len(webhook.posts) == 1

@@ -23,6 +23,7 @@ DEVICES, EPOCHS = 160, 2
 KEYS = {key: value for key, value in worlds.adaptive_keys(EPOCHS).items() if key not in ("statistic", "input")} | {
     "epsilon": 8.0,
     "segments": {"os": ["ios", "android"]},
+    "alerts": [{"metric": "crashes", "segment": "os", "above": 0.2}],
     "metrics": [
         {"name": "crashes", "value": "crashed", "kind": "rate"},
         {"name": "screens", "value": "screen", "kind": "frequency", "dictionary": ["home", "cart"]},

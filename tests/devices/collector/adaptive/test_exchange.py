@@ -26,7 +26,10 @@ def test_real_clients_with_metrics_and_segments(ldpstream):
     clock = Clock(0.05)
     with publishing_ids(), collector(local_store(STUDY, Path("out"), None, True, clock, 1), clock) as url:
         provisional, final = follow(clock, [url], "out")
-        assert "ldpstream_closed_epochs 2.0" in call(f"{url}/metrics")[1]
+        gauges = call(f"{url}/metrics")[1]
+    assert "ldpstream_closed_epochs 2.0" in gauges
+    assert 'ldpstream_estimate{metric="screens",segment="",what="home"}' in gauges
+    assert 'ldpstream_alert{metric="crashes",rule="above 0.2",segment="os=ios",what=""} 1.0' in gauges
     assert provisional == [row for row in final if row["epoch"] == 2]
     wholes = [row for row in final if not row["segment"]]
     assert (sum(row["active"] for row in wholes), {row["received"] for row in wholes}) == (2 * DEVICES, {1})
