@@ -146,19 +146,7 @@ def test_an_alert_that_does_not_fit_is_refused(alert, words):
 
 def test_a_stream_says_and_posts_its_alerts(ldpstream, key_file, webhook):
     drop(between(events(), 0, 7), "in/a")
-    out = ldpstream(
-        "stream",
-        write_study(keys(LIMIT)),
-        "--source",
-        "in",
-        "--out",
-        "out",
-        "--key",
-        key_file,
-        "--idle",
-        "0s",
-        "--lateness",
-        "0s",
-    ).out
+    flags = "--source", "in", "--out", "out", "--key", key_file, "--idle", "0s", "--until", 6
+    out = ldpstream("stream", write_study(keys(LIMIT)), *flags).out
     assert f"Alert, 2024-01-05: test for version={BAD} is above 20.0%" in out
     assert len(webhook.posts) == 1
