@@ -1,7 +1,6 @@
 """The exceptions that the commands know how to explain."""
 
 import errno
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,7 +24,12 @@ def needing_extra(extra: str, feature: str) -> Iterator[None]:
         ) from None
 
 
-FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+FULL_DISK = {
+    errno.ENOSPC: "No space left on device",
+    errno.EDQUOT: "Disk quota exceeded",
+    errno.EFBIG: "File too large",
+}
+"""Each with its plain cause, which Arrow wraps in words of its own."""
 
 
 @contextmanager
@@ -36,4 +40,4 @@ def naming_full_disk(path: object) -> Iterator[None]:
     except OSError as error:
         if error.errno not in FULL_DISK or error.filename:
             raise
-        raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+        raise OSError(error.errno, FULL_DISK[error.errno], str(path)) from None
