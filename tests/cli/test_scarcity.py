@@ -73,7 +73,7 @@ def test_a_healthy_plain_study_is_quiet_and_lists_one_change_everywhere(ldpstrea
     assert f"Epoch 4: test went from {before:.1%} to {after:.1%} for everyone." in said
     assert said.count("at most 5% list any change in 6 days") == 1
     page = write_report(Path("out")).read_text()
-    assert page.count('<span class="move">') == 1
+    assert (page.count('<li class="incident">'), page.count("As listed: 1 change<")) == (1, 1)
     assert "means little" not in said + page + ldpstream("status", "out", "--check").out
     assert "change" not in avro_rows("out/public/estimates.avro")[0]
 
@@ -107,7 +107,7 @@ def test_a_quantile_beyond_an_outer_edge(ldpstream, key_file, value, words, esti
     write_events(500, 1, value=lambda user, day: np.full(len(user), value))
     said = ldpstream(*RUN, "--key", key_file, "--until", 1).out
     assert f"p50 {words}" in said
-    assert "Add edges" in said
+    assert "Add a metric with edges" in said
     assert f"<b>{words}</b>" in write_report(Path("out")).read_text()
     (quantile,), (record,) = results("out", "quantiles").to_pylist(), avro_rows("out/public/estimates.avro")
     assert quantile["estimate"] == record["quantiles"][0]["estimate"] == estimate
