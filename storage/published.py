@@ -78,11 +78,6 @@ class Published:
         """The terms of each metric."""
         return self.public_study.metrics
 
-    def rows_of(self, metric: int) -> list[dict[str, Any]]:
-        """Return one metric's rows, with those of its segments."""
-        name = self.metrics[metric]["name"]
-        return [row for row in self.estimates if row.get("metric", name) == name]
-
     def segments_of(self, metric: int) -> dict[str, list[dict[str, Any]]]:
         """Return one metric's rows by segment, everyone's first."""
         return self._by_segment[metric]

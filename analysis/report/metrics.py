@@ -4,7 +4,7 @@ It goes by the figures that a statistic publishes (one estimate, leaders, or qua
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from ldpstream.analysis.report.comparisons import Compared, against_previous, fo
 from ldpstream.analysis.report.precision import Precision
 from ldpstream.analysis.report.series import Interval, Row, Series, named_bins, named_values
 from ldpstream.analysis.report.timeline import Timeline
-from ldpstream.analysis.results.answers import MetricAnswers
+from ldpstream.analysis.results.answers import MetricAnswers, leaders_by_peak
 from ldpstream.analysis.results.periods import Calendar
 from ldpstream.analysis.results.population import population_note
 from ldpstream.protocol.segments import OTHER_SEGMENT
@@ -176,12 +176,9 @@ class MetricSection:
         if not self.has_leaders:
             newest = self.latest or self.provisional
             return spread(list(newest.values), _MOST_LINES) if newest else []
-        peaks: Counter[str] = Counter()
-        for leader in (leader for rows in self._segments.values() for row in rows for leader in row["top"]):
-            peaks[leader["item"]] = max(peaks[leader["item"]], leader["low"])
         leading = list(self.latest.values)[:_CURRENT_LEADERS] if self.latest else []
         changed = [change.what for change in sorted(self.changes, key=lambda change: -change.epoch)]
-        return list(dict.fromkeys([*leading, *changed, *(item for item, _ in peaks.most_common())]))[:_MOST_LINES]
+        return list(dict.fromkeys([*leading, *changed, *leaders_by_peak(self._segments)]))[:_MOST_LINES]
 
     def _lines(self, segments: list[str]) -> dict[str, list[Series]]:
         """Return some segments' lines: in hindsight where that can be had, and else as they were published."""

@@ -1,9 +1,10 @@
 """One metric's published answers: pooled over any period, or smoothed in hindsight."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -156,10 +157,7 @@ class MetricAnswers:
     def _usual_items(self) -> list[str]:
         if (known := self.statistic.known_items) and len(known) <= _MOST_ITEMS:
             return list(known)
-        peaks: Counter[str] = Counter()
-        for leader in (leader for rows in self.rows.values() for row in rows for leader in row["top"]):
-            peaks[leader["item"]] = max(peaks[leader["item"]], leader["low"])
-        return [item for item, _ in peaks.most_common(_MOST_ITEMS)]
+        return leaders_by_peak(self.rows)[:_MOST_ITEMS]
 
     def _read(self, segment: str) -> SegmentAnswers:
         replay, all_rows = scheduler_for(self.plan).replay, self.rows[segment]
@@ -222,6 +220,14 @@ class MetricAnswers:
     def _figures(self, estimate: Floats, low: Floats, high: Floats) -> Figures:
         shares = list(map(ShareEstimate, estimate.tolist(), low.tolist(), high.tolist()))
         return self.statistic.figures(self.statistic.result(self.series.names, shares))
+
+
+def leaders_by_peak(segments: Mapping[str, Sequence[dict[str, Any]]]) -> list[str]:
+    """Return every item that some published rows list, first those whose share was surely the largest at some time."""
+    peaks: Counter[str] = Counter()
+    for leader in (leader for rows in segments.values() for row in rows for leader in row["top"]):
+        peaks[leader["item"]] = max(peaks[leader["item"]], leader["low"])
+    return [item for item, _ in peaks.most_common()]
 
 
 def metric_number(published: Published, name: str | None) -> int:

@@ -46,21 +46,19 @@ class Oracle:
         self._plan, self._epochs = study.plan.per_metric[number], published.closed
         self._epochs = min(self._epochs, self._plan.in_force.stop - 1)
         self._encoder = ItemEncoder((study.dictionary, *study.dictionaries)[number])
-        if segment not in (segments := {"", *(row.get("segment", "") for row in published.rows_of(number))}):
-            known = ", ".join(sorted(segments - {""})) or "none"
+        if segment not in (segments := published.segments_of(number)):
+            known = ", ".join(sorted(filter(None, segments))) or "none"
             raise InputError(f"There is no segment {segment!r}.{did_you_mean(segment, segments)} There are: {known}.")
         replay = scheduler_for(self._plan).replay
         tallies = list(published.tallies(number, segment))
-        for (tally, _), row in zip(tallies, published.segments_of(number)[segment], strict=True):
+        for (tally, _), row in zip(tallies, segments[segment], strict=True):
             if tally.answers.total != row["reports"]:
                 raise InputError(f"{published.folder / 'oracles'} lacks epoch {tally.epoch}. Copy public/ whole.")
         self._evidence = {tally.epoch: replay(tally, updated) for tally, updated in tallies}
         # A segment has no row in an epoch that has no users at all, and its estimates go on across it.
-        empty = (
-            r["epoch"] for r in published.rows_of(number) if not r["active"] and self._plan.at(r["epoch"]).segments
-        )
+        empty = (r["epoch"] for r in segments[""] if not r["active"] and self._plan.at(r["epoch"]).segments)
         self._evidence |= {epoch: Evidence.from_reserve(Tally(epoch), changed=False) for epoch in empty}
-        self._received = {row["epoch"]: row.get("received", 1.0) for row in published.rows_of(number)}
+        self._received = {row["epoch"]: row.get("received", 1.0) for row in segments[""]}
 
     @property
     def epochs(self) -> int:
