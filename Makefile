@@ -44,7 +44,7 @@ bench: .venv/dev $(LINKED)
 
 bench-accuracy: .venv/dev $(LINKED)
 	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py focus.py small_team.py \
-		"periods.py $(SERIES)"
+		"periods.py $(SERIES)" detection.py
 
 bench-metrics: .venv/dev $(LINKED)
 	$(BENCH) metrics.py private_filter.py

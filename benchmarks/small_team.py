@@ -122,6 +122,8 @@ def main() -> None:
     days, seeds = (12, 1) if given.smoke else (DAYS, given.seeds)
     print("| cell | coverage | mean error | width | studies that list a change |\n" + "| --- " * 5 + "|")
     with ProcessPoolExecutor(2) as pool:
+        # Cells with the same users are run in a row, so that their ids are hashed once.
+        cells.sort(key=lambda cell: (cell.daily, cell.course == "churning"))
         trials = {
             cell: [pool.submit(trial, cell, seed, days) for seed in range(seeds or SEEDS[cell.daily])] for cell in cells
         }

@@ -22,7 +22,8 @@ from ldpstream.protocol.user.activity import ONE, Activity, History
 from ldpstream.schemas.amendments import AmendmentKeys, FocusKeys
 from ldpstream.schemas.study import Metric, Study
 
-_TRIALS = 9
+_TRIALS = 21
+"""Waits vary severalfold from one study to the next. With fewer trials, their median can be off by a factor of 1.5."""
 _EPOCHS_BEFORE, _LONGEST_WAIT = 28, 120
 """The change comes after this many epochs, or a quarter of the horizon, and is waited for at most so long."""
 _MOST_USERS = 400_000

@@ -3,7 +3,8 @@
 An oracle must be told which items to estimate, and there may be millions, or no list at all. So the answers since the
 last change are pooled over blocks of several lengths, and every cell of the hash is tested in each block. Short blocks
 show a new item soon, and long ones show a small item in the end. A cell that stands out is named, from the dictionary
-or by spelling it out (`hashing/prefixes.py`), and the oracle then gives its share.
+or by spelling it out (`hashing/prefixes.py`), and the oracle then gives its share. An item that only just stands out has
+probably been lucky, so its interval reaches further down (`_deviations_below`).
 """
 
 import math
@@ -12,7 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtr, ndtri
 
 from ldpstream.protocol.arrays import Floats
 from ldpstream.protocol.estimators.adaptive_oracle import AdaptiveOracle
@@ -32,7 +33,7 @@ from ldpstream.protocol.parts.item_randomizers import HadamardRandomizer, Projec
 from ldpstream.protocol.parts.models import AdaptiveModel, FilterModel, LastUpdateModel, Listing
 from ldpstream.protocol.parts.randomizers import MeanRandomizer
 from ldpstream.protocol.plan import Plan
-from ldpstream.protocol.results import ShareEstimate, TopItems
+from ldpstream.protocol.results import Z_95, ShareEstimate, TopItems
 
 _SPANS = (1, 4, 16, 64, 256, math.inf)
 """Answers are pooled over blocks of this many epochs that have any."""
@@ -83,6 +84,22 @@ class _Finding(NamedTuple):
 
     score: float
     pool: _Pool
+    overstatement: float
+    """The most by which the pool is likely to overstate the cell's share, given that the cell was picked by it."""
+
+
+def _deviations_below(p_value: float, level: float) -> float:
+    """Return how many standard deviations a 95% interval must reach below an estimate that is shown only if it is high.
+
+    Let the estimate have passed a test at some `level` with m deviations to spare. Among estimates that pass, one that is
+    d above the truth is as rare as Φ(−d) / Φ(m − d), and d is where that is 2.5%. It is 1.96 for a clear pass, and grows
+    without end as m nears 0. So it is capped at the test's own z-score, which holds for all cells at once (the hybrid
+    interval of Andrews, Kitagawa and McCloskey, *Inference on Winners*).
+    """
+    needed = -ndtri(level)
+    deviations = np.linspace(needed, Z_95 + 0.01)
+    spare = deviations + ndtri(ndtr(-deviations) / ndtr(-Z_95))
+    return float(np.interp(-ndtri(p_value) - needed, spare, deviations, right=Z_95))
 
 
 class Leaders:
@@ -113,10 +130,13 @@ class Leaders:
             return None
         if not (items := self._named(self._outstanding())):
             return TopItems({})
-        shares = self._oracle.ask(self._encoder.encode(items))
+        shares = self._oracle.ask(self._encoder.encode(list(items)))
         found = zip(items, shares.estimate.tolist(), shares.error.tolist(), strict=True)
         ranked = sorted((each for each in found if self._oracle.is_present(*each[1:])), key=lambda x: (-x[1], x[0]))
-        top = {item: ShareEstimate(share, share - error, share + error) for item, share, error in ranked[: self._top]}
+        top = {
+            item: ShareEstimate(share, share - max(error, items[item].overstatement), share + error)
+            for item, share, error in ranked[: self._top]
+        }
         self._followed = list(dict.fromkeys([*top, *self._followed]))[: _FOLLOWED_FOR_A_LEADER * self._top]
         return TopItems(top)
 
@@ -179,26 +199,27 @@ class Leaders:
             cells = np.flatnonzero(support > mean + _CANDIDATE_Z * deviation)
             most = _CANDIDATES_FOR_A_LEADER * self._top + _SPARE_CANDIDATES
             cells = cells[np.argsort(-support[cells], kind="stable")[:most]]
-            is_real = bdtrc(support[cells] - 1, pool.answers, stray) < self._false_alarm / len(support)
-            for cell in cells[is_real].tolist():
+            p_values, level = bdtrc(support[cells] - 1, pool.answers, stray), self._false_alarm / len(support)
+            standard_error = float(self._randomizer.debiased_share(np.array(stray + deviation / pool.answers)))
+            for cell, p_value in zip(cells.tolist(), p_values, strict=True):
                 score = float(support[cell] - mean) / deviation
-                if cell not in best or score > best[cell].score:
-                    best[cell] = _Finding(score, pool)
+                if p_value < level and (cell not in best or score > best[cell].score):
+                    best[cell] = _Finding(score, pool, standard_error * _deviations_below(p_value, level))
         return best
 
-    def _named(self, cells: dict[int, _Finding]) -> list[str]:
+    def _named(self, cells: dict[int, _Finding]) -> dict[str, _Finding]:
         """Return the items of some cells: from the dictionary, or else those that have been or can now be spelled."""
         if self._encoder.dictionary is not None:
-            return [self._encoder.dictionary[cell - 1] for cell in cells]
+            return {self._encoder.dictionary[cell - 1]: finding for cell, finding in cells.items()}
         due = {
             root: pool
-            for root, (score, pool) in cells.items()
+            for root, (score, pool, _) in cells.items()
             if root not in self._spelled and score > _GROWTH_TO_RETRY * self._tried_at.get(root, 0)
         }
         self._tried_at |= {root: cells[root].score for root in due}
         for pool in {id(pool): pool for pool in due.values()}.values():
             self._spelled |= self._spell([root for root in due if due[root] is pool], Counts.sum(pool.parts))
-        return [self._spelled[root] for root in cells if root in self._spelled]
+        return {self._spelled[root]: finding for root, finding in cells.items() if root in self._spelled}
 
     def _spell(self, roots: list[int], answers: Counts) -> dict[int, str]:
         randomizer = self._randomizer

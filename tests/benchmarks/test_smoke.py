@@ -84,6 +84,12 @@ def test_incidents():
     assert numbers(r"of (\d+) steps are listed", out) == [6, 12]
 
 
+def test_detection():
+    rows = table_rows(run_script("detection.py", "--smoke")[0])
+    assert [row[1] for row in rows] == ["no", "yes"]
+    assert all(1 <= int(days) < 30 for row in rows for days in row[2:])
+
+
 def test_forecasts():
     out, _ = run_script("forecasts.py", "--smoke")
     least, most = map(float, re.search(r"forecast / error: least (\S+), .* most (\S+)", out).groups())

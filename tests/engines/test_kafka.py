@@ -21,6 +21,7 @@ from support.command import (
     avro_rows,
     between,
     closed_epochs,
+    csv_rows,
     messages,
     protocol_alone,
     published,
@@ -115,13 +116,15 @@ def test_two_collectors_and_tally_equal_one_collector(events):
     ours, theirs = (avro_rows(*Path(out, "public/reports").iterdir()) for out in ("out", "alone"))
     assert len(ours) > DEVICES / 2
     assert sorted(map(str, ours)) == sorted(map(str, theirs))
+    assert csv_rows("out/public/alerts.csv") == csv_rows("alone/public/alerts.csv")
 
 
 @pytest.mark.parametrize("calibration", ["adaptive", "tuned"])
-def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration):
+def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration, webhook):
     start, seconds = int(time.time()) + 25, 10
     epochs = {"start": datetime.fromtimestamp(start, UTC).isoformat(), "length": f"{seconds}s", "count": 1}
-    write_study(worlds.study_keys(calibration=calibration, epsilon=6.0, users=40, epochs=epochs))
+    alerts = [{"above": 0.2, "webhook": "HOOK"}]
+    write_study(worlds.study_keys(calibration=calibration, epsilon=6.0, users=40, epochs=epochs, alerts=alerts))
     uri = f"kafka://{events.address}/{events.name}"
     tally = [SCRIPT, "tally", "study.toml", "--source", uri, "--out", "out"]
     serve = [SCRIPT, "serve", "study.toml", "--forward", uri, "--out", "out", "--port", "0"]
@@ -152,3 +155,4 @@ def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration):
     (row,) = avro_rows("out/public/estimates.avro")
     assert row["active"] == 40
     assert row["estimate"] > 0.8
+    assert [alert["state"] for post in webhook.posts for alert in post["alerts"]] == ["firing"]

@@ -66,7 +66,7 @@ def detection_in_words(study: Study, metric: Metric, found: Detection) -> Iterat
         yield "with a focus, no sooner"
     elif focus:
         terms = f"answers = {focus.focus_answers} and over = {focus.focus_epochs}"
-        yield f"with a focus on those users of {terms}, {_wait(study, focus)}"
+        yield f"with a focus that names their segment, of {terms}, {_wait(study, focus)}"
 
 
 def _wait(study: Study, wait: Wait) -> str:

@@ -71,6 +71,20 @@ def test_a_new_item_is_listed_in_the_epoch_it_arrives(dictionary):
     assert listed[7]["tail-000"].estimate == pytest.approx(zipf(500)[0], abs=0.03)
 
 
+def test_an_item_that_is_listed_only_when_it_is_lucky_still_has_an_honest_interval():
+    """At this size, an item stands out only now and then, and its share is then overstated."""
+    items, shares = TAIL[:41], np.append(np.full(40, 0.94 / 40), 0.06)
+    study = worlds.study(1, epsilon=1.0, users=6000, calibration="adaptive", statistic=frequency(items))
+    intervals = []
+    for seed in range(150):
+        population = ItemUsers(6000, 1, items, lambda _: shares, ItemEncoder(items), seed=seed)
+        (reading,) = run_protocol(study, population, seed)
+        intervals += [(found, shares[items.index(item)]) for item, found in reading.result.series.items()]
+    assert len(intervals) >= 10
+    assert np.mean([found.estimate > 1.3 * truth for found, truth in intervals]) > 0.5
+    assert np.mean([found.low <= truth <= found.high for found, truth in intervals]) >= 0.9
+
+
 def test_strings_are_discovered_up_to_the_limit_and_none_is_invented():
     found = ["x", "/checkout/step-1", "/checkout/step-2", "café ☕", "exactly twenty-four byte"]
     items = [*found, "one byte over twenty-four", *TAIL]
