@@ -18,7 +18,7 @@ BENCH := $(BIN)/python benchmarks/targets.py
 LOOPBACK_ONLY ?= unshare --net --map-root-user sh -c 'ip link set lo up && exec "$$@"' sh
 
 .PHONY: install demo examples example-devices example-web lint test test-install test-browser test-kills test-flink
-.PHONY: test-long test-prism test-buckets test-kafka
+.PHONY: test-long test-proxy test-prism test-buckets test-kafka
 .PHONY: bench bench-accuracy bench-metrics bench-collector bench-devices bench-frequency
 
 install: $(LINKED)
@@ -86,6 +86,9 @@ test-flink: .venv/dev $(LINKED) build/engines/flink build/engines/kafka
 
 test-kafka: .venv/dev $(LINKED) build/engines/kafka
 	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_kafka.py
+
+test-proxy: .venv/dev $(LINKED)
+	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_proxy.py
 
 test-buckets: .venv/dev $(LINKED) build/engines/emulators
 	$(LOOPBACK_ONLY) $(BIN)/pytest tests/engines/test_buckets.py

@@ -11,7 +11,7 @@ from ldpstream.cli import terminal
 from ldpstream.cli.commands import devices, gateway, getting_started, planning, results, upkeep
 from ldpstream.cli.commands.layout import Command, Overview
 from ldpstream.cli.process import collect_garbage_seldom
-from ldpstream.protocol.errors import FULL_DISK, InputError
+from ldpstream.protocol.errors import FULL_DISK, InputError, Unreachable
 
 _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "Get started": {"demo": getting_started.demo, "init": getting_started.init, "check": getting_started.check},
@@ -62,6 +62,9 @@ def main() -> None:
     except InputError as error:
         terminal.fail(str(error))
         sys.exit(2)
+    except Unreachable as error:
+        terminal.fail(f"{str(error).rstrip('.')}. Nothing is lost. Run this again.")
+        sys.exit(1)
     except OSError as error:
         if error.errno in FULL_DISK:
             place = error.filename or f"a temporary file in {tempfile.gettempdir()}"

@@ -12,10 +12,17 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ldpstream.protocol.errors import OPERATOR_LOG
+
 _CONTROLS = {code: f"\\x{code:02x}" for code in [*range(32), *range(127, 160)] if chr(code) != "\n"}
 _WIDEST_PROSE = 100
 _BULLET = "  - "
 _UNBROKEN_EQUALS = "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
 
 
 def set_up() -> None:
@@ -25,6 +32,9 @@ def set_up() -> None:
         logging.getLogger(name).addFilter(lambda record: record.levelno >= logging.CRITICAL)
     for handler in logging.getLogger().handlers:
         handler.setLevel(logging.CRITICAL)
+    operator = logging.getLogger(OPERATOR_LOG)
+    operator.setLevel(logging.WARNING)
+    operator.handlers = [_Warnings()]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

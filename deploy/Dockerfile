@@ -6,6 +6,16 @@ COPY . /opt/ldpstream
 RUN pip install --no-cache-dir --constraint /opt/ldpstream/constraints.txt '/opt/ldpstream[aws,collector,gcp,kafka]'
 # Beam's entry point starts a worker. `docker run --entrypoint ldpstream` gives the command.
 
+# The collector runs no Beam worker, so it needs only Python.
+FROM python:3.11-slim AS collector
+COPY . /opt/ldpstream
+RUN pip install --no-cache-dir --constraint /opt/ldpstream/constraints.txt '/opt/ldpstream[collector,kafka]' \
+    && install --directory --owner=1000 --group=1000 /out
+USER 1000:1000
+HEALTHCHECK --interval=10s --start-period=60s \
+    CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/healthz', timeout=5)"]
+ENTRYPOINT ["ldpstream", "serve"]
+
 FROM gcr.io/dataflow-templates-base/python311-template-launcher-base AS launcher-base
 
 FROM worker AS flex-template

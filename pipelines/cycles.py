@@ -12,7 +12,7 @@ from typing import Any
 
 from ldpstream.pipelines.sources.base import ReadResult, Sink, Source
 from ldpstream.pipelines.sources.lateness import LatenessPolicy
-from ldpstream.protocol.errors import Unreachable
+from ldpstream.protocol.errors import FULL_DISK, Unreachable
 from ldpstream.readers.checks.refusals import UnrecognizedMessages
 from ldpstream.readers.sums.summaries import Summarizer
 from ldpstream.readers.sums.turnout import Turnout
@@ -115,6 +115,10 @@ class Cycles:
         try:
             return self.source.read(request.partition, request.cursor, ingester)
         except (Unreachable, UnrecognizedMessages) as error:
+            return request.held_up(str(error))
+        except OSError as error:
+            if error.errno in FULL_DISK:
+                raise
             return request.held_up(str(error))
 
     def absorb(self, state: State, results: Sequence[ReadResult], now: float) -> tuple[State, int]:

@@ -21,6 +21,7 @@ from ldpstream.pipelines.launch import cancel_on_flink, is_flink, is_in_process
 from ldpstream.pipelines.stream_job import FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
+from ldpstream.storage.clock import steady_time
 from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE
 from ldpstream.storage.keys import GivenKey
 from ldpstream.storage.state.inputs import InputRecord
@@ -59,7 +60,6 @@ def run_stream(
             try:
                 _loop(cycles, state, options, listener)
             finally:
-                cycles.source.close()
                 folder.sweep(has_finished=True)
         elif state.closed < cycles.last_epoch:
             detach = detach or bool(options.view_as(GoogleCloudOptions).template_location)
@@ -74,7 +74,7 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
         before, results, problems = state, [], []
         try:
             if state.closed < cycles.last_epoch:
-                now = time.time()
+                now = steady_time()
                 results = [cycles.read(request) for request in cycles.requests(state)]
                 after, until = cycles.absorb(state, results, now)
                 state = cycles.commit(state, after, results, close_epochs(cycles.job, after, until, options))

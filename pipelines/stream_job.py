@@ -24,6 +24,7 @@ from ldpstream.pipelines.cycles import Cycles, ReadRequest
 from ldpstream.pipelines.launch import is_flink
 from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.protocol.errors import InputError, Unreachable
+from ldpstream.storage.clock import steady_time
 from ldpstream.storage.closing import ClosingAttempt
 from ldpstream.storage.folder import CANCELLED, PROBLEMS, PULSE, Overtaken
 from ldpstream.storage.state.state import State
@@ -45,7 +46,11 @@ def heartbeats(pipeline: beam.Pipeline) -> Any:
         beats = pipeline | FlinkStreamingImpulseSource().set_interval_ms(200)
     else:
         beats = pipeline | PeriodicImpulse(fire_interval=0.5)
-    return beats | "Now" >> beam.Map(lambda _: time.time())
+    return beats | "Now" >> beam.Map(_now)
+
+
+def _now(_: object) -> float:
+    return steady_time()
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,16 @@ import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+OPERATOR_LOG = "ldpstream.operator"
+"""The logger of warnings that arise far from any command. A command prints them, and a cluster has them in its log."""
+
 
 class InputError(ValueError):
     """The user's input or settings are wrong. The message names the cause and the fix."""
+
+
+class Unreadable(InputError):
+    """The system would not give a file's bytes. That says nothing against them, and may pass with no change to them."""
 
 
 class Unreachable(Exception):

@@ -262,6 +262,8 @@ class Tally:
     """The same counts by segment, for each of the study's segment columns."""
     absent: int = 0
     """How many more devices are known to have been active, and have sent nothing."""
+    missed: Counts = field(default_factory=Counts)
+    """How many devices have said that they missed 1, 2 and so on of the epochs before this one."""
 
     def named(self, names: Mapping[int, str], shards: int) -> "Tally":
         """Return one shard's tally with the names of the segments that may be published."""
@@ -280,6 +282,7 @@ class Tally:
             max((part.metric for part in parts), default=0),
             tuple(map(Breakdown.sum, zip(*(part.breakdowns for part in parts if part.breakdowns), strict=True))),
             sum(part.absent for part in parts),
+            Counts.sum([part.missed for part in parts]),
         )
 
 

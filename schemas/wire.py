@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, NotRequired
 
-from pydantic import Field, TypeAdapter
+from pydantic import FailFast, Field, TypeAdapter
 from typing_extensions import TypedDict
 
 from ldpstream.protocol.segments import LONGEST_SEGMENT
@@ -41,7 +41,7 @@ class TurnReport(TypedDict):
     """Of its chance of being called in this turn."""
     reserve: NotRequired[Count]
     """Its chance of not having been called yet, out of 2^24."""
-    segments: NotRequired[list[Annotated[str, Field(max_length=LONGEST_SEGMENT)]]]
+    segments: NotRequired[Annotated[list[Annotated[str, Field(max_length=LONGEST_SEGMENT)]], FailFast()]]
     edition: NotRequired[Count]
     """Where the bulletin has amendments: by how many of them its `segments` go. Clients of 0.2.0 follow none."""
     promised: NotRequired[bool]
@@ -50,5 +50,7 @@ class TurnReport(TypedDict):
     estimate: NotRequired[Count]
 
 
-REPORT, REPORTS = TypeAdapter(Report), TypeAdapter(list[Report])
-TURN_REPORT, TURN_REPORTS = TypeAdapter(TurnReport), TypeAdapter(list[TurnReport])
+# Every list stops at its first error. A megabyte can hold a million errors, and describing them would take gigabytes.
+REPORT, TURN_REPORT = TypeAdapter(Report), TypeAdapter(TurnReport)
+REPORTS: TypeAdapter[list[Report]] = TypeAdapter(Annotated[list[Report], FailFast()])
+TURN_REPORTS: TypeAdapter[list[TurnReport]] = TypeAdapter(Annotated[list[TurnReport], FailFast()])

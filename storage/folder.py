@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.public_study import PUBLIC_STUDY, PublicStudy
@@ -191,7 +191,7 @@ class PrivateFolder:
         """Return a small file whose loss costs only a wait or a repeat, or nothing if it cannot be read."""
         try:
             return found.content.decode(errors="replace") if (found := self.files.read(self.path(name))) else ""
-        except OSError:
+        except (OSError, Unreachable):
             return ""
 
     def number(self, name: str) -> float:

@@ -201,9 +201,9 @@ class Track(Transform):
         return records.records | ResumeFolder(job, state.runs, self._until, find_decisions)
 
     def _followed(self, tables: Collection, job: JobSettings, state: State) -> Any:
-        """Unbounded events into a folder. Keyed state may hold two epochs of each user's sums."""
-        job = replace(job, shards=job.shards or shards_for(2 * (job.study.users or 0), job.study.users or 0))
-        estimates, rejected, late = tables | FollowWatermark(job, state.closed, self._lateness, self._last)
+        """Unbounded events into a folder. These shards only gather rows: each closing chooses its own by its size."""
+        shards = job.shards or shards_for(2 * (job.study.users or 0), job.study.users or 0)
+        estimates, rejected, late = tables | FollowWatermark(job, shards, state.closed, self._lateness, self._last)
         self._pass_on({REJECTED: rejected, LATE: late}, job)
         return estimates
 

@@ -88,18 +88,19 @@ def serve(
       ldpstream serve study.toml --out out --port 8000
     """
     from ldpstream.cli.views.serve import serve
+    from ldpstream.devices.collector.exchanges import clock_for
     from ldpstream.devices.collector.server import forwarding_store, local_store
 
     study = study_at(study_file)
     if forward is None:
-        store = local_store(study, Path(out), _phase(phase), keep_reports, grace=grace)
+        store = local_store(study, Path(out), _phase(phase), keep_reports, clock_for(study), grace)
     elif phase or keep_reports or grace is not None:
         raise InputError("With --forward, give --phase, --grace and --keep-reports to `ldpstream tally` instead.")
     else:
         from ldpstream.pipelines.sources.kafka import Topic
         from ldpstream.storage.files import LocalFiles
 
-        store = forwarding_store(study, Path(out), Topic.at(forward, LocalFiles(), kafka_config))
+        store = forwarding_store(study, Path(out), Topic.at(forward, LocalFiles(), kafka_config), clock_for(study))
     serve(store, Path(out), host, port, token_file, device_secret, allow_origin or ())
 
 
@@ -125,6 +126,7 @@ def tally(
       ldpstream tally study.toml --source kafka://broker:9092/answers --out out
     """
     from ldpstream.cli.views.stream import Printer, until_stopped
+    from ldpstream.devices.collector.exchanges import clock_for
     from ldpstream.pipelines.launch import beam_options
     from ldpstream.pipelines.sources.endpoints import Endpoints
     from ldpstream.pipelines.tally.loop import run_tally
@@ -133,5 +135,5 @@ def tally(
     study, options = study_at(study_file), beam_options(rest or [], own_flags(context))
     topic, printer = Endpoints(kafka_config).topic(source), Printer(study, source, out)
     with until_stopped():
-        closed, troubled = printer.closed, printer.troubled
-        run_tally(study, topic, locate(out), _phase(phase), keep_reports, options, closed, troubled, grace=grace)
+        closed, troubled, clock = printer.closed, printer.troubled, clock_for(study)
+        run_tally(study, topic, locate(out), _phase(phase), keep_reports, options, closed, troubled, clock, grace)

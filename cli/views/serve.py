@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
@@ -31,6 +32,8 @@ def serve(
     access = Access(token and token.strip(), read_key(LocalFiles(), secret_file) if secret_file else None, origins)
     logging.getLogger("ldpstream.devices").addHandler(logging.StreamHandler())
     logging.getLogger("ldpstream.devices").setLevel(logging.WARNING)
+    # The server ends its requests on either signal, and then raises it again. This way the database is closed too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with listen(host, port) as listener, opening as store, suppress(KeyboardInterrupt):
         app = make_app(store, out / "public", access.token, device_secret=access.device_secret, origins=access.origins)
         place = f"[{host}]" if ":" in host else host

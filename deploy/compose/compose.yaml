@@ -12,7 +12,6 @@ x-flink: &flink
 
 x-worker: &worker
   image: ldpstream-worker
-  build: {context: ../.., dockerfile: deploy/Dockerfile, target: worker}
   secrets: [study-key]
 
 services:
@@ -49,6 +48,7 @@ services:
 
   worker:
     <<: *worker
+    build: {context: ../.., dockerfile: deploy/Dockerfile, target: worker}
     command: ["--worker_pool"]
     network_mode: service:taskmanager # Flink looks for its workers on localhost
     volumes: ["out:/out"]
@@ -61,6 +61,7 @@ services:
 
   study:
     <<: *worker
+    pull_policy: never # `worker` builds it
     entrypoint: [ldpstream]
     command:
       - stream

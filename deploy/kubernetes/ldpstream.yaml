@@ -78,23 +78,27 @@ spec:
         - {name: config, configMap: {name: flink-config}}
         - {name: key, secret: {secretName: study-key, defaultMode: 256}}
 ---
-apiVersion: apps/v1
-kind: Deployment
+apiVersion: batch/v1
+kind: Job # it is started again after a failure or an eviction, and not once the study has ended
 metadata: {name: study}
 spec:
-  selector: {matchLabels: {app: study}}
-  strategy: {type: Recreate} # one job to a folder
+  backoffLimit: 1000000
   template:
     metadata: {labels: {app: study}}
     spec:
-      containers:
+      restartPolicy: OnFailure
+      terminationGracePeriodSeconds: 60
+      initContainers:
         - name: job-server
           image: apache/beam_flink1.20_job_server:2.77.0
           args: ["--flink-master=jobmanager:8081", --artifacts-dir=/data/artifacts]
-          lifecycle:
-            preStop: {exec: {command: [sleep, "20"]}} # it must outlive the launcher, which waits on it as it stops
+          restartPolicy: Always # a sidecar: it outlives the launcher, which waits on it as it stops
+          startupProbe:
+            tcpSocket: {port: 8099}
+            failureThreshold: 30
           volumeMounts:
             - {name: data, mountPath: /data}
+      containers:
         - name: launcher
           image: ldpstream-worker
           command: [ldpstream, stream, /study/study.toml]

@@ -41,7 +41,7 @@ from ldpstream.schemas.compiled_plan import CompiledPlan
 from ldpstream.schemas.json_records import to_json
 
 _STEPS_OFF = 3
-"""A clock is put right if it is off by this many of the collector's steps. A cached bulletin may be one behind."""
+"""Two clocks agree if they are within this many of the collector's steps. A cached bulletin may be one behind."""
 _MOST_REPORTS = 3 * MOST_OPEN_EPOCHS
 """In the outbox: one of each kind for each epoch."""
 
@@ -83,13 +83,19 @@ class AdaptiveExchange:
         )
         return Mismatch(reason, is_fatal=unknown[0].first <= bulletin.epoch)
 
-    def follow(self, device: Device, file: DeviceFile, bulletin: AdaptiveBulletin, now: float) -> tuple[Device, int]:
+    def follow(
+        self, device: Device, file: DeviceFile, bulletin: AdaptiveBulletin, now: float, age: float
+    ) -> tuple[Device, int]:
         """Even deleting an epoch's sums takes time, so any report at all counts as the work of one epoch."""
-        device, last = self._with_clock_set(device, file, bulletin, now), self.plan.epochs.last
+        device = self._with_clock_set(device, file, bulletin.time + age, bulletin.time_step, now)
+        last, present = self.plan.epochs.last, self.plan.epochs.at(now - device.clock_error)
         posted = {each.epoch: each.metrics for each in bulletin.open if each.epoch <= last}
         promised, epochs_read = device.answered.get("active", 0), 0
         reports = [each for each in json.loads(device.outbox or "[]") if each["epoch"] > bulletin.closed]
         for epoch, by_metric in file.turns().items():
+            is_over = epoch < present and (epoch in posted or epoch <= bulletin.closed)
+            if device.suspected_error is not None and epoch < bulletin.epoch and not is_over:
+                continue  # it has ended, or been passed over, only by a clock that is in doubt
             metric = self._metric_in(device, bulletin, epoch)
             segments = None if metric is None else by_metric.get(self.plan.metric_key(metric))
             if metric is None or segments is None:  # it sits this epoch out, or has had no event that counts
@@ -179,21 +185,31 @@ class AdaptiveExchange:
         fields |= {"promised": True} if device.promised_apart == epoch else {}
         return one.device().having_dealt_with("turn", epoch), fields, activity.was_read
 
-    def _with_clock_set(self, device: Device, file: DeviceFile, bulletin: AdaptiveBulletin, clock: float) -> Device:
-        """Return the device going by the collector's time, unless this is an old copy of its bulletin.
+    def _with_clock_set(self, device: Device, file: DeviceFile, time: float, step: float, clock: float) -> Device:
+        """Return the device going by the collector's time, if that can be believed.
+
+        A bulletin may be an old copy, or be from a collector whose clock has jumped. So only the first is believed by
+        itself. A later one must agree with the device's clock, as it is or as corrected, or with the bulletin before.
 
         Until the first bulletin, all events went by the same wrong clock, so all are moved. Later it is not known since
         when the clock has been wrong, so only those that lie in the future are brought back.
         """
-        if bulletin.time <= device.collector_time:
-            return device
-        error = clock - (bulletin.time + bulletin.time_step / 2)
-        if abs(error - device.clock_error) <= _STEPS_OFF * bulletin.time_step:
+        error, margin, suspected = clock - (time + step / 2), _STEPS_OFF * step, device.suspected_error
+        if abs(error - device.clock_error) <= margin:
             error = device.clock_error
+        elif abs(error) <= margin:
+            error = 0.0
+        elif device.collector_time:
+            if suspected is None or abs(error - suspected) > margin:
+                return replace(device, suspected_error=error, collector_time=time)
+            if time <= device.collector_time + margin:  # too soon to tell from the same copy
+                return device
         present = self.plan.epochs.at(clock - error)
         shift = 0 if device.collector_time else present - self.plan.epochs.at(clock)
         file.renumber(lambda epoch: min(epoch + shift, max(present, device.answered.get("turn", 0) + 1)))
-        return replace(device, clock_error=error, collector_time=bulletin.time)
+        if device.answered.get("active", 0) > present + 1:  # a promise that was made by a clock that was ahead
+            device = replace(device.having_dealt_with("active", 0), promised_apart=0)
+        return replace(device, clock_error=error, collector_time=time, suspected_error=None)
 
 
 def metric_under(deal: Deal, user: str, fingerprint: str) -> int:

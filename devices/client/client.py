@@ -7,6 +7,7 @@ Three rules keep the guarantee, whatever the collector and the disk do:
 - A sync does the same work whatever the values are (`sums.py`), so its timing tells nothing of them.
 """
 
+import errno
 import json
 import logging
 import os
@@ -23,7 +24,7 @@ from urllib.error import HTTPError
 import numpy as np
 
 from ldpstream.devices.client.adaptive import AdaptiveExchange, metric_under
-from ldpstream.devices.client.connection import Connection, Fault
+from ldpstream.devices.client.connection import Connection, Fault, is_from_the_collector
 from ldpstream.devices.client.events import Event, has_only_other_fields, values_of
 from ldpstream.devices.client.exchange import ANOTHER_STUDY, Exchange
 from ldpstream.devices.client.forks import FileHolder
@@ -42,7 +43,13 @@ Outcome: TypeAlias = Literal["sent", "idle", "refused", "damaged", "disabled"] |
 _LOG = logging.getLogger("ldpstream.devices")
 _ANSWER_SECONDS = 0.025
 """An answer takes a whole multiple of this, which covers what equal work leaves: the processor's and disk's caches."""
-_PASSING_FAULTS = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+_PASSING_FAULTS = (
+    *(sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL),
+    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN),
+)
+"""Faults of the machine, which say nothing against the file. Running out of file descriptors gives the last."""
+_WRONG_PATH = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.EEXIST)
+"""The application's mistakes, which it is told of when it makes or enables a client."""
 
 
 class Client:
@@ -55,6 +62,7 @@ class Client:
         study: The plan.json from `ldpstream compile`, or its parsed contents, shipped with the application.
             Where all of ldpstream is installed, a `Study` or its file will do.
         path: A SQLite file, made if it is not there. Keep it out of backups: an old copy would spend ε again.
+            A path that may not be written to raises `OSError`. A full disk does not: the file is made once it can be.
         url: The collector.
         token: The collector's bearer token, or this device's own, if it asks for one.
         user: The device's lasting id. The default is random. It is fixed when the file is made. In an adaptive study,
@@ -90,10 +98,9 @@ class Client:
         self._keeps_id, self._logged = bool(user and token), set[str]()
         self._call = self._connection.fetch
         self._holder = FileHolder()
-        self._is_damaged, self._is_enabled = False, enabled
+        self._is_damaged, self._is_enabled, self._has_file = False, enabled, False
         if enabled:
-            self._create()
-            with self._guarded():
+            with self._guarded(is_setting_up=True):
                 self._opened()
 
     def record(self, value: bool | float | str | Mapping[str, Any] | None, weight: float = 1) -> None:
@@ -148,10 +155,9 @@ class Client:
         """
         if not isinstance(enabled, bool | np.bool_):
             raise InputError(f"set_enabled takes True or False, not {enabled!r}.")
-        if enabled:
-            self._create()
-        with self._guarded():
+        with self._guarded(is_setting_up=enabled):
             self._is_enabled = enabled
+            self._has_file &= not enabled  # as for a new client, since a damaged file may have been deleted
             if not enabled:
                 return not self._path.exists() or self._opened().disable()
             with (file := self._opened()).transaction(durable=True):
@@ -215,7 +221,7 @@ class Client:
             before = file.load()
             if not (self._is_enabled and before.is_enabled):
                 return "disabled"
-            device, epochs = exchange.follow(before, file, bulletin, self._clock())
+            device, epochs = exchange.follow(before, file, bulletin, self._clock(), self._connection.bulletin_age)
             if device != before:
                 file.save(device)
         is_settled = device.outbox is not None and file.settle()
@@ -240,7 +246,11 @@ class Client:
             with self._holder.unlocked():
                 reply = self._call(f"{exchange.version}/reports", sent.encode())
         except OSError as error:
-            if not (isinstance(error, HTTPError) and exchange.is_final_refusal(device, bulletin, error.code)):
+            if not (
+                isinstance(error, HTTPError)
+                and exchange.is_final_refusal(device, bulletin, error.code)
+                and is_from_the_collector(error)
+            ):
                 return self._connection.fault_of_error(error)
         with (file := self._opened()).transaction(durable=False):
             latest = file.load()
@@ -252,16 +262,19 @@ class Client:
         return "sent" if is_accepted else "retry" if left else "refused"
 
     def _create(self) -> None:
-        """Make the file of a new device, if there is none. A path that cannot be written to raises `OSError`."""
+        """Make the file of a new device, if there is none. One that this client has had is never made again."""
         if not self._path.exists():
+            if self._has_file:
+                raise Damaged("it has gone")
             device = _new_device(self._compiled(), self._user or secrets.token_hex(16), self._key)
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with self._holder.locked():
-                DeviceFile.create(self._path, device)
+            DeviceFile.create(self._path, device)
+        self._has_file = True
 
     def _opened(self) -> DeviceFile:
         """Return the open file, which is this study's, and in this release's format."""
         if not self._holder.file:
+            self._create()
             with ExitStack() as on_failure:
                 file = on_failure.enter_context(closing(DeviceFile(self._path)))
                 if (device := file.load()).plan.fingerprint != self._rules.fingerprint:
@@ -274,16 +287,20 @@ class Client:
         return self._holder.file
 
     @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        """Keep threads apart, and faults of the file away from the application."""
+    def _guarded(self, *, is_setting_up: bool = False) -> Iterator[None]:
+        """Keep threads apart, and faults of the file or the machine away from the application."""
         with self._holder.locked():
             try:
                 yield
             except InputError:
                 raise
+            except (OSError, ImportError) as error:  # with no file descriptor left, a late import fails too
+                if is_setting_up and getattr(error, "errno", None) in _WRONG_PATH:
+                    raise
+                self._log(f"Cannot use {self._path} for now: {getattr(error, 'strerror', error)}.")
             except (sqlite3.Error, Damaged, ValueError, TypeError, LookupError) as error:
                 if getattr(error, "sqlite_errorcode", 0) & 0xFF in _PASSING_FAULTS:
-                    _LOG.warning("Cannot use %s for now: %s", self._path, error)
+                    self._log(f"Cannot use {self._path} for now: {error}.")
                     return
                 self._is_damaged = True
                 _LOG.error(

@@ -16,18 +16,24 @@ Fault: TypeAlias = Literal["retry", "unauthorized", "wrong-url", "redirected"]
 _TIMEOUT = 10.0
 _MOST_BYTES = 1 << 22
 _BY_STATUS: dict[int, Fault] = {401: "unauthorized", 404: "wrong-url", 405: "wrong-url"}
+_USER_AGENT = {"User-Agent": "ldpstream"}
+"""Some firewalls block urllib's own. This one is the same on every device, so it tells none apart."""
+_OF_A_PROXY = ", which is from a proxy or a firewall"
 _ADVICE: dict[Fault, str] = {
-    "unauthorized": "The collector at %s does not take this device's token. Give the right one.",
-    "wrong-url": "What answers at %s is not this study's collector. Check the url, which should not end in /v1 or /v2.",
-    "redirected": "%s redirects reports, which would lose them. Give the url that it redirects to.",
+    "retry": "Cannot use the collector at {url} for now: {cause}. The next sync tries again.",
+    "unauthorized": "The collector at {url} does not take this device's token. Give the right one.",
+    "wrong-url": "What is at {url} is not this study's collector. Check the url, which should not end in /v1 or /v2.",
+    "redirected": "{url} redirects reports, which would lose them. Give the url that it redirects to.",
 }
 
 
 class Connection:
-    """Makes requests of one collector. Each fault that will not pass by itself is logged once, with advice."""
+    """Makes requests of one collector. Each fault is logged once, with advice if it will not pass by itself."""
 
     def __init__(self, url: str, token: str | None) -> None:
-        self._url, self._unsaid_advice = url.rstrip("/"), dict(_ADVICE)
+        self._url, self._said = url.rstrip("/"), set[str]()
+        self.bulletin_age = 0
+        """For how many seconds a cache had held the last reply to a GET."""
         self._headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
 
     def fetch(self, route: str, body: bytes | None = None) -> bytes:
@@ -36,8 +42,11 @@ class Connection:
         from urllib.request import Request
 
         try:
-            request = Request(f"{self._url}/{route}", body, self._headers if body else {})
+            request = Request(f"{self._url}/{route}", body, _USER_AGENT | (self._headers if body else {}))
             with _opener().open(request, timeout=_TIMEOUT) as response:
+                if body is None:
+                    age = response.headers.get("Age", "")
+                    self.bulletin_age = int(age[:10]) if age.isdecimal() else 0
                 return bytes(response.read(_MOST_BYTES))
         except (HTTPException, ValueError) as error:
             raise ConnectionError(error) from error
@@ -45,17 +54,30 @@ class Connection:
     def fault_of_error(self, error: OSError) -> Fault:
         """Return the fault that a failed request shows."""
         if not isinstance(error, HTTPError):
-            return "retry"
-        return self._logged("redirected" if 300 <= error.code < 400 else _BY_STATUS.get(error.code, "retry"))
+            return self._logged("retry", str(getattr(error, "reason", error)))
+        fault = "redirected" if 300 <= error.code < 400 else _BY_STATUS.get(error.code, "retry")
+        return self._logged(fault, f"HTTP {error.code}{_OF_A_PROXY if error.code in (403, 407, 429) else ''}")
 
     def fault_of_reply(self, body: bytes) -> Fault:
         """Return the fault of a reply that cannot be read. JSON may only have been cut short."""
-        return "retry" if body.lstrip()[:1] in (b"{", b"") else self._logged("wrong-url")
+        return self._logged("retry" if body.lstrip()[:1] in (b"{", b"") else "wrong-url", "its reply cannot be read")
 
-    def _logged(self, fault: Fault) -> Fault:
-        if advice := self._unsaid_advice.pop(fault, None):
-            logging.getLogger("ldpstream.devices").error(advice, self._url)
+    def _logged(self, fault: Fault, cause: str) -> Fault:
+        message = _ADVICE[fault].format(url=self._url, cause=cause)
+        if message not in self._said:
+            self._said.add(message)
+            logging.getLogger("ldpstream.devices").log(logging.WARNING if fault == "retry" else logging.ERROR, message)
         return fault
+
+
+def is_from_the_collector(error: HTTPError) -> bool:
+    """Return whether a refusal is the collector's own, and not a proxy's."""
+    from http.client import HTTPException
+
+    try:
+        return error.read(_MOST_BYTES).startswith((b'{"accepted":', b'{"detail":'))
+    except (OSError, HTTPException):
+        return False
 
 
 @cache

@@ -39,14 +39,17 @@ class Exchange(Protocol[_Bulletin]):
     def mismatch(self, device: Device, bulletin: _Bulletin) -> Mismatch | None:
         """Return how the collector's plan differs from the device's, given that they are of one study."""
 
-    def follow(self, device: Device, file: DeviceFile, bulletin: _Bulletin, now: float) -> tuple[Device, int]:
+    def follow(
+        self, device: Device, file: DeviceFile, bulletin: _Bulletin, now: float, age: float
+    ) -> tuple[Device, int]:
         """Return the device with what is due in its outbox, and for how many epochs the work has to be hidden.
 
         That number may depend only on what is public: when the device was active, and whether it was called.
+        `age` is for how many seconds a cache has had the bulletin.
         """
 
     def is_final_refusal(self, device: Device, bulletin: _Bulletin, status: int) -> bool:
-        """Return whether an HTTP error means that the outbox will never be taken, and should be dropped."""
+        """Return whether an HTTP error of the collector's own means that it will never take the outbox."""
 
     def after_reply(self, outbox: str | None, sent: str, reply: bytes | None) -> tuple[str | None, bool]:
         """Return what is left of the outbox, and whether anything was accepted. A final refusal has no `reply`.

@@ -42,7 +42,9 @@ class PhasedExchange:
     def mismatch(self, device: Device, bulletin: PhaseBulletin) -> Mismatch | None:
         return None if bulletin.plan == plan_hash(device.plan) else ANOTHER_PLAN
 
-    def follow(self, device: Device, file: DeviceFile, bulletin: PhaseBulletin, now: float) -> tuple[Device, int]:
+    def follow(
+        self, device: Device, file: DeviceFile, bulletin: PhaseBulletin, now: float, age: float
+    ) -> tuple[Device, int]:
         """Deal with each epoch once for each kind of message, in order, and only after it has ended here."""
         kind, epoch = "estimate" if _may_answer_early(device, bulletin) else bulletin.phase, bulletin.epoch
         is_new = device.answered.get(kind, 0) < epoch < self.rules.epochs.at(now)

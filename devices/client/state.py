@@ -73,7 +73,9 @@ class Device:
     clock_error: float = 0.0
     """Seconds by which its clock is ahead of the collector's."""
     collector_time: float = 0.0
-    """The latest that a bulletin has given."""
+    """That of the bulletin by which its clock was last judged."""
+    suspected_error: float | None = None
+    """The clock's error by that bulletin, if it was not believed."""
     missed: int = 0
     """Turns that came too late to send, and that it has not told of."""
     is_enabled: bool = True

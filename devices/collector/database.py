@@ -19,6 +19,8 @@ from ldpstream.storage.tables.store import Store
 
 DATABASE = "private/reports.sqlite"
 _ROWS_AT_ONCE = 100_000
+_OLDEST_SQLITE = (3, 24)
+"""The first with upserts."""
 _SCHEMA = """
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
@@ -44,6 +46,10 @@ class ReportDatabase:
         self._rules, self._store, self._keep_reports = rules, store, keep_reports
         self._counted: dict[int, list[Tally]] = {}
         """The tallies of the epochs for which nothing has come since they were counted."""
+        if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+            raise InputError(
+                f"The collector needs SQLite 3.24 or later, and this Python has {sqlite3.sqlite_version}. Use another."
+            )
         try:
             if state.runs and not path.exists():
                 raise sqlite3.DatabaseError("it is missing")

@@ -1,5 +1,7 @@
 """The collector's one choice by calibration. `ldpstream serve` and `ldpstream tally` both make it here."""
 
+import time
+from collections.abc import Callable
 from datetime import timedelta
 
 from ldpstream.devices.collector.adaptive.open_epochs import AdaptiveExchange
@@ -9,11 +11,17 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.protocol.plan import Plan
 from ldpstream.schemas.bulletins import MOST_GRACE
 from ldpstream.schemas.study import Study
+from ldpstream.storage.clock import steady_time
 
 
 def exchange_for(study: Study, plan: Plan, phase: timedelta | None = None, grace: int | None = None) -> Exchange:
     """Return a study's exchange, under the plan that its folder holds."""
     return AdaptiveExchange(study, plan, grace) if study.is_adaptive else PhasedExchange(study, plan, phase)
+
+
+def clock_for(study: Study) -> Callable[[], float]:
+    """Return a collector's clock. Phases end by the calendar, so they need one that does not jump. A grace does not."""
+    return time.time if study.is_adaptive else steady_time
 
 
 def check_timing(study: Study, phase: timedelta | None, grace: int | None) -> None:

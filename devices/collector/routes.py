@@ -11,6 +11,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import JSONResponse
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
@@ -28,6 +29,7 @@ _MOST_CACHE_SECONDS = 3600
 _STATUS = {"another study": 409, "closed": 409, "impossible value": 422, "not called": 403, "not open yet": 425}
 _ACCEPTED = b'{"accepted":1,"refused":[]}'
 _JSON = "application/json"
+_NOT_CACHED = {"Cache-Control": "no-store"}
 _REPLIES: dict[int | str, dict[str, Any]] = {
     200: {"description": "Durable. For an array, `refused` has the index and reason of each report that is not."},
     401: {"description": "The bearer token is missing or wrong, or is another device's."},
@@ -73,7 +75,7 @@ def make_app(
             allow_origins=origins,
             allow_methods=["GET", "POST"],
             allow_headers=["Authorization", "If-None-Match"],
-            expose_headers=["ETag", "Retry-After"],
+            expose_headers=["Age", "ETag", "Retry-After"],
             max_age=_MOST_CACHE_SECONDS,
         )
 
@@ -146,13 +148,21 @@ def make_app(
     @app.get("/healthz")
     async def health() -> Response:
         """Return 503 while the bulletin cannot be kept up to date."""
-        return _error(503, "See the collector's log.") if group_commit.fault else JSONResponse({"status": "ok"})
+        if group_commit.fault:
+            return _error(503, "See the collector's log.", _NOT_CACHED)
+        return JSONResponse({"status": "ok"}, headers=_NOT_CACHED)
 
     @app.get("/metrics")
     def metrics() -> Response:
         """Return Prometheus metrics. It is not async, since it may have to read the published results."""
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
+    # Probes and caches ask with HEAD, which FastAPI does not add. The routes are described first, so as to list each
+    # once.
+    app.openapi_schema = app.openapi()
+    for route in app.routes:
+        if isinstance(route, APIRoute) and route.methods == {"GET"}:
+            route.methods = {"GET", "HEAD"}
     return app
 
 

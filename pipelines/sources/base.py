@@ -43,10 +43,6 @@ class Source(Protocol):
         """Tell the source that some messages are durable. One that gives no receipts has nothing to do."""
         return
 
-    def close(self) -> None:
-        """Give back whatever was read and not acknowledged."""
-        return
-
 
 class Sink(Protocol):
     """A topic for results."""

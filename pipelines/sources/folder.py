@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from apache_beam.io.filesystems import FileSystems
 
 from ldpstream.pipelines.sources.base import ReadResult, Source
-from ldpstream.protocol.errors import InputError
+from ldpstream.protocol.errors import InputError, Unreadable
 from ldpstream.readers.files.selection import Selection, is_glob, outside_output_folders, real_path, refuse_tables
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.inputs import Cursor, InputRecord
@@ -48,7 +48,9 @@ class FolderSource(Source):
                 refuse_tables([path], BeamFiles())
                 sources.append(ingester.take(path, sources))
                 taken[path] = look[path]
-            except (InputError, FileNotFoundError) as error:
+            except (Unreadable, FileNotFoundError) as error:
+                problem = str(error)
+            except InputError as error:
                 problem = str(error)
                 self._refused[path] = look[path], problem
         return ReadResult(partition, taken, problem is None, sources, problem=problem)

@@ -21,7 +21,7 @@ from urllib.parse import parse_qsl
 
 from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult, Source
 from ldpstream.pipelines.sources.kafka_settings import OF_THE_REGISTRY, read_settings
-from ldpstream.protocol.errors import InputError, Unreachable, needing_extra
+from ldpstream.protocol.errors import OPERATOR_LOG, InputError, Unreachable, needing_extra
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.files import Files
 from ldpstream.storage.ingest import Ingester
@@ -33,6 +33,9 @@ with needing_extra("kafka", "Kafka"):
 
 _TIMEOUT = 10.0
 _ACCEPT = "accept_loss_until"
+_SERVERS = ("bootstrap.servers", "metadata.broker.list")
+_OTHER_NAMES_OF_OURS = ("auto.commit.enable", "request.required.acks", "transactional.id")
+"""A file that other clients share may have these. They would undo what is set here, so they are left out."""
 _LONG_TRANSACTION_SECONDS = 10
 """The operator is told of a transaction that has held a partition up for this long."""
 
@@ -136,6 +139,8 @@ class Topic:
             while offset < end and len(values) < most and time.monotonic() < deadline:
                 for message in self._consumer.consume(min(10_000, end - offset), 0.1):
                     error = message.error()
+                    if error and error.code() == kafka.KafkaError.GROUP_AUTHORIZATION_FAILED:
+                        continue  # librdkafka looks for its group's coordinator, though it never joins
                     if error and error.code() != kafka.KafkaError._PARTITION_EOF:
                         raise kafka.KafkaException(error)
                     if not error and message.offset() < end:
@@ -159,12 +164,16 @@ class Topic:
     def _settings(self) -> dict[str, Any]:
         in_file = read_settings(self.files, self.settings_file)
         given = {key: value for key, value in in_file.items() if not key.startswith(OF_THE_REGISTRY)} | self.settings
-        given.pop(_ACCEPT, None)
-        return {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__), **given}
+        used = {"isolation.level": "read_committed"} | dict.fromkeys(_SERVERS, self.servers)
+        for key in (key for key in used if given.get(key, used[key]) != used[key]):
+            logging.getLogger(OPERATOR_LOG).warning("Kafka's %s=%s is ignored. It is %s.", key, given[key], used[key])
+        kept = {key: value for key, value in given.items() if key not in (*used, *_OTHER_NAMES_OF_OURS, _ACCEPT)}
+        return kept | {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__)}
 
     @cached_property
     def _consumer(self) -> Any:
         ours = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "error"}
+        ours["isolation.level"] = "read_committed"
         return self._client(kafka.Consumer, {"group.id": "ldpstream", "fetch.wait.max.ms": 50} | self._settings | ours)
 
     @cached_property

@@ -7,7 +7,6 @@ watermark has passed it, both over all partitions and in each that is not idle. 
 the epochs whose lateness ran out while the stream was watching.
 """
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,6 +14,7 @@ from datetime import timedelta
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.sums.turnout import Turnout
 from ldpstream.schemas.epochs import Epochs, duration_flag
+from ldpstream.storage.clock import steady_time
 from ldpstream.storage.state.completeness import reached
 from ldpstream.storage.state.inputs import Cursor
 
@@ -40,7 +40,7 @@ class LatenessPolicy:
         return cls(
             usual if lateness is None else duration_flag(lateness, "--lateness"),
             duration_flag(idle, "--idle"),
-            time.time(),
+            steady_time(),
         )
 
     def is_idle(self, cursor: Cursor, now: float) -> bool:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,100 +19,99 @@ import pyarrow as pa
 from google.api_core.exceptions import MethodNotImplemented, PermissionDenied
 from google.cloud import pubsub_v1
 
-from ldpstream.pipelines.sources.base import ReadResult
-from ldpstream.pipelines.sources.pubsub_puller import FAILURES, SHORTEST_DEADLINE, TIMEOUT, Puller, in_batches
+from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult
+from ldpstream.pipelines.sources.pubsub_puller import FAILURES, SHORTEST_DEADLINE, TIMEOUT, Holds, Pulls, in_batches
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.messages import Decoder
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.inputs import Cursor
-from ldpstream.storage.tables.store import Stored
 from ldpstream.transforms.files.beam_files import durable_files
 
 _REMEMBERED_SECONDS = 3600
 _MOST_REMEMBERED = 2_000_000
 _ACKNOWLEDGERS = 8
-_IN_USE = "private/pulling"
-"""It is there from a reader's first pull until it has given everything back."""
-
-
-@dataclass
-class _Reader:
-    puller: Puller
-    memo: Stored | None
-    """What the next cursor has if the last read was committed."""
-
-
-_readers: dict[tuple[str, str], _Reader] = {}
-"""By subscription and output folder. A runner may make many copies of a source in one process."""
+_HOLDS = "private/holds"
+_LONGEST_CYCLE = 120
+"""In seconds. A message is old if it was published well before the last read that had any, or this long before."""
 
 
 @dataclass
 class PubSub:
-    """A subscription as a source, or a topic as a sink."""
+    """A subscription as a source, or a topic as a sink. Any copy of it, in any process, may make the next read."""
 
     name: str
     id_attribute: str | None
     decoder: Decoder
     ack_deadline: int | None
     out: str
+    started_at: float = field(default_factory=time.time)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PubSub, (self.name, self.id_attribute, self.decoder, self.ack_deadline, self.out)
+        return PubSub, (self.name, self.id_attribute, self.decoder, self.ack_deadline, self.out, self.started_at)
 
     def partitions(self) -> list[str]:
         return [f"pubsub:{self.name}"]
 
     def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
-        reader = self._reader(cursor)
-        if reader.memo != cursor.memo:
-            reader.puller.hold_for_deadline("Some messages were pulled and not kept")
-        pulled = reader.puller.take()
-        by_id = {self._id(delivery.message): delivery.message.data for delivery in pulled.deliveries}
-        ids, now = np.array(list(by_id), np.int64), int(time.time())
-        reader.memo, sources = Stored("not committed"), []  # so that a failure from here on holds the next read
-        known = list(ingester.store.read(cursor.memo)) if cursor.memo and by_id else []
+        """The position is when the last read that had messages began. The first receipt names those messages' hold."""
+        began_at = time.time()
+        with self._reaching():
+            pulls = Pulls(self._subscriber, self.name, self._deadline, self._holds)
+        pulls.run()
+        hold = self._latest_hold(pulls, began_at, max(cursor.position or began_at, began_at - _LONGEST_CYCLE))
+        if not pulls.deliveries:
+            self._holds.lift(pulls.hold)
+            return ReadResult(partition, cursor.position, not hold, memo=cursor.memo, problem=hold)
+        by_id = {self._id(delivery.message): delivery.message.data for delivery in pulls.deliveries}
+        ids, memo, sources = np.array(list(by_id), np.int64), cursor.memo, []
+        known = list(ingester.store.read(memo)) if memo else []
         for table in known:
             ids = ids[~np.isin(ids, table["id"].to_numpy())]
-        memo = cursor.memo
         if len(ids):
-            new = pa.table({"id": ids, "at": np.full(len(ids), now)})
+            new = pa.table({"id": ids, "at": np.full(len(ids), int(began_at))})
             recent = pa.concat_tables([*known, new])[-_MOST_REMEMBERED:]
-            memo = ingester.store.write("ids", [recent.filter(recent["at"].to_numpy() > now - _REMEMBERED_SECONDS)])
-            chunk = self.decoder.chunk(map(by_id.__getitem__, ids.tolist()), ingester.summarizer.study)
+            recent = recent.filter(recent["at"].to_numpy() > began_at - _REMEMBERED_SECONDS)
+            memo = ingester.store.write("ids", [recent])
+            chunk = self.decoder.chunk([by_id[each] for each in ids.tolist()], ingester.summarizer.study)
             sources = [ingester.take_chunk(partition, chunk)]
-        reader.memo, receipts = memo, [delivery.ack_id for delivery in pulled.deliveries]
-        return ReadResult(partition, None, pulled.is_caught_up, sources, memo, receipts, pulled.hold)
+        receipts = [pulls.hold, *(delivery.ack_id for delivery in pulls.deliveries)]
+        is_caught_up = not hold and len(pulls.deliveries) < MOST_MESSAGES
+        return ReadResult(partition, began_at, is_caught_up, sources, memo, receipts, hold)
 
     def acknowledge(self, receipts: Sequence[str]) -> None:
+        hold, *ack_ids = receipts
+        self._holds.lift(hold)
         with self._reaching(), ThreadPoolExecutor(_ACKNOWLEDGERS) as pool:
             acknowledge = partial(self._subscriber.acknowledge, subscription=self.name, timeout=TIMEOUT, retry=None)
-            list(pool.map(lambda batch: acknowledge(ack_ids=batch), in_batches(receipts)))
-        if reader := _readers.get((self.name, self.out)):
-            reader.puller.acknowledged(set(receipts))
-
-    def close(self) -> None:
-        if (reader := _readers.pop((self.name, self.out), None)) and reader.puller.close():
-            durable_files(self.out).delete(f"{self.out}/{_IN_USE}")
+            list(pool.map(lambda batch: acknowledge(ack_ids=batch), in_batches(ack_ids)))
 
     def send(self, records: Sequence[tuple[str, bytes]]) -> None:
         with self._reaching():
             for sent in [self._publisher.publish(self.name, value, key=key) for key, value in records]:
                 sent.result(TIMEOUT)
 
-    def _reader(self, cursor: Cursor) -> _Reader:
-        """Return this process's reader. A new one learns from a mark in the folder whether the last one crashed."""
-        reader = _readers.get((self.name, self.out))
-        if reader is None or not reader.puller.is_running:
-            with self._reaching():
-                deadline, client = self._deadline(), pubsub_v1.SubscriberClient()
-            files, mark = durable_files(self.out), f"{self.out}/{_IN_USE}"
-            was_in_use = files.exists(mark)
-            with files.create(mark):
-                pass
-            puller = Puller(client, self.name, deadline, is_after_a_crash=was_in_use)
-            _readers[self.name, self.out] = reader = _Reader(puller, cursor.memo)
-        return reader
+    def _latest_hold(self, pulls: Pulls, began_at: float, read_before: float) -> str | None:
+        """Leave the holds that a read calls for, and lift those that it outlasted. Return the reason of any other."""
+        holds, deadline, now = self._holds, self._deadline, time.time()
+        if pulls.failure:
+            holds.put(pulls.hold_for(deadline, pulls.failure, now), "failure")
+        if any(each.message.publish_time.seconds < read_before - SHORTEST_DEADLINE - 1 for each in pulls.deliveries):
+            seconds = min(SHORTEST_DEADLINE, deadline or SHORTEST_DEADLINE)
+            holds.put(pulls.hold_for(seconds, "A backlog is being read", now), "backlog")
+        cause = "An earlier reader may have left messages unacknowledged"
+        standing = [pulls.hold_for(deadline or SHORTEST_DEADLINE, cause, self.started_at)]
+        for name, hold in holds.all().items():
+            if name != pulls.hold:
+                standing.append(hold)
+                if hold.until < began_at:
+                    holds.lift(name)
+        return max(standing).reason if max(standing).until >= began_at else None
 
+    @property
+    def _holds(self) -> Holds:
+        return Holds(durable_files(self.out), f"{self.out}/{_HOLDS}")
+
+    @cached_property
     def _deadline(self) -> int | None:
         """Return for how long a pulled message can stay hidden. The role of a subscriber may not ask."""
         with suppress(PermissionDenied, MethodNotImplemented):

@@ -1,12 +1,14 @@
 """Fetches Avro schemas from a Confluent schema registry, for messages that begin with a schema's id."""
 
 import json
+import ssl
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
 
 import fastavro
 import requests
+from requests.adapters import HTTPAdapter
 
 from ldpstream.pipelines.sources.kafka_settings import read_settings
 from ldpstream.protocol.errors import Unreachable
@@ -14,6 +16,7 @@ from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.transforms.files.beam_files import BeamFiles
 
 _NO_SUCH_SCHEMA = 40403
+_TLS = "schema.registry.ssl."
 
 
 @dataclass
@@ -52,15 +55,40 @@ class Registry:
         settings = read_settings(BeamFiles(), self.settings_file)
         user_info = settings.get("schema.registry.basic.auth.user.info") or settings.get("basic.auth.user.info")
         login = user_info.partition(":")[::2] if user_info else None
-        reply = requests.get(f"{self.url.rstrip('/')}/{path}", auth=login, timeout=10)
+        with requests.Session() as session:
+            if tls := {key.removeprefix(_TLS): value for key, value in settings.items() if key.startswith(_TLS)}:
+                session.mount("https://", _TlsAdapter(tls))
+            reply = session.get(f"{self.url.rstrip('/')}/{path}", auth=login, timeout=10)
         if reply.status_code == 404 and reply.json().get("error_code") == _NO_SUCH_SCHEMA:
             return None
         reply.raise_for_status()
         return reply.json()
 
 
+class _TlsAdapter(HTTPAdapter):
+    """Connects with the settings that Confluent's Python client has, each named without its `schema.registry.ssl.`."""
+
+    def __init__(self, settings: dict[str, str]) -> None:
+        super().__init__()
+        try:
+            self._context = ssl.create_default_context(cafile=settings.get("ca.location"))
+            if certificate := settings.get("certificate.location"):
+                self._context.load_cert_chain(
+                    certificate, settings.get("key.location"), settings.get("key.password", "")
+                )
+        except OSError as error:
+            raise Unreachable(f"Cannot use the files of {_TLS}* in --kafka-config: {error}.") from None
+
+    def build_connection_pool_key_attributes(self, *arguments: Any, **named: Any) -> Any:
+        host, pool = super().build_connection_pool_key_attributes(*arguments, **named)
+        return host, {**pool, "ssl_context": self._context}
+
+
 def _cause(error: Exception) -> str:
     """Return why a request failed, without the error's own text, which may quote the URL and with it a password."""
+    if isinstance(error, requests.exceptions.SSLError):
+        names = f"{_TLS}ca.location, and any {_TLS}certificate.location and {_TLS}key.location"
+        return f"TLS failed. Put {names}, in --kafka-config. They are PEM files"
     if not isinstance(error, requests.HTTPError) or error.response is None:
         return type(error).__name__
     status, advice = error.response.status_code, "Put basic.auth.user.info=USER:PASSWORD in --kafka-config"

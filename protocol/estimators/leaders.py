@@ -3,8 +3,8 @@
 An oracle must be told which items to estimate, and there may be millions, or no list at all. So the answers since the
 last change are pooled over blocks of several lengths, and every cell of the hash is tested in each block. Short blocks
 show a new item soon, and long ones show a small item in the end. A cell that stands out is named, from the dictionary
-or by spelling it out (`hashing/prefixes.py`), and the oracle then gives its share. An item that only just stands out has
-probably been lucky, so its interval reaches further down (`_deviations_below`).
+or by spelling it out (`hashing/prefixes.py`), and the oracle then gives its share. An item that only just stands out
+has probably been lucky, so its interval reaches further down (`_deviations_below`).
 """
 
 import math
@@ -91,10 +91,10 @@ class _Finding(NamedTuple):
 def _deviations_below(p_value: float, level: float) -> float:
     """Return how many standard deviations a 95% interval must reach below an estimate that is shown only if it is high.
 
-    Let the estimate have passed a test at some `level` with m deviations to spare. Among estimates that pass, one that is
-    d above the truth is as rare as Φ(−d) / Φ(m − d), and d is where that is 2.5%. It is 1.96 for a clear pass, and grows
-    without end as m nears 0. So it is capped at the test's own z-score, which holds for all cells at once (the hybrid
-    interval of Andrews, Kitagawa and McCloskey, *Inference on Winners*).
+    Let the estimate have passed a test at some `level` with m deviations to spare. Among estimates that pass, one that
+    is d above the truth is as rare as Φ(−d) / Φ(m − d), and d is where that is 2.5%. It is 1.96 for a clear pass, and
+    grows without end as m nears 0. So it is capped at the test's own z-score, which holds for all cells at once (the
+    hybrid interval of Andrews, Kitagawa and McCloskey, *Inference on Winners*).
     """
     needed = -ndtri(level)
     deviations = np.linspace(needed, Z_95 + 0.01)

@@ -33,6 +33,8 @@ class OpenBulletins:
     """The epoch whose votes have shown a change that has had no update yet, or 0."""
     turnout: tuple[int, ...] = ()
     """How many devices are known to have been active in each of the latest closed epochs."""
+    missed: dict[int, int] = field(default_factory=dict)
+    """For the last of those epochs, in order, how many of their devices have become known only since they closed."""
 
     def after_count(
         self, plan: Plan, snapshot: dict[str, Any], tallies: TalliesByEpoch, counts: int
@@ -56,12 +58,13 @@ class OpenBulletins:
 
     def closed(self, plan: Plan, tally: Tally) -> "OpenBulletins":
         """Return the bulletins without that of the first open epoch, whose last tally this is."""
-        known = tally.active + tally.absent
-        turnout = (*self.turnout, known)[-_usual_epochs(plan) :] if known else self.turnout
+        (turnout, missed), kept = self._with_missed(tally), _usual_epochs(plan)
+        if known := tally.active + tally.absent:
+            turnout, missed = (*turnout, known)[-kept:], dict([*missed.items(), (tally.epoch, 0)][-kept:])
         if plan.share_at(tally.epoch + 1) != plan.share_at(tally.epoch):
-            turnout = ()  # the metric is about to have other users
+            turnout, missed = (), {}  # the metric is about to have other users
         later = {epoch: bulletin for epoch, bulletin in self.by_epoch.items() if epoch > tally.epoch}
-        return replace(self, by_epoch=later, turnout=turnout)
+        return replace(self, by_epoch=later, turnout=turnout, missed=missed)
 
     def posted(self, standing: Bulletin) -> DeviceBulletin:
         """Return what devices heard of a bulletin's epoch. One that no collector was up to open changed nothing."""
@@ -72,11 +75,27 @@ class OpenBulletins:
 
         A device that is offline cannot say that it was active. So while an epoch is open, a usual turnout is expected.
         In the end, only a fall well below the quiet epochs, such as weekends, is taken for devices that are missing.
+        A smaller one is, as far as devices usually turn out to have missed an epoch.
         """
-        known = tally.active + tally.absent
-        usual = _quantile(self.turnout, tuning.QUIET_QUANTILE if is_final else tuning.USUAL_QUANTILE)
-        expected = known if is_final and known >= tuning.ORDINARY_DIP * usual else max(known, usual)
+        known, (turnout, missed) = tally.active + tally.absent, self._with_missed(tally)
+        usual, quiet = (_quantile(turnout, share) for share in (tuning.USUAL_QUANTILE, tuning.QUIET_QUANTILE))
+        if not is_final:
+            expected = max(known, usual)
+        elif known < tuning.ORDINARY_DIP * quiet:
+            expected = quiet
+        else:
+            expected = max(known, min(usual, known + _quantile([*missed.values()], tuning.USUAL_QUANTILE)))
         return tally.active / expected if expected else 1.0
+
+    def _with_missed(self, tally: Tally) -> tuple[tuple[int, ...], dict[int, int]]:
+        """Return `turnout` and `missed`, with the turns that devices now say they missed.
+
+        A device gives only their number, so as to tell no diary. They are taken to be the last epochs before this one.
+        """
+        told = {epoch: int(tally.missed.times @ (tally.missed.values >= tally.epoch - epoch)) for epoch in self.missed}
+        added = [0] * (len(self.turnout) - len(told)) + list(told.values())
+        turnout = tuple(known + more for known, more in zip(self.turnout, added, strict=True))
+        return turnout, {epoch: earlier + told[epoch] for epoch, earlier in self.missed.items()}
 
     def _next(self, plan: Plan, snapshot: dict[str, Any], tallies: TalliesByEpoch, epoch: int) -> DeviceBulletin:
         """Return an epoch's bulletin, from a scheduler that has been taken through the open epochs before it."""

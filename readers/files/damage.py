@@ -1,5 +1,6 @@
 """Turns what libraries raise on a damaged file into errors for the user."""
 
+import errno
 import lzma
 import re
 import tarfile
@@ -14,7 +15,7 @@ import pyarrow as pa
 from fastavro.read import SchemaResolutionError
 from fastavro.schema import SchemaParseException
 
-from ldpstream.protocol.errors import FULL_DISK, InputError
+from ldpstream.protocol.errors import FULL_DISK, InputError, Unreadable
 from ldpstream.protocol.noise import KEY_BYTES
 from ldpstream.readers.files.containers import head_of, zstd
 from ldpstream.schemas.text import NAME_THE_ENCODING
@@ -41,8 +42,8 @@ def hiding_a_key(file: IO[bytes], where: str, *, must_show_columns: bool) -> Ite
         raise refusal
     try:
         yield
-    except DAMAGE:
-        if len(head) == KEY_BYTES:
+    except DAMAGE as error:
+        if len(head) == KEY_BYTES and not _is_of_the_system(error):
             raise refusal from None
         raise
 
@@ -57,8 +58,15 @@ def naming_damage(path: str) -> Iterator[None]:
     except DAMAGE as error:
         if isinstance(error, OSError) and error.errno in FULL_DISK:
             raise
+        if _is_of_the_system(error):
+            raise Unreadable(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
         if isinstance(error, UnicodeError) or "invalid utf8" in str(error).lower():
             raise InputError(f"Cannot read {path}: it is not valid text. {NAME_THE_ENCODING}.") from None
         cause = " ".join(str(error).split())[:_LONGEST_CAUSE].rstrip(".") or "it is cut short or damaged"
         fix = "" if "input." in cause else " Repair or replace the file, or leave it out."
         raise InputError(f"Cannot read {path}: {cause}.{fix}") from None
+
+
+def _is_of_the_system(error: Exception) -> bool:
+    """Libraries raise OSError for damage too, but with no number, unless it has made them seek to before the start."""
+    return isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)

@@ -61,6 +61,7 @@ def write_epoch_records(records: Sequence[EpochRecord], store: Store) -> Stored:
     """Store some epochs' records, a row each. Workers hand on bare tallies in the same form."""
     tallies = [record.tally for record in records]
     counts = {"votes": [tally.votes for tally in tallies], "estimates": [tally.answers for tally in tallies]}
+    counts["missed"] = [tally.missed for tally in tallies]
     columns = {
         "epoch": pa.array([tally.epoch for tally in tallies], pa.int32()),
         "active": pa.array([tally.active for tally in tallies], pa.int64()),
@@ -94,6 +95,7 @@ def read_records(files: Iterable[Stored], store: Store) -> Iterator[EpochRecord]
                 row.get("metric", 0),
                 _unpacked(row["breakdowns"]) if "breakdowns" in row else (),
                 row.get("absent", 0),
+                Counts(row["missed_values"], row["missed_times"]) if "missed_values" in row else Counts(),
             )
             bulletin = _BULLETIN.validate_json(row["bulletin"]) if row.get("bulletin") else None
             yield EpochRecord(tally, bulletin, row.get("changed", False), row.get("received"))

@@ -1,8 +1,10 @@
 """Output folders in emulators of S3 and Cloud Storage. Run with `make test-buckets`."""
 
+import itertools
 import json
 import secrets
 import time
+from http.client import HTTPResponse
 from pathlib import Path
 
 import boto3
@@ -188,3 +190,23 @@ def test_writes_to_one_name_in_cloud_storage_are_a_second_apart(root, monkeypatc
     for name in ("a", "b", "a"):
         put(f"{root}/{name}")
     assert len([wait for wait in waits if wait > 0]) == root.startswith("gs")
+
+
+def test_a_body_that_is_cut_off_is_fetched_again_and_never_taken_for_damage(ldpstream, root, key_file, monkeypatch):
+    put(f"{root}/in/first.csv", Path(export("first", day(1) + day(2))).read_bytes())
+    command, read = ("run", "study.toml", f"{root}/in/first.csv", "--out", "out", "--key", key_file), HTTPResponse.read
+
+    def cut_off(response, *most):
+        if response.status == 206 and next(cuts, False):
+            response.close()
+        return read(response, *most)
+
+    monkeypatch.setattr(HTTPResponse, "read", cut_off)
+    if root.startswith("s3"):  # Google's client goes on by itself for minutes
+        cuts = itertools.repeat(True)
+        said = ldpstream(*command, status=1).err
+        assert ("Run this again" in said, "Repair" in said) == (True, False)
+    cuts = iter([True, True])
+    ldpstream(*command)
+    assert not list(cuts)
+    assert published() == clean(ldpstream, key_file, "first")

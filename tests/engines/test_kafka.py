@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from confluent_kafka import Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AclBinding, AdminClient, NewTopic
 
 from ldpstream.devices import Client
 from ldpstream.devices.collector.server import local_store
@@ -28,7 +28,7 @@ from support.command import (
     wait_for,
     write_study,
 )
-from support.engines import produce
+from support.engines import free_port, produce
 from support.fleet import DEVICES, STUDY, follow, forwarding
 
 KEYS, SMALL = worlds.study_keys(4), worlds.small()
@@ -51,6 +51,13 @@ class Events:
     def stream(self, query=""):
         source = f"kafka://{self.address}/{self.name}{query}"
         return "stream", "study.toml", "--out", "out", "--idle", "0s", "--key", str(self.key_file), "--source", source
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_right_to_any_group(broker):
+    rule = AclBinding("GROUP", "*", "LITERAL", "User:*", "*", "ALL", "DENY")
+    admin = AdminClient({"bootstrap.servers": broker[0]})
+    admin.create_acls([rule])[rule].result()
 
 
 @pytest.fixture
@@ -103,6 +110,23 @@ def test_an_open_transaction_is_not_silence(events):
         finally:
             process.kill()
     assert published() == protocol_alone(KEYS, SMALL)
+
+
+def test_a_shared_settings_file_moves_no_host_and_lets_no_aborted_message_in(ldpstream, events):
+    producer = Producer({"bootstrap.servers": events.address, "transactional.id": events.name})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    for value in EARLY:
+        producer.produce(events.name, value.replace(b'"user": "', b'"user": "aborted'), partition=0)
+    producer.flush()
+    producer.abort_transaction(60)
+    events.send(EARLY + LATE)
+    Path("shared.properties").write_text(
+        f"bootstrap.servers=127.0.0.1:{free_port()}\nisolation.level=read_uncommitted\n"
+    )
+    said = ldpstream(*events.stream(), "--kafka-config", "shared.properties").err
+    assert published() == protocol_alone(KEYS, SMALL)
+    assert "bootstrap.servers=127.0.0.1" in said
 
 
 def test_two_collectors_and_tally_equal_one_collector(events):

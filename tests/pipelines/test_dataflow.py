@@ -7,7 +7,9 @@ from pathlib import Path
 
 import apache_beam as beam
 import pytest
+import typer
 
+from ldpstream.cli.main import app
 from ldpstream.pipelines.close_job import answer_job
 from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.ingest_job import ingest_job
@@ -80,3 +82,11 @@ def test_the_job_builds_offline_and_holds_no_secret(job, case, tmp_path, key_fil
     assert ("STREAMING" in built.proto.type_.name) == (job in UNBOUNDED)
     assert built.proto_pipeline.ByteSize() < 10**7
     assert not attempts
+
+
+def test_the_template_declares_every_flag_of_stream_that_takes_a_value():
+    """Dataflow refuses a parameter that a template does not declare."""
+    metadata = json.loads((Path(__file__).parents[2] / "deploy/dataflow/metadata.json").read_text())
+    stream = typer.main.get_command(app).commands["stream"]
+    flags = {each.opts[0][2:] for each in stream.params if each.opts[0].startswith("--") and not each.is_flag}
+    assert {each["name"] for each in metadata["parameters"]} == flags | {"study"}

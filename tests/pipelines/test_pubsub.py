@@ -1,5 +1,6 @@
+import copy
 import time
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import grpc
@@ -29,21 +30,11 @@ def pubsub(ldpstream, monkeypatch):
         yield it
 
 
-@pytest.fixture
-def reader(pubsub):
-    """Yield what starts a source, and returns it with a function that reads once."""
-    ingester = Ingester(
-        Summarizer(worlds.study(4), timedelta()), LocalFiles(), Store(LocalFiles(), "work", ""), 0, [], []
-    )
-    started = []
-
-    def start(uri=URI):
-        started.append(source := Endpoints().source(uri, "out"))
-        return source, lambda: source.read("s", Cursor(), ingester)
-
-    yield start
-    for source in started:
-        source.close()
+def reader(uri=URI):
+    """Return a function that reads once, each time with another copy of one source, as if in another process."""
+    summarizer, files = Summarizer(worlds.study(4), timedelta()), LocalFiles()
+    ingester, source = Ingester(summarizer, files, Store(files, "work", ""), 0, [], []), Endpoints().source(uri, "out")
+    return source, lambda: copy.copy(source).read("s", Cursor(), ingester)
 
 
 def test_redeliveries_count_once(ldpstream, key_file, pubsub):
@@ -76,27 +67,33 @@ def test_no_epoch_closes_while_its_messages_wait(ldpstream, key_file, pubsub, mo
     assert published() == protocol_alone(KEYS, SMALL)
 
 
-def test_what_is_held_is_extended_and_given_back_at_a_stop(pubsub, reader):
-    pubsub.deadline = 2
+def test_a_read_waits_for_its_last_pull_and_extends_what_it_holds(pubsub):
+    pubsub.deadline, slow = 2, iter([3])
+    pubsub.before_pull = lambda _: time.sleep(next(slow, 0))
     pubsub.send(EARLY[:9])
-    source, read = reader()
-    wait_for(lambda: read().receipts)
-    time.sleep(3)
-    assert (pubsub.deliveries, pubsub.visible) == (9, [])
-    source.close()
-    assert len(pubsub.visible) == 9 or pubsub.deliveries > 9
+    assert len(reader()[1]().receipts) == 1 + 9
+    assert (pubsub.deliveries, pubsub.visible, pubsub.pulls) == (9, [], 0)
 
 
-def test_after_a_crash_an_unknown_deadline_is_taken_to_be_the_longest(pubsub, reader):
-    pubsub.may_ask = False
+def test_readers_that_take_turns_catch_up_but_not_while_one_has_messages_that_were_not_kept(pubsub):
     source, read = reader()
-    assert "for 10 s" in read().problem
-    assert Path("out/private/pulling").exists()
-    source.close()
-    source, read = reader()
-    assert "for 600 s" in read().problem
-    source.close()
-    source, read = reader(f"{URI}?ack_deadline=1")
     wait_for(lambda: read().caught_up)
-    source.close()
-    assert not Path("out/private/pulling").exists()
+    assert all(read().caught_up for _ in range(5))
+    pubsub.send(EARLY[:280], published=datetime.now(UTC))
+    assert len(read().receipts) == 1 + 280  # and then the work moves, before they are committed
+    while not (again := read()).receipts:
+        assert "pulled and not kept" in again.problem
+        assert not again.caught_up
+    assert len(again.receipts) == 1 + 280
+    source.acknowledge(again.receipts)
+    wait_for(lambda: read().caught_up)
+    assert (pubsub.messages, list(Path("out/private/holds").iterdir())) == ({}, [])
+
+
+def test_where_messages_may_be_hidden_an_unknown_deadline_is_taken_to_be_the_longest(pubsub):
+    pubsub.may_ask = False
+    assert "for 10 s" in reader()[1]().problem
+    assert "for 1 s" in reader(f"{URI}?ack_deadline=1")[1]().problem
+    pubsub.send(EARLY[:9])
+    assert reader()[1]().receipts
+    assert "for 600 s" in reader()[1]().problem

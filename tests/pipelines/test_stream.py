@@ -1,9 +1,11 @@
 """`ldpstream stream` in one process."""
 
+import errno
 import io
 import json
 import pickle
 import signal
+import ssl
 import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -16,9 +18,12 @@ from confluent_kafka import Consumer, TopicPartition
 
 from ldpstream.pipelines import cycles
 from ldpstream.pipelines.sources.endpoints import Endpoints
+from ldpstream.pipelines.sources.registry import Registry
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.schemas.records import avro_schema
+from ldpstream.transforms.files.beam_files import BeamFiles
 from support import worlds
+from support.certificates import self_signed
 from support.command import (
     SCRIPT,
     between,
@@ -83,9 +88,28 @@ def test_a_broken_file_holds_epochs_open_and_ctrl_c_loses_nothing(ldpstream, key
     assert published() == protocol_alone(KEYS, SMALL)
 
 
+def test_a_fault_of_transport_is_not_remembered_against_a_file(ldpstream, key_file, monkeypatch):
+    write_study(KEYS)
+    drop(SMALL.table(), "in/1")
+    opened, faults = BeamFiles.open, iter([False, True, True, False, False, True])
+
+    def faulty(files, path):
+        if path.endswith("in/1") and next(faults, False):
+            raise OSError(errno.EIO, "Connection reset")
+        return opened(files, path)
+
+    monkeypatch.setattr(BeamFiles, "open", faulty)
+    said = ldpstream(*STREAM, "--source", "in", "--key", key_file).err
+    assert ("Connection reset" in said, "Repair" in said) == (True, False)
+    assert published() == protocol_alone(KEYS, SMALL)
+
+
 @pytest.fixture
-def registry():
-    """Schema 7 is open to all. 5 (a record) and 6 (an array) refer to it, and need the login me:pass:word."""
+def registry(request, tmp_path):
+    """Schema 7 is open to all. 5 (a record) and 6 (an array) refer to it, and need the login me:pass:word.
+
+    Given "tls", it has a certificate of its own, and asks for the client's.
+    """
     event = (Path(__file__).parents[2] / "schemas/event.avsc").read_text()
     name = avro_schema("event")["name"]
     references = [{"name": name, "subject": "a/event", "version": 2}]
@@ -105,9 +129,25 @@ def registry():
             self.wfile.write(json.dumps(answers.get(self.path, {"error_code": 40403})).encode())
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        if has_tls := hasattr(request, "param"):
+            context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self_signed(tmp_path, "client")[0])
+            context.load_cert_chain(*self_signed(tmp_path, "registry"))
+            context.verify_mode, server.socket = ssl.CERT_REQUIRED, context.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever).start()
-        yield f"http://127.0.0.1:{server.server_port}"
+        yield f"{'https' if has_tls else 'http'}://127.0.0.1:{server.server_port}"
         server.shutdown()
+
+
+@pytest.mark.parametrize("registry", ["tls"], indirect=True)
+def test_a_registrys_tls_settings_are_followed(ldpstream, registry):
+    with pytest.raises(Unreachable, match=r"TLS failed\. Put schema\.registry\.ssl\.ca\.location"):
+        Registry(registry, None)(7)
+    files = {"ca": "registry.crt", "certificate": "client.crt", "key": "client.key"}
+    Path("settings").write_text("".join(f"schema.registry.ssl.{key}.location={path}\n" for key, path in files.items()))
+    assert Registry(registry, "settings")(7)["name"] == avro_schema("event")["name"]
+    Path("client.key").unlink()
+    with pytest.raises(Unreachable, match="Cannot use the files"):
+        Registry(registry, "settings")(7)
 
 
 def avro(table, frame=b""):

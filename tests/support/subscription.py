@@ -19,11 +19,10 @@ class Subscription:
         self.before_pull = lambda context: None
         self._lock = threading.Lock()
 
-    def send(self, values, hidden_for=0):
+    def send(self, values, hidden_for=0, published=datetime(2024, 1, 1, tzinfo=UTC)):
         with self._lock:
             for value in values:
                 receipt = str(len(self.hidden_until))
-                published = datetime(2024, 1, 1, tzinfo=UTC)
                 self.messages[receipt] = {"data": value, "message_id": str(hash(value)), "publish_time": published}
                 self.hidden_until[receipt] = time.time() + hidden_for
 

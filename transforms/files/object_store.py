@@ -1,20 +1,25 @@
 """What S3 and Cloud Storage have in common."""
 
+import errno
 import io
+import time
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from tempfile import SpooledTemporaryFile
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.options.value_provider import RuntimeValueProvider
 
+from ldpstream.protocol.errors import Unreachable
 from ldpstream.storage.files import Files
 
 _READ_AHEAD = 4 << 20
 _IN_MEMORY = 32 << 20
+_ATTEMPTS, _FIRST_PAUSE = 5, 0.1
+_Fetched = TypeVar("_Fetched")
 _NO_OPTIONS = PipelineOptions([])
 _clients: dict[object, tuple[Any, Any]] = {}
 """For each kind of store, the settings last seen, and their client."""
@@ -40,7 +45,7 @@ def client_of(connect: Callable[..., Any]) -> Any:
 
 
 class ObjectStore(Files):
-    """An object appears whole or not at all, so no draft is needed. Every failure is an OSError.
+    """An object appears whole or not at all, so no draft is needed. A failure is an OSError, or `Unreachable`.
 
     There are no locks. Of two runs, the later to commit is refused.
     """
@@ -93,6 +98,22 @@ class ObjectStore(Files):
         return sorted(path for path in self.listing(folder.rstrip("/")) if not is_marker(path))
 
 
+def downloaded(fetch: Callable[[], _Fetched]) -> _Fetched:
+    """Return what a download gives, and repeat it if its body is cut off: boto3 repeats only the request (boto3#4111).
+
+    One that keeps failing raises `Unreachable`. Readers of archives and of formats would take an OSError for damage.
+    """
+    for attempt in range(_ATTEMPTS):
+        time.sleep(_FIRST_PAUSE * (2**attempt - 1))
+        try:
+            return fetch()
+        except OSError as error:
+            if error.errno not in (None, errno.EIO):
+                raise
+            cause = error.strerror or str(error)
+    raise Unreachable(cause)
+
+
 def seekable(size: int, fetch: Callable[[int, int], bytes]) -> IO[bytes]:
     """Return a file, given what fetches the bytes from one offset through another."""
     return io.BufferedReader(_Ranges(size, fetch), min(_READ_AHEAD, max(1, size)))
@@ -122,6 +143,11 @@ class _Ranges(io.RawIOBase):
 
     def _next(self, most: int) -> bytes:
         end = min(self._size, self._position + most)
-        content = self._fetch(self._position, end - 1) if end > self._position else b""
+        content = downloaded(lambda: self._whole(self._position, end)) if end > self._position else b""
         self._position += len(content)
+        return content
+
+    def _whole(self, start: int, end: int) -> bytes:
+        if len(content := self._fetch(start, end - 1)) != end - start:
+            raise OSError(errno.EIO, f"A download gave {len(content)} bytes of {end - start}.")
         return content

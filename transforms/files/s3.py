@@ -8,12 +8,13 @@ from typing import IO, Any
 
 from ldpstream.protocol.errors import needing_extra
 from ldpstream.storage.files import Versioned
-from ldpstream.transforms.files.object_store import ObjectStore, client_of, seekable, split
+from ldpstream.transforms.files.object_store import ObjectStore, client_of, downloaded, seekable, split
 
 with needing_extra("aws", "S3"):
     from apache_beam.io.aws.clients.s3.boto3_client import Client
     from boto3.exceptions import Boto3Error
     from botocore.exceptions import BotoCoreError, ClientError
+    from urllib3.exceptions import HTTPError
 
 _ERRORS = {403: errno.EACCES, 404: errno.ENOENT, 409: errno.EAGAIN, 412: errno.EEXIST}
 _ATTEMPTS = 5
@@ -34,9 +35,13 @@ class S3Files(ObjectStore):
         return seekable(head["ContentLength"], fetch)
 
     def read(self, path: str) -> Versioned | None:
-        with suppress(FileNotFoundError), _reaching(path) as client:
-            answer = client.get_object(**_at(path))
-            return Versioned(answer["Body"].read(), answer["ETag"])
+        def fetch() -> Versioned:
+            with _reaching(path) as client:
+                answer = client.get_object(**_at(path))
+                return Versioned(answer["Body"].read(), answer["ETag"])
+
+        with suppress(FileNotFoundError):
+            return downloaded(fetch)
         return None
 
     def exists(self, path: str) -> bool:
@@ -88,5 +93,5 @@ def _reaching(path: str) -> Iterator[Any]:
     except ClientError as error:
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
         raise OSError(_ERRORS.get(status, errno.EIO), f"Cannot use {path}: {error}") from None
-    except (BotoCoreError, Boto3Error) as error:
+    except (BotoCoreError, Boto3Error, HTTPError) as error:
         raise OSError(errno.EIO, f"Cannot use {path}: {error}") from None

@@ -32,25 +32,26 @@ _LOG = logging.getLogger(__name__)
 class FollowWatermark(Transform):
     """Tables of events → (estimates, rejected rows, late rows)."""
 
-    def __init__(self, job: JobSettings, closed_before: int, lateness: timedelta, until: int) -> None:
+    def __init__(self, job: JobSettings, shards: int, closed_before: int, lateness: timedelta, until: int) -> None:
         super().__init__()
+        self._shards = shards
         self._job, self._closed_before, self._lateness, self._until = job, closed_before, lateness, until
 
     def expand(self, tables: Collection) -> Any:
-        job = self._job
-        assert job.shards is not None
-        rows = tables | "By shard" >> beam.ParDo(SplitByShard(job.study, job.shards, self._lateness))
+        job, shards = self._job, self._shards
+        rows = tables | "By shard" >> beam.ParDo(SplitByShard(job.study, shards, self._lateness))
         windows = beam.ParDo(HoldOpenEpochs(job, self._lateness, self._until))
         held = (
-            (rows, shard_starts(tables.pipeline, job.shards))
+            (rows, shard_starts(tables.pipeline, shards))
             | "Address" >> beam.Flatten()
             | "Keyed" >> beam.Map(lambda pair: pair).with_output_types(Keyed)
             | "Epoch windows" >> windows.with_outputs(REJECTED, LATE, main="ended")
         )
+        coordinate = beam.ParDo(Coordinate(job, shards, self._closed_before))
         coordinated = (
             held.ended
             | "One key" >> beam.Map(lambda ended: (0, ended)).with_output_types(Keyed)
-            | "Coordinate" >> beam.ParDo(Coordinate(job, self._closed_before)).with_outputs(_ESTIMATES, main="attempts")
+            | "Coordinate" >> coordinate.with_outputs(_ESTIMATES, main="attempts")
         )
         _ = coordinated.attempts | CloseEpochs(job)
         return coordinated[_ESTIMATES], held[REJECTED], held[LATE]
@@ -82,8 +83,8 @@ class Coordinate(beam.DoFn):
     WAITING = bag_state("waiting")
     POLL = watermark_timer("poll")
 
-    def __init__(self, job: JobSettings, closed_before: int) -> None:
-        self._job, self._closed_before = job, closed_before
+    def __init__(self, job: JobSettings, shards: int, closed_before: int) -> None:
+        self._job, self._shards, self._closed_before = job, shards, closed_before
 
     def process(
         self,
@@ -127,7 +128,7 @@ class Coordinate(beam.DoFn):
 
     def _start(self, memory: _Memory, waiting: Any, *, has_news: bool = False) -> Iterator[Any]:
         """Freeze what has ended, pass on what has been committed, and start to close what is frozen."""
-        shards = self._job.shards
+        shards = self._shards
         # A source that has given nothing yet may be misread, or may have a watermark that ignores its backlog.
         through = min(memory.through.values()) if len(memory.through) == shards and memory.has_rows else 0
         due = through, len(memory.drained) == shards

@@ -22,6 +22,7 @@ from ldpstream.readers.sums.summaries import Summarizer, Summary
 from ldpstream.readers.sums.tables import combined
 from ldpstream.storage.ingest import TRANSFORM_INPUT
 from ldpstream.storage.state.inputs import InputRecord
+from ldpstream.storage.tables.store import Stored
 from ldpstream.transforms.job import JobSettings
 from ldpstream.transforms.keyed_state import bag_state, value_state, watermark_timer
 from ldpstream.transforms.summarize import set_aside
@@ -34,6 +35,8 @@ _ROWS_TO_JUDGE_STAMPS, _LATE_STAMPS_FOR_ONE_IN_TIME = 20, 10
 _FEWEST_COMBINED = 50_000
 """Sums in keyed state are not added up while they have fewer rows than this."""
 _ROWS_IN_A_TABLES_OVERHEAD = 100
+_MOST_HELD_BYTES = 20_000_000
+"""Sums that are larger once added up go to the output folder. Dataflow allows 80 MB, and they double in between."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class _ShardProgress:
     has_ended: bool = False
     counts: InputRecord = field(default_factory=lambda: InputRecord(TRANSFORM_INPUT))
     """Of the rows in open epochs."""
+    stored: tuple[tuple[int, Stored], ...] = ()
+    """Their sums that are not in keyed state but in the folder, each with its epoch."""
     held_rows: int = 0
     combine_at: int = _FEWEST_COMBINED
     stamped_in_time: int = 0
@@ -172,12 +177,14 @@ class HoldOpenEpochs(beam.DoFn):
             )
 
     def _hold(self, shard: _ShardProgress, sums: Any, table: pa.Table) -> None:
-        """Add sums up whenever they have doubled, so that state grows with users, and not with events."""
+        """Add sums up whenever they have doubled, and move them out if they are large, so that state is bounded."""
         if len(table):
             sums.add(table)
             shard.held_rows += len(table) + _ROWS_IN_A_TABLES_OVERHEAD
         if shard.held_rows >= shard.combine_at:
-            self._replace(shard, sums, combined(sums.read()))
+            held = combined(sums.read())
+            is_large = held.nbytes > _MOST_HELD_BYTES
+            self._replace(shard, sums, self._moved_out(shard, held, self._job.study.epochs.last) if is_large else held)
 
     def _replace(self, shard: _ShardProgress, sums: Any, table: pa.Table) -> None:
         sums.clear()
@@ -186,16 +193,20 @@ class HoldOpenEpochs(beam.DoFn):
         shard.held_rows, shard.combine_at = len(table), max(_FEWEST_COMBINED, 2 * len(table))
 
     def _store(self, shard: _ShardProgress, sums: Any, through: int) -> dict[int, InputRecord]:
-        """Move the sums of the epochs up to `through` from keyed state to the folder, in a file for each."""
-        counts, tables = shard.counts, list(sums.read())
-        held = combined(tables) if tables else None
-        records = {}
+        """Return the records of the epochs up to `through`, once all their sums are in the folder."""
+        if tables := list(sums.read()):
+            self._replace(shard, sums, self._moved_out(shard, combined(tables), through))
+        counts, records = shard.counts, {}
         for epoch in (epoch for epoch in counts.turnout.sketches if epoch <= through):
-            records[epoch] = record = counts.in_epochs(range(epoch, epoch + 1))
-            if held is not None and epoch in record.rows:
-                own = combined([held.filter(pc.field("epoch") == epoch)])
-                record.summaries = [self._job.folder.store_through(epoch).write("source", [own])]
-        if held is not None:
-            self._replace(shard, sums, combined([held.filter(pc.field("epoch") > through)]))
+            records[epoch] = counts.in_epochs(range(epoch, epoch + 1))
+            records[epoch].summaries = [file for own, file in shard.stored if own == epoch]
+        shard.stored = tuple(each for each in shard.stored if each[0] > through)
         shard.counts = counts.in_epochs(range(through + 1, self._job.study.epochs.last + 1))
         return records
+
+    def _moved_out(self, shard: _ShardProgress, held: pa.Table, through: int) -> pa.Table:
+        """Write the sums of the epochs up to `through` to the folder, in a file for each, and return the others."""
+        for epoch in (epoch for epoch in held["epoch"].unique().to_pylist() if epoch <= through):
+            own = combined([held.filter(pc.field("epoch") == epoch)])
+            shard.stored += ((epoch, self._job.folder.store_through(epoch).write("source", [own])),)
+        return combined([held.filter(pc.field("epoch") > through)])

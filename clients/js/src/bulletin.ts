@@ -34,8 +34,8 @@ export interface Bulletin {
   editions?: Edition[];
 }
 
-/** Returns a bulletin, or nothing if the text is not one. */
-export function parseBulletin(text: string): Bulletin | undefined {
+/** Returns a bulletin, or nothing if the text is not one. Its time is moved on by the seconds that a cache has had it. */
+export function parseBulletin(text: string, age = 0): Bulletin | undefined {
   try {
     const bulletin = JSON.parse(text) as Bulletin;
     const { epoch, closed, time, time_step, open, plans, amendments = [], editions = [] } = bulletin;
@@ -45,7 +45,7 @@ export function parseBulletin(text: string): Bulletin | undefined {
       [plans, amendments].every(Array.isArray) &&
       editions.every(({ first, horizon, deal }) => [first, horizon, ...deal.ends, ...deal.metrics].every(isCount)) &&
       open.every(({ metrics }) => metrics.length === plans.length && metrics.every(isSoundMetric));
-    return isSound ? bulletin : undefined;
+    return isSound ? { ...bulletin, time: time + age } : undefined;
   } catch {
     return undefined;
   }

@@ -28,7 +28,7 @@ export class Connection {
   /** Returns what `parse` makes of the reply. It returns nothing for a reply that it does not know. */
   async request<Reply extends object>(
     route: "bulletin" | "reports",
-    parse: (text: string) => Reply | undefined,
+    parse: (text: string, age: number) => Reply | undefined,
     body?: string,
   ): Promise<Reply | Fault> {
     const headers = {
@@ -43,16 +43,19 @@ export class Connection {
         return this.#noted("redirected");
       }
       if (!response.ok) {
-        const isWrongUrl = [404, 405].includes(response.status);
-        return response.status === 401 ? this.#noted("unauthorized") : isWrongUrl ? this.#noted("wrong-url") : "retry";
+        const { status } = response;
+        if ([401, 404, 405].includes(status)) return this.#noted(status === 401 ? "unauthorized" : "wrong-url");
+        return this.#passing(`HTTP ${status}`);
       }
       // JSON may only have been cut short.
-      return parse(text) ?? (/^\s*(\{|$)/.test(text) ? "retry" : this.#noted("wrong-url"));
+      const reply = parse(text, Number.parseInt(response.headers.get("Age") ?? "", 10) || 0);
+      return reply ?? (/^\s*(\{|$)/.test(text) ? this.#passing("its reply cannot be read") : this.#noted("wrong-url"));
     } catch (error) {
       if (error instanceof TypeError && "origin" in globalThis && (await this.#isBlocked())) {
         this.#log(`What is at ${this.url} ${ADVICE.blocked}`);
+        return "retry";
       }
-      return "retry";
+      return this.#passing((error as Error).cause ?? error);
     }
   }
 
@@ -76,6 +79,11 @@ export class Connection {
       signal: AbortSignal.timeout(TIMEOUT_MILLISECONDS),
       ...options,
     });
+  }
+
+  #passing(cause: unknown): Fault {
+    this.#log(`Cannot use ${this.url} for now: ${cause}.`);
+    return "retry";
   }
 
   #noted(fault: Exclude<Fault, "retry">): Fault {

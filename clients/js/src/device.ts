@@ -11,7 +11,7 @@ import { packed, type Sum, unpacked } from "./sums.js";
 
 export const DEVICE_FORMAT = 2;
 export const MOST_OPEN_EPOCHS = 64;
-/** A clock is put right if it is off by this many of the collector's steps. A cached bulletin may be one behind. */
+/** Two clocks agree if they are within this many of the collector's steps. A cached bulletin may be one behind. */
 const STEPS_OFF = 3;
 
 export interface Report extends Partial<Past> {
@@ -67,7 +67,9 @@ export interface Device {
   missed: number;
   /** Seconds by which its clock is ahead of the collector's. */
   clockError: number;
+  /** That of the bulletin by which its clock was last judged, and the clock's error by that, if it was not believed. */
   collectorTime: number;
+  suspectedError?: number;
   /** In order. */
   active: ActiveEpoch[];
   outbox: Report[];
@@ -132,15 +134,25 @@ export function planOf(device: Device, { plans }: CompiledPlan, metric: number):
   return metric === device.metric ? device.plan : (plans[metric] as MetricPlan);
 }
 
-/** Goes by the collector's time, unless this is an old copy of its bulletin. */
+/**
+ * Goes by the collector's time, if that can be believed. A bulletin may be an old copy, or be from a collector whose
+ * clock has jumped. So only the first is believed by itself. A later one must agree with the device's clock, as it is or
+ * as corrected, or with the bulletin before.
+ */
 export function setClock(device: Device, { time, time_step }: Bulletin, epochs: Calendar, clock: number): void {
-  if (time <= device.collectorTime) {
-    return;
+  const [error, margin] = [clock - (time + time_step / 2), STEPS_OFF * time_step];
+  const agrees = (other = NaN) => Math.abs(error - other) <= margin;
+  if (!agrees(device.clockError)) {
+    if (device.collectorTime && !agrees(0)) {
+      if (!agrees(device.suspectedError)) {
+        [device.suspectedError, device.collectorTime] = [error, time];
+      }
+      // It is too soon to tell this from the same copy.
+      if (time <= device.collectorTime + margin) return;
+    }
+    device.clockError = agrees(0) ? 0 : error;
   }
-  const error = clock - (time + time_step / 2);
-  if (Math.abs(error - device.clockError) > STEPS_OFF * time_step) {
-    device.clockError = error;
-  }
+  delete device.suspectedError;
   // Until the first bulletin, all events went by the same wrong clock. Later it is not known since when it is wrong.
   const now = epochAt(epochs, clock - device.clockError);
   const shift = device.collectorTime ? 0 : now - epochAt(epochs, clock);
@@ -150,6 +162,8 @@ export function setClock(device: Device, { time, time_step }: Bulletin, epochs: 
       ...tables,
     );
   }
+  // A promise that was made by a clock that was ahead.
+  if (device.promised > now + 1) device.promised = 0;
   device.collectorTime = time;
 }
 

@@ -8,7 +8,7 @@ import { type ActiveEpoch, type Device, MOST_OPEN_EPOCHS, planOf, type Report, r
 import { type Edition, editionAt, editionsOf, metricKey, metricOf } from "./editions.js";
 import { observe, packedMemory, unpackedMemory } from "./local-test.js";
 import { coarsened, exactPast } from "./past.js";
-import { type CompiledPlan, lastEpoch } from "./plan.js";
+import { type CompiledPlan, epochAt, lastEpoch } from "./plan.js";
 import { type Draw, noisyAnswer, noisyVote } from "./randomizers.js";
 import { takeTurn } from "./reserve.js";
 import { activityOf } from "./sums.js";
@@ -55,12 +55,17 @@ export function follow(
     const user = hasFreshIds ? randomId() : device.user;
     outbox.push({ fingerprint, user, epoch, kind, metric: metricIn(epoch), ...more });
   };
+  const present = epochAt(plan.epochs, clock - device.clockError);
   let epochsRead = 0;
   for (const active of device.active.splice(0)) {
     const { epoch } = active;
     const metric = metricIn(epoch);
     const posted = open.get(epoch)?.[metric];
-    if (!(isKnown(metric) && active.metric === metricKey(plan, metric))) {
+    const isOver = epoch < present && (posted || epoch <= bulletin.closed);
+    if ("suspectedError" in device && epoch < bulletin.epoch && !isOver) {
+      // It has ended, or been passed over, only by a clock that is in doubt.
+      device.active.push(active);
+    } else if (!(isKnown(metric) && active.metric === metricKey(plan, metric))) {
       if (epoch >= bulletin.epoch) device.active.push(active);
     } else if (posted && epoch > device.lastTurn) {
       move(device, plan, metric);

@@ -5,14 +5,14 @@ import fs from "node:fs";
 import { createServer, type RequestListener } from "node:http";
 import type { AddressInfo } from "node:net";
 import { join } from "node:path";
-import { type TestContext, test } from "node:test";
+import { mock, type TestContext, test } from "node:test";
 import { promisify } from "node:util";
 import { gzipSync } from "node:zlib";
 import type { Device, Report } from "../src/device.js";
 import { fileStore } from "../src/file-store.js";
 import { Client, type ClientOptions } from "../src/index.js";
 import { ONE, unpacked } from "../src/sums.js";
-import { folder, memoryStore, type Study, URL, VECTORS } from "./support.js";
+import { bulletinAt, folder, memoryStore, Network, type Study, timeAt, URL, VECTORS } from "./support.js";
 
 const [{ plan, steps }, , { plan: metricsPlan }] = VECTORS.studies;
 const [first, second] = steps as [Study["steps"][number], Study["steps"][number]];
@@ -57,7 +57,7 @@ test("wrong settings are told apart from passing faults, logged once, and lose n
     [status, reply] = [code, text];
     assert.equal(await client.sync(), outcome);
   }
-  assert.deepEqual([bodies.size, logged.length], [1, 3]);
+  assert.deepEqual([bodies.size, logged.length], [1, 6]);
   assert.match([...bodies].join(), /^Bearer sesame /);
   assert.doesNotMatch(logged.join(), /sesame/);
 });
@@ -145,4 +145,34 @@ test("an event with none of the plan's fields is logged once", async () => {
   await client.record({ evnt: "crash", version: "2.10" });
   assert.equal(logged.length, 1);
   assert.match(String(logged[0]), /none of the plan's fields \(event, ms, screen\)/);
+});
+
+for (const daysOff of [60, 4000, -19 / 24]) {
+  test(`one bulletin whose time is ${daysOff.toFixed(1)} days off costs no epoch`, async () => {
+    const [network, store] = [new Network(), memoryStore()];
+    for (let day = 0; day < 6; day += 1) {
+      const client = new Client({ plan, url: URL, store, clock: () => timeAt(plan, day + 0.5) });
+      await client.record(true);
+      const days = day + 0.5 + (day === 2 ? daysOff : 0);
+      const open = Array.from({ length: Math.floor(days) }, (_, place) => place + 1).slice(-64);
+      network.bulletin = bulletinAt(plan, days, open);
+      await client.sync();
+    }
+    mock.restoreAll();
+    const turns = network.received.filter(({ kind }) => kind === "turn").map(({ epoch }) => epoch);
+    assert.deepEqual(turns, [1, 2, 3, 4, 5]);
+  });
+}
+
+test("a cache's age is added to the bulletin's time, and a proxy's refusal is logged once", async (context) => {
+  const url = await serve(context, (request, response) => {
+    response.writeHead(request.method === "GET" ? 200 : 403, { Age: 19 * 3600 });
+    response.end(JSON.stringify(bulletinAt(plan, 0.1, [])));
+  });
+  const [store, logged] = [memoryStore(), [] as string[]];
+  const client = new Client({ plan, url, store, clock: () => timeAt(plan, 0.1 + 19 / 24), log: (m) => logged.push(m) });
+  await client.record(true);
+  assert.deepEqual([await client.sync(), await client.sync()], ["retry", "retry"]);
+  assert.deepEqual(logged, [`ldpstream: Cannot use ${url} for now: HTTP 403.`]);
+  await store.update((stored) => assert.equal((stored as Device).clockError, 0), false);
 });

@@ -33,7 +33,8 @@ test("no bulletins and no restarts take a device over ε", async () => {
     const [network, store] = [new Network(), memoryStore()];
     let [days, since] = [0.5, 1];
     const clock = () => plan.epochs.start / 1e6 + days * DAY;
-    const restarted = () => new TellingClient({ plan, url: URL, store, user: `${id}`, clock, log: assert.fail });
+    const log = (line: string) => assert.match(line, /Cannot use http/);
+    const restarted = () => new TellingClient({ plan, url: URL, store, user: `${id}`, clock, log });
     for (const each of script) {
       await restarted().record(each.value, 2000);
       const latest = Math.max(1, Math.ceil(days));

@@ -15,6 +15,7 @@ jumps ahead looks like such a gap, and so closes nothing.
 """
 
 import hashlib
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -36,6 +37,7 @@ from ldpstream.storage.folder import Folder
 from ldpstream.storage.state.archive import Archive
 from ldpstream.storage.state.state import OpenEpoch, OpenEpochsRecord, State
 
+_LOG = logging.getLogger("ldpstream.devices")
 _USUAL_GRACE = 3
 """In epochs."""
 _LOOKS = 4
@@ -107,8 +109,12 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         return bool(open_epochs) and (open_epochs[0].deadline <= now or self._record.looked_at < regular - 1e-3)
 
     def _allow_for_downtime(self, now: float) -> None:
-        downtime = now - self._alive_at
-        later = [replace(each, deadline=each.deadline + downtime) for each in self._record.open_epochs]
+        """A deadline moves to at most a grace from now: the gap may only be that of a clock that was behind."""
+        downtime, latest = now - self._alive_at, now + self.grace * self._length
+        later = [
+            replace(each, deadline=max(each.deadline, min(each.deadline + downtime, latest)))
+            for each in self._record.open_epochs
+        ]
         record = replace(self._record, open_epochs=later, looked_at=now)
         self.state = self.folder.commit(replace(self.state, collection=record))
         self._alive_at = now
@@ -146,6 +152,7 @@ class OpenEpochs(Timeline[AdaptiveBulletin]):
         record, ended, latest = self._record, self._last_ended(now), now + self.grace * self._length
         kept = [replace(e, deadline=min(e.deadline, latest)) for e in record.open_epochs if e.epoch <= ended]
         if len(kept) < len(record.open_epochs):
+            _LOG.warning("The clock has gone back to before the end of epoch %d, so that is no longer open.", ended + 1)
             bulletins = [
                 replace(
                     own, by_epoch={epoch: each for epoch, each in own.by_epoch.items() if epoch <= ended}, fired_in=0

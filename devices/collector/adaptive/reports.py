@@ -60,9 +60,10 @@ class AdaptiveRules(ReportRules):
     plan: Plan
     one, many, row_type, table = TURN_REPORT, TURN_REPORTS, Row, "turns"
     insert = f"""
-        INSERT INTO turns ({", ".join(Row._fields)}, is_missed) VALUES ({"?, " * len(Row._fields)} ?3 = {_MISSED}) ON
-        CONFLICT DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in Row._fields[2:])} WHERE kind =
-        {_ACTIVE} AND excluded.kind = {_TURN}
+        INSERT INTO turns ({", ".join(Row._fields)}, is_missed) VALUES ({"?, " * len(Row._fields)} ?3 = {_MISSED})
+        ON CONFLICT (epoch, user, is_missed)
+        DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in Row._fields[2:])}
+        WHERE kind = {_ACTIVE} AND excluded.kind = {_TURN}
     """
 
     def refusals(self, bulletin: AdaptiveBulletin, reports: Sequence[TurnReport]) -> Refusals:
@@ -120,7 +121,7 @@ class AdaptiveRules(ReportRules):
         return [*(each.epoch for each in bulletin.open), bulletin.epoch]
 
     def tallies(self, rows: Sequence[Row], parts: int) -> Iterator[Tally]:
-        """Turns that were promised and have not come, or that were missed, count as absent devices.
+        """Turns that were promised and have not come count as absent devices.
 
         A promise and the turn that keeps it may be in different parts, so one part's count can be below 0.
         """
@@ -128,10 +129,10 @@ class AdaptiveRules(ReportRules):
         for (epoch, metric), group in groupby(sorted(rows, key=key), key):
             own = list(group)
             turns = [row for row in own if row.kind == _TURN]
-            absent = sum(row.number if row.kind == _MISSED else 1 for row in own if row.kind != _TURN)
-            absent -= sum(bool(row.promised) for row in turns)
+            absent = sum(row.kind == _ACTIVE for row in own) - sum(bool(row.promised) for row in turns)
+            missed = Counts.of_dense(np.bincount([row.number for row in own if row.kind == _MISSED]).tolist())
             if not turns:
-                yield Tally(epoch, metric=metric, absent=absent)
+                yield Tally(epoch, metric=metric, absent=absent, missed=missed)
                 continue
             number, age, stratum, reserve = np.array([row[4:8] for row in turns], np.int64).T
             plan = self.plan.per_metric[metric]
@@ -143,7 +144,9 @@ class AdaptiveRules(ReportRules):
                 _breakdown(values, stratum, counted, uncalled, votes, answers, parts) for values in columns
             )
             summed = TurnSums.of(number, age, reserve, stratum[counted], np.ones_like(number))
-            yield Tally(epoch, len(turns), Counts.of(votes), Counts.of(answers), summed, metric, breakdowns, absent)
+            yield Tally(
+                epoch, len(turns), Counts.of(votes), Counts.of(answers), summed, metric, breakdowns, absent, missed
+            )
 
     def messages(self, bulletin: AdaptiveBulletin, rows: Iterable[Row]) -> KeptMessages:
         called = (row for row in rows if row.kind == _TURN and max(row.vote, row.estimate) != _NOT_SENT)

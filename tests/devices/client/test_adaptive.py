@@ -186,6 +186,34 @@ def test_a_wrong_clock_puts_no_event_in_another_epoch(tmp_path, days_off):
     assert server.epochs_of("turn") == server.epochs_of("active") == [1, 2, 4]
 
 
+@pytest.mark.parametrize("days_off", [60, 4000, -19 / 24], ids=["jump", "long jump", "old copy"])
+@pytest.mark.parametrize("bad_day", [0, 2])
+def test_one_bulletin_with_a_wrong_time_costs_no_later_epoch(tmp_path, days_off, bad_day):
+    server, clock = Server(Clock()), Clock()
+    with server.connect(tmp_path / "db", clock=clock) as client:
+        for day in range(6):
+            clock.days = day + 0.5
+            client.record(True)
+            server.clock.days = clock.days + (days_off if day == bad_day else 0)
+            server.announce(range(1, math.ceil(server.clock.days))[-64:])
+            client.sync()
+    # A first bulletin is believed, so until the next one events may count in the neighbouring epoch.
+    assert server.epochs_of("turn")[0 if bad_day else -3 :] == ([1, 2, 3, 4, 5] if bad_day else [3, 4, 5])
+    assert server.epochs_of("active")[-3:] == [4, 5, 6]
+
+
+def test_a_clock_that_goes_wrong_later_is_put_right_by_two_bulletins_that_agree(tmp_path):
+    server = Server(clock := Clock())
+    with server.connect(tmp_path / "db", clock=lambda: clock() - (400 * 86_400 if clock.days > 1 else 0)) as client:
+        for day in range(6):
+            clock.days = day + 0.5
+            if day in (0, 3, 4):
+                client.record(True)
+            server.announce(range(1, day + 1))
+            client.sync()
+    assert server.epochs_of("turn") == [1, 4, 5]
+
+
 @pytest.mark.parametrize(
     ("part", "key", "change"),
     [("estimate", "floor_ticks", -10), ("vote", "no_ticks", -10), ("vote", "yes_ticks", 2**51)],

@@ -6,9 +6,12 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
+import requests
+from pydantic import ValidationError
 
 from ldpstream.devices import Client, device_token
 from ldpstream.devices.collector.server import local_store
+from ldpstream.schemas.wire import REPORTS, TURN_REPORTS
 from support import worlds
 from support.collectors import Clock, call, collector, move_to
 from support.command import write_study
@@ -99,3 +102,24 @@ def test_a_panel_member_that_syncs_only_in_the_morning_is_counted(ldpstream):
         assert [client.sync(), client.sync()] == ["sent", "idle"]
         move_to(clock, 2.3, url, 1, "done")
         assert [row["reports"] for row in call(f"{url}/v1/estimates")[1]] == [1]
+
+
+def test_whatever_can_be_got_can_be_probed_with_head(ldpstream):
+    with serving(Clock(0.5)) as url:
+        replies = [requests.head(f"{url}/{route}", timeout=10) for route in ("healthz", "v1/bulletin", "metrics")]
+    assert [(each.status_code, each.content) for each in replies] == [(200, b"")] * 3
+
+
+@pytest.mark.parametrize(
+    ("adapter", "body"),
+    [
+        (REPORTS, b"[%s{}]" % (b"{}," * 999)),
+        (TURN_REPORTS, b"[%s{}]" % (b"{}," * 999)),
+        (TURN_REPORTS, b'[{"segments": [%s1]}]' % (b"1," * 999)),
+    ],
+    ids=["v1", "v2", "segments"],
+)
+def test_a_body_full_of_errors_is_not_described_in_full(adapter, body):
+    with pytest.raises(ValidationError) as refusal:
+        adapter.validate_json(body)
+    assert refusal.value.error_count() < 10

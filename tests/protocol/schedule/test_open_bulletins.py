@@ -93,3 +93,20 @@ def test_the_usual_turnout_is_that_of_recent_epochs_that_had_devices():
     assert bulletins.share_received(Tally(221, 500), is_final=False) == 0.5
     assert after_turnouts([1000] * 9 + [500] * 5).share_received(Tally(15, 500), is_final=False) == 0.5
     assert OpenBulletins().share_received(Tally(1), is_final=True) == 1
+
+
+def test_missed_turns_are_charged_to_the_epochs_before_and_not_to_the_one_that_tells_of_them():
+    """A third of the devices were offline for the last five epochs, and have come back."""
+    back = Tally(15, 900, missed=Counts.of_dense([0, 0, 0, 0, 0, 300]))
+    bulletins = after_turnouts([900] * 9 + [600] * 5)
+    assert bulletins.share_received(back, is_final=True) == 1
+    assert bulletins.closed(PLAN, back).turnout == (900,) * 14
+
+
+@pytest.mark.parametrize("late", [50, 300])
+def test_devices_that_are_always_too_late_come_to_be_expected(late):
+    bulletins = OpenBulletins()
+    for epoch in range(1, 21):
+        tally = Tally(epoch, 1000 - late, missed=Counts.of_dense([0, late]))
+        received, bulletins = bulletins.share_received(tally, is_final=True), bulletins.closed(PLAN, tally)
+    assert received == pytest.approx(1 - late / 1000)

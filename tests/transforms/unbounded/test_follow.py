@@ -13,6 +13,7 @@ from apache_beam.transforms.window import TimestampedValue
 
 from ldpstream.protocol import InputError
 from ldpstream.schemas import parse_study
+from ldpstream.storage.tables import shards
 from ldpstream.storage.tables.store import Store
 from ldpstream.transforms import TrackMean
 from ldpstream.transforms.unbounded import epoch_windows
@@ -132,6 +133,23 @@ def test_rounds_go_by_their_numbers_and_estimates_lie_in_their_windows(ldpstream
     with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"])) as pipeline:
         _ = pipeline | stream.advance_watermark_to_infinity() | TrackMean(study, out="out") | beam.Map(describe)
     assert seen.read_text().splitlines() == ["1 40 1 11", "2 40 11 21"]
+
+
+def test_state_stays_bounded_in_a_study_that_does_not_say_how_many_users_it_has(follow, monkeypatch):
+    """With the limits made tiny, sums go to the folder as they come, and a closing takes more shards than the graph."""
+    monkeypatch.setattr(epoch_windows, "_FEWEST_COMBINED", 50)
+    monkeypatch.setattr(epoch_windows, "_MOST_HELD_BYTES", 100)
+    monkeypatch.setattr(shards, "_SHARD_BYTES", 5000)
+    held, keep = [], epoch_windows.HoldOpenEpochs._replace
+    monkeypatch.setattr(
+        epoch_windows.HoldOpenEpochs, "_replace", lambda *given: held.append(len(given[3])) or keep(*given)
+    )
+    keys, table = worlds.adaptive_keys(2), SMALL.table()
+    parts = [between(table, day / 2, day / 2 + 0.5) for day in range(4)]
+    follow(keys, scripted(*parts[:2], 1, *parts[2:], 2), shards=None)
+    assert published() == protocol_alone(keys, SMALL)
+    assert set(held) == {0}
+    assert len(list(Path("out/private/work").glob("ledger*"))) > 4
 
 
 def test_counters_come_from_keyed_state_and_sums_are_added_up_in_it(follow, monkeypatch):

@@ -82,3 +82,12 @@ def test_a_collectors_clock_that_jumps_ahead_closes_nothing(tmp_path):
     final = rows(tmp_path)
     assert [row["active"] for row in final] == [3000] * 12
     assert np.mean([row["estimate"] for row in final]) == pytest.approx(0.3, abs=0.04)
+
+
+def test_a_clock_that_was_behind_for_a_moment_holds_no_epoch_open_for_long(tmp_path):
+    crowd = Crowd(STUDY, [Habit(3000, lambda _: 0.3, daily(5))], tmp_path)
+    crowd.run(days=6.5)
+    crowd.clock.days = -60
+    crowd.epochs.advance()
+    crowd.run(days=16)
+    assert [row["active"] for row in rows(tmp_path)] == [3000] * 12
