@@ -39,8 +39,8 @@ example-devices: .venv/dev $(LINKED) $(BUNDLE)
 example-web: .venv/dev $(LINKED) $(BUNDLE)
 	$(BIN)/python examples/web/serve.py
 
-bench: .venv/dev $(LINKED)
-	$(BENCH) footprint.py speed.py
+bench: .venv/dev $(LINKED) build/engines/kafka
+	$(LOOPBACK_ONLY) $(BENCH) footprint.py speed.py kafka_speed.py
 
 bench-accuracy: .venv/dev $(LINKED)
 	$(BENCH) "accuracy.py $(SERIES) --chart docs/comparison.png" forecasts.py incidents.py focus.py small_team.py \

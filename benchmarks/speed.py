@@ -15,17 +15,18 @@ from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from speed_data import daily_files, daily_study, events_file, study_file
+from speed_data import NESTED, daily_files, daily_study, events_file, small_files, study_file
 from targets import Target, finish
 
 import ldpstream
 
 FOLDER = Path(__file__).parents[1] / "build/bench"
 COMMAND = Path(sys.executable).with_name("ldpstream")
+RIVALS = sys.executable, Path(__file__).with_name("speed_rivals.py")
 MILLION = 10**6
 USUAL = (50 * MILLION, MILLION, 10)
 """Events, users and epochs."""
-REPEATS = 3
+REPEATS, MANY_FILES = 3, 3000
 EARLY_DAY, LATE_DAY = 10, 1000
 """The ages of a study at which one more day is timed."""
 
@@ -53,7 +54,7 @@ def run(
     events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate", calibration: str = "tuned"
 ) -> Cost:
     file = events_file(FOLDER, events, users, epochs, suffix, kind)
-    study = study_file(FOLDER, events, users, epochs, kind, calibration)
+    study = study_file(FOLDER, events, users, epochs, kind, calibration, NESTED if suffix == "jsonl" else "")
     with tempfile.TemporaryDirectory(dir=FOLDER) as out:
         return cost_of(COMMAND, "run", study, file, "--out", out)
 
@@ -62,7 +63,7 @@ ours = cache(run)
 
 
 def rival(name: str, *shape: object) -> Cost:
-    return cost_of(sys.executable, Path(__file__).with_name("speed_rivals.py"), name, events_file(FOLDER, *shape))
+    return cost_of(*RIVALS, name, events_file(FOLDER, *shape))
 
 
 def ratio(label: str, first: Cost, second: Cost, most: float) -> list[Target]:
@@ -84,6 +85,33 @@ def against_duckdb(users: int, epochs: int, most: float) -> list[Target]:
     ]
     print(f"| the peak memory of either, and DuckDB's | {peak:.2f} GB | {duckdb.bytes / 1e9:.2f} GB | | ≤ 2 GB |")
     return [*times, Target(f"peak memory in GB with {users:,} users", peak, "≤", 2)]
+
+
+def json_lines() -> list[Target]:
+    shape = (10 * MILLION, 100_000, 24, "jsonl")
+    costs = medians(partial(run, *shape), partial(rival, "duckdb", *shape))
+    return ratio("10 million JSON lines with nested fields, against DuckDB", *costs, 4)
+
+
+def dicts() -> list[Target]:
+    shape = (2 * MILLION, 20_000, 10)
+    beams = *RIVALS, "dicts", events_file(FOLDER, *shape)
+    costs = medians(partial(cost_of, *beams, study_file(FOLDER, *shape, "rate", "adaptive")), partial(cost_of, *beams))
+    return ratio("`Track` on 2 million dicts, against `CombinePerKey`", *costs, 1.5)
+
+
+def many_files() -> list[Target]:
+    def cost(count: int, *command: str) -> Cost:
+        study, files = study_file(FOLDER, 40_000, 20_000, 1, "rate", "adaptive"), small_files(FOLDER, count)
+        with tempfile.TemporaryDirectory(dir=FOLDER) as out:
+            return cost_of(COMMAND, command[0], study, *command[1:], files, "--out", out)
+
+    stream = "stream", "--idle", "0s", "--source"
+    streamed, batch, fewer = cost(MANY_FILES, *stream), cost(MANY_FILES, "run"), cost(MANY_FILES // 3, *stream)
+    return [
+        *ratio(f"{MANY_FILES:,} files in one epoch, `stream` against `run`", streamed, batch, 1.3),
+        *ratio("the same `stream`, against a third of the files", streamed, fewer, 3),
+    ]
 
 
 def start_up() -> list[Target]:
@@ -135,13 +163,16 @@ def replay() -> list[Target]:
 
 
 ROWS = {
-    "few-users": lambda: against_duckdb(100_000, 24, 2),
-    "many-users": lambda: against_duckdb(10 * MILLION, 4, 3.5),
+    "few-users": lambda: against_duckdb(100_000, 24, 1.5),
+    "many-users": lambda: against_duckdb(10 * MILLION, 4, 2),
     "start-up": start_up,
     "age": lambda: one_more_day("adaptive") + one_more_day("tuned"),
     "parquet": lambda: ratio("Parquet, against pyarrow", ours(*USUAL), rival("arrow", *USUAL), 2),
     "csv": lambda: ratio("CSV, against pyarrow", ours(*USUAL, "csv"), rival("arrow", *USUAL, "csv"), 2),
-    "avro": lambda: ratio("Avro, against fastavro", ours(*USUAL, "avro"), rival("avro", *USUAL, "avro"), 1.5),
+    "avro": lambda: ratio("Avro, against fastavro", ours(*USUAL, "avro"), rival("avro", *USUAL, "avro"), 0.2),
+    "json": json_lines,
+    "dicts": dicts,
+    "files": many_files,
     "items": lambda: ratio(
         "frequencies, against pyarrow",
         ours(*USUAL, "parquet", "items"),

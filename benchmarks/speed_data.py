@@ -6,6 +6,7 @@ from pathlib import Path
 
 import fastavro
 import numpy as np
+import polars as pl
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -13,6 +14,7 @@ import pyarrow.parquet as pq
 START, HOUR, DAY, PART = 1_577_836_800, 3600, 86_400, 1_000_000
 DAILY_USERS, DAILY_EVENTS = 20_000, 60_000
 ITEMS = pa.array([f"/page/{number}" for number in range(1000)])
+NESTED = '[input]\nuser = "user.id"\ntime = "timestamp"\nvalue = "properties.crashed"\n'
 SCHEMA = {
     "type": "record",
     "name": "Event",
@@ -41,6 +43,18 @@ def tables(events: int, users: int, epochs: int, kind: str):
         yield pa.table({"user": ids.take(who), "time": time, "value": value})
 
 
+def nested(table: pa.Table) -> pl.DataFrame:
+    """Return events as an analytics library sends them, in about 200 bytes of JSON. `NESTED` has the paths."""
+    context = pl.struct(app=pl.struct(version=pl.lit("2.10")), os=pl.lit("android"), locale=pl.lit("en-GB"))
+    return pl.from_arrow(table).select(
+        event=pl.lit("session_end"),
+        timestamp=pl.col("time").dt.to_string("%Y-%m-%dT%H:%M:%S%.3fZ"),
+        user=pl.struct(id="user", plan=pl.lit("free")),
+        context=context,
+        properties=pl.struct(crashed="value", ms=pl.int_range(pl.len()) % 1000),
+    )
+
+
 def events_file(
     folder: Path, events: int, users: int, epochs: int, suffix: str = "parquet", kind: str = "rate"
 ) -> Path:
@@ -51,7 +65,13 @@ def events_file(
         if suffix == "avro":
             with draft.open("wb") as file:
                 plain = (part.set_column(1, "time", part["time"].cast("int64")) for part in parts)
-                fastavro.writer(file, SCHEMA, (row for part in plain for row in part.to_pylist()))
+                fastavro.writer(
+                    file, SCHEMA, (row for part in plain for row in pl.from_arrow(part).iter_rows(named=True))
+                )
+        elif suffix == "jsonl":
+            with draft.open("wb") as file:
+                for part in parts:
+                    nested(part).write_ndjson(file)
         else:
             with (pq.ParquetWriter if suffix == "parquet" else pyarrow.csv.CSVWriter)(str(draft), schema) as writer:
                 for part in parts:
@@ -60,8 +80,10 @@ def events_file(
     return path
 
 
-def study_file(folder: Path, events: int, users: int, epochs: int, kind: str, calibration: str) -> Path:
-    """Return a study with a truthful [expect]."""
+def study_file(
+    folder: Path, events: int, users: int, epochs: int, kind: str, calibration: str, given: str = ""
+) -> Path:
+    """Return a study with a truthful [expect], and any `given` [input]."""
     each, path = events / users / epochs, folder / f"{calibration}-{kind}-{events}-{users}-{epochs}.toml"
     active = 1 - np.exp(-each)
     statistic = (
@@ -71,8 +93,18 @@ def study_file(folder: Path, events: int, users: int, epochs: int, kind: str, ca
         f'name = "bench"\nepsilon = 1.0\nusers = {users}\ncalibration = "{calibration}"\n'
         f'[epochs]\nstart = {datetime.fromtimestamp(START, UTC).isoformat()}\nlength = "1h"\ncount = {epochs}\n'
         f"[statistic]\n{statistic}\n"
-        f"[expect]\nevents_per_epoch = {each / active}\nactive = {active}\nchanges = 1\nsmallest_change = 0.3\n"
+        f"[expect]\nevents_per_epoch = {each / active}\nactive = {active}\nchanges = 1\nsmallest_change = 0.3\n{given}"
     )
+    return path
+
+
+def small_files(folder: Path, count: int) -> Path:
+    """Return a folder with the same 40,000 events of one epoch in some number of files."""
+    if not (path := folder / f"files-{count}").exists():
+        path.mkdir()
+        table = next(tables(40_000, 20_000, 1, "rate"))
+        for number in range(count):
+            pyarrow.csv.write_csv(table.take(np.arange(number, len(table), count)), path / f"{number}.csv")
     return path
 
 

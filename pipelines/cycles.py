@@ -125,10 +125,12 @@ class Cycles:
         """Return the state with what was read, and the last epoch that is then complete."""
         inputs = [record for result in results for record in result.sources]
         intake = take_in(self.study, state, inputs, self.folder.store_for(state.runs), is_bounded=False)
-        state, fresh = intake.state, intake.new
+        state, fresh = intake.state, set(map(id, intake.new))
         cursors, earlier = {}, [state.cursors.get(result.partition, Cursor()) for result in results]
         for result, before in zip(results, earlier, strict=True):
-            passed = Turnout.union([before.passed, *(record.passed for record in result.sources if record in fresh)])
+            passed = Turnout.union(
+                [before.passed, *(record.passed for record in result.sources if id(record) in fresh)]
+            )
             silent_since = self.policy.silent_since(before, earlier, now) if inputs else before.heard_at
             heard_at = now if result.sources else silent_since
             caught_up_at = now if result.caught_up else before.caught_up_at

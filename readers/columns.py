@@ -14,8 +14,8 @@ from typing import Any
 import pyarrow as pa
 
 from ldpstream.protocol.errors import InputError
-from ldpstream.readers.cells.types import MIXED, column_of
-from ldpstream.readers.nesting import field_names, is_plain_list, pluck
+from ldpstream.readers.cells.types import MIXED, as_mixed, column_of
+from ldpstream.readers.nesting import field_names, is_plain_list, pluck, pluck_all
 from ldpstream.schemas.column_names import candidates, is_within
 from ldpstream.schemas.study_file import did_you_mean
 
@@ -63,14 +63,18 @@ class Chunk:
         """Return a chunk of the fields `names` of some records. The first name is the user's.
 
         A record with no user, and a list of several things that have one, wraps events that input.events should have
-        named. It counts as that many malformed rows. `clean` is applied to each cell.
+        named. It counts as that many malformed rows. `clean` is applied to each cell of a column that Arrow cannot hold
+        as it is.
         """
-        users = _cells(records, names[0])
+        table = table_of(records, names, clean)
+        if table[0].type != MIXED and not table[0].null_count:
+            return cls(table, malformed)
+        users = pluck_all(records, names[0])
         wrapped = {n: _events_in(records[n], names[0]) for n, user in enumerate(users) if user is None}
         if wrappers := {number: count for number, count in wrapped.items() if count > 1}:
             malformed = malformed + [Malformed(reprlib.repr(records[n]), count) for n, count in wrappers.items()]
-            records = [record for number, record in enumerate(records) if number not in wrappers]
-        return cls(table_of(records, names, clean), malformed)
+            table = table_of([record for number, record in enumerate(records) if number not in wrappers], names, clean)
+        return cls(table, malformed)
 
 
 def _events_in(record: Mapping[str, Any], user: str) -> int:
@@ -157,8 +161,10 @@ def table_of(
     records: Sequence[Mapping[str, Any]], names: Iterable[str], clean: Callable[[Any], Any] | None = None
 ) -> pa.Table:
     """Return some fields of records as a table. A field that a record lacks is null."""
-    columns = {name: _cells(records, name) for name in names}
-    arrays = {name: column_of(list(map(clean, cells)) if clean else cells) for name, cells in columns.items()}
+    columns = {name: pluck_all(records, name) for name in names}
+    arrays = {name: column_of(cells) for name, cells in columns.items()}
+    if clean:
+        arrays |= {name: column_of(list(map(clean, columns[name]))) for name in arrays if arrays[name].type == MIXED}
     return pa.table(arrays, pa.schema([_field(name, arrays[name], cells, records) for name, cells in columns.items()]))
 
 
@@ -184,8 +190,16 @@ def why_absent(column: pa.Field) -> str | None:
     return column.metadata[_ABSENT].decode() if _ABSENT in (column.metadata or {}) else None
 
 
-def _cells(records: Sequence[Mapping[str, Any]], name: str) -> list[Any]:
-    return [record[name] if name in record else pluck(record, name) for record in records]
+def concatenated(tables: Sequence[pa.Table]) -> pa.Table:
+    """Return tables with the same columns as one. A column that they give different types is MIXED."""
+    if len(tables := [table for table in tables if len(table)] or tables[:1]) == 1:
+        return tables[0]
+    columns = {name: [table[name].combine_chunks() for table in tables] for name in tables[0].column_names}
+    alike = {
+        name: own if len({each.type for each in own}) == 1 else list(map(as_mixed, own))
+        for name, own in columns.items()
+    }
+    return pa.table({name: pa.concat_arrays(own) for name, own in alike.items()})
 
 
 def flattened(table: pa.Table) -> pa.Table:

@@ -7,23 +7,33 @@ hold, the others are read.
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, concatenated
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.readers.files.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.avro import AVRO_MAGIC, AvroReader
+from ldpstream.readers.formats.avro_columns import ColumnDecoder
 from ldpstream.readers.formats.avro_records import bare_records
-from ldpstream.readers.formats.json_records import parse_records
+from ldpstream.readers.formats.json_records import parse_each, parse_records
 from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.schemas.study import Input, Study
 
 _FRAME = 5
 """Confluent's framing is a zero byte, and then a schema's id in four."""
-_RECORDS_WITH_FIELDS_LISTED = 1000
+_RECORDS_WITH_FIELDS_LISTED, _AT_ONCE = 1000, 1 << 14
+_NOT_ONE_AVRO_RECORD = r"(?s)^(\x00.{4})?[\s\x00\xef\xbb\xbf\xfe\xff]*[\[{]|^Obj\x01|^\x00?.{0,4}$"
+"""Messages that may be JSON in any encoding, framed or not; containers; and those that are too short to be framed."""
+_FEWEST_AS_COLUMNS, _PARTS = 64, 16
+"""Fewer Avro messages are quicker one by one. Where one among many is faulty, they are tried again in so many parts."""
 _NOT_TEXT = re.compile("[\udc80-\udcff]")
 """What Python's surrogateescape makes of bytes that are not text."""
 
@@ -37,13 +47,55 @@ class Decoder:
     registry: Callable[[int], Any] | None = None
     """Gives the Avro schema with an id, or None. If it cannot be reached it raises, and nothing is skipped."""
 
-    def chunk(self, messages: Iterable[bytes], study: Study) -> Chunk:
+    def chunk(self, messages: Sequence[bytes], study: Study) -> Chunk:
         """Return the rows that messages hold, and what holds none."""
-        found = [each for message in messages for each in self._records(message, study.input)]
-        records = events_of((each for each in found if isinstance(each, dict)), study.input.events)
-        malformed = [each for each in found if isinstance(each, Malformed)]
-        chunk = Chunk.of_records(records, list(study.columns.values()), malformed, _text_or_nothing)
-        return Chunk(chunk.table, chunk.malformed, field_names(records[:_RECORDS_WITH_FIELDS_LISTED]))
+        names, given = list(dict.fromkeys(study.columns.values())), study.input
+        tables, others = ([], messages) if given.events else self._avro_columns(messages, names)
+        fields, malformed = names if tables else [], list[Malformed]()
+        for start in range(0, max(1, len(others)), _AT_ONCE):
+            records, faulty = self._all_records(others[start : start + _AT_ONCE], given, names)
+            chunk = Chunk.of_records(records := events_of(records, given.events), names, faulty, _text_or_nothing)
+            tables.append(chunk.table)
+            fields, malformed = (
+                fields or field_names(records[:_RECORDS_WITH_FIELDS_LISTED]),
+                malformed + chunk.malformed,
+            )
+        return Chunk(concatenated(tables), malformed, fields)
+
+    def _avro_columns(self, messages: Sequence[bytes], names: list[str]) -> tuple[list[pa.Table], Sequence[bytes]]:
+        """Decode into columns the messages that are one Avro record each. Return those, and the other messages."""
+        heads = pa.array(messages, pa.large_binary())
+        is_avro = ~np.asarray(pc.match_substring_regex(heads, _NOT_ONE_AVRO_RECORD))
+        if not is_avro.any():
+            return [], messages
+        frames = pc.if_else(pc.starts_with(heads, "\0"), pc.binary_slice(heads, 0, _FRAME), b"").dictionary_encode()
+        places, tables, is_left = np.where(is_avro, frames.indices, -1), [], np.ones(len(messages), bool)
+        for place in np.flatnonzero(np.bincount(places[is_avro]) >= _FEWEST_AS_COLUMNS).tolist():
+            frame = frames.dictionary[place].as_py()
+            schema = self.registry(int.from_bytes(frame[1:])) if self.registry and frame else self.schema
+            decoder, pending = ColumnDecoder.of(schema, names), [np.flatnonzero(places == place)]
+            while decoder and pending:
+                rows = pending.pop()
+                own = messages if len(rows) == len(messages) else [messages[row] for row in rows.tolist()]
+                if (table := decoder.of_messages(own, len(frame))) is not None:
+                    tables.append(table)
+                    is_left[rows] = False
+                elif len(rows) >= _PARTS * _FEWEST_AS_COLUMNS:
+                    pending += np.array_split(rows, _PARTS)[::-1]
+        return tables, [messages[row] for row in np.flatnonzero(is_left).tolist()]
+
+    def _all_records(
+        self, messages: Sequence[bytes], given: Input, names: list[str]
+    ) -> tuple[list[dict[str, Any]], list[Malformed]]:
+        """Return the records of any messages. Valid JSON is quick, unless it may be in a code page."""
+
+        slowly = partial(self._records, given=given)
+        if given.encoding is None or all(map(bytes.isascii, messages)):
+            return parse_each(messages, () if given.events else names, slowly)
+        found = [each for message in messages for each in slowly(message)]
+        return [each for each in found if isinstance(each, dict)], [
+            each for each in found if isinstance(each, Malformed)
+        ]
 
     def _records(self, message: bytes, given: Input) -> list[Any]:
         """Return a message's records, by the first decoding that gives only records.

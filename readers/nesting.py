@@ -6,7 +6,10 @@ as text. Names match as `schemas/column_names.py` says.
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import repeat
 from typing import Any
 
 from ldpstream.schemas.column_names import candidates, folded
@@ -21,17 +24,36 @@ _TYPED = re.compile(r"(string|int|integer|long|float|double|bool|boolean)_?value
 
 def pluck(record: Any, path: str) -> Any:
     """Return the field of a record at a dotted path, or None. An exact name is preferred to one that only matches."""
-    if not isinstance(record, Mapping) and (record := _as_object(record)) is None:
+    if type(record) is not dict and (record := _as_object(record)) is None:
         return None
     if path in record:
         return record[path]
     first, _, rest = path.partition(".")
     if first in record:
         return pluck(record[first], rest)
-    names = [name for name in record if isinstance(name, str)]
-    if whole := candidates(path, names):
-        return record[whole[0]]
-    return pluck(record[outer[0]], rest) if rest and (outer := candidates(first, names)) else None
+    whole, outer = _matching(path, tuple(record))
+    if whole is not None:
+        return record[whole]
+    return pluck(record[outer], rest) if rest and outer is not None else None
+
+
+@lru_cache(maxsize=256)
+def _matching(path: str, keys: tuple[Any, ...]) -> tuple[str | None, str | None]:
+    """Return the key that matches a path, and the one that matches its first part. Most records have the same keys."""
+    names = [key for key in keys if isinstance(key, str)]
+    return next(iter(candidates(path, names)), None), next(iter(candidates(path.partition(".")[0], names)), None)
+
+
+def pluck_all(records: Sequence[Any], path: str) -> list[Any]:
+    """Return what `pluck` does for each record. Where all are dicts with the exact names, no Python runs for each."""
+    first, _, rest = path.partition(".")
+    with suppress(TypeError):  # not all are dicts
+        has_whole = sum(map(dict.__contains__, records, repeat(path)))
+        if has_whole == len(records):
+            return list(map(dict.get, records, repeat(path)))
+        if rest and not has_whole and all(map(dict.__contains__, records, repeat(first))):
+            return pluck_all(list(map(dict.get, records, repeat(first))), rest)
+    return [pluck(record, path) for record in records]
 
 
 def _as_object(cell: Any) -> Mapping[str, Any] | None:

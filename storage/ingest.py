@@ -42,17 +42,36 @@ class Ingester:
     has_had_rows: bool = True
     """Whether the study has ever had a usable row."""
 
-    def take(self, path: str, others: Sequence[InputRecord] = ()) -> InputRecord:
-        """Store and check one file of a stream, given the others of its cycle. Raises `InputError` if it is refused."""
+    def take(self, path: str) -> InputRecord:
+        """Store one file of a stream, and check it by itself. Raises `InputError` if it is refused."""
         source, parts = self.survey(path)
         source = reduce(InputRecord.absorb, (self.take_part(path, part) for part in parts), source)
-        earlier = [each for each in (*self.open_files, *others) if each.sha256 != source.sha256]
-        kept = [each for each in earlier if not source.replaces(each, self.closed)]
-        try:
-            check_inputs(self.summarizer.study, [source], kept, has_had_rows=self.has_had_rows, needs_rows=False)
-        except InputError as error:
-            raise InputError(str(error).replace("The input", path, 1)) from None
+        if refusal := self._refusal([source], []):
+            raise InputError(refusal)
         return source
+
+    def clashes(self, sources: Sequence[InputRecord], others: Sequence[InputRecord] = ()) -> dict[str, str]:
+        """Return why any of a cycle's files cannot be taken beside the open ones, `others`, and those before it.
+
+        Each check costs time for every open file. So they are checked all at once, and in halves only if that fails.
+        """
+        new = {each.sha256: each for each in sources}
+        kept = [each for each in self.open_files if not any(own.replaces(each, self.closed) for own in sources)]
+        earlier = [each for each in (*kept, *others) if each.sha256 not in new]
+        if not sources or not (refusal := self._refusal(list(new.values()), earlier)):
+            return {}
+        if len(sources) == 1:
+            return {sources[0].path: refusal}
+        first, second = sources[: len(sources) // 2], sources[len(sources) // 2 :]
+        found = self.clashes(first, others)
+        return found | self.clashes(second, [*others, *(each for each in first if each.path not in found)])
+
+    def _refusal(self, sources: Sequence[InputRecord], earlier: Sequence[InputRecord]) -> str | None:
+        try:
+            check_inputs(self.summarizer.study, sources, earlier, has_had_rows=self.has_had_rows, needs_rows=False)
+        except InputError as error:
+            return str(error).replace("The input", sources[0].path, 1)
+        return None
 
     def survey(self, path: str) -> tuple[InputRecord, list[Part]]:
         """Return what identifies a file, and the parts in which to take it: none, if it was taken before.

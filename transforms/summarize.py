@@ -24,7 +24,7 @@ from ldpstream.storage.tables.store import Store
 from ldpstream.transforms.job import JobSettings
 
 REJECTED, COUNTS = "rejected", "counts"
-_BATCH_ROWS = 1 << 16
+_BATCH_ROWS, _ROWS_TRIED = 1 << 16, 100
 
 
 class BatchEvents(beam.DoFn):
@@ -43,24 +43,33 @@ class BatchEvents(beam.DoFn):
         self._rows: list[Mapping[str, Any]] = []
         self._earliest = Timestamp(0)
 
-    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        if isinstance(element, pa.Table | pa.RecordBatch):
-            yield columns_in(pa.table(element), self._wanted, "An Arrow batch", self._optional)
-            return
-        self._earliest = min(self._earliest, timestamp) if self._rows else timestamp
-        self._rows += events_of([_fields(element)], self._events)
-        if len(self._rows) >= _BATCH_ROWS:
-            yield from self.finish_bundle()
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterable[Any] | None:
+        """This runs for every row, so it does as little as it can, and is no generator."""
+        if type(element) is not dict:
+            if isinstance(element, pa.Table | pa.RecordBatch):
+                return [columns_in(pa.table(element), self._wanted, "An Arrow batch", self._optional)]
+            element = _fields(element)
+        if not self._rows or (timestamp is not self._earliest and timestamp < self._earliest):
+            self._earliest = timestamp
+        self._rows.append(element)
+        return self.finish_bundle() if len(self._rows) >= _BATCH_ROWS else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        rows, self._rows = self._rows, []
+        rows, self._rows = events_of(self._rows, self._events), []
         if self._first_rows is not None:
             self._first_rows += rows
             if len(self._first_rows) >= self._fewest_judged:
-                resolve(self._needed, field_names(self._first_rows), "A batch of rows")
+                self._require_columns(self._first_rows)
                 self._first_rows = None
         if rows:
             yield WindowedValue(table_of(rows, self._wanted.values()), self._earliest, (GlobalWindow(),))
+
+    def _require_columns(self, rows: list[Mapping[str, Any]]) -> None:
+        """Listing the fields of all the rows is slow, and the first few mostly have them."""
+        try:
+            resolve(self._needed, field_names(rows[:_ROWS_TRIED]), "A batch of rows")
+        except InputError:
+            resolve(self._needed, field_names(rows), "A batch of rows")
 
 
 def _fields(row: Any) -> Mapping[str, Any]:

@@ -37,23 +37,28 @@ class FolderSource(Source):
         if any(abs(time.time() - look[path][1]) < _SETTLE for path in new):
             time.sleep(_SETTLE)
             again = self._look()
-        sources, problem = list[InputRecord](), None
-        for path in new:
-            if again.get(path) != look[path]:
-                problem = f"{path} is still being written."
-                continue
-            try:
-                if self._refused.get(path, [None])[0] == look[path]:
-                    raise InputError(self._refused[path][1])
-                refuse_tables([path], BeamFiles())
-                sources.append(ingester.take(path, sources))
-                taken[path] = look[path]
-            except (Unreadable, FileNotFoundError) as error:
-                problem = str(error)
-            except InputError as error:
-                problem = str(error)
-                self._refused[path] = look[path], problem
+        found = {path: self._taken(path, look[path], again.get(path), ingester) for path in new}
+        for path, refusal in ingester.clashes([each for each in found.values() if not isinstance(each, str)]).items():
+            found[path], self._refused[path] = refusal, (look[path], refusal)
+        sources = [each for each in found.values() if not isinstance(each, str)]
+        problem = next((each for each in reversed(found.values()) if isinstance(each, str)), None)
+        taken |= {each.path: look[each.path] for each in sources}
         return ReadResult(partition, taken, problem is None, sources, problem=problem)
+
+    def _taken(self, path: str, mark: list[float], later: list[float] | None, ingester: Ingester) -> InputRecord | str:
+        """Return a file's record, or why it is not taken, given its size and time at two looks."""
+        if later != mark:
+            return f"{path} is still being written."
+        if self._refused.get(path, [None])[0] == mark:
+            return self._refused[path][1]
+        try:
+            refuse_tables([path], BeamFiles())
+            return ingester.take(path)
+        except (Unreadable, FileNotFoundError) as error:
+            return str(error)
+        except InputError as error:
+            self._refused[path] = mark, str(error)
+            return str(error)
 
     def _look(self) -> dict[str, list[float]]:
         """Return the size and the time of each file, but for those that any study has published."""

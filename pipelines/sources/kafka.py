@@ -137,7 +137,12 @@ class Topic:
         with self._reaching():
             self._consumer.assign([kafka.TopicPartition(self.name, partition, offset or kafka.OFFSET_BEGINNING)])
             while offset < end and len(values) < most and time.monotonic() < deadline:
-                for message in self._consumer.consume(min(10_000, end - offset), 0.1):
+                messages = self._consumer.consume(min(10_000, end - offset), 0.1)
+                if messages and not any(map(kafka.Message.error, messages)) and messages[-1].offset() < end:
+                    values += [value or b"" for value in map(kafka.Message.value, messages)]
+                    offset = messages[-1].offset() + 1
+                    continue
+                for message in messages:
                     error = message.error()
                     if error and error.code() == kafka.KafkaError.GROUP_AUTHORIZATION_FAILED:
                         continue  # librdkafka looks for its group's coordinator, though it never joins
@@ -174,7 +179,9 @@ class Topic:
     def _consumer(self) -> Any:
         ours = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "error"}
         ours["isolation.level"] = "read_committed"
-        return self._client(kafka.Consumer, {"group.id": "ldpstream", "fetch.wait.max.ms": 50} | self._settings | ours)
+        # By default, librdkafka fetches nothing for a second whenever its queue has been full.
+        usual = {"group.id": "ldpstream", "fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10}
+        return self._client(kafka.Consumer, usual | self._settings | ours)
 
     @cached_property
     def _uncommitted(self) -> Any:

@@ -5,12 +5,13 @@ A cell is read the same whatever else its column holds, so no result depends on 
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +26,13 @@ MOST_REPEATED_TEXT = 512 << 20
 """A file may store a long cell once, and refer to it from many rows. It may unpack to this many bytes that way."""
 MIXED = pa.struct([("text", pa.string()), ("number", pa.float64()), ("bytes", pa.binary())])
 """Cells of several types. Each has its text, and stays a number or bytes if it was one."""
+_SIMPLE_TYPES = {
+    frozenset([str]): pa.string(),
+    frozenset([bool]): pa.bool_(),
+    frozenset([int]): pa.int64(),
+    frozenset([float]): pa.float64(),
+    frozenset([int, float]): pa.float64(),  # Arrow refuses an integer that would lose digits
+}
 
 
 class Ambiguous(InputError):
@@ -73,11 +81,12 @@ class Conventions:
 def column_of(cells: Sequence[object]) -> pa.Array:
     """Return Python values as a column: of their own type if they share a simple one, or else MIXED."""
     kinds = set(map(type, cells)) - {type(None)}
-    if str in kinds and sum(len(cell) for cell in cells if type(cell) is str) > MOST_REPEATED_TEXT:
+    texts: Iterable[Any] = filter(None, cells) if kinds == {str} else (cell for cell in cells if type(cell) is str)
+    if str in kinds and sum(map(len, texts)) > MOST_REPEATED_TEXT:
         raise ValueError(f"one column repeats long cells, which unpack to more than {MOST_REPEATED_TEXT >> 20} MiB")
     with suppress(OverflowError, UnicodeError, pa.ArrowInvalid):
-        if len(kinds) == 1 and kinds <= {str, int, float, bool}:
-            return pa.array(cells)
+        if simple := _SIMPLE_TYPES.get(frozenset(kinds)):
+            return pa.array(cells, simple)
         if kinds == {datetime} and len(zoned := {bool(c.tzinfo) for c in cells if isinstance(c, datetime)}) == 1:
             return pa.array(cells, pa.timestamp("us", "UTC" if zoned.pop() else None))
     parts = [
@@ -86,6 +95,17 @@ def column_of(cells: Sequence[object]) -> pa.Array:
         pa.array((cell if isinstance(cell, bytes) else None for cell in cells), pa.binary()),
     ]
     return pa.StructArray.from_arrays(parts, fields=list(MIXED))
+
+
+def as_mixed(column: pa.Array) -> pa.Array:
+    """Return a column of text, numbers, booleans or times as a MIXED one that reads the same."""
+    if column.type == MIXED:
+        return column
+    is_number = not (is_text(column.type) or pa.types.is_temporal(column.type))
+    numbers = column.cast(pa.float64(), safe=False) if is_number else pa.nulls(len(column), pa.float64())
+    return pa.StructArray.from_arrays(
+        [as_text(column), numbers, pa.nulls(len(column), pa.binary())], fields=list(MIXED)
+    )
 
 
 def _text_of(cell: object) -> str | None:

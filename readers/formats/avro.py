@@ -1,7 +1,7 @@
 """Reads Avro containers: a header with the schema, and then blocks of records, each compressed by itself.
 
-fastavro decodes the records. Blocks are unpacked here, where their size can be bounded, and where those of another
-worker's part can be skipped.
+`avro_columns.py` decodes the records, or else fastavro. Blocks are unpacked here, where their size can be bounded, and
+where those of another worker's part can be skipped.
 """
 
 import bz2
@@ -23,11 +23,13 @@ from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of
 from ldpstream.readers.files.containers import head_of, zstd
 from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.formats import Reader
+from ldpstream.readers.formats.avro_columns import TIME_TYPES, ColumnDecoder
 from ldpstream.readers.formats.avro_records import records_apart
 from ldpstream.schemas.column_names import candidates
 
 AVRO_MAGIC = b"Obj\x01"
 LARGEST_BLOCK, _LARGEST_HEADER, _BATCH_BYTES = 128 << 20, 16 << 20, 16 << 20
+_ROWS_AS_COLUMNS = 1 << 18
 _DEEPEST, _MOST_REUSED_FIELDS = 32, 1000
 """Bounds on a schema's nesting, and on the fields listed for each reuse of a named record, which could multiply."""
 _TOO_LARGE = f"it has a block of more than {LARGEST_BLOCK >> 20} MiB, which is the limit"
@@ -36,10 +38,6 @@ _STREAMS: dict[str, Callable[[], Any]] = {
     "bzip2": bz2.BZ2Decompressor,
     "xz": lzma.LZMADecompressor,
     "zstandard": zstd.ZstdDecompressor,
-}
-_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
-_TIMES = {f"timestamp-{name}": pa.timestamp(unit, "UTC") for name, unit in _UNITS.items()} | {
-    f"local-timestamp-{name}": pa.timestamp(unit) for name, unit in _UNITS.items()
 }
 
 
@@ -75,9 +73,11 @@ class AvroReader(Reader):
         return self._columns
 
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
-        for records in self._batches(part):
-            paths = {name: column if candidates(name, [column]) else name for name, column in columns.items()}
-            found = table_of(records, set(paths.values()))
+        paths = {name: column if candidates(name, [column]) else name for name, column in columns.items()}
+        decoder = ColumnDecoder.of(self._schema, list(paths.values()))
+        for blocks in self._batches(part, _ROWS_AS_COLUMNS if decoder else PYTHON_ROWS):
+            if (found := decoder.of_blocks(blocks) if decoder and blocks else None) is None:
+                found = table_of(self._records(blocks), set(paths.values()))
             yield Chunk(pa.table({name: self._typed(path, found[path]) for name, path in paths.items()}))
 
     def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -91,22 +91,27 @@ class AvroReader(Reader):
             for count, block in self._blocks(WHOLE):
                 yield from records_apart(io.BytesIO(block), schema, count)
 
-    def _batches(self, part: Part) -> Iterator[list[Any]]:
-        """Yield a part's records in lists, by way of an uncompressed container, which fastavro reads fast."""
+    def _batches(self, part: Part, most: int) -> Iterator[list[tuple[int, bytes]]]:
+        """Yield a part's blocks in lists of about `most` records. There is at least one list."""
+        blocks, records, size = list[tuple[int, bytes]](), 0, 0
+        for block in self._blocks(part):
+            if records >= most or size >= _BATCH_BYTES:
+                yield blocks
+                blocks, records, size = [], 0, 0
+            blocks.append(block)
+            records, size = records + block[0], size + len(block[1])
+        yield blocks
+
+    def _records(self, blocks: list[tuple[int, bytes]]) -> list[Any]:
+        """Return the records of some blocks, by way of an uncompressed container, which fastavro reads fast."""
         plain = io.BytesIO()
         with _odd_schema():
             fastavro.writer(plain, self._schema, [], sync_marker=self._sync)
-        header, count = plain.getvalue(), 0
-        for records, block in self._blocks(part):
+        for records, block in blocks:
             for number in (records, len(block)):
                 fastavro.schemaless_writer(plain, "long", number)
             plain.writelines([block, self._sync])
-            count += records
-            if count >= PYTHON_ROWS or plain.tell() >= _BATCH_BYTES:
-                yield list(fastavro.reader(io.BytesIO(plain.getvalue())))
-                plain, count = io.BytesIO(), 0
-                plain.write(header)
-        yield list(fastavro.reader(io.BytesIO(plain.getvalue())))
+        return list(fastavro.reader(io.BytesIO(plain.getvalue())))
 
     def _blocks(self, part: Part) -> Iterator[tuple[int, bytes]]:
         """Yield the number of records and the unpacked bytes of each block that starts within a part."""
@@ -165,8 +170,8 @@ class AvroReader(Reader):
 def _take_time_type(kind: Any) -> pa.DataType | None:
     """Remove a timestamp's logical type from a field that holds nothing else, and return it."""
     options = [option for option in (kind if isinstance(kind, list) else [kind]) if option != "null"]
-    if len(options) == 1 and isinstance(options[0], dict) and options[0].get("logicalType") in _TIMES:
-        return _TIMES[options[0].pop("logicalType")]
+    if len(options) == 1 and isinstance(options[0], dict) and options[0].get("logicalType") in TIME_TYPES:
+        return TIME_TYPES[options[0].pop("logicalType")]
     return None
 
 

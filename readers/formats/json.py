@@ -6,18 +6,20 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any, cast
 
-from ldpstream.readers.columns import LONGEST_RECORD, PYTHON_ROWS, Chunk, Malformed, table_of
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, table_of
 from ldpstream.readers.files.encodings import Encoding, Utf8Stream
 from ldpstream.readers.files.parts import WHOLE, FilePart, Part, line_parts
 from ldpstream.readers.formats import Reader
-from ldpstream.readers.formats.json_records import as_records, parse_records
+from ldpstream.readers.formats.json_records import as_records, parse_each, parse_records
 from ldpstream.readers.nesting import events_of, field_names, lists_of_records
 from ldpstream.schemas.column_names import candidates
 
 _BETWEEN = re.compile(r"[\s,]+")
 _LINES_EXAMINED = 100
-_BATCH_CHARACTERS = 16 << 20
+_BATCH_BYTES, _FIRST_BYTES = 2 << 20, 1 << 18
+"""The text that is held as Python objects at once, and that which is read first to find the fields."""
 _CUT_SHORT = "it is cut short"
+_Batch = tuple[list[dict[str, Any]], list[Malformed]]
 _Parsed = tuple[list[dict[str, Any] | Malformed], int]
 """What some text held, and its length."""
 
@@ -29,7 +31,7 @@ class JsonReader(Reader):
 
     def __init__(self, file: IO[bytes], encoding: Encoding, events: str | None, needed: Collection[str]) -> None:
         self._file, self._encoding, self._events, self._needed = file, encoding, events, needed
-        self._is_lines = _is_lines(self._text(has_lines=False).read(LONGEST_RECORD))
+        self._is_lines = _is_lines(self._text().read(LONGEST_RECORD))
         self.description = f"{'JSON Lines' if self._is_lines else 'JSON'}, {encoding}"
 
     def columns(self) -> list[str] | None:
@@ -54,44 +56,49 @@ class JsonReader(Reader):
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         if part != WHOLE:
             self._file = cast(IO[bytes], FilePart(self._file, part))
-        for records, malformed in self._batches():
-            yield Chunk.of_records(records, list(columns), malformed)
+        for records, malformed in self._batches(columns):
+            if records or malformed:
+                yield Chunk.of_records(records, list(columns), malformed)
         yield Chunk(table_of([], columns), counters=self._source.counters)
 
-    def _text(self, *, has_lines: bool) -> IO[str]:
-        self._source = Utf8Stream(self._file, self._encoding, has_lines=has_lines)
+    def _text(self) -> IO[str]:
+        self._source = Utf8Stream(self._file, self._encoding, has_lines=False)
         return io.TextIOWrapper(io.BufferedReader(self._source), "utf-8")
 
-    def _batches(self) -> Iterator[tuple[list[dict[str, Any]], list[Malformed]]]:
-        """Yield the events, and what was no record, in lists small enough to hold as Python objects."""
-        records: list[dict[str, Any]] = []
-        malformed: list[Malformed] = []
-        size = 0
-        for found, length in self._lines() if self._is_lines else self._values():
+    def _batches(self, fields: Collection[str] = ()) -> Iterator[_Batch]:
+        """Yield the events, and what was no record, in lists small enough to hold as Python objects.
+
+        Given `fields`, an event may lack all others.
+        """
+        for records, malformed in self._lines(() if self._events else fields) if self._is_lines else self._gathered():
+            yield events_of(records, self._events), malformed
+
+    def _lines(self, fields: Collection[str]) -> Iterator[_Batch]:
+        """Parse JSON Lines. A last line that has no line break, and is not whole, shows that the file is cut short."""
+        self._source = Utf8Stream(self._file, self._encoding)
+        file, rest, size = io.BufferedReader(self._source), b"", _BATCH_BYTES if fields else _FIRST_BYTES
+        while block := file.read(size):
+            lines = (rest + block).splitlines()
+            rest, size = b"" if block.endswith((b"\n", b"\r")) else lines.pop(), _BATCH_BYTES
+            yield parse_each(lines, fields, _odd_line)
+        if _trimmed(rest).startswith("{") and isinstance(_odd_line(rest)[-1], Malformed):
+            raise ValueError(_CUT_SHORT)
+        yield parse_each([rest], fields, _odd_line)
+
+    def _gathered(self) -> Iterator[_Batch]:
+        """Yield what `_values` parses, in batches."""
+        records, malformed, size = list[dict[str, Any]](), list[Malformed](), 0
+        for found, length in self._values():
             for each in found:
-                if isinstance(each, dict):
-                    records += events_of([each], self._events)
-                else:
-                    malformed.append(each)
-            size += length
-            if len(records) >= PYTHON_ROWS or size >= _BATCH_CHARACTERS:
+                records.append(each) if isinstance(each, dict) else malformed.append(each)
+            if (size := size + length) >= _BATCH_BYTES:
                 yield records, malformed
                 records, malformed, size = [], [], 0
         yield records, malformed
 
-    def _lines(self) -> Iterator[_Parsed]:
-        """Parse JSON Lines. A last line that has no line break, and is not whole, shows that the file is cut short."""
-        for line in self._text(has_lines=True):
-            # Files that were joined together have a byte-order mark at each seam.
-            if text := line.strip().lstrip("\ufeff").removesuffix(","):
-                found = parse_records(text)
-                if not line.endswith("\n") and text.startswith("{") and isinstance(found[-1], Malformed):
-                    raise ValueError(_CUT_SHORT)
-                yield found, len(line)
-
     def _values(self) -> Iterator[_Parsed]:
         """Parse values that follow one another, within arrays or not, without holding more than a few in memory."""
-        file, decoder = self._text(has_lines=False), json.JSONDecoder()
+        file, decoder = self._text(), json.JSONDecoder()
         text, place, in_array, ended = "", 0, False, False
         while True:
             if not ended and len(text) - place < LONGEST_RECORD:
@@ -115,6 +122,16 @@ class JsonReader(Reader):
                     ) from None
                 yield as_records(value, text[place:end]), end - place
                 place = end
+
+
+def _trimmed(line: bytes) -> str:
+    """Files that were joined together have a byte-order mark at each seam."""
+    return line.decode().strip().lstrip("\ufeff").removesuffix(",")
+
+
+def _odd_line(line: bytes) -> list[dict[str, Any] | Malformed]:
+    """Parse a line that is not just one valid object."""
+    return parse_records(text) if (text := _trimmed(line)) else []
 
 
 def _is_lines(start: str) -> bool:

@@ -2,9 +2,12 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from decimal import Decimal
-from typing import Any
+from functools import lru_cache
+from typing import Any, NotRequired, TypedDict
+
+import msgspec
 
 from ldpstream.readers.columns import Malformed
 
@@ -16,6 +19,43 @@ _FIRST_KEY = re.compile(r'\{\s*+("[^"\\]{0,200}")')
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _DECODER = json.JSONDecoder(parse_int=lambda digits: int(digits) if len(digits) < 1000 else Decimal(digits))
 """Unlike the usual decoder, it takes integers of thousands of digits, which `int` refuses."""
+_OBJECT = msgspec.json.Decoder(dict)
+
+
+def parse_each(
+    texts: Iterable[bytes], fields: Collection[str], otherwise: Callable[[bytes], Iterable[Any]]
+) -> tuple[list[dict[str, Any]], list[Malformed]]:
+    """Return the objects in some lines or messages, and what was none. Each is parsed by itself.
+
+    Most are one object that has all the `fields` under their exact names, and only those are decoded from it, which is
+    several times faster. With no `fields`, or where one is not found so, the whole object is. Whatever is not one
+    strictly valid object is left to `otherwise`.
+    """
+    records, malformed, decode = list[dict[str, Any]](), list[Malformed](), _decoder_of(frozenset(fields))
+    for text in texts:
+        try:
+            try:
+                records.append(decode(text))
+            except msgspec.ValidationError:
+                records.append(_OBJECT.decode(text))
+        except (ValueError, RecursionError):
+            for each in otherwise(text):
+                records.append(each) if isinstance(each, dict) else malformed.append(each)
+    return records, malformed
+
+
+@lru_cache(maxsize=16)
+def _decoder_of(fields: frozenset[str]) -> Callable[[bytes], Any]:
+    return msgspec.json.Decoder(_type_with(fields)).decode if fields else _OBJECT.decode
+
+
+def _type_with(paths: Collection[str]) -> Any:
+    """Return the type of an object that has some dotted paths. A key that is itself such a path is kept too."""
+    keys: dict[str, Any] = dict.fromkeys(paths, NotRequired[Any])
+    for first in {path.partition(".")[0] for path in paths}:
+        inner = [path.removeprefix(f"{first}.") for path in paths if path.startswith(f"{first}.")]
+        keys[first] = Any if first in paths else _type_with(inner)
+    return TypedDict("Record", keys)  # type: ignore[operator]
 
 
 def parse_records(text: str) -> list[dict[str, Any] | Malformed]:

@@ -127,7 +127,7 @@ def test_events_in_lists_take_the_fields_around_them(check):
 
 
 def test_a_json_field_may_first_come_late(check, monkeypatch):
-    monkeypatch.setattr(json_format, "PYTHON_ROWS", 4)
+    monkeypatch.setattr(json_format, "_FIRST_BYTES", 200)
     write("in/a.json", [*BASE, BASE[0] | {"value": 1}])
     assert check(max_rejected=1)["rows"] == 1
 

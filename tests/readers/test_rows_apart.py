@@ -153,7 +153,7 @@ def of_file(study, content):
 
     with (
         mock.patch.object(read_csv, "_BLOCK", 400),
-        mock.patch.object(read_json, "_BATCH_CHARACTERS", 900),
+        mock.patch.object(read_json, "_BATCH_BYTES", 900),
         mock.patch.object(readers, "_BYTES", 500),
         mock.patch.object(parts, "PART_BYTES", 1500),
     ):
@@ -363,7 +363,10 @@ def test_rows_given_to_a_transform_are_never_refused(scenario, own):
     def read(rows):
         batch = BatchEvents(scenario.study())
         batch.start_bundle()
-        tables = [*(output for row in rows for output in batch.process(row, Timestamp(0))), *batch.finish_bundle()]
+        tables = [
+            *(output for row in rows for output in batch.process(row, Timestamp(0)) or ()),
+            *batch.finish_bundle(),
+        ]
         outputs = (output for table in tables for output in summarize(table.value, Summarizer(scenario.study())))
         return sums_of_others(output for output in outputs if not isinstance(output, TaggedOutput))
 
