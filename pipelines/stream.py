@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Protocol
 
@@ -18,6 +19,7 @@ from apache_beam.runners.runner import PipelineResult, PipelineState
 from ldpstream.pipelines.close_job import close_epochs
 from ldpstream.pipelines.cycles import Cycles
 from ldpstream.pipelines.launch import cancel_on_flink, is_flink, is_in_process
+from ldpstream.pipelines.sources.base import ReadResult
 from ldpstream.pipelines.stream_job import FollowStream, heartbeats
 from ldpstream.protocol.errors import InputError, Unreachable
 from ldpstream.schemas.records import Estimate
@@ -75,7 +77,7 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
         try:
             if state.closed < cycles.last_epoch:
                 now = steady_time()
-                results = [cycles.read(request) for request in cycles.requests(state)]
+                results = _read_all(cycles, state)
                 after, until = cycles.absorb(state, results, now)
                 state = cycles.commit(state, after, results, close_epochs(cycles.job, after, until, options))
                 listener.read([source for result in results for source in result.sources], state)
@@ -94,6 +96,14 @@ def _loop(cycles: Cycles, state: State, options: PipelineOptions, listener: List
         busy_at = busy_at if state is before else time.time()
         if not any(result.sources and not result.caught_up for result in results):
             time.sleep(max(_PAUSE, cycles.pause(busy_at, time.time())))
+
+
+def _read_all(cycles: Cycles, state: State) -> list[ReadResult]:
+    """Read each partition, so that one is fetched while another is decoded. A lone one is read where Ctrl-C ends it."""
+    if len(requests := cycles.requests(state)) < 2:
+        return list(map(cycles.read, requests))
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(cycles.read, requests))
 
 
 def stream_pipeline(cycles: Cycles, launch: int, options: PipelineOptions) -> beam.Pipeline:

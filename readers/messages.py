@@ -5,9 +5,11 @@ hold, the others are read.
 """
 
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -23,13 +25,15 @@ from ldpstream.readers.files.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.avro import AVRO_MAGIC, AvroReader
 from ldpstream.readers.formats.avro_columns import ColumnDecoder
 from ldpstream.readers.formats.avro_records import bare_records
+from ldpstream.readers.formats.json_columns import columns_of_messages
 from ldpstream.readers.formats.json_records import parse_each, parse_records
 from ldpstream.readers.nesting import events_of, field_names
 from ldpstream.schemas.study import Input, Study
 
 _FRAME = 5
 """Confluent's framing is a zero byte, and then a schema's id in four."""
-_RECORDS_WITH_FIELDS_LISTED, _AT_ONCE = 1000, 1 << 14
+_FIRST, _AT_ONCE, _THREADS = 1000, 1 << 13, min(4, os.cpu_count() or 1)
+"""The first messages show the types of the fields. The others are decoded in parts of this size, side by side."""
 _NOT_ONE_AVRO_RECORD = r"(?s)^(\x00.{4})?[\s\x00\xef\xbb\xbf\xfe\xff]*[\[{]|^Obj\x01|^\x00?.{0,4}$"
 """Messages that may be JSON in any encoding, framed or not; containers; and those that are too short to be framed."""
 _FEWEST_AS_COLUMNS, _PARTS = 64, 16
@@ -51,23 +55,28 @@ class Decoder:
         """Return the rows that messages hold, and what holds none."""
         names, given = list(dict.fromkeys(study.columns.values())), study.input
         tables, others = ([], messages) if given.events else self._avro_columns(messages, names)
-        fields, malformed = names if tables else [], list[Malformed]()
-        for start in range(0, max(1, len(others)), _AT_ONCE):
-            records, faulty = self._all_records(others[start : start + _AT_ONCE], given, names)
-            chunk = Chunk.of_records(records := events_of(records, given.events), names, faulty, _text_or_nothing)
-            tables.append(chunk.table)
-            fields, malformed = (
-                fields or field_names(records[:_RECORDS_WITH_FIELDS_LISTED]),
-                malformed + chunk.malformed,
-            )
-        return Chunk(concatenated(tables), malformed, fields)
+        first = self._one_by_one(others[:_FIRST], given, names)
+
+        def later(start: int) -> Chunk:
+            own = others[start : start + _AT_ONCE]
+            may_be_plain = not given.events and _are_utf8(own, given)
+            table = columns_of_messages(own, first.table.schema) if may_be_plain else None
+            return Chunk(table) if table else self._one_by_one(own, given, names)
+
+        with ThreadPoolExecutor(_THREADS) as threads:
+            chunks = [first, *threads.map(later, range(_FIRST, len(others), _AT_ONCE))]
+        table = concatenated([*tables, *(chunk.table for chunk in chunks)])
+        fields = {name: None for chunk in chunks for name in chunk.fields or ()} | dict.fromkeys(
+            names if tables else ()
+        )
+        return Chunk(table, [each for chunk in chunks for each in chunk.malformed], list(fields))
 
     def _avro_columns(self, messages: Sequence[bytes], names: list[str]) -> tuple[list[pa.Table], Sequence[bytes]]:
         """Decode into columns the messages that are one Avro record each. Return those, and the other messages."""
+        if len(messages) < _FEWEST_AS_COLUMNS or all(each.startswith(b"{") for each in messages[::_FEWEST_AS_COLUMNS]):
+            return [], messages
         heads = pa.array(messages, pa.large_binary())
         is_avro = ~np.asarray(pc.match_substring_regex(heads, _NOT_ONE_AVRO_RECORD))
-        if not is_avro.any():
-            return [], messages
         frames = pc.if_else(pc.starts_with(heads, "\0"), pc.binary_slice(heads, 0, _FRAME), b"").dictionary_encode()
         places, tables, is_left = np.where(is_avro, frames.indices, -1), [], np.ones(len(messages), bool)
         for place in np.flatnonzero(np.bincount(places[is_avro]) >= _FEWEST_AS_COLUMNS).tolist():
@@ -84,18 +93,12 @@ class Decoder:
                     pending += np.array_split(rows, _PARTS)[::-1]
         return tables, [messages[row] for row in np.flatnonzero(is_left).tolist()]
 
-    def _all_records(
-        self, messages: Sequence[bytes], given: Input, names: list[str]
-    ) -> tuple[list[dict[str, Any]], list[Malformed]]:
-        """Return the records of any messages. Valid JSON is quick, unless it may be in a code page."""
-
+    def _one_by_one(self, messages: Sequence[bytes], given: Input, names: list[str]) -> Chunk:
+        """Return the rows of any messages, by way of a dict for each."""
         slowly = partial(self._records, given=given)
-        if given.encoding is None or all(map(bytes.isascii, messages)):
-            return parse_each(messages, () if given.events else names, slowly)
-        found = [each for message in messages for each in slowly(message)]
-        return [each for each in found if isinstance(each, dict)], [
-            each for each in found if isinstance(each, Malformed)
-        ]
+        records, malformed = parse_each(messages, slowly, is_utf8=_are_utf8(messages, given))
+        chunk = Chunk.of_records(records := events_of(records, given.events), names, malformed, _text_or_nothing)
+        return Chunk(chunk.table, chunk.malformed, field_names(records[:_FIRST]))
 
     def _records(self, message: bytes, given: Input) -> list[Any]:
         """Return a message's records, by the first decoding that gives only records.
@@ -124,6 +127,11 @@ class Decoder:
                 yield lambda: bare_records(body, schema)
         yield lambda: _json(message, given)
         yield lambda: bare_records(message, self.schema)
+
+
+def _are_utf8(messages: Sequence[bytes], given: Input) -> bool:
+    """Return whether any of these messages that is valid UTF-8 is to be read as that."""
+    return given.encoding is None or all(map(bytes.isascii, messages))
 
 
 def _json(message: bytes, given: Input) -> list[Any]:

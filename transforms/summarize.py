@@ -28,7 +28,7 @@ _BATCH_ROWS, _ROWS_TRIED = 1 << 16, 100
 
 
 class BatchEvents(beam.DoFn):
-    """Events → tables of the study's columns, each with the timestamp of its earliest event.
+    """Events → tables of the study's columns.
 
     Rows have no schema, so the first `fewest_judged` of them together must show every column that the study needs.
     """
@@ -43,14 +43,12 @@ class BatchEvents(beam.DoFn):
         self._rows: list[Mapping[str, Any]] = []
         self._earliest = Timestamp(0)
 
-    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterable[Any] | None:
+    def process(self, element: Any) -> Iterable[Any] | None:
         """This runs for every row, so it does as little as it can, and is no generator."""
         if type(element) is not dict:
             if isinstance(element, pa.Table | pa.RecordBatch):
                 return [columns_in(pa.table(element), self._wanted, "An Arrow batch", self._optional)]
             element = _fields(element)
-        if not self._rows or (timestamp is not self._earliest and timestamp < self._earliest):
-            self._earliest = timestamp
         self._rows.append(element)
         return self.finish_bundle() if len(self._rows) >= _BATCH_ROWS else None
 
@@ -70,6 +68,14 @@ class BatchEvents(beam.DoFn):
             resolve(self._needed, field_names(rows[:_ROWS_TRIED]), "A batch of rows")
         except InputError:
             resolve(self._needed, field_names(rows), "A batch of rows")
+
+
+class BatchStampedEvents(BatchEvents):
+    """The same, and each table has the timestamp of its earliest event. Asking Beam for those is slow."""
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterable[Any] | None:
+        self._earliest = min(self._earliest, timestamp) if self._rows else timestamp
+        return super().process(element)
 
 
 def _fields(row: Any) -> Mapping[str, Any]:

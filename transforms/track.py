@@ -60,6 +60,7 @@ from ldpstream.transforms.summarize import (
     COUNTS,
     REJECTED,
     BatchEvents,
+    BatchStampedEvents,
     KeepRows,
     added_counts,
     summarize,
@@ -143,8 +144,11 @@ class Track(Transform):
     def expand(self, events: Collection) -> Any:
         if self._job is None and not events.is_bounded:
             raise InputError(f"{type(self).__name__} needs a folder to keep an unbounded study in. Give out=DIR.")
-        batch = BatchEvents(self._study, 1 if events.is_bounded else _FEWEST_JUDGED_IN_A_STREAM)
-        tables = events | "Unwindow" >> beam.WindowInto(GlobalWindows()) | "Batch" >> beam.ParDo(batch)
+        study = self._study
+        batch = BatchEvents(study) if events.is_bounded else BatchStampedEvents(study, _FEWEST_JUDGED_IN_A_STREAM)
+        if not (events.is_bounded and events.windowing.is_default()):  # it would take longer than all else
+            events |= "Unwindow" >> beam.WindowInto(GlobalWindows())
+        tables = events | "Batch" >> beam.ParDo(batch)
         if self._job is None:
             estimates = self._in_memory(tables)
         else:

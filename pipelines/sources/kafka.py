@@ -11,6 +11,7 @@ retention has deleted them or the topic has been made anew, stop the stream unti
 
 import logging
 import re
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -66,6 +67,8 @@ class Topic:
     """More settings, read by each worker so that passwords stay out of the job graph."""
     _complaints: list[str] = field(default_factory=list, init=False)
     """What librdkafka has said in the background, which is often the cause of a later failure."""
+    _assigned: threading.Lock = field(default_factory=threading.Lock, init=False)
+    """Is held while the consumer is assigned to a partition."""
 
     @classmethod
     def at(cls, uri: str, files: Files, settings_file: str | None) -> "Topic":
@@ -133,8 +136,8 @@ class Topic:
         values: list[bytes] = []
         if offset >= end:
             return values, offset
-        deadline = time.monotonic() + _TIMEOUT
-        with self._reaching():
+        with self._assigned, self._reaching():
+            deadline = time.monotonic() + _TIMEOUT
             self._consumer.assign([kafka.TopicPartition(self.name, partition, offset or kafka.OFFSET_BEGINNING)])
             while offset < end and len(values) < most and time.monotonic() < deadline:
                 messages = self._consumer.consume(min(10_000, end - offset), 0.1)
@@ -179,8 +182,10 @@ class Topic:
     def _consumer(self) -> Any:
         ours = {"enable.auto.commit": False, "enable.partition.eof": True, "auto.offset.reset": "error"}
         ours["isolation.level"] = "read_committed"
-        # By default, librdkafka fetches nothing for a second whenever its queue has been full.
+        # By default, librdkafka fetches nothing for a second whenever its queue has been full. What it has fetched
+        # ahead is dropped after each read, so that is kept short.
         usual = {"group.id": "ldpstream", "fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10}
+        usual["queued.min.messages"] = 20_000
         return self._client(kafka.Consumer, usual | self._settings | ours)
 
     @cached_property

@@ -94,10 +94,14 @@ def _compared_bytes(ids: pa.Array, length: int, firsts: _Rows, places: _Rows) ->
     _, offsets, text = ids.buffers()
     cells = np.frombuffer(text, f"V{length}", len(ids), np.frombuffer(offsets, np.int32)[ids.offset])
     found, differs = cells.take(firsts), np.zeros(len(ids), bool)
+    # Where most rows are the first of their group, it pays to leave those out: each comparison misses the cache.
+    is_later = np.ones(len(ids), bool)
+    is_later[firsts] = False
     for block in blocks(len(ids)):
-        pair = cells[block], found.take(places[block])
-        for start in [*range(0, length - 8, 8), length - 8]:
+        rows = block.start + np.flatnonzero(is_later[block]) if 2 * len(firsts) > len(ids) else block
+        pair = cells[rows], found.take(places[rows])
+        for start in [*range(0, length - 8, 8), length - 8] if len(pair[0]) else ():
             own, theirs = (np.ndarray(len(each), np.int64, each, start, (length,)) for each in pair)
-            differs[block] |= own != theirs
+            differs[rows] |= own != theirs
     ends = np.arange(len(found) + 1, dtype=np.int32) * length
     return pa.StringArray.from_buffers(len(found), pa.py_buffer(ends), pa.py_buffer(found.view(np.uint8))), differs

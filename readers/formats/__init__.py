@@ -2,6 +2,7 @@
 
 CSV is the largest: `csv_layout.py` finds the separator and the header, `csv_dialect.py` splits rows, and `csv.py`
 drives them. `json_records.py` and `avro_records.py` decode single records, for files and for stream messages.
+`json_columns.py` and `avro_columns.py` decode many at once, where they can.
 """
 
 from abc import ABC, abstractmethod

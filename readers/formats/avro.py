@@ -29,7 +29,7 @@ from ldpstream.schemas.column_names import candidates
 
 AVRO_MAGIC = b"Obj\x01"
 LARGEST_BLOCK, _LARGEST_HEADER, _BATCH_BYTES = 128 << 20, 16 << 20, 16 << 20
-_ROWS_AS_COLUMNS = 1 << 18
+_ROWS_AS_COLUMNS, _SEARCHED_BYTES = 1 << 18, 1 << 18
 _DEEPEST, _MOST_REUSED_FIELDS = 32, 1000
 """Bounds on a schema's nesting, and on the fields listed for each reuse of a named record, which could multiply."""
 _TOO_LARGE = f"it has a block of more than {LARGEST_BLOCK >> 20} MiB, which is the limit"
@@ -115,13 +115,12 @@ class AvroReader(Reader):
 
     def _blocks(self, part: Part) -> Iterator[tuple[int, bytes]]:
         """Yield the number of records and the unpacked bytes of each block that starts within a part."""
-        while (start := self._file.tell()) < part[1] and (records := self._long()) is not None:
+        if part[0] > self._file.tell():
+            self._skip_to(part)
+        while self._file.tell() < part[1] and (records := self._long()) is not None:
             size = self._long()
             if size is not None and size > LARGEST_BLOCK:
                 raise ValueError(_TOO_LARGE)
-            if start < part[0]:
-                self._file.seek(max(0, size or 0) + len(self._sync), io.SEEK_CUR)
-                continue
             packed = self._file.read(max(0, size or 0))
             if self._file.read(len(self._sync)) != self._sync:
                 raise ValueError("it is cut short or damaged")
@@ -129,6 +128,19 @@ class AvroReader(Reader):
             if not 0 <= records <= len(block):
                 raise ValueError("it is damaged")
             yield records, block
+
+    def _skip_to(self, part: Part) -> None:
+        """Go to the first block that starts within a part, or else past it. Every block follows the file's marker."""
+        place = part[0] - len(self._sync)
+        while place < part[1]:
+            self._file.seek(place)
+            ahead = self._file.read(_SEARCHED_BYTES + len(self._sync))
+            if (found := ahead.find(self._sync)) >= 0:
+                self._file.seek(place + found + len(self._sync))
+                return
+            if not ahead:
+                return
+            place += _SEARCHED_BYTES
 
     def _long(self) -> int | None:
         """Read Avro's zigzag integer of variable length. Return None at the file's end, or 0 if it is cut short."""

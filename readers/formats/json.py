@@ -10,13 +10,14 @@ from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, table_of
 from ldpstream.readers.files.encodings import Encoding, Utf8Stream
 from ldpstream.readers.files.parts import WHOLE, FilePart, Part, line_parts
 from ldpstream.readers.formats import Reader
+from ldpstream.readers.formats.json_columns import columns_of_lines
 from ldpstream.readers.formats.json_records import as_records, parse_each, parse_records
 from ldpstream.readers.nesting import events_of, field_names, lists_of_records
 from ldpstream.schemas.column_names import candidates
 
 _BETWEEN = re.compile(r"[\s,]+")
 _LINES_EXAMINED = 100
-_BATCH_BYTES, _FIRST_BYTES = 2 << 20, 1 << 18
+_BATCH_BYTES, _FIRST_BYTES = 2 << 20, 1 << 16
 """The text that is held as Python objects at once, and that which is read first to find the fields."""
 _CUT_SHORT = "it is cut short"
 _Batch = tuple[list[dict[str, Any]], list[Malformed]]
@@ -56,34 +57,39 @@ class JsonReader(Reader):
     def chunks(self, columns: Mapping[str, str], part: Part) -> Iterator[Chunk]:
         if part != WHOLE:
             self._file = cast(IO[bytes], FilePart(self._file, part))
-        for records, malformed in self._batches(columns):
-            if records or malformed:
-                yield Chunk.of_records(records, list(columns), malformed)
+        names, chunk = list(columns), Chunk(table_of([], columns))
+        if self._is_lines and not self._events:
+            for text in self._lines():
+                if text.endswith(b"\n") and (table := columns_of_lines(text, chunk.table.schema)):
+                    chunk = Chunk(table)
+                else:
+                    records, malformed = _parsed_lines(text)
+                    chunk = Chunk.of_records(records, names, malformed)
+                yield chunk
+        else:
+            yield from (Chunk.of_records(records, names, malformed) for records, malformed in self._batches())
         yield Chunk(table_of([], columns), counters=self._source.counters)
 
     def _text(self) -> IO[str]:
         self._source = Utf8Stream(self._file, self._encoding, has_lines=False)
         return io.TextIOWrapper(io.BufferedReader(self._source), "utf-8")
 
-    def _batches(self, fields: Collection[str] = ()) -> Iterator[_Batch]:
-        """Yield the events, and what was no record, in lists small enough to hold as Python objects.
-
-        Given `fields`, an event may lack all others.
-        """
-        for records, malformed in self._lines(() if self._events else fields) if self._is_lines else self._gathered():
+    def _batches(self) -> Iterator[_Batch]:
+        """Yield the events, and what was no record, in lists small enough to hold as Python objects."""
+        for records, malformed in map(_parsed_lines, self._lines()) if self._is_lines else self._gathered():
             yield events_of(records, self._events), malformed
 
-    def _lines(self, fields: Collection[str]) -> Iterator[_Batch]:
-        """Parse JSON Lines. A last line that has no line break, and is not whole, shows that the file is cut short."""
+    def _lines(self) -> Iterator[bytes]:
+        """Yield the text in blocks of whole lines. The first is short, since it shows the fields and their types."""
         self._source = Utf8Stream(self._file, self._encoding)
-        file, rest, size = io.BufferedReader(self._source), b"", _BATCH_BYTES if fields else _FIRST_BYTES
+        file, rest, size = io.BufferedReader(self._source), b"", _FIRST_BYTES
         while block := file.read(size):
-            lines = (rest + block).splitlines()
-            rest, size = b"" if block.endswith((b"\n", b"\r")) else lines.pop(), _BATCH_BYTES
-            yield parse_each(lines, fields, _odd_line)
-        if _trimmed(rest).startswith("{") and isinstance(_odd_line(rest)[-1], Malformed):
-            raise ValueError(_CUT_SHORT)
-        yield parse_each([rest], fields, _odd_line)
+            end = block.rfind(b"\n") + 1 or block.rfind(b"\r") + 1
+            if end:
+                yield rest + block[:end]
+            rest, size = block[end:] if end else rest + block, _BATCH_BYTES
+        if rest:
+            yield rest
 
     def _gathered(self) -> Iterator[_Batch]:
         """Yield what `_values` parses, in batches."""
@@ -122,6 +128,15 @@ class JsonReader(Reader):
                     ) from None
                 yield as_records(value, text[place:end]), end - place
                 place = end
+
+
+def _parsed_lines(text: bytes) -> _Batch:
+    """Parse JSON Lines. A last line that has no line break, and is not whole, shows that the file is cut short."""
+    lines = text.splitlines()
+    is_unended = not text.endswith((b"\n", b"\r")) and _trimmed(lines[-1]).startswith("{")
+    if is_unended and isinstance(_odd_line(lines[-1])[-1], Malformed):
+        raise ValueError(_CUT_SHORT)
+    return parse_each(lines, _odd_line)
 
 
 def _trimmed(line: bytes) -> str:

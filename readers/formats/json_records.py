@@ -2,10 +2,9 @@
 
 import json
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
-from functools import lru_cache
-from typing import Any, NotRequired, TypedDict
+from typing import Any
 
 import msgspec
 
@@ -23,39 +22,23 @@ _OBJECT = msgspec.json.Decoder(dict)
 
 
 def parse_each(
-    texts: Iterable[bytes], fields: Collection[str], otherwise: Callable[[bytes], Iterable[Any]]
+    texts: Iterable[bytes], otherwise: Callable[[bytes], Iterable[Any]], *, is_utf8: bool = True
 ) -> tuple[list[dict[str, Any]], list[Malformed]]:
     """Return the objects in some lines or messages, and what was none. Each is parsed by itself.
 
-    Most are one object that has all the `fields` under their exact names, and only those are decoded from it, which is
-    several times faster. With no `fields`, or where one is not found so, the whole object is. Whatever is not one
-    strictly valid object is left to `otherwise`.
+    Most are one strictly valid object, which msgspec reads several times as fast as Python. The rest go to `otherwise`.
     """
-    records, malformed, decode = list[dict[str, Any]](), list[Malformed](), _decoder_of(frozenset(fields))
+    records, malformed = list[dict[str, Any]](), list[Malformed]()
     for text in texts:
         try:
-            try:
-                records.append(decode(text))
-            except msgspec.ValidationError:
+            if is_utf8:
                 records.append(_OBJECT.decode(text))
+                continue
         except (ValueError, RecursionError):
-            for each in otherwise(text):
-                records.append(each) if isinstance(each, dict) else malformed.append(each)
+            pass
+        for each in otherwise(text):
+            records.append(each) if isinstance(each, dict) else malformed.append(each)
     return records, malformed
-
-
-@lru_cache(maxsize=16)
-def _decoder_of(fields: frozenset[str]) -> Callable[[bytes], Any]:
-    return msgspec.json.Decoder(_type_with(fields)).decode if fields else _OBJECT.decode
-
-
-def _type_with(paths: Collection[str]) -> Any:
-    """Return the type of an object that has some dotted paths. A key that is itself such a path is kept too."""
-    keys: dict[str, Any] = dict.fromkeys(paths, NotRequired[Any])
-    for first in {path.partition(".")[0] for path in paths}:
-        inner = [path.removeprefix(f"{first}.") for path in paths if path.startswith(f"{first}.")]
-        keys[first] = Any if first in paths else _type_with(inner)
-    return TypedDict("Record", keys)  # type: ignore[operator]
 
 
 def parse_records(text: str) -> list[dict[str, Any] | Malformed]:

@@ -51,7 +51,8 @@ class Turnout(EpochSketches):
 
     @staticmethod
     def _merged(sketches: list[str]) -> str:
-        return _packed(np.unique(np.concatenate(list(map(_unpacked, sketches)))))
+        hashes = np.sort(np.concatenate(list(map(_unpacked, sketches))))
+        return _packed(hashes[run_starts(hashes)])
 
     @property
     def counts(self) -> dict[int, int]:

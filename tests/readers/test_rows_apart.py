@@ -17,7 +17,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.pvalue import TaggedOutput
-from apache_beam.utils.timestamp import Timestamp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -364,7 +363,7 @@ def test_rows_given_to_a_transform_are_never_refused(scenario, own):
         batch = BatchEvents(scenario.study())
         batch.start_bundle()
         tables = [
-            *(output for row in rows for output in batch.process(row, Timestamp(0)) or ()),
+            *(output for row in rows for output in batch.process(row) or ()),
             *batch.finish_bundle(),
         ]
         outputs = (output for table in tables for output in summarize(table.value, Summarizer(scenario.study())))

@@ -7,16 +7,21 @@ from unittest import mock
 
 import fastavro
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
-from ldpstream.readers.cells.types import as_text
+from ldpstream.readers import messages as messages_module
+from ldpstream.readers.cells.numbers import to_numbers
+from ldpstream.readers.cells.types import Conventions, as_text, whole
+from ldpstream.readers.columns import concatenated, table_of
 from ldpstream.readers.files.parts import WHOLE
 from ldpstream.readers.formats.avro import AvroReader
 from ldpstream.readers.formats.avro_columns import ColumnDecoder
+from ldpstream.readers.formats.json_columns import columns_of_lines
 from ldpstream.readers.formats.json_records import parse_each, parse_records
 from ldpstream.readers.messages import Decoder
 from ldpstream.readers.nesting import pluck, pluck_all
+from ldpstream.schemas.study import Input
 from support import worlds
 
 keys = st.sampled_from(["a", "A", "b", "a.b", "b.c", "c", "a.b.c", "_c", "key", "value"])
@@ -24,13 +29,58 @@ cells = st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_fro
 values = st.recursive(cells, lambda inner: st.dictionaries(keys, inner) | st.lists(inner, max_size=2), max_leaves=8)
 
 
-@given(st.lists(st.dictionaries(keys, values), max_size=8), st.sets(keys, min_size=1, max_size=2))
-def test_json_gives_the_same_cells_when_only_they_are_decoded(records, paths):
-    lines = [json.dumps(record).encode() for record in records]
-    found, malformed = parse_each(lines, paths, lambda line: parse_records(line.decode()))
-    assert not malformed
-    for path in paths:
-        assert repr(pluck_all(found, path)) == repr([pluck(json.loads(line), path) for line in lines])
+def cells_of(table):
+    numbers = (to_numbers(whole(column), Conventions(Input(), learns=False)).tolist() for column in table.columns)
+    return repr([[as_text(whole(column)).to_pylist() for column in table.columns], *numbers])
+
+
+def usual(n):
+    return {"c": f"u{n}", "a": {"b": n / 2, "c": n % 2 == 0}} | ({"b": "x"} if n % 2 else {})
+
+
+ODD_LINES = [b'{"c": "u", "a": {"b": 1', b"}}", b'{"c": "u", "a": {}', b'{"c": "u"}{"c": "v"}', b'{"c": "u", "c": "v"}']
+ODD_LINES += [
+    b'{"c": "u", "z": Inf}',
+    b'{"c": "u", "a": {"b": NaN}}',
+    b'{"c": "u",\r"b": "x"}',
+    b'{"c": "\\udc00"}',
+    b"",
+]
+ODD_LINES += [b'{"c": "u", "a": {"b": 9007199254740993}}', b'{"c": "u", "a": {"B": 1}}', b'{"c": "u", "B": "y"}']
+ODD_LINES += [b'{"c": "u", "a.b": null, "a": {"b": 1}}', b'{"c": "u", "a": "{\\"b\\": 1}"}', b'[{"c": "u"}]']
+
+
+@given(st.lists(st.dictionaries(keys, values).map(lambda own: json.dumps({"c": "u"} | own).encode()), max_size=2))
+@example([])
+def test_json_reads_the_same_as_columns_or_not_at_all(odd):
+    names, lines = ["c", "a.b", "a.c", "b"], [json.dumps(usual(n)).encode() for n in range(4)]
+    like = table_of(list(map(usual, range(4))), names).schema
+    for others in [odd] if odd else [[], *([line] for line in ODD_LINES), ODD_LINES[:2]]:
+        text = b"\r\n".join([*lines[:2], *others, *lines[2:], b""])
+        records, malformed = parse_each(text.splitlines(), lambda line: parse_records(line.decode()))
+        table = columns_of_lines(text, like)
+        assert table or others
+        assert not table or (cells_of(table), []) == (cells_of(table_of(records, names)), malformed), others
+
+
+@given(st.lists(st.dictionaries(keys, values), max_size=4), keys)
+def test_a_column_is_plucked_as_each_of_its_cells_is(records, path):
+    assert repr(pluck_all(records, path)) == repr([pluck(record, path) for record in records])
+
+
+def test_json_messages_read_the_same_as_columns_whatever_one_of_them_is(monkeypatch):
+    monkeypatch.setattr(messages_module, "_FIRST", 2)
+    monkeypatch.setattr(messages_module, "_AT_ONCE", 3)
+    study = worlds.study(input={"user": "c", "time": "a.b", "value": "a.c"})
+    usuals = [json.dumps(usual(n), indent=n % 2 or None).encode() + b"\n" for n in range(8)]
+    for odd in (*ODD_LINES, b'{"c": "\xff", "a": {"b": 1, "c": true}}', b'{"c": 7, "a": {"b": "1", "c": 0}}'):
+        messages = [*usuals[:3], odd, *usuals[3:]]
+        fast, *alone = (
+            Decoder(fastavro.parse_schema(SCHEMA)).chunk(own, study)
+            for own in (messages, *([each] for each in messages))
+        )
+        assert cells_of(fast.table) == cells_of(concatenated([each.table for each in alone])), odd
+        assert fast.malformed == [each for chunk in alone for each in chunk.malformed]
 
 
 def field(name, kind):
