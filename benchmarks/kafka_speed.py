@@ -13,6 +13,7 @@ from pathlib import Path
 
 import fastavro
 import polars as pl
+import speed
 from confluent_kafka import Producer
 from speed import COMMAND, FOLDER, RIVALS, Cost, cost_of, medians, ratio
 from speed_data import NESTED, SCHEMA, nested, study_file, tables
@@ -53,7 +54,9 @@ def backlog(address: str, kind: str, count: int) -> list[Target]:
 
 
 def main() -> None:
-    count = 2000 if command_line(__doc__).parse_args().smoke else 10**7
+    count = 10**7
+    if command_line(__doc__).parse_args().smoke:
+        count, speed.REPEATS = 20_000, 1
     FOLDER.mkdir(parents=True, exist_ok=True)
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from support.engines import kafka

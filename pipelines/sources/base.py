@@ -9,7 +9,7 @@ from ldpstream.storage.state.inputs import Cursor, InputRecord
 from ldpstream.storage.tables.store import Stored
 
 MOST_MESSAGES = 200_000
-"""From one partition in one cycle."""
+"""How many are held at once, where each becomes a Python object of its own."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import parse_qsl
 
-from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult, Source
+from ldpstream.pipelines.sources.base import ReadResult, Source
 from ldpstream.pipelines.sources.kafka_settings import OF_THE_REGISTRY, read_settings
 from ldpstream.protocol.errors import OPERATOR_LOG, InputError, Unreachable, needing_extra
 from ldpstream.readers.messages import Decoder
@@ -33,6 +33,8 @@ with needing_extra("kafka", "Kafka"):
     from confluent_kafka.admin import AdminClient
 
 _TIMEOUT = 10.0
+_MOST_BYTES, _MOST_SMALL_MESSAGES = 64 << 20, 1_000_000
+"""In one read. Each user costs some work in every read that has it, so larger ones are faster."""
 _ACCEPT = "accept_loss_until"
 _SERVERS = ("bootstrap.servers", "metadata.broker.list")
 _OTHER_NAMES_OF_OURS = ("auto.commit.enable", "request.required.acks", "transactional.id")
@@ -133,14 +135,15 @@ class Topic:
 
     def read(self, partition: int, offset: int, end: int, most: int) -> tuple[list[bytes], int]:
         """Return up to about `most` values from `offset` toward `end`, and the offset after them."""
-        values: list[bytes] = []
+        values, size = list[bytes](), 0
         if offset >= end:
             return values, offset
         with self._assigned, self._reaching():
             deadline = time.monotonic() + _TIMEOUT
             self._consumer.assign([kafka.TopicPartition(self.name, partition, offset or kafka.OFFSET_BEGINNING)])
-            while offset < end and len(values) < most and time.monotonic() < deadline:
+            while offset < end and len(values) < most and size < _MOST_BYTES and time.monotonic() < deadline:
                 messages = self._consumer.consume(min(10_000, end - offset), 0.1)
+                size += sum(map(len, messages))
                 if messages and not any(map(kafka.Message.error, messages)) and messages[-1].offset() < end:
                     values += [value or b"" for value in map(kafka.Message.value, messages)]
                     offset = messages[-1].offset() + 1
@@ -235,7 +238,7 @@ class KafkaSource(Source):
     def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
         number = int(partition.rpartition("/")[2])
         unread = self.topic.unread(number, cursor)
-        values, offset = self.topic.read(number, unread.start, unread.end, MOST_MESSAGES)
+        values, offset = self.topic.read(number, unread.start, unread.end, _MOST_SMALL_MESSAGES)
         chunk = self.decoder.chunk(values, ingester.summarizer.study)
         sources = [ingester.take_chunk(partition, chunk)] if values else []
         # A busy producer always has a transaction open, so one counts against a partition only if it gave nothing.

@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+import runpy
 import subprocess
 import sys
 import sysconfig
@@ -169,24 +170,33 @@ def test_speed(ldpstream, monkeypatch, capsys):
     in_a_process = functools.cache(script.cost_of)
 
     def cost_of(program, *words):
+        if "dicts" in words:
+            monkeypatch.setattr(sys, "argv", list(map(str, words)))
+            return runpy.run_path(words[0], run_name="__main__") and in_a_process(sys.executable, "-c", "pass")
         if program != script.COMMAND:
             return in_a_process(program, *words)
         if (without_folder := words[:-1]) not in runs:  # at this size, many rows ask for the same run
             runs.add(without_folder)
             printed.append(capsys.readouterr().out)
-            assert "Closed epoch" in ldpstream(*words).out
+            ldpstream(*words)
+            assert Path(words[-1], "public/estimates.csv").exists()
         return in_a_process(sys.executable, "-c", "pass")
 
     def shrunk(make):
-        return lambda folder, events, users, epochs, *rest: make(folder, 600, 100, 2, *rest)
+        return lambda folder, events, users, epochs, *rest: make(folder, 600, 100, min(2, epochs), *rest)
 
-    tiny = {"events_file": shrunk(script.events_file), "study_file": shrunk(script.study_file), "cost_of": cost_of}
+    tiny = {
+        "MANY_FILES": 3,
+        "events_file": shrunk(script.events_file),
+        "study_file": shrunk(script.study_file),
+        "cost_of": cost_of,
+    }
     for name, value in (tiny | {"FOLDER": Path.cwd(), "REPEATS": 1, "EARLY_DAY": 3, "LATE_DAY": 4}).items():
         monkeypatch.setattr(script, name, value)
     monkeypatch.setattr(sys, "argv", ["speed.py"])
     last_part, _ = run_main(script, capsys)
     rows = table_rows("".join(printed) + last_part)
-    assert len(rows) == 19
+    assert len(rows) == 23
     assert all(re.fullmatch(r"\d+\.\d+ (s|GB)", row[1]) for row in rows)
 
 

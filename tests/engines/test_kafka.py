@@ -15,6 +15,7 @@ from confluent_kafka.admin import AclBinding, AdminClient, NewTopic
 from ldpstream.devices import Client
 from ldpstream.devices.collector.server import local_store
 from support import worlds
+from support.benchmarks import run_script, table_rows
 from support.collectors import Clock, call, collector
 from support.command import (
     SCRIPT,
@@ -180,3 +181,8 @@ def test_the_commands_lose_no_device_when_tally_is_killed(events, calibration, w
     assert row["active"] == 40
     assert row["estimate"] > 0.8
     assert [alert["state"] for post in webhook.posts for alert in post["alerts"]] == ["firing"]
+
+
+def test_the_benchmark_runs():
+    rows = table_rows("|\n|\n" + run_script("kafka_speed.py", "--smoke")[0])
+    assert [row[0].split()[1] for row in rows] == ["JSON", "Avro"]
