@@ -89,6 +89,7 @@ def test_a_path_that_cannot_be_one_is_the_applications_mistake(tmp_path):
 
 
 def test_a_proxys_refusal_is_logged_once_and_loses_no_message(ldpstream, caplog):
+    caplog.set_level("WARNING", "ldpstream.devices")
     clock = Clock(0.5)
     with (
         collector(local_store(STUDY, Path("out"), None, False, clock), clock) as url,
