@@ -86,7 +86,7 @@ class Incident:
         )
 
     def goes_on_with(self, step: Step) -> bool:
-        """Return whether a change comes just after its own, or follows from the spread of one of its segments."""
+        """Return whether a change comes just after its own, is one of them listed again, or follows from a spread."""
         (onsets, recoveries), change = self.of(step.metric), step.change
         if recoveries:
             return False
@@ -97,6 +97,8 @@ class Incident:
             for each in onsets
             if each.segment.partition("=")[0] != change.segment.partition("=")[0]
         )
+        if change.segment not in {each.segment for each in onsets} and any(_shows_again(step, each) for each in onsets):
+            return True
         return change.epoch - self.onsets[-1].change.epoch <= _CLOSE_TOGETHER or any(spreading)
 
 
@@ -121,6 +123,23 @@ def incidents_of(metrics: Sequence[MetricSection], closed: int) -> list[Incident
             measure = _Measure(metric, first, min(stop, closed + 1), closed)
             incident.effects.append(measure.effect(onsets, recoveries, is_measured=place >= len(own) - _MOST_MEASURED))
     return found[::-1]
+
+
+def _shows_again(step: Step, earlier: Change) -> bool:
+    """Return whether a change is an earlier one as it shows, perhaps days later, in everyone or in a segment.
+
+    A segment's change must account for half of everyone's. One that follows everyone's must start from before that.
+    """
+    change = step.change
+    if (
+        change.epoch - earlier.epoch > _LATEST_LISTING
+        or earlier.size * change.size <= 0
+        or not _are_alike(step, earlier)
+    ):
+        return False
+    if not change.segment:
+        return abs(earlier.size) * step.metric.share_of(earlier.segment, change.epoch) >= abs(change.size) / 2
+    return not earlier.segment and ((change.before or 0) - earlier.after + earlier.size / 2) * earlier.size < 0
 
 
 def _are_alike(step: Step, other: Change) -> bool:

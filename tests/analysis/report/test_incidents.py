@@ -1,7 +1,11 @@
 import re
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
+from ldpstream.analysis.report.changes import Change
+from ldpstream.analysis.report.incidents import Incident, Step
 from ldpstream.analysis.report.page import write_report
 from support import worlds
 from support.report_folders import follow
@@ -26,6 +30,22 @@ def test_a_bad_release_is_one_incident_that_names_it(tmp_path):
     assert abs(size - 30) < 1.5 * margin < 8
     assert "→" not in text
     assert "Still so on 14 Jan 2024." in text
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "incidents"),
+    [
+        (("version=1", 0.02, 0.3), ("", 0.02, 0.15), 1),
+        (("version=1", 0.02, 0.1), ("", 0.05, 0.4), 2),
+        (("", 0.02, 0.15), ("version=1", 0.02, 0.3), 1),
+        (("", 0.02, 0.15), ("version=1", 0.15, 0.5), 2),
+    ],
+    ids=["the segment explains it", "it does not", "the cause is listed last", "a second rise"],
+)
+def test_with_few_answers_one_move_is_listed_days_apart_and_is_one_incident(first, later, incidents):
+    metric = SimpleNamespace(has_bins=False, share_of=lambda segment, _: 0.4 if segment else 1)
+    one, other = (Step(metric, Change(epoch, own[0], "", *own[1:])) for epoch, own in ((46, first), (54, later)))
+    assert Incident([one]).goes_on_with(other) == (incidents == 1)
 
 
 def test_a_rollback_ends_the_same_incident(tmp_path):
