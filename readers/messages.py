@@ -22,8 +22,8 @@ import pyarrow.compute as pc
 from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, concatenated
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.readers.files.encodings import Encoding, cells_as_utf8
-from ldpstream.readers.formats.avro import AVRO_MAGIC, AvroReader
-from ldpstream.readers.formats.avro_columns import ColumnDecoder
+from ldpstream.readers.formats.avro import AvroReader
+from ldpstream.readers.formats.avro_columns import AVRO_MAGIC, ColumnDecoder
 from ldpstream.readers.formats.avro_records import bare_records
 from ldpstream.readers.formats.json_columns import columns_of_messages
 from ldpstream.readers.formats.json_records import parse_each, parse_records
@@ -36,8 +36,6 @@ _FIRST, _AT_ONCE, _THREADS = 1000, 1 << 13, min(4, os.cpu_count() or 1)
 """The first messages show the types of the fields. The others are decoded in parts of this size, side by side."""
 _NOT_ONE_AVRO_RECORD = r"(?s)^(\x00.{4})?[\s\x00\xef\xbb\xbf\xfe\xff]*[\[{]|^Obj\x01|^\x00?.{0,4}$"
 """Messages that may be JSON in any encoding, framed or not; containers; and those that are too short to be framed."""
-_FEWEST_AS_COLUMNS, _PARTS = 64, 16
-"""Fewer Avro messages are quicker one by one. Where one among many is faulty, they are tried again in so many parts."""
 _NOT_TEXT = re.compile("[\udc80-\udcff]")
 """What Python's surrogateescape makes of bytes that are not text."""
 
@@ -52,46 +50,42 @@ class Decoder:
     """Gives the Avro schema with an id, or None. If it cannot be reached it raises, and nothing is skipped."""
 
     def chunk(self, messages: Sequence[bytes], study: Study) -> Chunk:
-        """Return the rows that messages hold, and what holds none."""
+        """Return the rows that messages hold, in their order, and what holds none.
+
+        A part with any unusual message is decoded one by one. That gives the same rows, and only takes longer.
+        """
         names, given = list(dict.fromkeys(study.columns.values())), study.input
-        tables, others = ([], messages) if given.events else self._avro_columns(messages, names)
-        first = self._one_by_one(others[:_FIRST], given, names)
+        first = self._one_by_one(messages[:_FIRST], given, names)
 
         def later(start: int) -> Chunk:
-            own = others[start : start + _AT_ONCE]
-            may_be_plain = not given.events and _are_utf8(own, given)
-            table = columns_of_messages(own, first.table.schema) if may_be_plain else None
-            return Chunk(table) if table else self._one_by_one(own, given, names)
+            own, table = messages[start : start + _AT_ONCE], None
+            if not given.events and not own[0].startswith(b"{"):
+                table = self._avro_columns(own, names)
+            if not given.events and not table and _are_utf8(own, given):
+                table = columns_of_messages(own, first.table.schema)
+            return Chunk(table, fields=names) if table else self._one_by_one(own, given, names)
 
         with ThreadPoolExecutor(_THREADS) as threads:
-            chunks = [first, *threads.map(later, range(_FIRST, len(others), _AT_ONCE))]
-        table = concatenated([*tables, *(chunk.table for chunk in chunks)])
-        fields = {name: None for chunk in chunks for name in chunk.fields or ()} | dict.fromkeys(
-            names if tables else ()
-        )
-        return Chunk(table, [each for chunk in chunks for each in chunk.malformed], list(fields))
+            chunks = [first, *threads.map(later, range(_FIRST, len(messages), _AT_ONCE))]
+        fields = dict.fromkeys(name for chunk in chunks for name in chunk.fields or ())
+        malformed = [each for chunk in chunks for each in chunk.malformed]
+        return Chunk(concatenated([chunk.table for chunk in chunks]), malformed, list(fields))
 
-    def _avro_columns(self, messages: Sequence[bytes], names: list[str]) -> tuple[list[pa.Table], Sequence[bytes]]:
-        """Decode into columns the messages that are one Avro record each. Return those, and the other messages."""
-        if len(messages) < _FEWEST_AS_COLUMNS or all(each.startswith(b"{") for each in messages[::_FEWEST_AS_COLUMNS]):
-            return [], messages
+    def _avro_columns(self, messages: Sequence[bytes], names: list[str]) -> pa.Table | None:
+        """Return the rows of messages, in their order, or None unless each is one Avro record of a known schema."""
         heads = pa.array(messages, pa.large_binary())
-        is_avro = ~np.asarray(pc.match_substring_regex(heads, _NOT_ONE_AVRO_RECORD))
+        if pc.any(pc.match_substring_regex(heads, _NOT_ONE_AVRO_RECORD)).as_py():
+            return None
         frames = pc.if_else(pc.starts_with(heads, "\0"), pc.binary_slice(heads, 0, _FRAME), b"").dictionary_encode()
-        places, tables, is_left = np.where(is_avro, frames.indices, -1), [], np.ones(len(messages), bool)
-        for place in np.flatnonzero(np.bincount(places[is_avro]) >= _FEWEST_AS_COLUMNS).tolist():
-            frame = frames.dictionary[place].as_py()
+        places, tables = np.asarray(frames.indices), []
+        for place, frame in enumerate(frames.dictionary.to_pylist()):
             schema = self.registry(int.from_bytes(frame[1:])) if self.registry and frame else self.schema
-            decoder, pending = ColumnDecoder.of(schema, names), [np.flatnonzero(places == place)]
-            while decoder and pending:
-                rows = pending.pop()
-                own = messages if len(rows) == len(messages) else [messages[row] for row in rows.tolist()]
-                if (table := decoder.of_messages(own, len(frame))) is not None:
-                    tables.append(table)
-                    is_left[rows] = False
-                elif len(rows) >= _PARTS * _FEWEST_AS_COLUMNS:
-                    pending += np.array_split(rows, _PARTS)[::-1]
-        return tables, [messages[row] for row in np.flatnonzero(is_left).tolist()]
+            decoder, rows = ColumnDecoder.of(schema, names), np.flatnonzero(places == place)
+            own = messages if len(rows) == len(messages) else [messages[row] for row in rows.tolist()]
+            if decoder is None or (table := decoder.of_messages(own, len(frame))) is None:
+                return None
+            tables.append(table)
+        return tables[0] if len(tables) == 1 else concatenated(tables).take(places.argsort(kind="stable").argsort())
 
     def _one_by_one(self, messages: Sequence[bytes], given: Input, names: list[str]) -> Chunk:
         """Return the rows of any messages, by way of a dict for each."""

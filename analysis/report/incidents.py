@@ -97,7 +97,9 @@ class Incident:
             for each in onsets
             if each.segment.partition("=")[0] != change.segment.partition("=")[0]
         )
-        if change.segment not in {each.segment for each in onsets} and any(_shows_again(step, each) for each in onsets):
+        if change.segment not in {each.segment for each in onsets} and any(
+            _is_same_change(step, each) for each in onsets
+        ):
             return True
         return change.epoch - self.onsets[-1].change.epoch <= _CLOSE_TOGETHER or any(spreading)
 
@@ -125,7 +127,7 @@ def incidents_of(metrics: Sequence[MetricSection], closed: int) -> list[Incident
     return found[::-1]
 
 
-def _shows_again(step: Step, earlier: Change) -> bool:
+def _is_same_change(step: Step, earlier: Change) -> bool:
     """Return whether a change is an earlier one as it shows, perhaps days later, in everyone or in a segment.
 
     A segment's change must account for half of everyone's. One that follows everyone's must start from before that.

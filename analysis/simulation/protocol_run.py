@@ -90,10 +90,11 @@ class _DrawnActivity:
         """Draw the activity of respondents and of new voters, unless everyone's has been drawn for the vote."""
         if len(self._voters) == self._population.users:
             return self._voted
-        called = self._roles.answering(self._assignments, bulletin)
+        assignments = self._assignments.of(self.users) if self._needs_turns else self._assignments
+        called = self._roles.answering(assignments, bulletin)
         if bulletin.anchored_at == bulletin.epoch:
-            called |= self._roles.voting(self._assignments, bulletin)
-        return self._draw(np.flatnonzero(called))
+            called |= self._roles.voting(assignments, bulletin)
+        return self._draw(self.users[called] if self._needs_turns else np.flatnonzero(called))
 
     def _draw(self, called: Ints) -> Activity:
         if self._needs_turns and len(self.users) < self._population.users:

@@ -37,7 +37,7 @@ _MOST_BYTES, _MOST_SMALL_MESSAGES = 64 << 20, 1_000_000
 """In one read. Each user costs some work in every read that has it, so larger ones are faster."""
 _ACCEPT = "accept_loss_until"
 _SERVERS = ("bootstrap.servers", "metadata.broker.list")
-_OTHER_NAMES_OF_OURS = ("auto.commit.enable", "request.required.acks", "transactional.id")
+_CONFLICTING_SETTINGS = ("auto.commit.enable", "request.required.acks", "transactional.id")
 """A file that other clients share may have these. They would undo what is set here, so they are left out."""
 _LONG_TRANSACTION_SECONDS = 10
 """The operator is told of a transaction that has held a partition up for this long."""
@@ -178,7 +178,7 @@ class Topic:
         used = {"isolation.level": "read_committed"} | dict.fromkeys(_SERVERS, self.servers)
         for key in (key for key in used if given.get(key, used[key]) != used[key]):
             logging.getLogger(OPERATOR_LOG).warning("Kafka's %s=%s is ignored. It is %s.", key, given[key], used[key])
-        kept = {key: value for key, value in given.items() if key not in (*used, *_OTHER_NAMES_OF_OURS, _ACCEPT)}
+        kept = {key: value for key, value in given.items() if key not in (*used, *_CONFLICTING_SETTINGS, _ACCEPT)}
         return kept | {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__)}
 
     @cached_property

@@ -6,7 +6,6 @@ recent message's id is therefore committed with it, as the cursor's `memo`, and 
 """
 
 import hashlib
-import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -23,6 +22,7 @@ from ldpstream.pipelines.sources.base import MOST_MESSAGES, ReadResult
 from ldpstream.pipelines.sources.pubsub_puller import FAILURES, SHORTEST_DEADLINE, TIMEOUT, Holds, Pulls, in_batches
 from ldpstream.protocol.errors import Unreachable
 from ldpstream.readers.messages import Decoder
+from ldpstream.storage.clock import steady_time
 from ldpstream.storage.ingest import Ingester
 from ldpstream.storage.state.inputs import Cursor
 from ldpstream.transforms.files.beam_files import durable_files
@@ -44,7 +44,7 @@ class PubSub:
     decoder: Decoder
     ack_deadline: int | None
     out: str
-    started_at: float = field(default_factory=time.time)
+    started_at: float = field(default_factory=steady_time)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PubSub, (self.name, self.id_attribute, self.decoder, self.ack_deadline, self.out, self.started_at)
@@ -54,7 +54,7 @@ class PubSub:
 
     def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
         """The position is when the last read that had messages began. The first receipt names those messages' hold."""
-        began_at = time.time()
+        began_at = steady_time()
         with self._reaching():
             pulls = Pulls(self._subscriber, self.name, self._deadline, self._holds)
         pulls.run()
@@ -92,7 +92,7 @@ class PubSub:
 
     def _latest_hold(self, pulls: Pulls, began_at: float, read_before: float) -> str | None:
         """Leave the holds that a read calls for, and lift those that it outlasted. Return the reason of any other."""
-        holds, deadline, now = self._holds, self._deadline, time.time()
+        holds, deadline, now = self._holds, self._deadline, steady_time()
         if pulls.failure:
             holds.put(pulls.hold_for(deadline, pulls.failure, now), "failure")
         if any(each.message.publish_time.seconds < read_before - SHORTEST_DEADLINE - 1 for each in pulls.deliveries):

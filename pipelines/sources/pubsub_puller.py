@@ -27,6 +27,7 @@ from google.api_core.exceptions import GoogleAPIError
 from google.auth.exceptions import GoogleAuthError
 
 from ldpstream.pipelines.sources.base import MOST_MESSAGES
+from ldpstream.storage.clock import steady_time
 from ldpstream.storage.files import Files
 
 _BATCH = 1000
@@ -110,7 +111,7 @@ class Pulls:
 
     def _renew_hold(self, pause: float) -> None:
         cause = "Some messages were pulled and not kept"
-        self.hold = self._holds.put(self.hold_for(self._deadline, cause, time.time() + pause), self.hold)
+        self.hold = self._holds.put(self.hold_for(self._deadline, cause, steady_time() + pause), self.hold)
 
     def _pull(self, stop_at: float) -> None:
         pull = partial(self._client.pull, subscription=self._name, max_messages=_BATCH, retry=None)

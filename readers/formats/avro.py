@@ -23,11 +23,10 @@ from ldpstream.readers.columns import PYTHON_ROWS, Chunk, table_of
 from ldpstream.readers.files.containers import head_of, zstd
 from ldpstream.readers.files.parts import WHOLE, Part
 from ldpstream.readers.formats import Reader
-from ldpstream.readers.formats.avro_columns import TIME_TYPES, ColumnDecoder
+from ldpstream.readers.formats.avro_columns import TIME_TYPES, ColumnDecoder, container_of
 from ldpstream.readers.formats.avro_records import records_apart
 from ldpstream.schemas.column_names import candidates
 
-AVRO_MAGIC = b"Obj\x01"
 LARGEST_BLOCK, _LARGEST_HEADER, _BATCH_BYTES = 128 << 20, 16 << 20, 16 << 20
 _ROWS_AS_COLUMNS, _SEARCHED_BYTES = 1 << 18, 1 << 18
 _DEEPEST, _MOST_REUSED_FIELDS = 32, 1000
@@ -103,15 +102,9 @@ class AvroReader(Reader):
         yield blocks
 
     def _records(self, blocks: list[tuple[int, bytes]]) -> list[Any]:
-        """Return the records of some blocks, by way of an uncompressed container, which fastavro reads fast."""
-        plain = io.BytesIO()
         with _odd_schema():
-            fastavro.writer(plain, self._schema, [], sync_marker=self._sync)
-        for records, block in blocks:
-            for number in (records, len(block)):
-                fastavro.schemaless_writer(plain, "long", number)
-            plain.writelines([block, self._sync])
-        return list(fastavro.reader(io.BytesIO(plain.getvalue())))
+            records = fastavro.reader(container_of(self._schema, blocks))
+        return list(records)
 
     def _blocks(self, part: Part) -> Iterator[tuple[int, bytes]]:
         """Yield the number of records and the unpacked bytes of each block that starts within a part."""

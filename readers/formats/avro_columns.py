@@ -1,4 +1,4 @@
-"""Decodes Avro records straight into columns, with Polars. That is ten times as fast as making a dict of each.
+"""Decodes Avro records straight into columns, with Polars, which is far faster than making a dict of each.
 
 Polars knows only some of Avro's types. But many are written as others are: a map as an array of pairs, an enum as an
 integer. So it is given a schema in its own terms that reads the same bytes. What that cannot express, and any bytes
@@ -7,17 +7,20 @@ that it fails on, are left to fastavro, which also words the error.
 
 import io
 import json
-import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import fastavro
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from fastavro.read import HEADER_SCHEMA
 
+from ldpstream.readers.columns import flattened
+from ldpstream.readers.formats.avro_validity import are_valid
 from ldpstream.schemas.column_names import candidates
 
+AVRO_MAGIC = b"Obj\x01"
 _UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
 TIME_TYPES = {f"timestamp-{name}": pa.timestamp(unit, "UTC") for name, unit in _UNITS.items()} | {
     f"local-timestamp-{name}": pa.timestamp(unit) for name, unit in _UNITS.items()
@@ -64,27 +67,26 @@ class ColumnDecoder:
         return None if table is None else self._columns(table)
 
     def of_messages(self, messages: Sequence[bytes], prefix: int) -> pa.Table | None:
-        """Return the rows of messages, or None unless each is just one record after `prefix` bytes.
-
-        They are decoded as one block, in which a record that is too short would run into the next. So each is followed
-        by a secret number, which is found in every row only if every record has ended where its message does.
-        """
-        end = secrets.randbits(62)
-        fields = [{"name": "_prefix", "type": {"type": "fixed", "name": "Prefix", "size": prefix}}] if prefix else []
-        fields += [*self._fields, {"name": "_end", "type": "long"}]
-        table = _read(fields, [(len(messages), _long(end).join([*messages, b""]))], [*self._tops, "_end"])
-        if table is None or (table["_end"].to_numpy() != end).any() or (columns := self._columns(table)) is None:
+        """Return the rows of messages, or None unless each is just one valid record after `prefix` bytes."""
+        text, lengths = b"".join(messages), np.fromiter(map(len, messages), np.int64, len(messages))
+        ends = lengths.cumsum()
+        if not are_valid({"type": "record", "fields": self._fields}, text, ends - lengths + prefix, ends):
             return None
-        # A message must read the same either way, and one by one, a time that Python cannot hold is taken as a number.
-        return columns if all(map(_fits_python, columns.columns)) else None
+        fields = [{"name": "_prefix", "type": {"type": "fixed", "name": "Prefix", "size": prefix}}] if prefix else []
+        table = _read([*fields, *self._fields], [(len(messages), text)], self._tops)
+        if table is None or (columns := self._columns(table)) is None:
+            return None
+        try:
+            return pa.table([_as_python_has_it(column) for column in columns.columns], columns.column_names)
+        except (OverflowError, ValueError):
+            return None
 
     @property
     def _tops(self) -> list[str]:
         return sorted({path.partition(".")[0] for path in self._paths.values()})
 
     def _columns(self, table: pa.Table) -> pa.Table | None:
-        while any(map(pa.types.is_struct, table.schema.types)):
-            table = table.flatten()
+        table = flattened(table)
         try:
             return pa.table({name: _typed(table[path], self._cells[path]) for name, path in self._paths.items()})
         except pa.ArrowException:
@@ -123,7 +125,7 @@ class ColumnDecoder:
                 return {"type": "fixed", "name": name, "size": kind["size"]}
             case "enum":
                 self._cells |= {path: pa.array(kind["symbols"], pa.string())} if path else {}
-                return "long"
+                return {"type": "long", "symbols": kind["symbols"]}
             case "bytes":
                 return "bytes"
             case str(primitive) if primitive in _CELL_TYPES:
@@ -144,30 +146,33 @@ def _typed(column: pa.ChunkedArray, kind: pa.DataType | pa.Array) -> pa.ChunkedA
     return column.cast(kind) if isinstance(kind, pa.DataType) else kind.take(column)
 
 
-def _fits_python(column: pa.ChunkedArray) -> bool:
-    try:
-        return not pa.types.is_timestamp(column.type) or bool(pc.min_max(column).as_py())
-    except (OverflowError, ValueError):
-        return False
+def _as_python_has_it(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return times in microseconds, as fastavro gives them, and raise as it does for any beyond the year 9999."""
+    if not pa.types.is_timestamp(column.type):
+        return column
+    pc.min_max(column).as_py()
+    return column.cast(pa.timestamp("us", column.type.tz))
 
 
 def _read(fields: list[Any], blocks: Sequence[tuple[int, bytes]], wanted: list[str]) -> pa.Table | None:
-    """Return some top-level fields of the records in some blocks, by way of an uncompressed container."""
+    """Return some top-level fields of the records in some blocks."""
     import polars as pl  # it is slow to import
 
-    container = io.BytesIO()
-    meta = {"avro.schema": json.dumps({"type": "record", "name": "Row", "fields": fields}).encode()}
-    fastavro.schemaless_writer(container, HEADER_SCHEMA, {"magic": b"Obj\x01", "meta": meta, "sync": _SYNC})
-    for records, block in blocks:
-        container.writelines([_long(records), _long(len(block)), block, _SYNC] if records else [])
+    container = container_of({"type": "record", "name": "Row", "fields": fields}, blocks)
     try:
-        table = pl.read_avro(io.BytesIO(container.getvalue()), columns=wanted).to_arrow()
+        table = pl.read_avro(container, columns=wanted).to_arrow()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         return None
     return table if len(table) == sum(records for records, _ in blocks) else None
 
 
-def _long(number: int) -> bytes:
-    buffer = io.BytesIO()
-    fastavro.schemaless_writer(buffer, "long", number)
-    return buffer.getvalue()
+def container_of(schema: Any, blocks: Sequence[tuple[int, bytes]]) -> io.BytesIO:
+    """Return an uncompressed Avro file of some blocks, which is the form in which libraries read many records fast."""
+    file, meta = io.BytesIO(), {"avro.schema": json.dumps(schema).encode()}
+    fastavro.schemaless_writer(file, HEADER_SCHEMA, {"magic": AVRO_MAGIC, "meta": meta, "sync": _SYNC})
+    for records, block in blocks:
+        if records:
+            fastavro.schemaless_writer(file, "long", records)
+            fastavro.schemaless_writer(file, "long", len(block))
+            file.writelines([block, _SYNC])
+    return io.BytesIO(file.getvalue())

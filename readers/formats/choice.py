@@ -8,7 +8,8 @@ from ldpstream.readers.columns import LONGEST_RECORD
 from ldpstream.readers.files.containers import head_of
 from ldpstream.readers.files.encodings import Encoding, Utf8Stream
 from ldpstream.readers.formats import Reader
-from ldpstream.readers.formats.avro import AVRO_MAGIC, AvroReader
+from ldpstream.readers.formats.avro import AvroReader
+from ldpstream.readers.formats.avro_columns import AVRO_MAGIC
 from ldpstream.readers.formats.csv import CsvReader
 from ldpstream.readers.formats.json import JsonReader
 from ldpstream.readers.formats.parquet import ParquetReader

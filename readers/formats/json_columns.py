@@ -1,4 +1,4 @@
-"""Decodes JSON objects straight into columns, with Arrow. That is four times as fast as making a dict of each.
+"""Decodes JSON objects straight into columns, with Arrow, which is faster than making a dict of each.
 
 Arrow must be told each field's type, knows only exact names, and reads all lines as one text. So it is given the types
 that earlier rows had, and its result is used only where it is sure to be what `json_records.py` would make of each line
@@ -15,6 +15,7 @@ import pyarrow.json
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.readers.cells.types import MIXED
+from ldpstream.readers.columns import flattened
 from ldpstream.readers.formats.json_records import parse_each
 from ldpstream.readers.nesting import pluck_all
 
@@ -41,7 +42,7 @@ def _columns(text: bytes, ends: Ints, like: pa.Schema) -> pa.Table | None:
     # In valid JSON, only a whole object can end with } before a line that begins with {. So none runs into the next.
     if not (len(ends) and (characters[starts] == ord("{")).all() and (characters[ends - 1] == ord("}")).all()):
         return None
-    if not (_is_plain(like, text) and (table := _read(text, like)) and len(table) == len(ends)):
+    if not (_suits_arrow(like, text) and (table := _read(text, like)) and len(table) == len(ends)):
         return None
     for column in table.columns:
         if column.type == pa.float64() and (pc.max(pc.abs(column)).as_py() or 0) >= 2**53:
@@ -61,7 +62,7 @@ def _columns(text: bytes, ends: Ints, like: pa.Schema) -> pa.Table | None:
     return table
 
 
-def _is_plain(like: pa.Schema, text: bytes) -> bool:
+def _suits_arrow(like: pa.Schema, text: bytes) -> bool:
     """Return whether each column has one type, no key is a dotted path, and no word is one that only Arrow reads."""
     if MIXED in like.types or any(map(pa.types.is_temporal, like.types)):
         return False
@@ -85,9 +86,7 @@ def _read(text: bytes, like: pa.Schema) -> pa.Table | None:
         table.validate(full=not text.isascii() or b"\\" in text)
     except (pa.ArrowException, OverflowError):
         return None
-    while any(map(pa.types.is_struct, table.schema.types)):
-        table = table.flatten()
-    return table.select(like.names)
+    return flattened(table).select(like.names)
 
 
 def _nested(types: Mapping[str, pa.DataType]) -> dict[str, Any]:

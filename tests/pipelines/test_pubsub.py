@@ -90,6 +90,14 @@ def test_readers_that_take_turns_catch_up_but_not_while_one_has_messages_that_we
     assert (pubsub.messages, list(Path("out/private/holds").iterdir())) == ({}, [])
 
 
+def test_a_clock_that_jumps_ahead_lifts_no_hold(pubsub, monkeypatch):
+    pubsub.deadline, read, real = 300, reader()[1], time.time
+    pubsub.send(EARLY[:9], hidden_for=9999)
+    assert not read().caught_up
+    monkeypatch.setattr(time, "time", lambda: real() + 3600)
+    assert not read().caught_up
+
+
 def test_where_messages_may_be_hidden_an_unknown_deadline_is_taken_to_be_the_longest(pubsub):
     pubsub.may_ask = False
     assert "for 10 s" in reader()[1]().problem

@@ -4,7 +4,6 @@ Beam's own windowing would drop late rows unseen, and would take a drain for the
 are kept here, by event-time timers.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -20,6 +19,7 @@ from ldpstream.protocol.errors import InputError
 from ldpstream.readers.columns import Chunk
 from ldpstream.readers.sums.summaries import Summarizer, Summary
 from ldpstream.readers.sums.tables import combined
+from ldpstream.storage.clock import steady_time
 from ldpstream.storage.ingest import TRANSFORM_INPUT
 from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.tables.store import Stored
@@ -145,7 +145,7 @@ class HoldOpenEpochs(beam.DoFn):
 
     def _end_epochs(self, shard: _ShardProgress, sums: Any) -> Iterator[EndedEpochs]:
         """The clock has a say too, since one device whose own is wrong can drag a watermark years ahead."""
-        by_clock = self._job.study.epochs.last_ended(time.time() - self._lateness.total_seconds())
+        by_clock = self._job.study.epochs.last_ended(steady_time() - self._lateness.total_seconds())
         if (through := min(shard.confirmed, by_clock)) > shard.through:
             shard.through = through
             yield EndedEpochs(shard.number, through, self._store(shard, sums, through))

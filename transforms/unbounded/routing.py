@@ -1,6 +1,5 @@
 """Sends rows to their shards, and wakes the shards that have none."""
 
-import time
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
@@ -15,6 +14,7 @@ from ldpstream.readers.cells.types import Conventions
 from ldpstream.readers.cells.user_ids import to_users
 from ldpstream.readers.sums.buckets import BUCKETS, buckets_of
 from ldpstream.schemas.study import Study
+from ldpstream.storage.clock import steady_time
 
 
 class SplitByShard(beam.DoFn):
@@ -34,7 +34,7 @@ class SplitByShard(beam.DoFn):
         numbers = np.append(buckets_of(users.ids) * self._shards // BUCKETS, 0)[users.places.clip(-1)]
         for number in np.unique(numbers).tolist():
             yield number, table.filter(numbers == number)
-        last_ended = self._study.epochs.last_ended(time.time() - self._lateness.total_seconds())
+        last_ended = self._study.epochs.last_ended(steady_time() - self._lateness.total_seconds())
         if last_ended > self._last_ended:
             self._last_ended = last_ended
             yield from ((number, None) for number in range(self._shards))

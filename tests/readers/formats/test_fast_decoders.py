@@ -128,7 +128,7 @@ def rows(count):
 def texts(table):
     """Times are spelled to the unit of their type, so their zeros are left out."""
     columns = (as_text(column.combine_chunks()).to_pylist() for column in table.columns)
-    return sorted(repr(row).replace(".000000Z", "Z").replace(".000Z", "Z") for row in zip(*columns, strict=True))
+    return [repr(row).replace(".000000Z", "Z").replace(".000Z", "Z") for row in zip(*columns, strict=True)]
 
 
 def one_by_one():
@@ -155,12 +155,21 @@ def message(row, frame):
     return frame + buffer.getvalue()
 
 
-@pytest.mark.parametrize("frame", [b"", b"\0\0\0\0\7"], ids=["bare", "framed"])
+@pytest.fixture
+def small_parts(monkeypatch):
+    monkeypatch.setattr(messages_module, "_FIRST", 2)
+    monkeypatch.setattr(messages_module, "_AT_ONCE", 10)
+
+
+@pytest.mark.usefixtures("small_parts")
+@pytest.mark.parametrize(
+    "frames", [[b""], [b"\0\0\0\0\7"], [b"\0\0\0\0\7", b"", b"\0\0\0\0\2"]], ids=["bare", "framed", "mixed"]
+)
 @pytest.mark.parametrize("fault", ["none", "short", "long", "two", "not text", "far future", "json"])
-def test_avro_messages_read_the_same_as_columns_whatever_one_of_them_is(frame, fault):
-    messages = [message(row | {"tags": {"a": "b"}}, frame) for row in rows(1100)]
-    own = messages[500]
-    messages[500] = {
+def test_avro_messages_read_the_same_and_in_order_whatever_one_of_them_is(frames, fault):
+    messages = [message(row | {"tags": {"a": "b" * 90}}, frames[n % len(frames)]) for n, row in enumerate(rows(100))]
+    own, frame = messages[51], frames[0]
+    messages[51] = {
         "none": own,
         "short": own[:-9],
         "long": own + b"\1",
@@ -172,10 +181,23 @@ def test_avro_messages_read_the_same_as_columns_whatever_one_of_them_is(frame, f
     decoder = Decoder(fastavro.parse_schema(SCHEMA))
     with mock.patch.object(Decoder, "_records", autospec=True, side_effect=Decoder._records) as slowly:
         fast = decoder.chunk(messages, STUDY)
-    assert slowly.call_count < 100
+    assert slowly.call_count <= (2 if fault == "none" else 12)
     with one_by_one():
         plain = decoder.chunk(messages, STUDY)
     assert (texts(fast.table), fast.malformed) == (texts(plain.table), plain.malformed)
+
+
+@pytest.mark.usefixtures("small_parts")
+def test_an_avro_message_with_any_one_byte_wrong_reads_the_same_among_others_as_alone(capfd):
+    decoder, usuals = Decoder(fastavro.parse_schema(SCHEMA)), [message(row, b"\0\0\0\0\7") for row in rows(4)]
+    for place in range(5, len(usuals[3])):
+        for byte in (0, 1, 2, 3, 4, 0x7E, 0x80, 0xFF):
+            messages = [*usuals[:3], usuals[3][:place] + bytes([byte]) + usuals[3][place + 1 :], usuals[1]]
+            fast = decoder.chunk(messages, STUDY)
+            with one_by_one():
+                plain = decoder.chunk(messages, STUDY)
+            assert (texts(fast.table), fast.malformed) == (texts(plain.table), plain.malformed), (place, byte)
+    assert capfd.readouterr().err == "", "Polars prints a line, with a number from the bytes, if it reads past an end"
 
 
 @pytest.mark.parametrize("kind", [["null", "string", "long"], "Event", {"type": "array", "items": "null"}], ids=str)
