@@ -7,8 +7,9 @@ one answer is in two periods, or in two values of a column, so the sides are ind
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 
 from scipy.special import ndtri
 
@@ -27,6 +28,12 @@ _USUAL_LOOKS = 14
 """An interval for any time spends the chance of a miss over the epochs, about half of it in so many."""
 _UNEVEN = 2
 """Answers are called uneven if they are worth this many times fewer in a simple random sample."""
+_SMALL_OVERLAP = 0.25
+"""Where the epochs that two segments share have under this part of their answers, all are compared in a note."""
+_LITTLE_OVERLAP = (
+    "Few of their answers are from the epochs that have both, as when one release replaces another. "
+    "With all their epochs, where anything else that changed meanwhile counts too:"
+)
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,7 @@ def compare(
     answers = MetricAnswers(published, number, None if what is None else [what])
     if ("=" in first) != ("=" in second) or first == second:
         raise InputError("Give two different segments, such as arm=B arm=A, or two periods, such as 2026-04 2026-03.")
+    worded = partial(comparison, answers, calendar, labels=labels_of(first, second), any_time=any_time)
     if "=" in first:
         if segment:
             raise InputError("--segment is for two periods. Answers are published for each column apart, not crossed.")
@@ -93,11 +101,15 @@ def compare(
         if not (sides := answers.side_by_side(first, second, epochs)):
             cause = " ".join(answers.notes([first, second], epochs)) or "Try other dates, or compare two periods."
             raise InputError(f"No closed epoch in that time has answers of both {first} and {second}. {cause}")
-    elif since is not None or until is not None:
+        found = worded(sides, what=what)
+        one, other = answers.pooled(first, epochs), answers.pooled(second, epochs)
+        if one and other and not found.is_clear and found.answers < _SMALL_OVERLAP * (one.answers + other.answers):
+            apart = worded((one, other), what=what)
+            return replace(found, notes=(f"{_LITTLE_OVERLAP} {apart}", *found.notes))
+        return found
+    if since is not None or until is not None:
         raise InputError("--from and --until are for two segments. A period has its own dates.")
-    else:
-        sides = _periods(answers, calendar, segment, first, second)
-    return comparison(answers, calendar, sides, labels_of(first, second), what, any_time=any_time)
+    return worded(_periods(answers, calendar, segment, first, second), what=what)
 
 
 def labels_of(first: str, second: str) -> tuple[str, str]:

@@ -58,6 +58,14 @@ def test_a_periods_interval_holds_its_mean_however_the_answers_are_spread(hazard
         assert np.mean(widths) < 1.15 * 2 * Z_95 * deviation
 
 
+def test_a_fix_that_replaces_a_release_in_a_day_is_compared_with_all_of_it_in_a_note(tmp_path):
+    app = App(4000, lambda day, users: users % 50 < 49 * (day - 19), lambda day, new: 0.3 - 0.28 * new)
+    found = compare(app.publish(tmp_path / "public", 40), "version=1", "version=0")
+    assert not found.is_clear
+    assert "With all their epochs" in found.notes[0]
+    assert "points lower than version 0" in found.notes[0]
+
+
 def test_a_trend_that_two_segments_share_is_no_difference(arms):
     found = compare(arms, "version=1", "version=0")
     assert 0 < found.low <= 0.05 <= found.high < 0.08
