@@ -1,4 +1,4 @@
-"""What release 0.2.0's bundle left in Chromium's IndexedDB goes on under today's bundle."""
+"""What a release's bundle left in Chromium's IndexedDB goes on under today's bundle."""
 
 from pathlib import Path
 
@@ -21,6 +21,18 @@ def test_a_stored_device_goes_on_and_does_not_spend_again(open_browser):
             assert sent == device["after"]
             spending.add((spent(device["before"]), spent([each for each in sent if each not in device["before"]])))
     assert spending == {("an estimate", "nothing"), ("nothing", "an estimate"), ("a yes", "noes"), ("noes", "a yes")}
+
+
+def test_a_device_of_release_0_3_0_goes_on_as_it_did_there(open_browser):
+    record = Release(RECORDS / "format-3").read("browser-devices.json.gz")
+    assert len(record["devices"]) >= 3
+    with open_browser() as browser:
+        page = browser_life.open_page(browser, BUNDLE)
+        for device in record["devices"]:
+            browser_life.load(page, device["databases"])
+            sent = browser_life.live(page, record["plan"], "another", record["steps"][device["habit"]][STEPS_LIVED:])
+            ours, theirs = ([each | {"user": ""} for each in own] for own in (sent, device["after"]))  # ids are random
+            assert ours == theirs
 
 
 def test_a_stored_device_that_hears_old_calls_again_sends_only_what_it_had_sent(open_browser):

@@ -4,7 +4,7 @@ Run it once for each release, from an empty folder, with that release installed 
 
     python record.py TARGET
 
-It writes only the files that TARGET lacks, since a record never changes, and it needs Chromium and the release's
+It writes only the files that TARGET lacks, since a record never changes. It needs Chromium and the release's
 JavaScript bundle. Change it first to cover what that release adds.
 `clients/js/test/record.ts` does the same for that client's files.
 """
@@ -29,14 +29,13 @@ from confluent_kafka import Producer
 from playwright.sync_api import sync_playwright
 from surface import surface
 
-import ldpstream.devices
 from ldpstream.devices import Client
 from support import browser_life, fleet, metrics, user_side, worlds
 from support.collectors import DAY, ORIGIN, Clock, call, move_on
 from support.command import between, drop, messages, write_study
 from support.device_life import KEY, live
 from support.device_vectors import PATH
-from support.internals import collecting
+from support.internals import collecting, publishing_ids
 from support.releases import STEPS_LIVED, finish_collecting, follow
 from support.worlds import ITEMS, ItemWorld, World
 
@@ -44,7 +43,7 @@ RATES = [0.05] * 8 + [0.95] * 6 + [0.05] * 6
 SHARES = [[0.95, 0.05, 0, 0]] * 8 + [[0, 0.05, 0, 0.95]] * 6 + [[0, 0.05, 0.95, 0]] * 6
 HALF = 9.5
 """Just after a change, so that a burst is under way."""
-BUNDLE = Path(ldpstream.devices.__file__).resolve().parents[1] / "clients/js/dist/ldpstream.min.js"
+BUNDLE = Path(browser_life.__file__).parents[2] / "clients/js/dist/ldpstream.min.js"
 
 
 def halves(world, half=HALF):
@@ -84,6 +83,22 @@ def with_voters():
     return keys, between(table, 0, 5), between(table, 5, 99)
 
 
+def with_new_questions():
+    """Return the study with voters, which has been amended and has a focus under way at the stop, and an alert firing.
+
+    Its second amendment comes after the stop.
+    """
+    keys, first, later = with_voters()
+    any_high = {"name": "any", "value": "number", "kind": "rate", "above": 50, "per_user": "any"}
+    filtered = {"name": "filtered", "value": "number", "where": {"os": {"not": ["ios"]}}, "private_filter": True}
+    amendments = [
+        {"from": 3, "retire": ["distribution"], "metrics": [any_high, filtered | user_side.MEAN]},
+        {"from": 8, "shares": {"rate": 3}, "horizon": 30},
+    ]
+    focus = [{"metric": "rate", "segment": "version=2.1", "answers": 100, "over": 8}]
+    return keys | {"amendments": amendments, "focus": focus, "alerts": [{"metric": "mean", "below": 60}]}, first, later
+
+
 def with_fixed_roles():
     """Return `tuned` and `paper` studies that have had an update by the stop, and have another after it."""
     rates, shares = [0.02] * 3 + [0.98] * 4 + [0.02] * 3, [SHARES[0]] * 3 + [SHARES[8]] * 4 + [SHARES[-1]] * 3
@@ -110,11 +125,13 @@ def studies():
         "discovery": (discovery, *halves(ItemWorld.draw(SHARES, ITEMS, 1500, dictionary=False))),
         "metrics": (metrics.keys(), metrics.on_days(log, 1, 4), metrics.on_days(log, 5, 6)),
         "voters": with_voters(),
+        "questions": with_new_questions(),
     } | with_fixed_roles()
 
 
 def command(*words):
-    subprocess.run([sys.executable, "-c", "from ldpstream.cli.main import main; main()", *map(str, words)], check=True)
+    program = "from ldpstream.cli.main import main; import support.internals as i; i.publishing_ids().start(); main()"
+    subprocess.run([sys.executable, "-c", program, *map(str, words)], check=True)
 
 
 def gateway(study, source, with_key):
@@ -142,6 +159,9 @@ def gateway(study, source, with_key):
             producer.flush()
             topic = f"kafka://{broker.host}:{broker.port}/events"
             command("stream", "study.toml", "--source", topic, "--idle", "0s", *until, *flags)
+        if name == "first" and study == "questions":
+            Path("erase.txt").write_text("\n".join(map(str, range(0, 8000, 10))))
+            command("forget", "out", "--users", "erase.txt")
         if name == "first":
             shutil.copytree("out", "half")
     finish()
@@ -192,7 +212,7 @@ def collector_with_voters():
             client._call = noting
             client.sync()
 
-    with collecting(clock, grace) as url, ThreadPoolExecutor(4) as pool:
+    with publishing_ids(), collecting(clock, grace) as url, ThreadPoolExecutor(4) as pool:
         for day in range(6):
             move_on(clock, day + 0.1, url)
             list(pool.map(use, range(450), [day] * 450))
@@ -290,9 +310,8 @@ def browser_devices():
         for number in range(24):
             user, habit = f"device-{number}", list(habits)[number % 2]
             page.evaluate("indexedDB.deleteDatabase('ldpstream')")
-            before = browser_life.live(
-                page, plan, user, steps[habit][: browser_life.STEPS_LIVED], loses_last_reply=True
-            )
+            first_steps = steps[habit][: browser_life.STEPS_LIVED]
+            before = browser_life.live(page, plan, user, first_steps, lot=number / 24, loses_last_reply=True)
             stored = browser_life.dump(page)
             after = browser_life.live(page, plan, user, steps[habit][browser_life.STEPS_LIVED :])
             device = {"user": user, "habit": habit, "before": before, "databases": stored, "after": after}
@@ -330,7 +349,7 @@ def main(target):
     write(target / "surface.json", surface)
     write(target / "user-side.json", outcomes_on_the_users_side)
     write(target / "compiled-plan.json", compiled, user_side.SHIPPED)
-    for study in ("endless", "discovery", "metrics", "voters", *with_fixed_roles()):
+    for study in ("endless", "discovery", "metrics", "voters", "questions", *with_fixed_roles()):
         write(target / f"run-{study}-given-key.tar.xz", gateway, study, "run", True)
     write(target / "run-rate-own-key.tar.xz", gateway, "rate", "run", False)
     for source in ("folder", "kafka"):

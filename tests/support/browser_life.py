@@ -3,10 +3,10 @@
 STEPS_LIVED = 7
 """By the recorded devices. They have then synced twice, and have the sums of an epoch that has not ended."""
 
-_LIVE = """async ({ plan, user, steps, losesLastReply }) => {
+_LIVE = """async ({ plan, user, steps, lot, losesLastReply }) => {
     const { Client } = await import("/ldpstream.min.js");
     // With a draw of a quarter, a yes sends 1 and a no sends 0.
-    class Steady extends Client { drawsIn() { return () => 2 ** 51; } }
+    class Steady extends Client { drawsIn() { return (purpose) => 2 ** 53 * (purpose === "role" ? lot : 0.25); } }
     const sent = [];
     for (const step of steps) {
         window.fetch = async (_, { body }) => {
@@ -69,9 +69,11 @@ def open_page(browser, bundle):
     return page
 
 
-def live(page, plan, user, steps, *, loses_last_reply=False):
+def live(page, plan, user, steps, *, lot=0.25, loses_last_reply=False):
     """Return the reports that a device sends. One whose reply is lost stays in its outbox."""
-    return page.evaluate(_LIVE, {"plan": plan, "user": user, "steps": steps, "losesLastReply": loses_last_reply})
+    return page.evaluate(
+        _LIVE, {"plan": plan, "user": user, "steps": steps, "lot": lot, "losesLastReply": loses_last_reply}
+    )
 
 
 def dump(page):

@@ -134,8 +134,8 @@ def assert_is_laid_out_as_released():
 
 
 def with_later_fields(rows):
-    """Return a release's records as today's schema reads them: a bin's `raw` is null."""
-    return [row | {"bins": [each | {"raw": None} for each in row["bins"]]} if "bins" in row else row for row in rows]
+    """Return a release's records as today's schema reads them: a bin with no `raw` has a null one."""
+    return [row | {"bins": [{"raw": None} | each for each in row["bins"]]} if "bins" in row else row for row in rows]
 
 
 def stored_state():
@@ -160,8 +160,10 @@ class Stop:
     @classmethod
     def of_unpacked_folder(cls):
         tables = {path.name: path.read_text() for path in Path("out/public").glob("*.csv")}
-        review = min(each["bulletin"]["schedule"]["next_review"] for each in stored_state()["bulletins"])
-        return cls(avro_rows("out/public/estimates.avro"), sent("out/public"), oracles("out/public"), tables, review)
+        rows = avro_rows("out/public/estimates.avro")
+        reviews = [each.get("bulletin", each)["schedule"]["next_review"] for each in stored_state()["bulletins"]]
+        review = min(each for each in reviews if each > rows[-1]["epoch"])  # a retired metric's has passed
+        return cls(rows, sent("out/public"), oracles("out/public"), tables, review)
 
     @property
     def closed(self):

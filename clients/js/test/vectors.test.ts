@@ -8,8 +8,12 @@ import { fileStore } from "../src/file-store.js";
 import { live, STEPS_LIVED } from "./device-life.js";
 import { memoryStore, type Study, VECTORS } from "./support.js";
 
-const recorded = (name: string) => readFileSync(`../../tests/releases/format-2/${name}`);
-const RELEASED: Record<string, Record<string, string>> = JSON.parse(String(recorded("js-device-files.json")));
+const recorded = (name: string, format = 2) => readFileSync(`../../tests/releases/format-${format}/${name}`);
+const RELEASED = [2, 3].flatMap((format) =>
+  Object.entries<Record<string, string>>(JSON.parse(String(recorded("js-device-files.json", format)))).map(
+    ([name, files]) => ({ format, name, files }),
+  ),
+);
 const LIVES: Study[] = JSON.parse(String(gunzipSync(recorded("device-lives.json.gz"))));
 
 for (const study of VECTORS.studies) {
@@ -18,8 +22,8 @@ for (const study of VECTORS.studies) {
   });
 }
 
-for (const [name, files] of Object.entries(RELEASED)) {
-  test(`device files of release 0.2.0 go on with the vectors of "${name}"`, async (context) => {
+for (const { format, name, files } of RELEASED) {
+  test(`device files of format ${format} go on with the vectors of "${name}"`, async (context) => {
     const folder = mkdtempSync(join(tmpdir(), "ldpstream-"));
     context.after(() => rmSync(folder, { recursive: true }));
     const study = VECTORS.studies.find((each) => each.name === name);
