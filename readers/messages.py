@@ -32,7 +32,7 @@ from ldpstream.schemas.study import Input, Study
 
 _FRAME = 5
 """Confluent's framing is a zero byte, and then a schema's id in four."""
-_FIRST, _AT_ONCE, _THREADS = 1000, 1 << 13, min(4, os.cpu_count() or 1)
+_FIRST, _AT_ONCE, _THREADS = 1000, 1 << 14, min(4, os.cpu_count() or 1)
 """The first messages show the types of the fields. The others are decoded in parts of this size, side by side."""
 _NOT_ONE_AVRO_RECORD = r"(?s)^(\x00.{4})?[\s\x00\xef\xbb\xbf\xfe\xff]*[\[{]|^Obj\x01|^\x00?.{0,4}$"
 """Messages that may be JSON in any encoding, framed or not; containers; and those that are too short to be framed."""

@@ -135,7 +135,7 @@ class Topic:
 
     def read(self, partition: int, offset: int, end: int, most: int) -> tuple[list[bytes], int]:
         """Return up to about `most` values from `offset` toward `end`, and the offset after them."""
-        values, size = list[bytes](), 0
+        values, size = list[Any](), 0
         if offset >= end:
             return values, offset
         with self._assigned, self._reaching():
@@ -145,7 +145,7 @@ class Topic:
                 messages = self._consumer.consume(min(10_000, end - offset), 0.1)
                 size += sum(map(len, messages))
                 if messages and not any(map(kafka.Message.error, messages)) and messages[-1].offset() < end:
-                    values += [value or b"" for value in map(kafka.Message.value, messages)]
+                    values += map(kafka.Message.value, messages)
                     offset = messages[-1].offset() + 1
                     continue
                 for message in messages:
@@ -155,11 +155,11 @@ class Topic:
                     if error and error.code() != kafka.KafkaError._PARTITION_EOF:
                         raise kafka.KafkaException(error)
                     if not error and message.offset() < end:
-                        values.append(message.value() or b"")
+                        values.append(message.value())
                     # The end of a partition may lie past markers of transactions, which are not delivered.
                     offset = min(end, max(offset, message.offset() if error else message.offset() + 1))
             self._consumer.unassign()
-        return values, offset
+        return values if all(values) else [value or b"" for value in values], offset  # a tombstone has None
 
     def send(self, records: Sequence[tuple[str, bytes]]) -> None:
         """Return once all in-sync replicas have these keyed values."""

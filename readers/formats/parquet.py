@@ -45,10 +45,8 @@ class ParquetReader(Reader):
         instants = {leaf.path for leaf in self._file.schema if leaf.physical_type == "INT96"}
         names = sorted(set(columns.values()))
         groups = [n for n in range(self._file.num_row_groups) if part[0] <= self._start(n) < part[1]]
-        # Arrow cannot read a nested dictionary across row groups.
-        runs = [[group] for group in groups] if set(names) - set(self._file.schema_arrow.names) else [groups]
-        size = self._batch_rows(groups, names)
-        batches = (self._file.iter_batches(size, run, names, use_threads=False) for run in runs if run)
+        # One row group at a time, since Arrow cannot read a nested dictionary across them.
+        batches = (self._file.iter_batches(self._batch_rows(n, names), [n], names, use_threads=False) for n in groups)
         stored, rows, unpacked = sum(self._file.metadata.row_group(group).total_byte_size for group in groups), 0, 0
         for batch in chain.from_iterable(batches):
             rows, unpacked = rows + len(batch), unpacked + batch.nbytes
@@ -63,18 +61,17 @@ class ParquetReader(Reader):
                     table = table.set_column(place, name, table[name].cast(pa.timestamp("ms", "UTC")))
             yield Chunk(with_nested_fields(table, columns))
 
-    def _batch_rows(self, groups: list[int], names: list[str]) -> int:
+    def _batch_rows(self, group: int, names: list[str]) -> int:
         """Return how many rows may be unpacked at once. A cell in a dictionary is stored once, but unpacked often."""
         metadata, rows = self._file.metadata, _ROWS
-        for group in groups:
-            for column in map(metadata.row_group(group).column, range(metadata.num_columns)):
-                path = column.path_in_schema
-                if "BYTE_ARRAY" not in column.physical_type or not any(is_within(path, name) for name in names):
-                    continue
-                if "DELTA_BYTE_ARRAY" in column.encodings:
-                    rows = min(rows, _DELTA_ROWS)
-                elif column.has_dictionary_page and column.total_uncompressed_size * _ROWS > _BATCH_BYTES:
-                    rows = min(rows, _BATCH_BYTES // max(1, self._longest_in_dictionary(group, path)))
+        for column in map(metadata.row_group(group).column, range(metadata.num_columns)):
+            path = column.path_in_schema
+            if "BYTE_ARRAY" not in column.physical_type or not any(is_within(path, name) for name in names):
+                continue
+            if "DELTA_BYTE_ARRAY" in column.encodings:
+                rows = min(rows, _DELTA_ROWS)
+            elif column.has_dictionary_page and column.total_uncompressed_size * _ROWS > _BATCH_BYTES:
+                rows = min(rows, _BATCH_BYTES // max(1, self._longest_in_dictionary(group, path)))
         return max(1, rows)
 
     def _longest_in_dictionary(self, group: int, path: str) -> int:

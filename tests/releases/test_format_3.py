@@ -77,7 +77,8 @@ def test_a_collector_counts_the_reports_that_it_had(case, ldpstream):
 def test_a_device_file_sends_what_the_vectors_say(ldpstream):
     RELEASE.unpack("device-files")
     studies = {study["name"]: study for study in json.loads(PATH.read_text(encoding="utf-8"))["studies"]}
-    assert (paths := [*Path().glob("*/*")])
+    paths = [*Path().glob("*/*")]
+    assert paths
     for path in paths:
         study = studies[path.parent.name]
         device, rest = study["devices"][int(path.name)], study | {"steps": study["steps"][STEPS_LIVED:]}
