@@ -29,7 +29,9 @@ _EPOCHS_BEFORE, _LONGEST_WAIT = 28, 120
 _MOST_USERS = 400_000
 """A larger study is tried at this size, on a change that is as hard to see there."""
 _FOCUS_ERRORS, _FOCUS_EPOCHS = 5.5, 3
-"""The focus that is tried makes the change this many standard errors, in so many epochs if the segment can."""
+"""The first focus that is tried makes the change this many standard errors, in so many epochs if the segment can."""
+_FOCUS_FACTORS = (1, 3, 9)
+"""Where the answers from before the change are few, that is not enough. So it is tried at these multiples."""
 _MOST_EVENTS = 20
 _COLUMN, _CHANGED, _REST = "part", "changed", "rest"
 _KEYS = np.array([segment_key(_REST), segment_key(_CHANGED)])
@@ -127,7 +129,7 @@ def detection(
     )
     tried = _study_to_try(alone, users, study.false_changes, share)
 
-    def wait(own: Study, what: str) -> int | None:
+    def wait(own: Study, what: str, longest: int = longest) -> int | None:
         waits: list[float] = []
         for seed in range(_TRIALS):
             progress(Progress(f"Trying {metric.name} {what}", seed, _TRIALS))
@@ -147,12 +149,16 @@ def detection(
     if not study.is_adaptive:
         return Detection(size, baseline, share, plain, None)
     variance = design_of(setting).answer_variance + high * (1 - high) / max(1, events)
-    answers = min(users * share / 2, variance * (_FOCUS_ERRORS / max(high - low, 1e-9)) ** 2)
-    epochs = max(_FOCUS_EPOCHS, math.ceil(2 * answers / (users * share * setting.active)))
-    focus = FocusKeys(segment=f"{_COLUMN}={_CHANGED}", answers=math.ceil(answers), over=epochs)
-    focused = _study_to_try(alone, users, study.false_changes, share, (before + 1, focus))
+    least = variance * (_FOCUS_ERRORS / max(high - low, 1e-9)) ** 2
+    sizes = sorted({min(users * share / 2, least * factor) for factor in _FOCUS_FACTORS})
+    for answers in sizes:
+        epochs = max(_FOCUS_EPOCHS, math.ceil(2 * answers / (users * share * setting.active)))
+        focus = FocusKeys(segment=f"{_COLUMN}={_CHANGED}", answers=math.ceil(answers), over=epochs)
+        focused = _study_to_try(alone, users, study.false_changes, share, (before + 1, focus))
+        if waited := wait(focused, "with a focus", longest if answers == sizes[-1] else min(longest, epochs)):
+            break
     asked = math.ceil(float(f"{answers * setting.users / users:.2g}"))
-    return Detection(size, baseline, share, plain, Wait(wait(focused, "with a focus"), longest, asked, epochs))
+    return Detection(size, baseline, share, plain, Wait(waited, longest, asked, epochs))
 
 
 def _study_to_try(

@@ -6,6 +6,7 @@ import re
 
 import pytest
 
+from ldpstream.analysis.planning import detection
 from ldpstream.cli.views.wording.units import figures
 from support import metrics, worlds
 from support.command import write_parquet, write_study
@@ -124,6 +125,16 @@ def test_detect_says_how_long_a_change_takes_to_show(ldpstream):
         (("--segment-share", "2%"), "go with --detect"),
     ):
         assert words in ldpstream("plan", "study.toml", *flags, status=2).err
+
+
+def test_detect_suggests_a_focus_that_is_large_enough_where_earlier_answers_are_few(ldpstream, monkeypatch):
+    monkeypatch.setattr(detection, "_TRIALS", 7)
+    monkeypatch.setattr(detection, "_LONGEST_WAIT", 10)
+    keys = worlds.adaptive_keys(horizon=365, epsilon=4.0, users=4000)
+    found = json.loads(ldpstream("plan", write_study(keys), "--detect", "20%", "--segment-share", "0.3", "--json").out)
+    focus = found["detect"]["with_focus"]
+    assert focus["epochs"] <= focus["focus_epochs"] == 3
+    assert focus["focus_answers"] > 100
 
 
 def test_detect_for_an_item_that_must_first_be_discovered(ldpstream):

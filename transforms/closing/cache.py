@@ -14,8 +14,8 @@ from typing import IO, Any
 
 from ldpstream.protocol.errors import naming_full_disk
 
-MOST_BYTES_IN_MEMORY = 1 << 30
-"""Less than reading large files takes, and has given back by now."""
+MOST_BYTES_IN_MEMORY = 1 << 29
+"""With the keyed state that follows it, about what reading large files takes. More is a little faster."""
 
 
 @dataclass(frozen=True)
