@@ -130,7 +130,7 @@ def test_detect_says_how_long_a_change_takes_to_show(ldpstream):
 def test_detect_suggests_a_focus_that_is_large_enough_where_earlier_answers_are_few(ldpstream, monkeypatch):
     monkeypatch.setattr(detection, "_TRIALS", 7)
     monkeypatch.setattr(detection, "_LONGEST_WAIT", 10)
-    keys = worlds.adaptive_keys(horizon=365, epsilon=4.0, users=4000)
+    keys = worlds.adaptive_keys(horizon=365, epsilon=4.0, users=2500)
     found = json.loads(ldpstream("plan", write_study(keys), "--detect", "20%", "--segment-share", "0.3", "--json").out)
     focus = found["detect"]["with_focus"]
     assert focus["epochs"] <= focus["focus_epochs"] == 3
