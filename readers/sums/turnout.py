@@ -71,8 +71,8 @@ class Turnout(EpochSketches):
         """
         own, *others = (_unpacked(self.sketches[each]) for each in (epoch, *earlier))
         limit = min((int(hashes[-1]) for hashes in others if len(hashes) == _KEPT), default=_HASHES - 1)
-        sample = own[own <= limit]
-        return int(np.isin(sample, np.concatenate(others)).sum()), len(sample)
+        sample, seen = own[own <= limit], np.sort(np.concatenate(others))
+        return int((seen.searchsorted(sample, "right") > seen.searchsorted(sample)).sum()), len(sample)
 
 
 def _count(hashes: NDArray[Any]) -> int:
