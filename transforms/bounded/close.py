@@ -12,6 +12,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.pvalue import AsList, AsSingleton
+from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
 
 from ldpstream.protocol.messages import Tally
 from ldpstream.protocol.plan import Plan
@@ -100,14 +101,22 @@ class AnswerEpochs(Transform):
         results = (
             _shard_requests(*inputs)
             | "Key" >> beam.Map(lambda each: (0 if threads > 1 else each.shard, each)).with_output_types(Keyed)
+            # By default a group is stamped with the end of time, and Prism then drops the epochs' windows as late.
+            | "Keep time" >> beam.WindowInto(GlobalWindows(), timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST)
             | "Group" >> beam.GroupByKey()
             | "Answer" >> beam.ParDo(RunShards(threads))
         )
         tallies, files = results | SumByEpoch(self._epochs), results | "Files" >> beam.FlatMap(lambda each: each.files)
-        return request | "Collect" >> beam.Map(_all_answers, AsList(tallies), AsList(files))
+        turns = results | "Turns" >> beam.Map(lambda each: sum(tally.active for tally in each.tallies))
+        return request | "Collect" >> beam.Map(_all_answers, AsList(tallies), AsList(files), AsList(turns))
 
 
-def _all_answers(request: ShardRequest, tallies: Sequence[Any], files: Sequence[Any]) -> AllAnswers:
+def _all_answers(
+    request: ShardRequest, tallies: Sequence[Any], files: Sequence[Any], turns_by_shard: Sequence[Any]
+) -> AllAnswers:
+    """An epoch whose tallies a runner has dropped would close as if it had no users, so the users are counted twice."""
+    if sum(tally.active for tally in tallies) != sum(turns_by_shard):
+        raise RuntimeError("The runner lost some of the shards' tallies. Nothing was closed.")
     return AllAnswers(request.attempt, list(tallies), list(files))
 
 
