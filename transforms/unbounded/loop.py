@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.options.pipeline_options import DebugOptions
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.storage.closing import ClosedEpochs, ClosingAttempt
@@ -32,6 +33,9 @@ class CloseEpochs(Transform):
         self._job, self._on_commit = job, on_commit
 
     def expand(self, attempts: Collection) -> Any:
+        # Prism splits a slow bundle, and then runs a key's other elements beside those under way, on stale state.
+        # That would lose rows in any keyed step of the job. Other runners ignore this.
+        attempts.pipeline.options.view_as(DebugOptions).add_experiment("prism_disable_sdf_split")
         return (
             attempts
             | "Each shard" >> beam.FlatMap(_requests, self._job).with_output_types(Keyed)

@@ -2,6 +2,7 @@ import apache_beam as beam
 import pytest
 
 from ldpstream.schemas import parse_study
+from ldpstream.transforms.closing import combine
 from support import worlds
 from support.command import between, closed_epochs, protocol_alone, published, snapshot, write_parquet, write_study
 from support.streams import assert_emitted, noted, track
@@ -35,6 +36,14 @@ def test_misread_events_close_nothing(ldpstream):
             rejected=beam.Map(len),
         )
     assert closed_epochs() == 0
+
+
+def test_a_runner_that_drops_tallies_closes_nothing(ldpstream, monkeypatch):
+    monkeypatch.setattr(combine.SumTallies, "extract_output", lambda *_: [])
+    study, events = write_study(worlds.study_keys(4)), write_parquet(worlds.small().table(), "events")
+    with pytest.raises(RuntimeError, match="lost some of the shards' tallies"):
+        ldpstream("run", study, events, "--out", "out")
+    assert not closed_epochs()
 
 
 def test_a_bounded_pipeline_keeps_the_messages_that_run_keeps(ldpstream, key_file):
