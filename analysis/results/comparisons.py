@@ -7,6 +7,7 @@ one answer is in two periods, or in two values of a column, so the sides are ind
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -104,8 +105,8 @@ def compare(
         found = worded(sides, what=what)
         one, other = answers.pooled(first, epochs), answers.pooled(second, epochs)
         if one and other and not found.is_clear and found.answers < _SMALL_OVERLAP * (one.answers + other.answers):
-            apart = worded((one, other), what=what)
-            return replace(found, notes=(f"{_LITTLE_OVERLAP} {apart}", *found.notes))
+            with suppress(InputError):  # a quantile may lie beyond an outer edge there
+                found = replace(found, notes=(f"{_LITTLE_OVERLAP} {worded((one, other), what=what)}", *found.notes))
         return found
     if since is not None or until is not None:
         raise InputError("--from and --until are for two segments. A period has its own dates.")
