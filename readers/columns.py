@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ldpstream.protocol.errors import InputError
 from ldpstream.readers.cells.types import MIXED, as_mixed, column_of
@@ -200,6 +201,12 @@ def concatenated(tables: Sequence[pa.Table]) -> pa.Table:
         for name, own in columns.items()
     }
     return pa.table({name: pa.concat_arrays(own) for name, own in alike.items()})
+
+
+def end_to_end(messages: pa.LargeBinaryArray, between: bytes = b"") -> bytes:
+    """Return `between.join(messages)`, without making a Python object of each message."""
+    as_one_list = pa.ListArray.from_arrays([0, len(messages)], messages)
+    return bytes(pc.binary_join(as_one_list, pa.scalar(between, messages.type))[0].as_py())
 
 
 def flattened(table: pa.Table) -> pa.Table:

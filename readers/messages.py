@@ -8,7 +8,7 @@ import io
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, concatenated
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, concatenated, end_to_end
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.readers.files.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.avro import AvroReader
@@ -34,7 +34,7 @@ _FRAME = 5
 """Confluent's framing is a zero byte, and then a schema's id in four."""
 _FIRST, _AT_ONCE, _THREADS = 1000, 1 << 14, min(4, os.cpu_count() or 1)
 """The first messages show the types of the fields. The others are decoded in parts of this size, side by side."""
-_NOT_ONE_AVRO_RECORD = r"(?s)^(\x00.{4})?[\s\x00\xef\xbb\xbf\xfe\xff]*[\[{]|^Obj\x01|^\x00?.{0,4}$"
+_NOT_ONE_AVRO_RECORD = r"(?s)^((\x00.{4})?[\s\x00\xef\xbb\xbf\xfe\xff]*[\[{]|Obj\x01|\x00?.{0,4}$)"
 """Messages that may be JSON in any encoding, framed or not; containers; and those that are too short to be framed."""
 _NOT_TEXT = re.compile("[\udc80-\udcff]")
 """What Python's surrogateescape makes of bytes that are not text."""
@@ -50,47 +50,51 @@ class Decoder:
     """Gives the Avro schema with an id, or None. If it cannot be reached it raises, and nothing is skipped."""
 
     def chunk(self, messages: Sequence[bytes], study: Study) -> Chunk:
-        """Return the rows that messages hold, in their order, and what holds none.
+        """Return the rows that messages hold, in their order, and what holds none."""
+        return self.chunk_of_batches([pa.array(messages, pa.large_binary())], study)
+
+    def chunk_of_batches(self, batches: Iterable[pa.LargeBinaryArray], study: Study) -> Chunk:
+        """Do as `chunk` does, decoding each batch of messages while the next is being fetched.
 
         A part with any unusual message is decoded one by one. That gives the same rows, and only takes longer.
         """
         names, given = list(dict.fromkeys(study.columns.values())), study.input
-        first = self._one_by_one(messages[:_FIRST], given, names)
+        parts = _parts(batches)
+        first = self._one_by_one(next(parts, pa.array([], pa.large_binary())), given, names)
 
-        def later(start: int) -> Chunk:
-            own, table = messages[start : start + _AT_ONCE], None
-            if not given.events and not own[0].startswith(b"{"):
+        def later(own: pa.LargeBinaryArray) -> Chunk:
+            table = None
+            if not given.events and not own[0].as_py().startswith(b"{"):
                 table = self._avro_columns(own, names)
             if not given.events and not table and _are_utf8(own, given):
                 table = columns_of_messages(own, first.table.schema)
             return Chunk(table, fields=names) if table else self._one_by_one(own, given, names)
 
         with ThreadPoolExecutor(_THREADS) as threads:
-            chunks = [first, *threads.map(later, range(_FIRST, len(messages), _AT_ONCE))]
+            chunks = [first, *threads.map(later, parts)]
         fields = dict.fromkeys(name for chunk in chunks for name in chunk.fields or ())
         malformed = [each for chunk in chunks for each in chunk.malformed]
         return Chunk(concatenated([chunk.table for chunk in chunks]), malformed, list(fields))
 
-    def _avro_columns(self, messages: Sequence[bytes], names: list[str]) -> pa.Table | None:
+    def _avro_columns(self, messages: pa.LargeBinaryArray, names: list[str]) -> pa.Table | None:
         """Return the rows of messages, in their order, or None unless each is one Avro record of a known schema."""
-        heads = pa.array(messages, pa.large_binary())
-        if pc.any(pc.match_substring_regex(heads, _NOT_ONE_AVRO_RECORD)).as_py():
+        if pc.any(pc.match_substring_regex(messages, _NOT_ONE_AVRO_RECORD)).as_py():
             return None
-        frames = pc.if_else(pc.starts_with(heads, "\0"), pc.binary_slice(heads, 0, _FRAME), b"").dictionary_encode()
+        is_framed = pc.starts_with(messages, "\0")
+        frames = pc.if_else(is_framed, pc.binary_slice(messages, 0, _FRAME), b"").dictionary_encode()
         places, tables = np.asarray(frames.indices), []
         for place, frame in enumerate(frames.dictionary.to_pylist()):
             schema = self.registry(int.from_bytes(frame[1:])) if self.registry and frame else self.schema
-            decoder, rows = ColumnDecoder.of(schema, names), np.flatnonzero(places == place)
-            own = messages if len(rows) == len(messages) else [messages[row] for row in rows.tolist()]
+            decoder, own = ColumnDecoder.of(schema, names), messages.filter(places == place)
             if decoder is None or (table := decoder.of_messages(own, len(frame))) is None:
                 return None
             tables.append(table)
         return tables[0] if len(tables) == 1 else concatenated(tables).take(places.argsort(kind="stable").argsort())
 
-    def _one_by_one(self, messages: Sequence[bytes], given: Input, names: list[str]) -> Chunk:
+    def _one_by_one(self, messages: pa.LargeBinaryArray, given: Input, names: list[str]) -> Chunk:
         """Return the rows of any messages, by way of a dict for each."""
         slowly = partial(self._records, given=given)
-        records, malformed = parse_each(messages, slowly, is_utf8=_are_utf8(messages, given))
+        records, malformed = parse_each(messages.to_pylist(), slowly, is_utf8=_are_utf8(messages, given))
         chunk = Chunk.of_records(records := events_of(records, given.events), names, malformed, _text_or_nothing)
         return Chunk(chunk.table, chunk.malformed, field_names(records[:_FIRST]))
 
@@ -123,9 +127,21 @@ class Decoder:
         yield lambda: bare_records(message, self.schema)
 
 
-def _are_utf8(messages: Sequence[bytes], given: Input) -> bool:
+def _parts(batches: Iterable[pa.LargeBinaryArray]) -> Iterator[pa.LargeBinaryArray]:
+    """Yield the first `_FIRST` messages, and then `_AT_ONCE` at a time, however they were batched."""
+    held, size = pa.array([], pa.large_binary()), _FIRST
+    for batch in batches:
+        held = pa.concat_arrays([held, batch])
+        while len(held) >= size:
+            yield held[:size]
+            held, size = held[size:], _AT_ONCE
+    if len(held):
+        yield held
+
+
+def _are_utf8(messages: pa.LargeBinaryArray, given: Input) -> bool:
     """Return whether any of these messages that is valid UTF-8 is to be read as that."""
-    return given.encoding is None or all(map(bytes.isascii, messages))
+    return given.encoding is None or end_to_end(messages).isascii()
 
 
 def _json(message: bytes, given: Input) -> list[Any]:

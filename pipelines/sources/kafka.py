@@ -13,12 +13,14 @@ import logging
 import re
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 from urllib.parse import parse_qsl
+
+import pyarrow as pa
 
 from ldpstream.pipelines.sources.base import ReadResult, Source
 from ldpstream.pipelines.sources.kafka_settings import OF_THE_REGISTRY, read_settings
@@ -33,7 +35,7 @@ with needing_extra("kafka", "Kafka"):
     from confluent_kafka.admin import AdminClient
 
 _TIMEOUT = 10.0
-_MOST_BYTES, _MOST_SMALL_MESSAGES = 64 << 20, 1_000_000
+_MOST_BYTES, _MOST_SMALL_MESSAGES = 128 << 20, 2_000_000
 """In one read. Each user costs some work in every read that has it, so larger ones are faster."""
 _ACCEPT = "accept_loss_until"
 _SERVERS = ("bootstrap.servers", "metadata.broker.list")
@@ -133,33 +135,22 @@ class Topic:
         ).values()
         return str(described.result().topic_id)
 
-    def read(self, partition: int, offset: int, end: int, most: int) -> tuple[list[bytes], int]:
-        """Return up to about `most` values from `offset` toward `end`, and the offset after them."""
-        values, size = list[Any](), 0
+    def batches(self, partition: int, offset: int, end: int, most: int) -> Iterator[tuple[pa.LargeBinaryArray, int]]:
+        """Yield up to about `most` values from `offset` toward `end`, each batch with the offset after it.
+
+        No other partition can be read until this is exhausted or closed.
+        """
         if offset >= end:
-            return values, offset
+            return
         with self._assigned, self._reaching():
-            deadline = time.monotonic() + _TIMEOUT
+            count, size, deadline = 0, 0, time.monotonic() + _TIMEOUT
             self._consumer.assign([kafka.TopicPartition(self.name, partition, offset or kafka.OFFSET_BEGINNING)])
-            while offset < end and len(values) < most and size < _MOST_BYTES and time.monotonic() < deadline:
-                messages = self._consumer.consume(min(10_000, end - offset), 0.1)
-                size += sum(map(len, messages))
-                if messages and not any(map(kafka.Message.error, messages)) and messages[-1].offset() < end:
-                    values += map(kafka.Message.value, messages)
-                    offset = messages[-1].offset() + 1
-                    continue
-                for message in messages:
-                    error = message.error()
-                    if error and error.code() == kafka.KafkaError.GROUP_AUTHORIZATION_FAILED:
-                        continue  # librdkafka looks for its group's coordinator, though it never joins
-                    if error and error.code() != kafka.KafkaError._PARTITION_EOF:
-                        raise kafka.KafkaException(error)
-                    if not error and message.offset() < end:
-                        values.append(message.value())
-                    # The end of a partition may lie past markers of transactions, which are not delivered.
-                    offset = min(end, max(offset, message.offset() if error else message.offset() + 1))
+            while offset < end and count < most and size < _MOST_BYTES and time.monotonic() < deadline:
+                values, offset = _values_before(end, self._consumer.consume(min(10_000, end - offset), 0.1), offset)
+                batch = pa.array(values, pa.large_binary()).fill_null(b"")  # a tombstone has no value
+                count, size = count + len(batch), size + batch.nbytes
+                yield batch, offset
             self._consumer.unassign()
-        return values if all(values) else [value or b"" for value in values], offset  # a tombstone has None
 
     def send(self, records: Sequence[tuple[str, bytes]]) -> None:
         """Return once all in-sync replicas have these keyed values."""
@@ -225,6 +216,24 @@ class Topic:
             raise Unreachable(f"Cannot use {self.name} at {self.servers}: {'; '.join(causes)}.") from None
 
 
+def _values_before(end: int, messages: Sequence[Any], offset: int) -> tuple[list[bytes | None], int]:
+    """Return the values of the messages that a consumer gave from `offset` up to `end`, and the offset after them."""
+    if messages and not any(map(kafka.Message.error, messages)) and messages[-1].offset() < end:
+        return list(map(kafka.Message.value, messages)), messages[-1].offset() + 1
+    values = []
+    for message in messages:
+        error = message.error()
+        if error and error.code() == kafka.KafkaError.GROUP_AUTHORIZATION_FAILED:
+            continue  # librdkafka looks for its group's coordinator, though it never joins
+        if error and error.code() != kafka.KafkaError._PARTITION_EOF:
+            raise kafka.KafkaException(error)
+        if not error and message.offset() < end:
+            values.append(message.value())
+        # The end of a partition may lie past markers of transactions, which are not delivered.
+        offset = min(end, max(offset, message.offset() if error else message.offset() + 1))
+    return values, offset
+
+
 @dataclass(frozen=True)
 class KafkaSource(Source):
     """Reads each partition from its cursor. The offsets in the state are the only acknowledgement."""
@@ -238,13 +247,21 @@ class KafkaSource(Source):
     def read(self, partition: str, cursor: Cursor, ingester: Ingester) -> ReadResult:
         number = int(partition.rpartition("/")[2])
         unread = self.topic.unread(number, cursor)
-        values, offset = self.topic.read(number, unread.start, unread.end, _MOST_SMALL_MESSAGES)
-        chunk = self.decoder.chunk(values, ingester.summarizer.study)
-        sources = [ingester.take_chunk(partition, chunk)] if values else []
+        offset, has_messages = unread.start, False
+
+        def values() -> Generator[pa.LargeBinaryArray, None, None]:
+            nonlocal offset, has_messages
+            for batch, after in self.topic.batches(number, unread.start, unread.end, _MOST_SMALL_MESSAGES):
+                offset, has_messages = after, has_messages or len(batch) > 0
+                yield batch
+
+        with closing(values()) as batches:
+            chunk = self.decoder.chunk_of_batches(batches, ingester.summarizer.study)
+        sources = [ingester.take_chunk(partition, chunk)] if has_messages else []
         # A busy producer always has a transaction open, so one counts against a partition only if it gave nothing.
-        is_blocked = unread.is_in_transaction and not (values and cursor.position is not None)
+        is_blocked = unread.is_in_transaction and not (has_messages and cursor.position is not None)
         problem = unread.loss
-        if is_blocked and not values and time.time() - cursor.heard_at > _LONG_TRANSACTION_SECONDS:
+        if is_blocked and not has_messages and time.time() - cursor.heard_at > _LONG_TRANSACTION_SECONDS:
             problem = f"Partition {number} of {self.topic.name} has messages behind a transaction that is still open."
         caught_up = offset >= unread.end and not is_blocked
         return ReadResult(partition, offset, caught_up, sources, problem=problem, origin=unread.topic_id)

@@ -86,7 +86,10 @@ def _read(unread: Unread, topic: Topic, rules: ReportRules, bulletin: Any, shard
     """
     partition, offset = unread.partition, unread.start
     while offset < unread.end:
-        start, (values, offset) = offset, topic.read(partition, offset, unread.end, MOST_MESSAGES)
+        start, values = offset, []
+        for batch, after in topic.batches(partition, start, unread.end, MOST_MESSAGES):
+            values += batch.to_pylist()
+            offset = after
         if offset == start:
             raise Unreachable(f"Partition {partition} of {topic.name} gives nothing at offset {offset}.")
         reports, by_shard = [], defaultdict(list)

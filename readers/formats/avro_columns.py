@@ -11,12 +11,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import fastavro
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from fastavro.read import HEADER_SCHEMA
 
-from ldpstream.readers.columns import flattened
+from ldpstream.readers.columns import end_to_end, flattened
 from ldpstream.readers.formats.avro_validity import are_valid
 from ldpstream.schemas.column_names import candidates
 
@@ -66,9 +65,9 @@ class ColumnDecoder:
         table = _read(self._fields, blocks, self._tops)
         return None if table is None else self._columns(table)
 
-    def of_messages(self, messages: Sequence[bytes], prefix: int) -> pa.Table | None:
+    def of_messages(self, messages: pa.LargeBinaryArray, prefix: int) -> pa.Table | None:
         """Return the rows of messages, or None unless each is just one valid record after `prefix` bytes."""
-        text, lengths = b"".join(messages), np.fromiter(map(len, messages), np.int64, len(messages))
+        text, lengths = end_to_end(messages), pc.binary_length(messages).to_numpy()
         ends = lengths.cumsum()
         if not are_valid({"type": "record", "fields": self._fields}, text, ends - lengths + prefix, ends):
             return None

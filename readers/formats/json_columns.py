@@ -5,7 +5,7 @@ that earlier rows had, and its result is used only where it is sure to be what `
 by itself. Otherwise, as for a bad line or a cell of another type, nothing is returned, and the caller goes that way.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import pyarrow.json
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.readers.cells.types import MIXED
-from ldpstream.readers.columns import flattened
+from ldpstream.readers.columns import end_to_end, flattened
 from ldpstream.readers.formats.json_records import parse_each
 from ldpstream.readers.nesting import pluck_all
 
@@ -29,11 +29,11 @@ def columns_of_lines(text: bytes, like: pa.Schema) -> pa.Table | None:
     return _columns(text, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")), like)
 
 
-def columns_of_messages(messages: Iterable[bytes], like: pa.Schema) -> pa.Table | None:
+def columns_of_messages(messages: pa.LargeBinaryArray, like: pa.Schema) -> pa.Table | None:
     """Do the same for messages, which may have line breaks of their own."""
-    texts = list(map(bytes.strip, messages))
-    ends = np.cumsum(np.fromiter(map(len, texts), np.int64, len(texts)) + 1) - 1
-    return _columns(b"\n".join([*texts, b""]), ends, like)
+    texts = pc.ascii_trim_whitespace(messages.view(pa.large_string())).view(messages.type)
+    ends = np.cumsum(pc.binary_length(texts).to_numpy() + 1) - 1
+    return _columns(end_to_end(texts, b"\n") + b"\n", ends, like)
 
 
 def _columns(text: bytes, ends: Ints, like: pa.Schema) -> pa.Table | None:

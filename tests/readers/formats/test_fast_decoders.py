@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from unittest import mock
 
 import fastavro
+import pyarrow as pa
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -204,3 +205,16 @@ def test_an_avro_message_with_any_one_byte_wrong_reads_the_same_among_others_as_
 def test_a_schema_that_is_beyond_the_columns_is_left_to_fastavro(kind):
     schema = {"type": "record", "name": "Event", "fields": [field("user", "string"), field("odd", kind)]}
     assert ColumnDecoder.of(schema, ["user"]) is None
+
+
+@pytest.mark.usefixtures("small_parts")
+@pytest.mark.parametrize("size", [1, 7, 500])
+def test_messages_read_the_same_however_they_were_batched(size):
+    decoder, messages = Decoder(fastavro.parse_schema(SCHEMA)), [message(row, b"\0\0\0\0\7") for row in rows(100)]
+    messages[40:42] = b"", b' \t{"user": 5, "time": 1704067200, "value": "yes"}\r\n'
+    batches = [[], *(messages[start : start + size] for start in range(0, len(messages), size)), []]
+    batched = decoder.chunk_of_batches((pa.array(each, pa.large_binary()) for each in batches), STUDY)
+    with one_by_one():
+        plain = decoder.chunk(messages, STUDY)
+    assert (len(plain.table), len(plain.malformed)) == (99, 1)
+    assert (texts(batched.table), batched.malformed) == (texts(plain.table), plain.malformed)
