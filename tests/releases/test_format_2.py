@@ -5,7 +5,6 @@ With `tuned` and `paper`, a given key fixes every later message. With `adaptive`
 """
 
 import io
-import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -16,49 +15,25 @@ import pytest
 
 from ldpstream.analysis import Oracle
 from ldpstream.analysis.report.page import write_report
-from ldpstream.devices import Client
 from ldpstream.schemas.records import write_avro
 from ldpstream.storage.files import LocalFiles
 from ldpstream.storage.folder import PrivateFolder
 from ldpstream.storage.state.archive import Archive
 from support.command import avro_rows
-from support.device_life import live
-from support.device_vectors import PATH
 from support.releases import (
     RECORDS,
-    STEPS_LIVED,
     Release,
     Stop,
     assert_counts_the_same_users,
     assert_estimates_agree,
     assert_one_role_each,
-    assert_publishes_as_released,
-    finish_collecting,
     go_on,
-    sent,
-    stored_state,
 )
 
 RELEASE = Release(RECORDS / "format-2")
 WITH_FIXED_ROLES = RELEASE.cases("*-tuned-*") + RELEASE.cases("*-paper-*")
 WITH_VOTERS = "run-voters-given-key"
 ADAPTIVE = [case for case in RELEASE.cases("*-given-key") if case not in (*WITH_FIXED_ROLES, WITH_VOTERS)]
-
-
-@pytest.mark.filterwarnings("ignore:The paper's error bound")
-@pytest.mark.parametrize("case", WITH_FIXED_ROLES)
-def test_a_tuned_or_paper_folder_goes_on_under_its_key(case, ldpstream, request):
-    RELEASE.unpack(case)
-    closed = avro_rows("out/public/estimates.avro")[-1]["epoch"]
-    if "tuned-mean" in case:  # a snapshot of its filter is all that the release kept
-        assert stored_state()["center"]
-        assert not stored_state()["tallies"]
-    if case.startswith("job"):
-        assert json.loads(Path("out/private/progress.json").read_text())["step"]
-    go_on(ldpstream, request, case, "--key", "key")
-    assert_publishes_as_released()
-    updates = [row["epoch"] for row in avro_rows("out/public/estimates.avro") if row["updated"]]
-    assert updates[1] <= closed < updates[-1]
 
 
 def go_on_under_its_key(ldpstream, request, case):
@@ -115,33 +90,6 @@ def test_what_was_published_is_read_as_it_is(ldpstream):
     margins = [pytest.approx(each["estimate"], abs=(each["estimate"] - each["low"]) / 4) for each in leaders]
     assert list(shares.estimate) == margins != []
     assert "report.html" in ldpstream("report", "expected").out
-
-
-@pytest.mark.parametrize("case", RELEASE.cases("collector*"))
-def test_a_collector_repeats_its_calls_and_counts_the_reports_that_it_had(case, ldpstream):
-    RELEASE.unpack(case)
-    stop, before = Stop.of_unpacked_folder(), json.loads(Path("stop.json").read_text())["bulletin"]
-    # A deadline moves by the time for which the collector was down.
-    ours, theirs = ([call | {"deadline": 0} for call in each["open"]] for each in (finish_collecting(), before))
-    assert ours == theirs != []
-    stop.assert_past_is_kept()
-    assert sent("out/public") == sent("expected")
-    assert_counts_the_same_users()
-    assert_estimates_agree(after=stop.closed)
-    if case == "collector-voters":
-        voting = {row["epoch"] for row in avro_rows("out/public/estimates.avro") if row["votes"]}
-        assert [call["epoch"] for call in ours] == [3, 4, 5] == sorted(voting - {stop.closed})
-
-
-def test_a_device_file_sends_what_the_vectors_say(ldpstream):
-    RELEASE.unpack("device-files")
-    studies = {study["name"]: study for study in json.loads(PATH.read_text(encoding="utf-8"))["studies"]}
-    paths = [*Path().glob("*/*")]
-    for path in paths:
-        study = studies[path.parent.name]
-        device, rest = study["devices"][int(path.name)], study | {"steps": study["steps"][STEPS_LIVED:]}
-        assert live(Client, rest, device["user"], device["clock_error"], path)["sent"] == device["sent"][STEPS_LIVED:]
-    assert len(paths) == 42
 
 
 def archive_as_released(through):

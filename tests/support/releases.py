@@ -29,6 +29,9 @@ class Release:
 
     folder: Path
 
+    def __str__(self):
+        return self.folder.name
+
     def cases(self, pattern):
         return sorted(path.name.removesuffix(".tar.xz") for path in self.folder.glob(f"{pattern}.tar.xz"))
 
@@ -40,6 +43,9 @@ class Release:
         """Return a file of JSON, which may be compressed."""
         content = (self.folder / name).read_bytes()
         return json.loads(gzip.decompress(content) if name.endswith(".gz") else content)
+
+
+FROM_FORMAT_2 = [Release(RECORDS / "format-2"), Release(RECORDS / "format-3")]
 
 
 def follow(*steps):

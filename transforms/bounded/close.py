@@ -114,7 +114,10 @@ class AnswerEpochs(Transform):
 def _all_answers(
     request: ShardRequest, tallies: Sequence[Any], files: Sequence[Any], turns_by_shard: Sequence[Any]
 ) -> AllAnswers:
-    """An epoch whose tallies a runner has dropped would close as if it had no users, so the users are counted twice."""
+    """Gather what the shards sent, and check that the combine's output has as many active users as they counted.
+
+    An epoch whose tallies a runner has dropped would otherwise close as if it had no users.
+    """
     if sum(tally.active for tally in tallies) != sum(turns_by_shard):
         raise RuntimeError("The runner lost some of the shards' tallies. Nothing was closed.")
     return AllAnswers(request.attempt, list(tallies), list(files))
