@@ -1,5 +1,6 @@
 """What `stream` and `tally` print as they go."""
 
+import re
 import signal
 import time
 from collections import Counter
@@ -31,6 +32,9 @@ from ldpstream.storage.state.inputs import InputRecord
 from ldpstream.storage.state.state import State
 from ldpstream.storage.status import Samples
 from ldpstream.transforms.files.beam_files import durable_files, locate
+
+_OF_ONE_ATTEMPT = re.compile(r"\d+ ?(ms|bytes|more|identical)\b|0x[0-9a-f]+")
+"""What clients' messages say of one attempt, such as how far a download got. The fault is the same without it."""
 
 
 @contextmanager
@@ -157,9 +161,7 @@ class Printer:
 
     def troubled(self, problem: str) -> None:
         """Warn of something that keeps epochs from closing, once."""
-        if problem not in self._problems:
-            self._problems.add(problem)
-            terminal.warn(f"{problem} No epoch closes meanwhile.")
+        self._once(_OF_ONE_ATTEMPT.sub("", problem), [f"{problem} No epoch closes meanwhile."])
 
     def flush(self) -> None:
         """Print how many rows were set aside since that was last printed."""

@@ -69,6 +69,8 @@ class Topic:
     files: Files
     settings_file: str | None
     """More settings, read by each worker so that passwords stay out of the job graph."""
+    is_copy: bool = False
+    """Whether this was sent to a worker. Only the original warns of settings, or each of a command's jobs would."""
     _complaints: list[str] = field(default_factory=list, init=False)
     """What librdkafka has said in the background, which is often the cause of a later failure."""
     _assigned: threading.Lock = field(default_factory=threading.Lock, init=False)
@@ -86,7 +88,7 @@ class Topic:
         return cls(found[1], found[2], settings, files, settings_file)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Topic, (self.servers, self.name, self.settings, self.files, self.settings_file)
+        return Topic, (self.servers, self.name, self.settings, self.files, self.settings_file, True)
 
     def partitions(self) -> dict[str, int]:
         """Return the partitions, by the names that their cursors are kept under."""
@@ -167,7 +169,7 @@ class Topic:
         in_file = read_settings(self.files, self.settings_file)
         given = {key: value for key, value in in_file.items() if not key.startswith(OF_THE_REGISTRY)} | self.settings
         used = {"isolation.level": "read_committed"} | dict.fromkeys(_SERVERS, self.servers)
-        for key in (key for key in used if given.get(key, used[key]) != used[key]):
+        for key in (key for key in used if given.get(key, used[key]) != used[key] and not self.is_copy):
             logging.getLogger(OPERATOR_LOG).warning("Kafka's %s=%s is ignored. It is %s.", key, given[key], used[key])
         kept = {key: value for key, value in given.items() if key not in (*used, *_CONFLICTING_SETTINGS, _ACCEPT)}
         return kept | {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__)}
