@@ -1,6 +1,9 @@
 """From a shard's tables to what the protocol takes: its users' activity, and the digests of their ids."""
 
+import binascii
 from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +17,9 @@ from ldpstream.protocol.user.activity import History
 from ldpstream.protocol.user.grouping import SortedGroups
 from ldpstream.readers.cells.types import distinct
 from ldpstream.readers.sums.tables import LATEST, SEGMENT, last_sorted, latest_rows
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
 
 FEWEST_FOR_DUCKDB = 50_000
 """Fewer ids are hashed in less time than DuckDB takes to start."""
@@ -29,12 +35,19 @@ def digests_of(ids: pa.Array) -> Digests:
     """
     if len(ids) < FEWEST_FOR_DUCKDB:
         return digest(ids.to_pylist())
+    with _duckdb().cursor() as cursor:
+        table = cursor.from_arrow(pa.table({"id": ids.cast(pa.binary())})).project("sha256(id)")
+        in_hex = table.to_arrow_table().column(0).cast(pa.binary(64)).combine_chunks()
+    first_halves = np.frombuffer(in_hex.buffers()[1], "V32", 2 * len(ids), 64 * in_hex.offset)[::2]
+    return np.frombuffer(binascii.unhexlify(first_halves.tobytes()), "V16").copy()
+
+
+@cache
+def _duckdb() -> "DuckDBPyConnection":
+    """Return this process's empty database. Each thread takes a cursor of its own, and runs its own queries."""
     import duckdb
 
-    with duckdb.connect(config=dict(_SETTINGS)) as connection:
-        table = connection.from_arrow(pa.table({"id": ids.cast(pa.binary())})).project("unhex(sha256(id))")
-        hashes = table.to_arrow_table().column(0).cast(pa.binary(32)).combine_chunks()
-    return np.frombuffer(hashes.buffers()[1], "V16", 2 * len(ids), 32 * hashes.offset)[::2].copy()
+    return duckdb.connect(config=dict(_SETTINGS))
 
 
 def history_of(summaries: pa.Table, users: Ints, plan: Plan) -> tuple[History, dict[int, str]]:
