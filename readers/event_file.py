@@ -16,7 +16,7 @@ from ldpstream.readers.columns import Chunk, lacking_among, resolve, with_lackin
 from ldpstream.readers.files import ReadableFiles
 from ldpstream.readers.files.containers import member_name, members
 from ldpstream.readers.files.damage import hiding_a_key, naming_damage
-from ldpstream.readers.files.parts import WHOLE, Part
+from ldpstream.readers.files.parts import WHOLE, Part, even_parts
 from ldpstream.readers.files.path_columns import path_columns, path_hint, with_cells
 from ldpstream.readers.formats import Reader
 from ldpstream.readers.formats.choice import reader_for
@@ -56,6 +56,8 @@ class EventFile:
 
     def parts(self, size: int) -> list[Part]:
         """Return the parts in which workers can read the file. One that is compressed or archived is read whole."""
+        if even_parts(size) == [WHOLE]:  # finding its layout would be a fifth of the work on a small file
+            return [WHOLE]
         with naming_damage(self._path), self._files.open(self._path) as stored:
             for file, wrapping in members(stored):
                 return [WHOLE] if wrapping else self._reader(file, {}).parts(size)
