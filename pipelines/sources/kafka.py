@@ -17,7 +17,7 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import parse_qsl
 
 import pyarrow as pa
@@ -43,6 +43,9 @@ _CONFLICTING_SETTINGS = ("auto.commit.enable", "request.required.acks", "transac
 """A file that other clients share may have these. They would undo what is set here, so they are left out."""
 _LONG_TRANSACTION_SECONDS = 10
 """The operator is told of a transaction that has held a partition up for this long."""
+
+Batch: TypeAlias = tuple[pa.LargeBinaryArray, int]
+"""The values of some messages of one partition, and the offset after them."""
 
 
 @dataclass(frozen=True)
@@ -137,8 +140,8 @@ class Topic:
         ).values()
         return str(described.result().topic_id)
 
-    def batches(self, partition: int, offset: int, end: int, most: int) -> Iterator[tuple[pa.LargeBinaryArray, int]]:
-        """Yield up to about `most` values from `offset` toward `end`, each batch with the offset after it.
+    def batches(self, partition: int, offset: int, end: int, most: int) -> Generator[Batch, None, None]:
+        """Yield up to about `most` values from `offset` toward `end`, in batches.
 
         No other partition can be read until this is exhausted or closed.
         """
@@ -169,7 +172,8 @@ class Topic:
         in_file = read_settings(self.files, self.settings_file)
         given = {key: value for key, value in in_file.items() if not key.startswith(OF_THE_REGISTRY)} | self.settings
         used = {"isolation.level": "read_committed"} | dict.fromkeys(_SERVERS, self.servers)
-        for key in (key for key in used if given.get(key, used[key]) != used[key] and not self.is_copy):
+        ignored = [key for key in used if given.get(key, used[key]) != used[key]]
+        for key in () if self.is_copy else ignored:
             logging.getLogger(OPERATOR_LOG).warning("Kafka's %s=%s is ignored. It is %s.", key, given[key], used[key])
         kept = {key: value for key, value in given.items() if key not in (*used, *_CONFLICTING_SETTINGS, _ACCEPT)}
         return kept | {"bootstrap.servers": self.servers, "logger": logging.getLogger(__name__)}
@@ -251,14 +255,14 @@ class KafkaSource(Source):
         unread = self.topic.unread(number, cursor)
         offset, has_messages = unread.start, False
 
-        def values() -> Generator[pa.LargeBinaryArray, None, None]:
+        def noting_progress(batches: Iterator[Batch]) -> Iterator[pa.LargeBinaryArray]:
             nonlocal offset, has_messages
-            for batch, after in self.topic.batches(number, unread.start, unread.end, _MOST_SMALL_MESSAGES):
+            for batch, after in batches:
                 offset, has_messages = after, has_messages or len(batch) > 0
                 yield batch
 
-        with closing(values()) as batches:
-            chunk = self.decoder.chunk_of_batches(batches, ingester.summarizer.study)
+        with closing(self.topic.batches(number, unread.start, unread.end, _MOST_SMALL_MESSAGES)) as batches:
+            chunk = self.decoder.chunk_of_batches(noting_progress(batches), ingester.summarizer.study)
         sources = [ingester.take_chunk(partition, chunk)] if has_messages else []
         # A busy producer always has a transaction open, so one counts against a partition only if it gave nothing.
         is_blocked = unread.is_in_transaction and not (has_messages and cursor.position is not None)

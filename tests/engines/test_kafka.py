@@ -130,6 +130,17 @@ def test_a_shared_settings_file_moves_no_host_and_lets_no_aborted_message_in(ldp
     assert "bootstrap.servers=127.0.0.1" in said
 
 
+def test_a_registry_that_is_down_in_the_middle_of_a_read_leaves_the_other_partitions_readable(events):
+    events.send([b"\0\0\0\0\7\2a"] * 60_000)
+    command = [SCRIPT, *events.stream(), "--schema-registry", f"http://127.0.0.1:{free_port()}"]
+    with open("log", "w") as log, subprocess.Popen(command, stdout=log, stderr=log) as process:
+        try:  # problems are told only once a cycle has been through every partition
+            wait_for(lambda: "Cannot get schema 7" in Path("log").read_text())
+        finally:
+            process.kill()
+    assert closed_epochs() == 0
+
+
 def test_two_collectors_and_tally_equal_one_collector(events):
     uri = f"kafka://{events.address}/{events.name}"
     clock = Clock(0.05)
