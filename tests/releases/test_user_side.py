@@ -19,10 +19,10 @@ LIVES = {f"{each}-{study['name']}": study for each in FROM_FORMAT_2 for study in
 
 
 @pytest.mark.filterwarnings("ignore:The paper's error bound")
-@pytest.mark.parametrize("name", PINS)
+@pytest.mark.parametrize("name", sorted(set().union(*OUTCOMES)))
 def test_a_case_has_its_released_outcome(name, ldpstream):
     outcome = PINS[name](ldpstream)
-    for released in OUTCOMES:
+    for released in (each for each in OUTCOMES if name in each):
         if name.startswith("plan"):
             assert_close(outcome, released[name])
         else:
