@@ -203,7 +203,7 @@ def concatenated(tables: Sequence[pa.Table]) -> pa.Table:
     return pa.table({name: pa.concat_arrays(own) for name, own in alike.items()})
 
 
-def end_to_end(messages: pa.LargeBinaryArray, between: bytes = b"") -> bytes:
+def joined_messages(messages: pa.LargeBinaryArray, between: bytes = b"") -> bytes:
     """Return `between.join(messages)`, without making a Python object of each message."""
     as_one_list = pa.ListArray.from_arrays([0, len(messages)], messages)
     return bytes(pc.binary_join(as_one_list, pa.scalar(between, messages.type))[0].as_py())

@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, concatenated, end_to_end
+from ldpstream.readers.columns import LONGEST_RECORD, Chunk, Malformed, concatenated, joined_messages
 from ldpstream.readers.files.damage import DAMAGE
 from ldpstream.readers.files.encodings import Encoding, cells_as_utf8
 from ldpstream.readers.formats.avro import AvroReader
@@ -54,7 +54,7 @@ class Decoder:
         return self.chunk_of_batches([pa.array(messages, pa.large_binary())], study)
 
     def chunk_of_batches(self, batches: Iterable[pa.LargeBinaryArray], study: Study) -> Chunk:
-        """Do as `chunk` does, decoding each batch of messages while the next is being fetched.
+        """Return the rows of all the batches' messages, in their order. Each is decoded while the next is fetched.
 
         A part with any unusual message is decoded one by one. That gives the same rows, and only takes longer.
         """
@@ -141,7 +141,7 @@ def _parts(batches: Iterable[pa.LargeBinaryArray]) -> Iterator[pa.LargeBinaryArr
 
 def _are_utf8(messages: pa.LargeBinaryArray, given: Input) -> bool:
     """Return whether any of these messages that is valid UTF-8 is to be read as that."""
-    return given.encoding is None or end_to_end(messages).isascii()
+    return given.encoding is None or joined_messages(messages).isascii()
 
 
 def _json(message: bytes, given: Input) -> list[Any]:

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from fastavro.read import HEADER_SCHEMA
 
-from ldpstream.readers.columns import end_to_end, flattened
+from ldpstream.readers.columns import flattened, joined_messages
 from ldpstream.readers.formats.avro_validity import are_valid
 from ldpstream.schemas.column_names import candidates
 
@@ -67,7 +67,7 @@ class ColumnDecoder:
 
     def of_messages(self, messages: pa.LargeBinaryArray, prefix: int) -> pa.Table | None:
         """Return the rows of messages, or None unless each is just one valid record after `prefix` bytes."""
-        text, lengths = end_to_end(messages), pc.binary_length(messages).to_numpy()
+        text, lengths = joined_messages(messages), pc.binary_length(messages).to_numpy()
         ends = lengths.cumsum()
         if not are_valid({"type": "record", "fields": self._fields}, text, ends - lengths + prefix, ends):
             return None

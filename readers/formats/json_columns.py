@@ -15,7 +15,7 @@ import pyarrow.json
 
 from ldpstream.protocol.arrays import Ints
 from ldpstream.readers.cells.types import MIXED
-from ldpstream.readers.columns import end_to_end, flattened
+from ldpstream.readers.columns import flattened, joined_messages
 from ldpstream.readers.formats.json_records import parse_each
 from ldpstream.readers.nesting import pluck_all
 
@@ -33,7 +33,7 @@ def columns_of_messages(messages: pa.LargeBinaryArray, like: pa.Schema) -> pa.Ta
     """Do the same for messages, which may have line breaks of their own."""
     texts = pc.ascii_trim_whitespace(messages.view(pa.large_string())).view(messages.type)
     ends = np.cumsum(pc.binary_length(texts).to_numpy() + 1) - 1
-    return _columns(end_to_end(texts, b"\n") + b"\n", ends, like)
+    return _columns(joined_messages(texts, b"\n") + b"\n", ends, like)
 
 
 def _columns(text: bytes, ends: Ints, like: pa.Schema) -> pa.Table | None:
